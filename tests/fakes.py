@@ -27,9 +27,9 @@ Clock = _Clock()
 
 def watch(scale=lambda: 1.0):
     def read(call, loops):
-        start = Clock.now
+        Clock.now = 0.0  # or a reading's rounding would depend on the tests that ran before
         call()  # every call costs the same
-        seconds = max(Clock.now - start, 1e-6) * scale()
+        seconds = max(Clock.now, 1e-6) * scale()
         return Reading(seconds, seconds, 0.0)
 
     return read
@@ -44,7 +44,7 @@ class BriefBench(Bench):
 
 class LocalWorker:
     def __init__(self, stopwatch=None, log=None):
-        self.bench, self.log = BriefBench(stopwatch or watch()), [] if log is None else log
+        self.bench, self.log = BriefBench(stopwatch or watch(), seed=0), [] if log is None else log
 
     def call(self, name, *arguments):
         self.log.append((self, name, arguments))

@@ -58,12 +58,12 @@ class _Case:
     ballast: bytearray
 
 
-def _fresh(u: Array) -> tuple[Array, Array]:
+def _fresh(u: Array, chance: random.Random) -> tuple[Array, Array]:
     """New arrays with new values, so that no remembered answer or warm start is of any use.
 
     The problem is linear, so another amplitude takes the same work.
     """
-    u1, u2 = u * (random.choice((-1, 1)) * random.uniform(0.5, 2))
+    u1, u2 = u * (chance.choice((-1, 1)) * chance.uniform(0.5, 2))
     return u1, u2
 
 
@@ -87,7 +87,8 @@ def _values(answer: Any) -> Array:
 
 
 class Bench:
-    def __init__(self, watch: Stopwatch = stopwatch) -> None:
+    def __init__(self, watch: Stopwatch = stopwatch, seed: int | None = None) -> None:
+        self._chance = random.Random(seed)  # unseeded in use: each process must differ
         self._watch, self._ledger = watch, Ledger()
         self._factories: dict[Method, Callable[..., Any]] = {}
         self._cases: dict[Hashable, _Case] = {}
@@ -119,7 +120,7 @@ class Bench:
         """
         self._cases.pop(key, None)
         # Shift what follows in memory, so that a lucky alignment does not repeat in each process.
-        ballast = bytearray(random.randrange(1024, 65536))
+        ballast = bytearray(self._chance.randrange(1024, 65536))
         made: list[Any] = []
         factory = self._factories[task.method]
         setup = self._watch(lambda: made.append(_set_up(factory, task)), 1).own
@@ -147,7 +148,7 @@ class Bench:
         return sample_of(timed, loops or case.loops, case.seconds, batch)
 
     def _timed(self, solve: Callable[[Array, Array], Any], u: Array, calls: int) -> Reading:
-        inputs = [_fresh(u) for _ in range(calls)]
+        inputs = [_fresh(u, self._chance) for _ in range(calls)]
         return self._watch(starmap(solve, inputs).__next__, calls)
 
     def answer(self, key: Hashable, u: Array) -> Array:

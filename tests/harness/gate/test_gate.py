@@ -3,6 +3,7 @@
 import itertools
 import math
 import random
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -26,11 +27,12 @@ def checked(slowdown=1.0, *, bias=0.0, drift=0.0, outliers=0.0, setup=1.0, seed=
     rng, ticks = random.Random(seed), itertools.count()
 
     def start(tree):
-        own = math.exp(rng.gauss(0, bias))
+        chance = random.Random(rng.random())  # each worker has its own, as a process has
+        own = math.exp(chance.gauss(0, bias))
 
         def scale():
             machine = math.exp(drift * math.sin(next(ticks) / 60))
-            return own * machine * (4 if rng.random() < outliers else 1)
+            return own * machine * (4 if chance.random() < outliers else 1)
 
         def stopwatch(call, loops):
             reading = fakes.watch(scale)(call, loops)
@@ -51,6 +53,12 @@ def no_collections(monkeypatch):
     monkeypatch.setattr("gc.collect", lambda: 0)
 
 
+@pytest.fixture(autouse=True)
+def one_side_after_the_other(monkeypatch):
+    """The sides share the fake machine's drift, so their order must not be left to threads."""
+    monkeypatch.setattr("lensbench._gate.pairs.ThreadPoolExecutor", lambda _: ThreadPoolExecutor(1))
+
+
 NOISES = [{"bias": 0.015}, {"drift": 0.7}, {"outliers": 0.15}]
 NOISES.append(NOISES[0] | NOISES[1] | NOISES[2])
 
@@ -59,6 +67,11 @@ NOISES.append(NOISES[0] | NOISES[1] | NOISES[2])
 def test_equal_code_passes_and_a_tenth_slower_fails(noise):
     assert [checked(1.0, seed=seed, **noise).status for seed in range(3)] == [0] * 3
     assert [checked(1.1, seed=seed, **noise).status for seed in range(3)] == [1] * 3
+
+
+def test_one_seed_gives_one_result():
+    first, second = (checked(1.1, seed=1, **NOISES[-1]) for _ in range(2))
+    assert first == second
 
 
 def test_a_large_bias_is_too_noisy_to_tell():

@@ -12,8 +12,11 @@ from astropy.table import Table
 from lensbench import read_catalogue
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-RNG = np.random.default_rng(0)
-DATA = RNG.uniform([150, -2.2, -0.6, -0.6], [150.4, -1.8, 0.6, 0.6], (200, 4)).round(4)
+DATA = (
+    np.random.default_rng(0)
+    .uniform([150, -2.2, -0.6, -0.6], [150.4, -1.8, 0.6, 0.6], (200, 4))
+    .round(4)
+)
 NAMES = ["ra", "dec", "g1", "g2"]
 E = DATA[:, 2:].T
 ONE = np.ones(200)
@@ -160,7 +163,7 @@ def test_a_filler_that_repeats_is_dropped(path, filler):
 
 @pytest.mark.parametrize("digits", [1, 2, 4])
 def test_rounding_is_no_filler(path, digits):
-    rows = RNG.normal([150, 2, 0, 0], [0.1, 0.1, 0.4, 0.4], (20000, 4))
+    rows = np.random.default_rng(1).normal([150, 2, 0, 0], [0.1, 0.1, 0.4, 0.4], (20000, 4))
     rows[:, 2:] = rows[:, 2:].round(digits)
     np.savetxt(path, rows)
     assert len(read_catalogue(path).x) == 20000
@@ -264,10 +267,11 @@ def test_calibration_by_numbers_and_columns_that_only_look_like_it(path):
 
 
 def test_noisy_distortions_get_their_responsivity(path):
-    source = RNG.normal(0, 0.2, (20000, 2)) @ [1, 1j]
+    rng = np.random.default_rng(2)
+    source = rng.normal(0, 0.2, (20000, 2)) @ [1, 1j]
     e = (source + 0.1) / (1 + 0.1 * source)
-    chi = 2 * e / (1 + abs(e) ** 2) + RNG.normal(0, 0.1, (20000, 2)) @ [1, 1j]
-    np.savetxt(path, np.column_stack([RNG.uniform(30, 31, (20000, 2)), chi.real, chi.imag]))
+    chi = 2 * e / (1 + abs(e) ** 2) + rng.normal(0, 0.1, (20000, 2)) @ [1, 1j]
+    np.savetxt(path, np.column_stack([rng.uniform(30, 31, (20000, 2)), chi.real, chi.imag]))
     assert read_catalogue(path, distortion=True).e1.mean() == pytest.approx(0.1, rel=0.06)
 
 

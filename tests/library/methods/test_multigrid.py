@@ -49,7 +49,8 @@ def test_light_pixels_are_solved_as_well_as_heavy_ones(light, joined):
 
 
 def test_a_mask_and_weights_together_and_in_any_unit():
-    u, weights = RNG.standard_normal((2, 9, 8)), RNG.uniform(1, 9, (9, 8))
+    rng = np.random.default_rng(1)
+    u, weights = rng.standard_normal((2, 9, 8)), rng.uniform(1, 9, (9, 8))
     mask = (weights < 8) & (X[:9, :8] > 1)
     solver = lensmass.plan(
         "multigrid", (9, 8), mask=mask, weights=np.where(mask, 1e300 * weights, np.nan)
@@ -96,7 +97,7 @@ def test_with_no_method_named_the_fastest_is_taken(field, method):
 
 @pytest.mark.parametrize("n", [128, 512])
 def test_memory_is_within_what_is_reserved(n):
-    mask, u = RNG.random((n, n)) < 0.7, np.ones((n, n))
+    mask, u = np.random.default_rng(2).random((n, n)) < 0.7, np.ones((n, n))
     lensmass.plan("multigrid", (n, n), mask=mask).solve(u, u)
     tracemalloc.start()
     lensmass.plan("multigrid", (n, n), mask=mask).solve(u, u)
