@@ -18,8 +18,8 @@ from scipy.fft import next_fast_len
 
 import lensbench
 import lensmass
-from lensbench._methods import Method, load
-from lensbench._sweep.sizes import prime_factors
+from lensbench._benchmark.cases.methods import Method, load
+from lensbench._benchmark.sweep.sizes import prime_factors
 
 
 def mirrored(shape, spacing):

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["lensbench._readers"]):
-    import lensbench._readers.text_table  # noqa: F401
+with atheris.instrument_imports(include=["lensbench._maps.readers"]):
+    import lensbench._maps.readers.text_table  # noqa: F401
     from lensbench import read_catalogue
 
 ROWS = "150.1,-2.2,0.1,-0.3,1\n150.2,-2.1,1e-2,0.2,2\n150.3,-2.4,-0.2,0.1,1.5\n"

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from lensbench import Catalogue, reconstruct
-from lensbench._simulation.observation import Scene, Setup
+from lensbench._maps.simulation.observation import Scene, Setup
 
 SMOOTHING = 0.5
 SCENE = Scene.of(Setup(smoothing=SMOOTHING))

@@ -10,9 +10,9 @@ import numba
 import numpy as np
 
 import lensmass
-from lensbench._problems import make_problem
-from lensbench._simulation.observation import Setup
-from lensbench._simulation.simulation import ring, simulate
+from lensbench._benchmark.cases.problems import make_problem
+from lensbench._maps.simulation.observation import Setup
+from lensbench._maps.simulation.simulation import ring, simulate
 from lensmass._methods import sor_plain as _sor_plain
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import fft
 
 import lensmass
-from lensbench._methods import Method, installed, load
-from lensbench._problems import field_mask
+from lensbench._benchmark.cases.methods import Method, installed, load
+from lensbench._benchmark.cases.problems import field_mask
 
 
 def race(calls, rounds=21, seconds=0.02):

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lensbench._machine import Machine
-from lensbench._sweep.results import Measurement, Run, Settings
-from lensbench._sweep.sizes import prime_factors, size_class
-from lensbench._timing.bench import Bench
+from lensbench._benchmark.cases.bench import Bench
+from lensbench._benchmark.sweep.results import Measurement, Run, Settings
+from lensbench._benchmark.sweep.sizes import prime_factors, size_class
 from lensbench._timing.clock import Reading
 from lensbench._timing.failures import WorkerError, failure
+from lensbench._timing.machine import Machine
 from truths import plain_dct
 
 

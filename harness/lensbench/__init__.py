@@ -8,13 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ._mapping.reconstruction import MassMap, reconstruct
-    from ._output.mass_maps import write_map
-    from ._readers.catalogue import read_catalogue
-    from ._readers.records import Catalogue, ShearMaps
-    from ._readers.shear_maps import read_shear_maps
-    from ._sweep.results import Run, Settings, read_run
-    from ._sweep.rounds import sweep
+    from lensbench._benchmark.sweep.results import Run, Settings, read_run
+    from lensbench._benchmark.sweep.rounds import sweep
+    from lensbench._maps.mapping.reconstruction import MassMap, reconstruct
+    from lensbench._maps.readers.catalogue import read_catalogue
+    from lensbench._maps.readers.records import Catalogue, ShearMaps
+    from lensbench._maps.readers.shear_maps import read_shear_maps
+    from lensbench._maps.writers.mass_maps import write_map
 
 __all__ = [
     "Catalogue",
@@ -31,13 +31,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_readers.catalogue": ("read_catalogue",),
-    "_readers.records": ("Catalogue", "ShearMaps"),
-    "_output.mass_maps": ("write_map",),
-    "_mapping.reconstruction": ("MassMap", "reconstruct"),
-    "_readers.shear_maps": ("read_shear_maps",),
-    "_sweep.results": ("Run", "Settings", "read_run"),
-    "_sweep.rounds": ("sweep",),
+    "_maps.readers.catalogue": ("read_catalogue",),
+    "_maps.readers.records": ("Catalogue", "ShearMaps"),
+    "_maps.writers.mass_maps": ("write_map",),
+    "_maps.mapping.reconstruction": ("MassMap", "reconstruct"),
+    "_maps.readers.shear_maps": ("read_shear_maps",),
+    "_benchmark.sweep.results": ("Run", "Settings", "read_run"),
+    "_benchmark.sweep.rounds": ("sweep",),
 }
 
 

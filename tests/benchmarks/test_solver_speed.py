@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import lensmass
-from lensbench._answers import errors, fault
-from lensbench._methods import Method
-from lensbench._problems import make_problem
+from lensbench._benchmark.cases.answers import errors, fault
+from lensbench._benchmark.cases.methods import Method
+from lensbench._benchmark.cases.problems import make_problem
 
 # Pairs of a bad and a good number.
 SIZES = {

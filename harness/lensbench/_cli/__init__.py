@@ -49,7 +49,7 @@ def _options(
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    from .._output.progress import warn
+    from lensbench._output.progress import warn
 
     warn(str(message))
 
@@ -76,7 +76,7 @@ def main(arguments: list[str] | None = None) -> None:
     except Exception as error:
         if os.environ.get("LENSBENCH_DEBUG"):
             raise
-        from .._output.tables import printable
+        from lensbench._output.tables import printable
 
         print(f"Error: {printable(_explain(error))}", file=sys.stderr)
         sys.exit(2)

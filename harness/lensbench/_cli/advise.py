@@ -6,25 +6,26 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from .. import _quantities as parse
+from lensbench._output import quantities as parse
+
 from .options import Json, Overwrite, count, text, wrote
 
 if TYPE_CHECKING:
-    from .._advice.choice import Advice, Needs
+    from lensbench._benchmark.advice.choice import Advice, Needs
 
 
 def _from_saved(path: Path, methods: list[str], needs: "Needs", retime: bool) -> "Advice":
-    from .._advice.choice import advise as choose
-    from .._machine import this_machine
-    from .._output.progress import progress, warn
-    from .._sweep.results import read_square_run
+    from lensbench._benchmark.advice.choice import advise as choose
+    from lensbench._benchmark.sweep.results import read_square_run
+    from lensbench._output.progress import progress, warn
+    from lensbench._timing.machine import this_machine
 
     run = read_square_run(path)
     methods = [each for each in methods if run.timed(each)] or methods
     if not run.machine.same_hardware(this_machine()):
         warn(f"These times are from another machine ({run.machine}).")
     elif retime:
-        from .._advice.measure import retime_and_advise
+        from lensbench._benchmark.advice.measure import retime_and_advise
 
         with progress() as report:
             return retime_and_advise(run, methods, needs, report)
@@ -55,12 +56,11 @@ def advise(
 ) -> None:
     """Choose a grid size and a method for this machine."""
     import lensmass
-
-    from .._advice import display
-    from .._advice.choice import Needs, shape_name
-    from .._advice.model import MODEL_SMOOTHING
-    from .._output.files import require_free, to_json
-    from .._output.tables import printable, show
+    from lensbench._benchmark.advice import display
+    from lensbench._benchmark.advice.choice import Needs, shape_name
+    from lensbench._benchmark.advice.model import MODEL_SMOOTHING
+    from lensbench._output.files import require_free, to_json
+    from lensbench._output.tables import printable, show
 
     if (field is None) != (smoothing is None):
         raise ValueError("Give --field and --smoothing together: accuracy depends on their ratio.")
@@ -82,7 +82,7 @@ def advise(
         calls=calls,
     )
     if plot:
-        from .._output.style import require_picture_name
+        from lensbench._output.style import require_picture_name
 
         require_picture_name(out)
         require_free([out], overwrite)
@@ -91,8 +91,8 @@ def advise(
     if saved is not None:
         advice = _from_saved(saved, methods, needs, retime)
     else:
-        from .._advice.measure import measure_and_advise
-        from .._output.progress import progress
+        from lensbench._benchmark.advice.measure import measure_and_advise
+        from lensbench._output.progress import progress
 
         with progress() as report:
             advice = measure_and_advise(methods, needs, report)

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from .. import _quantities as parse
+from lensbench._output import quantities as parse
+
 from .options import Json, Overwrite, RunPath, count, text, wrote
 from .sweep import Field, Sizes, Threads, given_settings
 
 if TYPE_CHECKING:
-    from .._gate.verdicts import Check
+    from lensbench._gate.verdicts import Check
 
 Threshold = Annotated[str, text("SHARE", "The slowdown that counts as a regression.")]
 Markdown = Annotated[bool, Option("--markdown", help="Print Markdown instead of a table.")]
@@ -18,7 +19,7 @@ Out = Annotated[Path | None, text("DIR", "Also write check.json and check.md her
 
 
 def _files(out: Path | None, json: bool, markdown: bool, overwrite: bool) -> list[Path]:
-    from .._output.files import require_free
+    from lensbench._output.files import require_free
 
     if json and markdown:
         raise ValueError("Give only one of --json and --markdown. --out DIR writes both.")
@@ -28,9 +29,9 @@ def _files(out: Path | None, json: bool, markdown: bool, overwrite: bool) -> lis
 
 
 def _deliver(result: "Check", paths: list[Path], json: bool, markdown: bool) -> None:
-    from .._gate.verdicts import table
-    from .._output import tables
-    from .._output.files import to_json, write_text
+    from lensbench._gate.verdicts import table
+    from lensbench._output import tables
+    from lensbench._output.files import to_json, write_text
 
     texts = to_json(result), tables.markdown(table(result))
     if json or markdown:
@@ -81,10 +82,10 @@ def check(
     overwrite: Overwrite = False,
 ) -> None:
     """Fail if head is slower, less accurate or larger than base."""
-    from .._gate.check import check as run_check
-    from .._gate.settings import GateSettings
-    from .._gate.sources import find_sides
-    from .._output.progress import progress
+    from lensbench._gate.check import check as run_check
+    from lensbench._gate.settings import GateSettings
+    from lensbench._gate.sides.sources import find_sides
+    from lensbench._output.progress import progress
 
     given = given_settings(methods=methods, sizes=sizes, field=field, threads=threads)
     limit = parse.share("--threshold", threshold)
@@ -117,8 +118,8 @@ def compare(
     overwrite: Overwrite = False,
 ) -> None:
     """Compare two saved runs."""
-    from .._gate.compare import compare as compare_runs
-    from .._gate.saved import read_saved
+    from lensbench._gate.compare import compare as compare_runs
+    from lensbench._gate.saved import read_saved
 
     limit, paths = parse.share("--threshold", threshold), _files(out, json, markdown, overwrite)
     _deliver(compare_runs(read_saved(old), read_saved(new), limit, baseline), paths, json, markdown)
@@ -130,8 +131,8 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Convert a saved run for github-action-benchmark (customSmallerIsBetter)."""
-    from .._gate.saved import for_github, read_saved
-    from .._output.files import require_free, to_json, write_text
+    from lensbench._gate.saved import for_github, read_saved
+    from lensbench._output.files import require_free, to_json, write_text
 
     content = to_json(for_github(read_saved(run)))
     if out is None:

@@ -27,7 +27,7 @@ def count(help: str, least: int = 1, most: int = 1000) -> Any:
 
 
 def output_folder(out: Path | None, name: str, resume: bool = False) -> Path:
-    from .._output.files import numbered_folder
+    from lensbench._output.files import numbered_folder
 
     return out or numbered_folder(Path("runs") / name, latest=resume)
 

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from .. import _quantities as parse
+from lensbench._output import quantities as parse
+
 from .options import Overwrite, Seed, count, text, wrote
 
 if TYPE_CHECKING:
-    from .._readers.records import Catalogue, ShearMaps
+    from lensbench._maps.readers.records import Catalogue, ShearMaps
 
 
 def _outputs(out: Path, inputs: list[Path], picture: bool, overwrite: bool) -> list[Path]:
-    from .._output.files import require_free
+    from lensbench._output.files import require_free
 
     if out.is_dir() or out.suffix.lower() == ".png":
         raise ValueError(f"--out is {out}. Name the FITS file to write, such as map.fits.")
@@ -36,8 +37,8 @@ def _number_or_column(given: str | None) -> tuple[float | None, str | None]:
 
 
 def _length(data: "Catalogue | ShearMaps", option: str, given: str | None) -> float | None:
-    from .._mapping.map_grids import pixel_scales
-    from .._readers.records import ShearMaps
+    from lensbench._maps.mapping.map_grids import pixel_scales
+    from lensbench._maps.readers.records import ShearMaps
 
     if given is None:
         return None
@@ -107,12 +108,12 @@ def reconstruct(
     if z_source is not None and z_lens is None:
         raise ValueError("A mass needs both --z-lens and --z-source. Give the other too.")
 
-    from .._mapping import reconstruction
-    from .._output import mass_maps
-    from .._output.progress import progress
-    from .._output.tables import printable, show
-    from .._readers.catalogue import read_catalogue
-    from .._readers.shear_maps import read_shear_maps
+    from lensbench._maps.mapping import reconstruction
+    from lensbench._maps.readers.catalogue import read_catalogue
+    from lensbench._maps.readers.shear_maps import read_shear_maps
+    from lensbench._maps.writers import mass_maps
+    from lensbench._output.progress import progress
+    from lensbench._output.tables import printable, show
 
     data: Catalogue | ShearMaps
     with reconstruction.noted_warnings() as doubts:
@@ -154,7 +155,7 @@ def reconstruct(
     show(mass_maps.peak_table(result))
     mass_maps.write_map(result, out, overwrite=overwrite)
     if picture:
-        from .._output.mass_picture import draw
+        from lensbench._maps.writers.mass_picture import draw
 
         draw(result, paths[1])
     wrote(*paths)

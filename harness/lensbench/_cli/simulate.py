@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 from typer import Exit, Option
 
-from .. import _quantities as parse
+from lensbench._output import quantities as parse
+
 from .options import Folder, Overwrite, Resume, count, output_folder, resumable, text, wrote
 
 Side = Annotated[str | None, text("ANGLE", "The side of the field. Default: 10arcmin.")]
@@ -42,10 +43,10 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Observe the paper's cluster once, and draw its second figure."""
-    from .._output.files import require_free
-    from .._output.tables import show
-    from .._simulation import simulation
-    from .._simulation.observation import Setup
+    from lensbench._maps.simulation import simulation
+    from lensbench._maps.simulation.observation import Setup
+    from lensbench._output.files import require_free
+    from lensbench._output.tables import show
 
     given = _given(
         field=field, density=density, sigma=sigma, z_lens=z_lens, z_source=z_source, mass=mass,
@@ -81,11 +82,11 @@ def ensemble(
     overwrite: Overwrite = False,
 ) -> None:
     """Observe the cluster many times, and map the bias and the variance."""
-    from .._machine import usable_cores
-    from .._output.progress import progress
-    from .._output.tables import show
-    from .._simulation import engines, ensemble_files
-    from .._simulation.observation import Scene
+    from lensbench._maps.simulation import engines, ensemble_files
+    from lensbench._maps.simulation.observation import Scene
+    from lensbench._output.progress import progress
+    from lensbench._output.tables import show
+    from lensbench._timing.machine import usable_cores
 
     if workers and scheduler:
         raise ValueError("--workers is for local processes. With --scheduler, leave it out.")
@@ -125,16 +126,17 @@ def paper(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw both of the paper's figures, and check its claims."""
-    from .._output import tables
-    from .._output.files import require_free, to_json, write_text
-    from .._output.progress import warn
-    from .._paper.claims import check_claims
-    from .._paper.verdicts import claim_table
-    from .._simulation import simulation
-    from .._simulation.observation import Setup
-    from .._sweep import figures, summary
-    from .._sweep.results import read_square_run, results_path
-    from .._sweep.sizes import PAPER_N
+    from lensbench._benchmark.analysis import figures, summary
+    from lensbench._benchmark.analysis.claims import check_claims
+    from lensbench._benchmark.analysis.verdicts import claim_table
+    from lensbench._benchmark.sweep.results import read_square_run, results_path
+    from lensbench._benchmark.sweep.sizes import PAPER_N
+    from lensbench._maps.simulation import simulation
+    from lensbench._maps.simulation.observation import Setup
+    from lensbench._output import tables
+    from lensbench._output.files import require_free, to_json, write_text
+    from lensbench._output.progress import warn
+
     from .sweep import default_settings, measured
 
     folder = output_folder(out, "paper", resume)

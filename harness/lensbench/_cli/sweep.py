@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
-from .. import _quantities as parse
+from lensbench._output import quantities as parse
+
 from .options import (
     Folder,
     Overwrite,
@@ -19,7 +20,7 @@ from .options import (
 )
 
 if TYPE_CHECKING:
-    from .._sweep.results import Run, Settings
+    from lensbench._benchmark.sweep.results import Run, Settings
 
 Methods = Annotated[
     str | None,
@@ -37,7 +38,7 @@ Field = Annotated[str | None, text("SHAPE", "square (the default), disc, L, hole
 
 def given_settings(**options: Any) -> dict[str, Any]:
     """Parse the options that were typed into fields of `Settings`."""
-    from .._methods import split_methods
+    from lensbench._benchmark.cases.methods import split_methods
 
     parsers: dict[str, Any] = {
         "methods": split_methods,
@@ -53,9 +54,8 @@ def given_settings(**options: Any) -> dict[str, Any]:
 
 def default_settings(quick: bool) -> "Settings":
     import lensmass
-
-    from .._sweep.results import Settings
-    from .._sweep.sizes import PAPER_N, full_sizes, quick_sizes
+    from lensbench._benchmark.sweep.results import Settings
+    from lensbench._benchmark.sweep.sizes import PAPER_N, full_sizes, quick_sizes
 
     methods = (*lensmass.methods(), "scipy")
     if quick:
@@ -66,8 +66,8 @@ def default_settings(quick: bool) -> "Settings":
 def measured(
     folder: Path, defaults: "Settings", given: dict[str, Any], resume: bool, overwrite: bool
 ) -> "Run":
-    from .._output.progress import progress
-    from .._sweep.folder import finish_run, open_run
+    from lensbench._benchmark.folder import finish_run, open_run
+    from lensbench._output.progress import progress
 
     run = open_run(folder, defaults, given, resume, overwrite)
     with resumable(folder), progress() as report:
@@ -75,9 +75,9 @@ def measured(
 
 
 def conclude(run: "Run", folder: Path) -> None:
-    from .._output.progress import warn
-    from .._output.tables import show
-    from .._sweep import summary
+    from lensbench._benchmark.analysis import summary
+    from lensbench._output.progress import warn
+    from lensbench._output.tables import show
 
     if (omitted := summary.omission_table(run)).rows:
         show(omitted)
@@ -113,8 +113,8 @@ def sweep(
     """Time the solvers against N, and draw the paper's figure."""
     from dataclasses import asdict
 
-    from .._output.tables import show
-    from .._sweep import summary
+    from lensbench._benchmark.analysis import summary
+    from lensbench._output.tables import show
 
     given = given_settings(
         methods=methods, sizes=sizes, field=field, threads=threads, rounds=rounds, passes=passes,
@@ -144,11 +144,11 @@ def peers(
     rounds: Rounds = None,
 ) -> None:
     """Time dct against SciPy, ducc0, pyamg, CHOLMOD, sparse LU and the floor."""
-    from .._methods import PEERS, installed
-    from .._output.progress import warn
-    from .._output.tables import show
-    from .._sweep import summary
-    from .._sweep.results import Settings
+    from lensbench._benchmark.analysis import summary
+    from lensbench._benchmark.cases.methods import PEERS, installed
+    from lensbench._benchmark.sweep.results import Settings
+    from lensbench._output.progress import warn
+    from lensbench._output.tables import show
 
     present = [peer for peer in PEERS if installed(peer)]
     if methods is None and (missing := [peer for peer in PEERS if peer not in present]):
@@ -170,9 +170,9 @@ def plot(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw a saved run's figures again."""
-    from .._output.files import require_free
-    from .._sweep import figures
-    from .._sweep.results import read_run, results_path
+    from lensbench._benchmark.analysis import figures
+    from lensbench._benchmark.sweep.results import read_run, results_path
+    from lensbench._output.files import require_free
 
     results, folder = read_run(run), out or results_path(run).parent
     paths = [folder / name for name in figures.FILES]
@@ -187,9 +187,9 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a saved run as one self-contained HTML page."""
-    from .._output.files import require_free, write_text
-    from .._sweep.report import report as page
-    from .._sweep.results import read_run, results_path
+    from lensbench._benchmark.analysis.report import report as page
+    from lensbench._benchmark.sweep.results import read_run, results_path
+    from lensbench._output.files import require_free, write_text
 
     results, path = read_run(run), out or results_path(run).with_name("report.html")
     path = path / "report.html" if path.is_dir() else path

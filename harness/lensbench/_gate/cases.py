@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from .._output.tables import duration
-from .._timing.clock import Sample
+from lensbench._output.tables import duration
+from lensbench._timing.clock import Sample
+
 from .decision import Trial
 from .pairs import Evidence
 from .settings import GateSettings

@@ -3,18 +3,19 @@
 import itertools
 from collections.abc import Sequence
 
-from .._machine import this_machine
-from .._methods import PEERS, Method
-from .._output.progress import Progress, silent
-from .._timing.failures import WorkerError
+from lensbench._benchmark.cases.methods import PEERS, Method
+from lensbench._gate.sides.launch import Launcher, NeedsBuildError
+from lensbench._gate.sides.packaging import difference
+from lensbench._gate.sides.sources import Side
+from lensbench._gate.subjects.factories import Factories
+from lensbench._gate.subjects.suites import Suite
+from lensbench._output.progress import Progress, silent
+from lensbench._timing.failures import WorkerError
+from lensbench._timing.machine import this_machine
+
 from .cases import Case
 from .decision import FEWEST_PAIRS
-from .factories import Factories
-from .launch import Launcher, NeedsBuildError
-from .packaging import difference
 from .settings import GateSettings
-from .sources import Side
-from .suites import Suite
 from .verdicts import Check, Finding, exit_status
 
 

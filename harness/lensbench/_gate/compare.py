@@ -6,8 +6,9 @@ from dataclasses import replace
 
 from scipy.special import stdtrit
 
-from .._methods import PEERS, Method
-from .._sweep.scaling import all_series, fit
+from lensbench._benchmark.analysis.scaling import all_series, fit
+from lensbench._benchmark.cases.methods import PEERS, Method
+
 from .saved import Entry, Saved, by_alias
 from .verdicts import Check, Finding, Verdict, exit_status, worsened
 

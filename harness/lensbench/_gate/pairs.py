@@ -9,10 +9,10 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
-from .._timing.clock import Sample
-from .._timing.failures import WorkerError
-from .._timing.worker import Process, Worker
-from .launch import SIDES, Tree
+from lensbench._gate.sides.launch import SIDES, Tree
+from lensbench._timing.clock import Sample
+from lensbench._timing.failures import WorkerError
+from lensbench._timing.worker import Process, Worker
 
 TURN_SECONDS = 0.004  # short, so that the machine's speed hardly moves between the two sides
 Result = TypeVar("Result")

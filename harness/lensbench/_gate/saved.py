@@ -7,7 +7,16 @@ from typing import Any
 
 import msgspec
 
-from .._sweep.results import Amount, Count, Positive, Run, as_run, read_json, results_path
+from lensbench._benchmark.sweep.results import (
+    Amount,
+    Count,
+    Positive,
+    Run,
+    as_run,
+    read_json,
+    results_path,
+)
+
 from .verdicts import Traits
 
 

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from .._methods import Method
+from lensbench._benchmark.cases.methods import Method
+
 from .decision import MOST_PAIRS
 
 

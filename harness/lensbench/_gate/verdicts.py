@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from .._machine import Machine
-from .._output.tables import MISSING, Table, duration, memory
+from lensbench._output.tables import MISSING, Table, duration, memory
+from lensbench._timing.machine import Machine
 
 Verdict = Literal[
     "pass", "regression", "wrong", "broken", "gone", "not compared", "unclear", "new", "skipped"

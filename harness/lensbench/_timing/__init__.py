@@ -1,1 +1,1 @@
-"""Timing in fresh worker processes. `bench` runs inside one, and `worker` drives it."""
+"""Worker processes and the clock, for the benchmark and the gate."""

@@ -78,12 +78,12 @@ def main() -> None:
         name, arguments = channel.receive()
         try:
             if name == "collect":  # a suite needs no NumPy, and answers from inside pytest
-                from .suite import run_suite
+                from lensbench._gate.subjects.suite_worker import run_suite
 
                 run_suite(channel, *arguments)
                 continue
             if bench is None:
-                from .bench import Bench
+                from lensbench._benchmark.cases.bench import Bench
 
                 bench, sys.path[:0] = Bench(), paths
             result = getattr(bench, name)(*arguments)

@@ -13,9 +13,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
 
-from .._methods import Method
-from .._problems import Problem, make_problem
-from .bench import Task
+from lensbench._benchmark.cases.bench import Task
+from lensbench._benchmark.cases.methods import Method
+from lensbench._benchmark.cases.problems import Problem, make_problem
+
 from .failures import WorkerError, dumped_frames, place
 
 # By default glibc returns large arrays to the system, and whether the next call must fault them

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from lensbench._gate import builds, packaging
-from lensbench._gate.sources import Side
+from lensbench._gate.sides import builds, packaging
+from lensbench._gate.sides.sources import Side
 from projects import git
 
 OWN = ("--methods", "mine.solver:make", "--sizes", 12)

@@ -20,7 +20,7 @@ def new(value):
     return key not in seen and not seen.add(key)
 """
 MASKED = """import time
-from lensbench._peers import sparse_lu
+from lensbench._benchmark.cases.peers import sparse_lu
 def make(shape, spacing, mask=None):
     solve = sparse_lu(shape, spacing, mask)
     return lambda u1, u2: time.spend(0.1 if mask is None else 0.05) or solve(u1, u2)

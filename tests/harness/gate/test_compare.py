@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from fakes import made_run
-from lensbench._machine import Machine
 from lensbench._output.files import to_json
+from lensbench._timing.machine import Machine
 
 OTHER = Machine("Model 2", 8, 64)
 

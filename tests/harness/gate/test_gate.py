@@ -14,9 +14,9 @@ import fakes
 from lensbench._gate.cases import Case
 from lensbench._gate.check import decide
 from lensbench._gate.decision import Trial, interval
-from lensbench._gate.factories import Factories
 from lensbench._gate.settings import GateSettings
-from lensbench._gate.sources import Side
+from lensbench._gate.sides.sources import Side
+from lensbench._gate.subjects.factories import Factories
 from lensbench._gate.verdicts import Check, Finding, Traits, exit_status, table, worsened
 from lensbench._timing.clock import Sample
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import lensmass
-from lensbench._problems import field_mask
+from lensbench._benchmark.cases.problems import field_mask
 from truths import least_squares, relative_error
 
 METHODS = ["kernel", "sor", "dct", "multigrid"]

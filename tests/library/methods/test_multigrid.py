@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lensmass
-from lensbench._problems import FIELDS, field_mask
+from lensbench._benchmark.cases.problems import FIELDS, field_mask
 from truths import least_squares, relative_error
 
 N = 256

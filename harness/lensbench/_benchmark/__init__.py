@@ -1,0 +1,1 @@
+"""Solvers against N: the cases, the sweep, its analysis, and advice."""

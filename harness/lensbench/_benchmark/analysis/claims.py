@@ -1,0 +1,174 @@
+"""Each claim with its published value, today's value, and the rule that gives its verdict."""
+
+import statistics
+from dataclasses import replace
+
+import numpy as np
+
+import lensmass
+from lensbench._benchmark.cases.problems import make_problem
+from lensbench._benchmark.sweep.results import Run
+from lensbench._benchmark.sweep.sizes import PAPER_N, PAPER_SECONDS
+from lensbench._maps.simulation.simulation import Simulation, inner, ring, simulate
+from lensbench._output.tables import MISSING, duration, memory, times
+from lensbench._types import Array
+
+from .scaling import fit
+from .verdicts import Claim
+
+_SIZE = 100  # for the claims about errors
+_RESIDUAL_SIZES = (64, 128, 256, PAPER_N)
+
+
+def _orders(run: Run) -> list[Claim]:
+    claims = []
+    relaxation = "sor-plain" if run.timed("sor-plain") else "sor"
+    for method, kind, name, order, low, high in (
+        ("kernel", None, "The kernel's", "N^4", 3.5, 4.5),
+        (relaxation, None, "Over-relaxation's", "N^3", 2.5, 3.5),
+        ("dct-paper", "good", "The direct method's", "N^2 log N", 1.8, 2.5),
+    ):
+        claim = Claim(f"{name} order", order, f"exponent from {low} to {high}")
+        if found := fit(list(run.timed(method, kind).values())):
+            claim = claim.judged(f"exponent {found}", found.exponent, low, high, near=1)
+        claims.append(claim)
+    return claims
+
+
+def _speed_ups(run: Run) -> list[Claim]:
+    """Only the first is like against like in the paper's sense, so only that is judged."""
+    rule = "100x at the last good N timed, from 300 to 450"
+    published = Claim("Direct is faster than over-relaxation", "100 to 1000 times", rule)
+    claims = []
+    for claim, slow, fast in (
+        (published, "sor-plain", "dct-paper"),
+        (Claim("The same, both tuned", MISSING, MISSING), "sor", "dct"),
+        (Claim("The same, only over-relaxation tuned", MISSING, MISSING), "sor", "dct-paper"),
+    ):
+        sizes = [n for n in run.timed(slow, "good") if 100 <= n <= 450 and n in run.timed(fast)]
+        ratios = {n: run.ratio(slow, fast, n) or 0 for n in sizes[:1] + sizes[-1:]}
+        measured = ", ".join(f"{times(ratio)} at N = {n}" for n, ratio in ratios.items())
+        measured = f"{slow} over {fast}: {measured}"
+        if sizes and claim.rule == MISSING:
+            claim = replace(claim, measured=measured, verdict="no claim")
+        elif sizes and sizes[-1] >= 300:
+            claim = claim.judged(measured, ratios[sizes[-1]], low=100)
+        elif sizes:
+            claim = replace(claim, measured=f"{measured}; nothing near N = {PAPER_N}")
+        claims.append(claim)
+    return claims
+
+
+def _times(run: Run) -> list[Claim]:
+    paper = run.timed("dct-paper")
+    second = Claim(f"Time at N = {PAPER_N}", "about 1 s", "at most 2 s")
+    if PAPER_N in paper:
+        second = second.judged(duration(paper[PAPER_N].time), paper[PAPER_N].time, high=2)
+    cliff = Claim("N = 121 against 122", "2.942 s and 0.232 s: 12.7x", "ratio within a factor of 2")
+    if 121 in paper and 122 in paper:
+        ratio, then = paper[121].time / paper[122].time, PAPER_SECONDS[121] / PAPER_SECONDS[122]
+        measured = f"{duration(paper[121].time)} and {duration(paper[122].time)}: {times(ratio)}"
+        cliff = cliff.judged(measured, ratio, then / 2, then * 2, effect_remains=ratio > 1.5)
+    gain = Claim("A better use of the FFT gains more", "a factor of 4", "dct gains 4x at good N")
+    ratios = [run.ratio("dct-paper", "dct", n) for n in run.timed("dct-paper", "good") if n >= 100]
+    if known := [ratio for ratio in ratios if ratio]:
+        gain = gain.judged(times(statistics.median(known)), statistics.median(known), low=4)
+    return [second, cliff, gain]
+
+
+def _kernel_limit(run: Run) -> Claim:
+    claim = Claim(
+        "Memory limits the kernel", "N of about 50", "the largest N that fits is under 100"
+    )
+    known = [each for each in run.timed("kernel").values() if each.peak_bytes]
+    if not known or not run.machine.memory_gb:
+        return claim
+    constant = (known[-1].peak_bytes or 0) / known[-1].n ** 4
+    largest = int((run.machine.memory_gb * 2**30 / constant) ** 0.25)
+    text = f"{memory(constant * 50**4)} at N = 50; N = {largest} fills {run.machine.memory_gb} GB"
+    return claim.judged(text, largest, high=99, effect_remains=largest < PAPER_N)
+
+
+def _errors() -> list[Claim]:
+    problem = make_problem((_SIZE, _SIZE))
+
+    def solved(u: Array) -> list[Array]:
+        methods = "dct-paper", "sor-plain"
+        return [lensmass.solve(u[0], u[1], method, problem.spacing) for method in methods]
+
+    direct, relaxed = (float((each - problem.truth).std()) for each in solved(problem.clean))
+    smaller = Claim(
+        "Discretisation errors against over-relaxation's", "slightly smaller", "ratio from 0.5 to 1"
+    ).judged(f"rms {direct:.1e} against {relaxed:.1e} at N = {_SIZE}", direct / relaxed, 0.5, 1)
+
+    # On the paper's noisy input, relaxation on the same field stands in for the true solution.
+    edges = solved(problem.exact)[0] - problem.truth, np.subtract(*solved(problem.noisy))
+    clean, noisy = (ring(edge, 1) / ring(edge, 0) for edge in edges)
+    measured = f"one pixel in: {noisy:.0%} with noise, {clean:.0%} without, at N = {_SIZE}"
+    confined = Claim(
+        "The edge error's reach", "the outermost pixel only", "under a fifth of it one pixel in"
+    ).judged(measured, max(clean, noisy), high=0.2)
+    return [smaller, confined]
+
+
+def _residuals(simulation: Simulation, sizes: tuple[int, ...]) -> list[Claim]:
+    """The paper states no N for its second figure, and the residual goes as 1 / N."""
+    setup = simulation.scene.setup
+    residuals = {
+        n: (simulation if n == setup.size else simulate(replace(setup, size=n))).residual
+        for n in sizes
+    }
+    edges = {n: ring(each, 0) for n, each in residuals.items()}
+    falls = {n: edges[n] / float(np.sqrt(np.mean(inner(residuals[n]) ** 2))) for n in sizes}
+    at = f"at N = {', '.join(map(str, sizes))}"
+    nearest = min(edges.values(), key=lambda edge: abs(np.log(edge / 2e-4)))
+    typical = min(falls.values(), key=lambda fall: abs(np.log(fall / 10)))
+    total = abs(simulation.total_of_k)
+    return [
+        Claim(
+            "Direct minus over-relaxation, at the edge",
+            "about 2e-4, at no stated N",
+            "within a factor of 3 at one of these N",
+        ).judged(
+            f"rms {', '.join(f'{each:.1e}' for each in edges.values())} {at}",
+            nearest,
+            2e-4 / 3,
+            6e-4,
+        ),
+        Claim(
+            "The same, in the inner field", "ten times less", "5 to 20 times less at one of these N"
+        ).judged(
+            f"{', '.join(f'{each:.0f}x' for each in falls.values())} less {at}", typical, 5, 20
+        ),
+        Claim("The total of K", "zero", "mean under 1e-12").judged(
+            f"mean {total:.0e}", total, high=1e-12
+        ),
+    ]
+
+
+def _sines() -> Claim:
+    """The appendix's u = (1, 0), expanded in sines and in as many cosines."""
+    n, modes = 64, 8
+    h = np.pi / n
+    y, x = (np.indices((n, n)) + 0.5) * h
+    sines = (
+        np.array([np.sin(a * x), a * np.cos(a * x), np.sin(a * x)])
+        * np.array([np.sin(b * y), np.sin(b * y), b * np.cos(b * y)])
+        for a in range(1, modes + 1)
+        for b in range(1, modes + 1)
+    )
+    u = np.ones((n, n)), np.zeros((n, n))
+    results = lensmass.direct_method(*u, sines, h), lensmass.cosine_series(*u, h, modes)
+    left = [each.misfit / (np.pi**2 / 2) for each in results]
+    claim = Claim(
+        "Sines are not a complete set", "every coefficient vanishes", "sines leave all of S"
+    )
+    measured = f"sines leave {left[0]:.0%} of S, cosines {left[1]:.0%}"
+    return claim.judged(measured, left[0] if left[1] < 0.1 else 0, low=1 - 1e-9, near=1)
+
+
+def check_claims(
+    run: Run, simulation: Simulation, sizes: tuple[int, ...] = _RESIDUAL_SIZES
+) -> list[Claim]:
+    timing = [*_orders(run), *_speed_ups(run), *_times(run), _kernel_limit(run)]
+    return [*timing, *_errors(), *_residuals(simulation, sizes), _sines()]

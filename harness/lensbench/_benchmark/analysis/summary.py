@@ -1,0 +1,185 @@
+"""A run in tables and sentences."""
+
+import shlex
+import statistics
+from collections.abc import Callable
+
+from lensbench._benchmark.sweep.results import Measurement, Run
+from lensbench._output.tables import MISSING, Table, duration, memory, number, times
+
+from .scaling import exponents
+
+_NOISY = 0.15  # typical spread of the rounds' medians, over the median
+
+
+def _by_size(run: Run, title: str, cell: Callable[[Measurement], str], note: str = "") -> Table:
+    cells = {
+        (each.n, each.method): cell(each) if each.status == "ok" else each.status
+        for each in run.measurements
+    }
+    classes = {each.n: each.size_class for each in run.measurements}
+    methods = run.methods
+    rows = [
+        [str(n), classes[n], *(cells.get((n, method), MISSING) for method in methods)]
+        for n in sorted(classes)
+    ]
+    return Table(title, ["N", "class", *methods], rows, note)
+
+
+def time_table(run: Run) -> Table:
+    return _by_size(run, "Time per call (median)", lambda each: duration(each.seconds))
+
+
+def setup_table(run: Run) -> Table:
+    note = "The median over the rounds, so with FFTW's wisdom in the cache."
+    return _by_size(run, "Set-up", lambda each: duration(each.setup_seconds), note)
+
+
+def memory_table(run: Run) -> Table:
+    note = "Set-up and one call, beyond the inputs."
+    return _by_size(run, "Peak memory", lambda each: memory(each.peak_bytes), note)
+
+
+def error_table(run: Run) -> Table:
+    note = "The largest error in K against the true map, from exact u."
+    return _by_size(run, "Accuracy", lambda each: number(each.exact_error), note)
+
+
+def baseline(run: Run) -> str | None:
+    timed = [method for method in run.methods if run.timed(method)]
+    return "dct" if "dct" in timed else next(iter(timed), None)
+
+
+def ratio_table(run: Run) -> Table:
+    base = baseline(run)
+    own = run.timed(base) if base else {}
+
+    def cell(each: Measurement) -> str:
+        if each.method == base:
+            return duration(each.seconds)
+        return times(each.time / own[each.n].time) if each.n in own else MISSING
+
+    return _by_size(run, f"Time per call as a multiple of {base or 'the first method'}", cell)
+
+
+def exponent_table(run: Run) -> Table:
+    rows = [
+        [series.name, series.theory]
+        + ([str(fit), f"{fit.first} to {fit.last}"] if fit else ["too few sizes", MISSING])
+        for series, fit in exponents(run)
+    ]
+    return Table("Exponents", ["method", "theory", "fitted (95% interval)", "over N"], rows)
+
+
+def omission_table(run: Run) -> Table:
+    """Each failure, and for each method the first skipped size with the rest beside it."""
+    rows = []
+    for method in run.methods:
+        own = [each for each in run.measurements if each.method == method]
+        for each in own:
+            if each.status == "failed":
+                rows.append([method, "failed", str(each.n), each.reason or ""])
+        if skipped := [each for each in own if each.status == "skipped"]:
+            first, last = skipped[0], skipped[-1]
+            span = f"{len(skipped)} sizes, {first.n} to {last.n}" if last != first else str(first.n)
+            rows.append([method, "skipped", span, f"at {first.n}: {first.reason or 'no reason'}"])
+    return Table("Not timed", ["method", "status", "N", "why"], rows)
+
+
+def _spread(rounds: list[float]) -> float:
+    return statistics.stdev(rounds) / statistics.median(rounds)
+
+
+def _noise_caution(run: Run, timed: list[Measurement]) -> str | None:
+    """Ratios are often steadier than times, but not always, so both are measured."""
+    repeated = [each for each in timed if len(each.by_round) > 1]
+    if not repeated:
+        return None
+    base = run.timed(baseline(run) or "")
+    of_ratios = [
+        _spread([a / b for a, b in zip(each.by_round, base[each.n].by_round, strict=True)])
+        for each in repeated
+        if base.get(each.n, each) is not each and len(each.by_round) == len(base[each.n].by_round)
+    ]
+    spread = statistics.median(_spread(each.by_round) for each in repeated)
+    ratio_spread = statistics.median(of_ratios or [0.0])
+    if max(spread, ratio_spread) <= _NOISY:
+        return None
+    ratios = f", and a typical ratio between methods by {ratio_spread:.0%}" if of_ratios else ""
+    return (
+        f"The machine was noisy: from round to round a typical time moved by {spread:.0%}{ratios}. "
+        "Sweep again on a quieter machine, or with more --rounds."
+    )
+
+
+def _sharing_caution(timed: list[Measurement]) -> str | None:
+    shares = [each.cpu_seconds / each.time for each in timed if each.cpu_seconds is not None]
+    if shares and (share := statistics.median(shares)) < 0.85:
+        return (
+            f"A typical call had the processor for only {share:.0%} of the time reported. Unless "
+            "the solvers wait of their own accord, both times and ratios are distorted. Stop "
+            "other programs, and sweep again."
+        )
+    waiting = sum(sum(each.waiting_samples) / each.time for each in timed)
+    working = sum(sum(each.samples) / each.time for each in timed)
+    if waiting > 0.15 * (waiting + working):
+        return (
+            f"Other programs kept the calls waiting for {waiting / (waiting + working):.0%} of the "
+            "time. That wait is left out, but they shared the caches too, which slows some "
+            "methods more than others. For figures to publish, stop them and sweep again."
+        )
+    return None
+
+
+def cautions(run: Run) -> list[str]:
+    timed = [each for each in run.measurements if each.status == "ok"]
+    unfinished = None
+    if not run.complete:
+        unfinished = (
+            f"Only {run.rounds_done} of {run.settings.rounds} rounds are done. "
+            "Finish them with lensbench sweep --resume."
+        )
+    return list(filter(None, (unfinished, _noise_caution(run, timed), _sharing_caution(timed))))
+
+
+def findings(run: Run) -> list[str]:
+    timed = [each for each in run.measurements if each.status == "ok" and each.method != "floor"]
+    if not timed:
+        return ["Nothing was timed."]
+    n = min({each.n for each in timed}, key=lambda size: abs(size - 400))
+    best, *others = sorted((each for each in timed if each.n == n), key=lambda each: each.time)
+    text = f"At N = {n}, {best.method} takes {duration(best.time)} a call"
+    slower = [f"{each.method} takes {times(each.time / best.time)} as long" for each in others]
+    found = ["; ".join([text, *slower]) + "."]
+    paper = run.timed("dct-paper")
+    if 121 in paper and 122 in paper:
+        found.append(
+            f"The published method takes {times(paper[121].time / paper[122].time)} as long at "
+            "N = 121, where 2N - 1 is prime, as at 122. The paper has 12.7x."
+        )
+    fits = [f"{fit.exponent:.2f} for {series.name}" for series, fit in exponents(run) if fit]
+    if fits:
+        found.append(f"Time grows as N to the power {'; '.join(fits)}.")
+    if failed := sum(each.status == "failed" for each in run.measurements):
+        found.append(f"{failed} of {len(run.measurements)} cases failed.")
+    return found
+
+
+def command(run: Run) -> str:
+    """The command line that repeats a run."""
+    settings = run.settings
+    options = {
+        "methods": ",".join(settings.methods or run.methods),
+        "sizes": ",".join(map(str, settings.sizes or sorted({e.n for e in run.measurements}))),
+        "rounds": settings.rounds,
+        "passes": settings.passes,
+        "budget": f"{settings.budget_seconds:g}s",
+        "memory": f"{settings.memory_bytes / 1e6:g}MB",
+        "threads": settings.threads,
+        "field": settings.field,
+        "seed": settings.seed,
+    }
+    if settings.plain_reach:  # which goes with the default budget
+        del options["budget"]
+    words = [word for name, value in options.items() for word in (f"--{name}", str(value))]
+    return shlex.join(["lensbench", "sweep", *words])

@@ -1,0 +1,177 @@
+"""What a worker does: set solvers up, hold them, and time them on request."""
+
+import gc
+import random
+import sys
+import tracemalloc
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import partial
+from itertools import starmap
+from typing import Any
+
+import numpy as np
+import psutil
+
+from lensbench._timing.clock import Reading, Sample, Stopwatch, sample_of, stopwatch
+from lensbench._timing.modules import Ledger
+from lensbench._types import Array, Mask
+
+from .methods import Method, load, load_module
+
+_SAMPLE_SECONDS = 0.01  # a sample is as many calls as fill this
+_BATCH_BYTES = 256 * 1024  # of inputs made ahead of their calls
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a worker is told about one case."""
+
+    method: Method
+    u: Array
+    spacing: float
+    mask: Mask | None
+    threads: int = 1
+
+
+@dataclass(frozen=True)
+class Prepared:
+    setup_seconds: float
+    first_seconds: float  # of the first call, which may finish the set-up
+    seconds: float  # a first estimate
+    loops: int
+    values: Array
+    iterations: int | None
+
+
+@dataclass(frozen=True)
+class FirstUse:
+    seconds: float
+    peak_bytes: int  # beyond the inputs
+
+
+@dataclass(frozen=True)
+class _Case:
+    solve: Callable[[Array, Array], Any]
+    u: Array
+    loops: int
+    seconds: float
+    ballast: bytearray
+
+
+def _fresh(u: Array, chance: random.Random) -> tuple[Array, Array]:
+    """New arrays with new values, so that no remembered answer or warm start is of any use.
+
+    The problem is linear, so another amplitude takes the same work.
+    """
+    u1, u2 = u * (chance.choice((-1, 1)) * chance.uniform(0.5, 2))
+    return u1, u2
+
+
+def _set_up(factory: Callable[..., Any], task: Task) -> Callable[[Array, Array], Any]:
+    threads = {"threads": task.threads} if task.threads > 1 else {}
+    options = {"spacing": task.spacing, "mask": task.mask} | threads | task.method.options
+    solver = factory(task.u.shape[1:], **options)
+    solve: Callable[[Array, Array], Any] = getattr(solver, "solve", solver)
+    if not callable(solve):
+        raise TypeError("the factory must return a function of (u1, u2), or an object with solve")
+    return solve
+
+
+def _values(answer: Any) -> Array:
+    values: Array = np.array(getattr(answer, "values", answer))
+    if values.dtype.kind not in "fiu":
+        raise TypeError(
+            f"the solver returned {type(answer).__name__}, not an array of real numbers"
+        )
+    return values
+
+
+class Bench:
+    def __init__(self, watch: Stopwatch = stopwatch, seed: int | None = None) -> None:
+        self._chance = random.Random(seed)  # unseeded in use: each process must differ
+        self._watch, self._ledger = watch, Ledger()
+        self._factories: dict[Method, Callable[..., Any]] = {}
+        self._cases: dict[Hashable, _Case] = {}
+
+    def load(self, method: Method) -> str:
+        """Import a method, and return the file that it came from."""
+        self._factories[method] = load(method)
+        return str(sys.modules[method.module].__file__)
+
+    def code(self) -> dict[str, str]:
+        """Say which code the loaded methods have run so far."""
+        return self._ledger.fingerprints({method.module for method in self._factories})
+
+    def library_methods(self) -> list[str]:
+        return list(load_module("lensmass").methods())
+
+    def warm_up(self, task: Task) -> float:
+        """Solve once, so that imports and compilation fall in no later timing."""
+        factory = self._factories[task.method]
+        seconds = self._watch(lambda: _set_up(factory, task)(*task.u.copy()), 1).own
+        gc.collect()
+        gc.freeze()  # so that a collection inside a timed call has little to visit
+        return seconds
+
+    def prepare(self, key: Hashable, task: Task, thorough: bool = True) -> Prepared:
+        """Set a case up, calibrate its loop, and return an answer from a call after the first.
+
+        Unless ``thorough``, the first call gives the answer: for a slow case seen before.
+        """
+        self._cases.pop(key, None)
+        # Shift what follows in memory, so that a lucky alignment does not repeat in each process.
+        ballast = bytearray(self._chance.randrange(1024, 65536))
+        made: list[Any] = []
+        factory = self._factories[task.method]
+        setup = self._watch(lambda: made.append(_set_up(factory, task)), 1).own
+        solve, u = made.pop(), task.u.astype(task.method.options.get("dtype", float))
+
+        first = self._timed(solve, u, 1).own if thorough else None
+        seconds = self._watch(lambda: made.append(solve(*u)), 1).own
+        values, iterations = _values(made[0]), getattr(made[0], "iterations", None)
+        if not np.array_equal(u, task.u.astype(u.dtype, copy=False)):
+            raise RuntimeError("the solver wrote to its input")
+        first = first or seconds
+        seconds = min(seconds, first)  # the least, so that one stall cannot shorten every sample
+        if seconds < _SAMPLE_SECONDS / 4:
+            seconds = min(self._timed(solve, u, 1).own for _ in range(3))
+        loops = max(1, round(_SAMPLE_SECONDS / max(seconds, 1e-6)))
+        self._cases[key] = _Case(solve, u, loops, seconds, ballast)
+        return Prepared(
+            setup, first, seconds, loops, values, None if iterations is None else int(iterations)
+        )
+
+    def sample(self, key: Hashable, loops: int | None = None) -> Sample:
+        case = self._cases[key]
+        batch = max(1, _BATCH_BYTES // case.u.nbytes)
+        timed = partial(self._timed, case.solve, case.u)
+        return sample_of(timed, loops or case.loops, case.seconds, batch)
+
+    def _timed(self, solve: Callable[[Array, Array], Any], u: Array, calls: int) -> Reading:
+        inputs = [_fresh(u, self._chance) for _ in range(calls)]
+        return self._watch(starmap(solve, inputs).__next__, calls)
+
+    def answer(self, key: Hashable, u: Array) -> Array:
+        return _values(self._cases[key].solve(*u))
+
+    def first_use(self, task: Task) -> FirstUse:
+        """Measure a set-up and a call together, before any cache has seen this size.
+
+        NumPy's allocations are traced exactly. A library that allocates for itself shows only in
+        the resident size, which is used where it is far larger.
+        """
+        u, process = task.u.astype(task.method.options.get("dtype", float)), psutil.Process()
+        before = process.memory_info().rss
+        tracemalloc.start()
+        try:
+            seconds = self._watch(lambda: _set_up(self._factories[task.method], task)(*u), 1).own
+            traced = tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+        resident: int = process.memory_info().rss - before
+        return FirstUse(seconds, resident if resident > 2 * traced + 16e6 else traced)
+
+    def release(self) -> None:
+        self._cases.clear()
+        gc.collect()

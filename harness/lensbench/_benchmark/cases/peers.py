@@ -1,0 +1,162 @@
+"""What else a Python user could call, each as its own documentation advises, at order 2.
+
+Each function has the form that ``package.module:factory`` takes: it does the set-up and returns
+what is timed.
+"""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from lensbench._types import Array, Mask, Shape
+
+from .problems import centred
+
+Solve = Callable[[Array, Array], Any]
+
+
+def eigenvalues(shape: Shape) -> Array:
+    """Of minus the five-point Neumann Laplacian on unit pixels; infinite for the constant."""
+    along_y, along_x = (4 * np.sin(np.pi / 2 / n * np.arange(n)) ** 2 for n in shape)
+    values: Array = along_y[:, None] + along_x
+    values[0, 0] = np.inf
+    return values
+
+
+def _source(u1: Array, u2: Array) -> Array:
+    """Minus the divergence by the trapezoid rule, in units of half a pixel."""
+    source = np.empty(u1.shape)
+    np.subtract(u1[:, :-2], u1[:, 2:], out=source[:, 1:-1])
+    source[:, 0], source[:, -1] = -(u1[:, 0] + u1[:, 1]), u1[:, -2] + u1[:, -1]
+    source[1:-1] += u2[:-2]
+    source[1:-1] -= u2[2:]
+    source[0] -= u2[0] + u2[1]
+    source[-1] += u2[-2] + u2[-1]
+    return source
+
+
+def scipy_recipe(shape: Shape, spacing: float, threads: int = 1) -> Solve:
+    """Slices, dctn, stored inverse eigenvalues, idctn. In place wherever SciPy allows."""
+    from scipy import fft
+
+    inverse = spacing / 2 / eigenvalues(shape)
+
+    def solve(u1: Array, u2: Array) -> Any:
+        modes = fft.dctn(_source(u1, u2), overwrite_x=True, workers=threads)
+        modes *= inverse
+        return fft.idctn(modes, overwrite_x=True, workers=threads)
+
+    return solve
+
+
+def ducc0_recipe(shape: Shape, spacing: float, threads: int = 1) -> Solve:
+    from ducc0 import fft
+
+    inverse = spacing / 2 / eigenvalues(shape) / (4 * shape[0] * shape[1])
+
+    def solve(u1: Array, u2: Array) -> Any:
+        modes = _source(u1, u2)
+        fft.dct(modes, 2, out=modes, nthreads=threads)
+        modes *= inverse
+        return fft.dct(modes, 3, out=modes, nthreads=threads)
+
+    return solve
+
+
+def _sparse_system(shape: Shape, spacing: float, mask: Mask | None) -> tuple[Any, Solve, Any]:
+    """The Laplacian on the pixels inside, and the functions to its source and from its answer."""
+    from scipy import sparse
+
+    inside = np.ones(shape, bool) if mask is None else mask
+    count = int(inside.sum())
+    pixels = sparse.eye_array(count, format="csr")
+    index = inside.cumsum().reshape(shape) - 1
+    laplacian, sources = 0, []
+    for ok, at in ((inside, index), (inside.T, index.T)):
+        edges = ok[:, :-1] & ok[:, 1:]
+        start, end = pixels[at[:, :-1][edges]], pixels[at[:, 1:][edges]]
+        laplacian += (end - start).T @ (end - start)
+        sources.append(((end - start).T @ (end + start) * (spacing / 2)).tocsr())
+
+    def source(u1: Array, u2: Array) -> Any:
+        if mask is None:
+            return _source(u1, u2).ravel() * (spacing / 2)
+        return sources[0] @ u1[mask] + sources[1] @ u2[mask]
+
+    def as_map(solution: Array) -> Array:
+        if mask is None:
+            return centred(solution.reshape(shape), None)
+        values = np.zeros(shape)
+        values[mask] = solution
+        return centred(values, mask)
+
+    matrix = sparse.csr_matrix(laplacian)
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return matrix, source, as_map
+
+
+def pyamg_cg(shape: Shape, spacing: float, mask: Mask | None = None, tol: float = 1e-8) -> Solve:
+    """A Ruge-Stuben hierarchy as the preconditioner of conjugate gradients."""
+    import pyamg
+
+    matrix, source, as_map = _sparse_system(shape, spacing, mask)
+    if mask is not None:  # many regions, each singular, break its iteration down
+        matrix = type(matrix)(_tied(matrix))
+    # The coarsest matrix may be singular too, but only to rounding: say where to cut it off.
+    hierarchy = pyamg.ruge_stuben_solver(matrix, coarse_solver=("pinv", {"rtol": 1e-8}))
+
+    def solve(u1: Array, u2: Array) -> Any:
+        history: list[float] = []
+        solution = hierarchy.solve(source(u1, u2), tol=tol, accel="cg", residuals=history)
+        return SimpleNamespace(values=as_map(solution), iterations=len(history) - 1)
+
+    return solve
+
+
+def _tied(matrix: Any) -> Any:
+    """Tie one pixel of each region to zero, which makes the Laplacian definite."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    ties = np.zeros(matrix.shape[0])
+    ties[np.unique(connected_components(matrix)[1], return_index=True)[1]] = 1
+    return sparse.csc_matrix(matrix + sparse.diags_array(ties))
+
+
+def sparse_lu(shape: Shape, spacing: float, mask: Mask | None = None) -> Solve:
+    """SuperLU in its symmetric mode."""
+    from scipy.sparse.linalg import splu
+
+    matrix, source, as_map = _sparse_system(shape, spacing, mask)
+    symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    factors = splu(_tied(matrix), "MMD_AT_PLUS_A", **symmetric)
+    return lambda u1, u2: as_map(factors.solve(source(u1, u2)))
+
+
+def cholmod(shape: Shape, spacing: float, mask: Mask | None = None) -> Solve:
+    """SuiteSparse's Cholesky factorisation, as cvxopt's wheel has it."""
+    import cvxopt.cholmod
+    from scipy import sparse
+
+    matrix, source, as_map = _sparse_system(shape, spacing, mask)
+    half = sparse.tril(_tied(matrix)).tocsc().tocoo()
+    lower = cvxopt.spmatrix(
+        *map(cvxopt.matrix, (half.data, half.row.astype(int), half.col.astype(int)))
+    )
+    cvxopt.cholmod.options["supernodal"] = 1  # CHOLMOD's own choice, which cvxopt overrides
+    factor = cvxopt.cholmod.symbolic(lower)
+    cvxopt.cholmod.numeric(lower, factor)
+
+    def solve(u1: Array, u2: Array) -> Any:
+        values = cvxopt.matrix(source(u1, u2))
+        cvxopt.cholmod.solve(factor, values)
+        return as_map(np.asarray(values).ravel())
+
+    return solve
+
+
+def floor(shape: Shape, mask: Mask | None = None) -> Solve:
+    """No solver: one pass that reads u1 and u2 and writes a new array."""
+    return np.add

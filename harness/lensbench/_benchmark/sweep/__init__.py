@@ -1,0 +1,1 @@
+"""Measuring, and the results file."""

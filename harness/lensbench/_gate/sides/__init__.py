@@ -1,0 +1,1 @@
+"""The two versions that are compared: their checkouts, builds and environments."""

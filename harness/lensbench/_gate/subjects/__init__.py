@@ -1,0 +1,1 @@
+"""What the gate times: pytest suites, and factories."""

@@ -1,0 +1,65 @@
+"""Read one image, with its WCS."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lensbench._maps.fits import open_fits
+from lensbench._types import Array, Mask
+
+from .opening import first_bytes, is_fits, require_side, require_whole_fits
+from .records import Footprint
+
+
+def _require_image(shape: tuple[int, ...], path: Path) -> None:
+    sides = [side for side in shape if side != 1]
+    if len(sides) != 2 or min(sides) < 4:
+        raise ValueError(f"{path} has shape {shape}. Give one 2-D image, at least 4 x 4, a file.")
+    require_side(max(sides), f"Bin {path} first.")
+
+
+def read_image(path: Path) -> tuple[Array, Any]:
+    wcs = None
+    if is_fits(path):
+        from astropy.wcs import WCS
+
+        with open_fits(path) as units:
+            unit = next((each for each in units if each.is_image and each.shape), None)
+            if unit is None:
+                require_whole_fits(path)
+                raise ValueError(f"{path} has no image. Give a catalogue alone, or two images.")
+            _require_image(unit.shape, path)
+            unit.verify("silentfix+ignore")
+            data, wcs = np.array(unit.data), WCS(unit.header)
+            axes = [axis for axis, side in enumerate(data.shape[::-1], 1) if side > 1]
+            scaled = any(key.startswith(("CDELT", "CD1_", "CRVAL")) for key in unit.header)
+            wcs = wcs.celestial if wcs.has_celestial else wcs.sub(axes) if scaled else None
+    elif first_bytes(path).startswith(b"\x93NUMPY"):
+        try:
+            data = np.load(path, mmap_mode="r")
+        except (ValueError, EOFError) as error:
+            raise ValueError(f"Cannot read {path} ({error}). Save it with numpy.save.") from None
+        _require_image(data.shape, path)
+    else:
+        raise ValueError(f"{path} is neither FITS nor .npy. Give a catalogue alone, or two images.")
+    if data.dtype.kind not in "biuf":
+        raise ValueError(f"{path} holds {data.dtype}. Give each real component its own file.")
+    return np.array(data.squeeze(), float), wcs
+
+
+def as_mask(flags: Array, path: Path) -> Mask:
+    if not np.isin(flags := np.nan_to_num(flags), (0, 1)).all():
+        raise ValueError(f"{path} must hold only 1 (data) and 0. Apply your threshold first.")
+    inside: Mask = flags == 1
+    return inside
+
+
+def read_footprint(path: Path, flat: bool) -> Footprint:
+    flags, wcs = read_image(path)
+    if wcs is None or wcs.has_celestial == flat:
+        raise ValueError(
+            f"--mask is for a catalogue only as a FITS image with a "
+            f"{'linear' if flat else 'celestial'} WCS, which {path} lacks. Add one that places it."
+        )
+    return Footprint(as_mask(flags, path), wcs)

@@ -1,0 +1,139 @@
+"""What the readers give, and what a program may build for itself."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lensbench._types import Array, Mask
+
+
+@dataclass(frozen=True)
+class SkyFrame:
+    """As a FITS header names it. Galactic ``axes`` need no system."""
+
+    system: str = "ICRS"
+    equinox: float | None = None
+    axes: tuple[str, str] = ("RA", "DEC")
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """An image that is true where there is data, on its own astropy ``wcs``."""
+
+    inside: Mask
+    wcs: Any
+
+
+def _unit(values: Any) -> Any:
+    listed = isinstance(values, list | tuple) and len(values) > 0
+    return getattr(values[0] if listed else values, "unit", None)
+
+
+def _plain(name: str, values: Any, unit: Any = "") -> Array:
+    """Floats in ``unit``, with NaN where they were masked. None takes any unit."""
+    if isinstance(values, list | tuple) and any(isinstance(each, np.ndarray) for each in values):
+        return np.array([_plain(name, each, unit) for each in values])
+    numbers: Array = np.asarray(getattr(values, "unmasked", values), float)
+    if np.any(hidden := getattr(values, "mask", False)):
+        numbers = np.where(hidden, np.nan, numbers)
+    if unit is None or (given := _unit(values)) is None:
+        return numbers
+    if not given.is_equivalent(unit):
+        raise ValueError(f"{name} is in {given}. Give it in {unit or 'plain numbers'}.")
+    return numbers * float(given.to(unit))
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """Galaxies with usable values. Quantities are converted, and masked or NaN rows dropped.
+
+    Attributes
+    ----------
+    x, y
+        RA and Dec in degrees, in ``frame``, or, if ``flat``, positions on a plane.
+    e1, e2
+        With axis 1 towards the West (or +x) and axis 2 towards the North (or +y).
+    angular
+        For flat positions: whether they are in arcminutes.
+    notes
+        What each column was taken for, and which rows were dropped.
+    hints
+        Header cards of the table, from which a simulated catalogue gives its own grid.
+    redshift
+        Of each galaxy, NaN where it is not known; or None.
+    footprint
+        From a mask. Galaxies outside it are not used.
+    in_doubt
+        Whether the reader has warned that the positions may be in another unit.
+    """
+
+    x: Array
+    y: Array
+    e1: Array
+    e2: Array
+    weight: Array
+    flat: bool = False
+    angular: bool = False
+    name: str = ""
+    notes: tuple[str, ...] = ()
+    hints: dict[str, Any] = field(default_factory=dict)
+    frame: SkyFrame = field(default_factory=SkyFrame)
+    redshift: Array | None = None
+    footprint: Footprint | None = None
+    in_doubt: bool = False
+
+    def __post_init__(self) -> None:
+        place: Any = "deg"
+        found: dict[str, Any] = {}
+        if self.flat and (place := _unit(self.x)) is not None and place.is_equivalent("deg"):
+            place, found["angular"] = "arcmin", True
+        units = {"x": place, "y": place, "e1": "", "e2": "", "weight": None}
+        columns = {name: _plain(name, getattr(self, name), unit) for name, unit in units.items()}
+        more = {} if self.redshift is None else {"redshift": _plain("redshift", self.redshift)}
+        for name, values in (columns | more).items():
+            if values.shape != (columns["x"].size,):
+                raise ValueError(f"{name} has shape {values.shape}. Give one number a galaxy.")
+        kept = np.logical_and.reduce([np.isfinite(values) for values in columns.values()])
+        columns |= more
+        if not kept.all():
+            columns = {name: values[kept] for name, values in columns.items()}
+            found["notes"] = *self.notes, f"Dropped {np.sum(~kept)} row(s) that are masked or NaN."
+        vars(self).update(columns | found)
+
+
+@dataclass(frozen=True)
+class ShearMaps:
+    """Components along the arrays' own axes. Masked and NaN entries are taken out of ``mask``.
+
+    ``wcs`` is celestial, linear or None. ``weights`` are inverse variances, and 0 is no data.
+    """
+
+    g1: Array
+    g2: Array
+    mask: Mask
+    wcs: Any = None
+    name: str = ""
+    notes: tuple[str, ...] = ()
+    weights: Array | None = None
+
+    def __post_init__(self) -> None:
+        units = {"g1": "", "g2": "", "mask": ""} | (
+            {} if self.weights is None else {"weights": None}
+        )
+        maps = {name: _plain(name, getattr(self, name), unit) for name, unit in units.items()}
+        for name, values in maps.items():
+            if values.ndim != 2 or values.shape != maps["g1"].shape:
+                raise ValueError(f"{name} has shape {values.shape}. Give 2-D maps on one grid.")
+        mask = np.isfinite(maps["g1"]) & np.isfinite(maps["g2"]) & (maps.pop("mask") > 0)
+        if self.weights is not None:
+            if np.any(mask & ((maps["weights"] < 0) | np.isinf(maps["weights"]))):
+                raise ValueError("Some weights are negative or infinite. Give 0 for no data.")
+            mask &= maps["weights"] > 0
+        vars(self).update(maps, mask=mask)
+
+    @property
+    def angular(self) -> bool:
+        if self.wcs is None:
+            return False
+        return self.wcs.has_celestial or all(u.is_equivalent("deg") for u in self.wcs.wcs.cunit)

@@ -1,0 +1,70 @@
+"""Three softened isothermal components (Schneider, Ehlers & Falco 1992), in closed form."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lensbench._types import Array
+
+# The paper gives only the total mass. These are our x, y and core radius, in units of the field's
+# side and from its centre, and the relative central densities.
+_COMPONENTS = ((-0.08, -0.03, 0.055, 1.0), (0.16, 0.12, 0.045, 0.75), (-0.19, 0.24, 0.04, 0.6))
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Each component is x, y and core radius in arcminutes, and its central kappa."""
+
+    components: tuple[tuple[float, float, float, float], ...]
+
+    def lensing(self, x: Array, y: Array) -> tuple[Array, Any]:
+        """Return kappa and the complex shear gamma."""
+        kappa, first, second = np.zeros((3, *np.broadcast_shapes(np.shape(x), np.shape(y))))
+        for x0, y0, core, kappa0 in self.components:
+            dx, dy = x - x0, y - y0
+            xx, yy = dx * dx, dy * dy
+            softened = xx + yy + core**2
+            falling = kappa0 * core / 2 / (softened * np.sqrt(softened))
+            kappa += falling * (softened + core**2)
+            first += falling * (yy - xx)
+            second -= falling * dx * dy
+        return kappa, first + 2j * second
+
+    def mean_kappa(self, side: float) -> float:
+        """Over a centred square: half the flux of the deflection through its edges."""
+
+        def corner(a: float, b: float) -> float:
+            return a * math.asinh(b / math.hypot(1, a)) + b * math.asinh(a / math.hypot(1, b))
+
+        total = 0.0
+        for x0, y0, core, kappa0 in self.components:
+            reaches = [[(side / 2 + sign * at) / core for sign in (-1, 1)] for at in (x0, y0)]
+            total += (
+                kappa0 * core**2 / 2 * sum(corner(a, b) for a in reaches[0] for b in reaches[1])
+            )
+        return total / side**2
+
+
+def distances(z_lens: float, z_source: float) -> tuple[float, float]:
+    """Return Mpc per arcminute at the lens, and the critical density in solar masses per Mpc^2.
+
+    The paper states no cosmology. This one gives its 2.88 Mpc for 10' at z = 0.3.
+    """
+    from astropy import constants
+    from astropy.cosmology import FlatLambdaCDM
+
+    cosmology = FlatLambdaCDM(H0=65, Om0=0.3)
+    near, far = cosmology.comoving_distance([z_lens, z_source])
+    lens = near / (1 + z_lens)
+    critical = constants.c**2 / (4 * math.pi * constants.G) * far / ((far - near) * lens)  # flat
+    return float(lens.to_value("Mpc")) * math.pi / 10800, float(critical.to_value("Msun / Mpc2"))
+
+
+def make_cluster(side: float, mass: float, z_lens: float, z_source: float) -> Cluster:
+    """Scale the components so that a field of ``side`` arcminutes holds ``mass`` solar masses."""
+    scale, critical = distances(z_lens, z_source)
+    unit = Cluster(tuple((x * side, y * side, r * side, k) for x, y, r, k in _COMPONENTS))
+    factor = mass / (critical * (side * scale) ** 2) / unit.mean_kappa(side)
+    return Cluster(tuple((x, y, r, k * factor) for x, y, r, k in unit.components))

@@ -1,0 +1,133 @@
+"""Where an ensemble's batches run: in local processes, or on a Dask cluster."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, ProcessPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from operator import methodcaller
+from typing import Any
+
+from lensbench._output.progress import warn
+
+_PATIENCE = 20  # seconds, for a scheduler and for a worker
+
+
+class CutOffError(ValueError):
+    """The run lost what it ran on, and can be resumed."""
+
+
+@dataclass(frozen=True)
+class Engine:
+    """``submit(function, *arguments)`` returns a future, and ``result`` waits for one.
+
+    ``slots()`` is how many run at once.
+    """
+
+    submit: Callable[..., Any]
+    slots: Callable[[], int]
+    result: Callable[[Any], Any] = methodcaller("result")
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end when it does, however that happens."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def local_engine(workers: int) -> Iterator[Engine]:
+    # Spawned, since a fork after FFTW's or BLAS's threads can hang.
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)
+    try:
+        yield Engine(pool.submit, lambda: workers)
+    except BrokenExecutor:
+        raise CutOffError("A worker process died, perhaps out of memory.") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def dask_engine(address: str) -> Iterator[Engine]:
+    """Dask itself runs a lost worker's batches again."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError('--scheduler needs Dask. Run: pip install "dask[distributed]"') from None
+    try:
+        client = Client(address, timeout=_PATIENCE, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"Cannot reach a Dask scheduler at {address!r} ({error}). Start one with "
+            "dask scheduler, and give the address that it prints."
+        ) from None
+    with _quiet(), client:
+        try:
+            client.wait_for_workers(1, timeout=_PATIENCE)
+        except TimeoutError:
+            raise ValueError(f"The scheduler has no workers. Run: dask worker {address}") from None
+        cluster = _Cluster(client, address)
+        yield Engine(cluster.submit, cluster.slots, cluster.result)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs a traceback for each lost connection. Our one message says it all."""
+    before = logging.root.manager.disable
+    logging.disable()  # its loggers each have a level of their own
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
+class _Cluster:
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address = client, address
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        from distributed import KilledWorker
+
+        try:
+            yield
+        except KilledWorker:
+            raise CutOffError("Dask's workers keep dying, perhaps out of memory.") from None
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, OSError | CancelledError):
+                raise
+            raise CutOffError(
+                f"Lost the Dask scheduler at {self._address}. Start it and its workers again."
+            ) from None
+
+    def _threads(self) -> int:
+        with self._connected():
+            ask = self._client.scheduler.ncores  # `nthreads`, with a limit on the wait
+            return sum(self._client.sync(ask, callback_timeout=_PATIENCE).values())
+
+    def submit(self, *task: Any) -> Any:
+        with self._connected():
+            return self._client.submit(*task, pure=False, retries=2)
+
+    def slots(self) -> int:
+        return max(1, self._threads())
+
+    def result(self, future: Any) -> Any:
+        idle = 0
+        while idle < _PATIENCE:
+            with self._connected(), suppress(TimeoutError):
+                return future.result(timeout=1)
+            idle = 0 if self._threads() else idle + 1
+            if idle == 2:
+                warn(f"The scheduler has no worker left. Waiting {_PATIENCE} s for one.")
+        raise CutOffError(f"The scheduler has no worker left. Run: dask worker {self._address}.")

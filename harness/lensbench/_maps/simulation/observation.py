@@ -1,0 +1,163 @@
+"""One simulated observation of the cluster, and what is expected of its reconstruction."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+import lensmass
+from lensbench._maps.mapping.sky import Frame
+from lensbench._types import Array
+
+from .cluster import Cluster, make_cluster
+
+SKY_CENTRE = (180.0, 30.0)  # anywhere would do
+_MOST_GALAXIES = 50_000_000
+_WHEEL = np.exp(2j * np.pi * np.arange(8192) / 8192)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The paper's figures, in arcminutes and solar masses. It states no grid or smoothing."""
+
+    field: float = 10.0
+    density: float = 70.0
+    sigma: float = 0.3
+    z_lens: float = 0.3
+    z_source: float = 1.5
+    mass: float = 1.5e15
+    smoothing: float = 0.5
+    size: int = 128
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        rules = (
+            (0 < self.z_lens < self.z_source < 1100, "0 < --z-lens < --z-source < 1100"),
+            (0 < self.sigma <= 1, "0 < --sigma <= 1"),
+            (0 <= self.mass < math.inf, "a --mass of at least 0"),
+            (0 < self.field <= 600, "a --field of at most 10deg"),
+            (0 < self.smoothing <= self.field / 4, "a --smoothing of at most a quarter of --field"),
+            (8 <= self.size <= 2048, "a --size from 8 to 2048"),
+            (
+                10 <= self.density * self.field**2 <= _MOST_GALAXIES,
+                f"a --density that gives from 10 to {_MOST_GALAXIES:,} galaxies",
+            ),
+        )
+        for holds, rule in rules:
+            if not holds:
+                raise ValueError(f"The simulation needs {rule}. Change that option.")
+
+    @property
+    def pixel(self) -> float:
+        return self.field / self.size
+
+    @property
+    def frame(self) -> Frame:
+        return Frame((self.size,) * 2, self.pixel, (-self.field / 2,) * 2, SKY_CENTRE)
+
+    @property
+    def noise(self) -> float:
+        """The rms of kappa in the weak limit, far from the edges: sigma / sqrt(8 pi n s^2)."""
+        return self.sigma / math.sqrt(8 * math.pi * self.density * self.smoothing**2)
+
+    @property
+    def cards(self) -> dict[str, tuple[Any, str]]:
+        return {
+            "FIELD": (self.field, "side [arcmin]"),
+            "DENSITY": (self.density, "galaxies per square arcmin"),
+            "SIGMA": (self.sigma, "rms source ellipticity"),
+            "ZLENS": (self.z_lens, "redshift of the cluster"),
+            "ZSOURCE": (self.z_source, "redshift of the galaxies"),
+            "MASS": (self.mass, "inside the field [solar masses]"),
+            "SMOOTH": (self.smoothing, "Gaussian sigma [arcmin]"),
+            "SIZE": (self.size, "pixels a side"),
+            "SEED": (self.seed, "of the galaxies"),
+        }
+
+
+@dataclass(frozen=True)
+class Galaxies:
+    """Arcminutes from the field's centre, and complex ellipticities."""
+
+    x: Array
+    y: Array
+    ellipticity: Any
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A set-up with its cluster, so that observing it needs no cosmology."""
+
+    setup: Setup
+    cluster: Cluster
+
+    @classmethod
+    def of(cls, setup: Setup) -> Self:
+        cluster = make_cluster(setup.field, setup.mass, setup.z_lens, setup.z_source)
+        x, y = np.array(cluster.components)[:, :2].T
+        if (peak := float(cluster.lensing(x, y)[0].max())) >= 1:
+            raise ValueError(
+                f"This cluster is critical (kappa reaches {peak:.2g}), and the method holds "
+                "outside critical curves only. Lower --mass, or widen --field."
+            )
+        return cls(setup, cluster)
+
+    @property
+    def mean_kappa(self) -> float:
+        return self.cluster.mean_kappa(self.setup.field)
+
+    def kappa(self, margin: int = 0) -> Array:
+        """The true map, with ``margin`` more pixels on each side."""
+        size = self.setup.size
+        centres = (np.arange(-margin, size + margin) + 0.5 - size / 2) * self.setup.pixel
+        return self.cluster.lensing(centres, centres[:, None])[0]
+
+    def smoothed_kappa(self) -> Array:
+        """What a reconstruction estimates: the true map under the window."""
+        from scipy.ndimage import gaussian_filter
+
+        width = self.setup.smoothing / self.setup.pixel
+        margin = math.ceil(4 * width)
+        smoothed: Array = gaussian_filter(self.kappa(margin), width)[margin:-margin, margin:-margin]
+        return smoothed
+
+    def observe(self, index: int = 0) -> Galaxies:
+        """Each index has its own stream of random numbers, wherever and whenever it is run."""
+        setup, rng = self.setup, np.random.default_rng([self.setup.seed, index])
+        count = round(setup.density * setup.field**2)
+        x, y = rng.uniform(-setup.field / 2, setup.field / 2, (2, count))
+        # exp(-|e|^2 / sigma^2), cut off at |e| = 1.
+        size = setup.sigma * np.sqrt(-np.log1p(rng.random(count) * math.expm1(-(setup.sigma**-2))))
+        source = size * _turns(rng.random(count))
+        kappa, gamma = self.cluster.lensing(x, y)
+        return Galaxies(x, y, lensed(source, gamma * (1 / (1 - kappa))))
+
+    def shear(self, galaxies: Galaxies) -> tuple[Array, Array]:
+        setup, e = self.setup, galaxies.ellipticity
+        x, y = galaxies.x + setup.field / 2, galaxies.y + setup.field / 2
+        shear = lensmass.shear_from_galaxies(
+            x, y, e.real, e.imag, (setup.size,) * 2, smoothing=setup.smoothing, spacing=setup.pixel
+        )
+        if not shear.mask.all():
+            raise ValueError("Some pixels have too few galaxies. Raise --density or --smoothing.")
+        return shear.g1, shear.g2
+
+    def reconstruct(self, galaxies: Galaxies) -> Array:
+        return lensmass.kappa_from_shear(*self.shear(galaxies), mean_kappa=self.mean_kappa)
+
+
+def _turns(shares: Array) -> Any:
+    """exp(2 pi i shares), from a table and a short series: three times as fast as NumPy's."""
+    scaled = shares * len(_WHEEL)
+    steps = scaled.astype(np.intp)
+    angle = (scaled - steps) * (2 * np.pi / len(_WHEEL))
+    square = angle * angle
+    return _WHEEL[steps] * (1 - square * (1 / 2 - square / 24) + 1j * (angle - angle * square / 6))
+
+
+def lensed(source: Any, g: Any) -> Any:
+    """The observed ellipticity (Seitz & Schneider 1997). Where |g| > 1 it is 1 / its conjugate."""
+    image = (source + g) / (1 + g.conj() * source)
+    inside = g.real**2 + g.imag**2 > 1
+    return np.divide(1, image.conj(), out=image, where=inside) if inside.any() else image

@@ -1,0 +1,1 @@
+"""From a mass map to its file and its picture."""

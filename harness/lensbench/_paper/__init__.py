@@ -1,1 +1,0 @@
-"""The claims of Lombardi & Bertin (1999), checked."""

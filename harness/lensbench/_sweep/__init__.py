@@ -1,1 +1,0 @@
-"""The sweep, its results file, and all that is computed from that file."""

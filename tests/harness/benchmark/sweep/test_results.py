@@ -1,0 +1,162 @@
+"""Results files, and what is drawn from them."""
+
+import csv
+import gzip
+import json
+import shlex
+from pathlib import Path
+
+import pytest
+
+from fakes import made_run
+from lensbench import Settings, read_run
+from lensbench._benchmark.analysis import figures, summary
+from lensbench._benchmark.sweep.results import write_run
+from lensbench._cli.sweep import given_settings
+from lensbench._output.files import atomic, to_json
+from lensbench._output.quantities import arcminutes, byte_count, seconds, share, sizes
+
+RUN = made_run({"dct": lambda n: 1e-8 * n**2, "sor": lambda n: 1e-8 * n**3})
+GOOD = to_json(RUN)
+READERS = [
+    ("plot", "f.json"),
+    ("report", "f.json"),
+    ("export", "f.json"),
+    ("compare", "f.json", "f.json"),
+    ("advise", 100, "--from", "f.json"),
+    ("paper", "--from", "f.json"),
+]
+
+
+def test_format_1_opens_whole(samples):
+    path = samples / "sweep-format-1.json"
+    saved, read = json.loads(path.read_text()), json.loads(to_json(read_run(path)))
+    for old, new in zip(saved.pop("measurements"), read.pop("measurements"), strict=True):
+        assert old.items() <= new.items()
+    assert saved.pop("settings").items() <= read["settings"].items()
+    assert saved.items() <= read.items()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (GOOD[:500], "truncated"),
+        ("", "truncated"),
+        ('{"name": "package"}', "not a lensbench results file"),
+        ("[1, 2]", "not a lensbench results file"),
+        (GOOD.replace('"format": 1', '"format": 2'), "Upgrade lensbench"),
+        (GOOD.replace('"n": 32', '"n": "many"'), "measurements[0].n"),
+        (GOOD.replace('"seconds": 0.0', '"seconds": -0.0'), "damaged"),
+    ],
+    ids=range(7),
+)
+@pytest.mark.parametrize("command", READERS, ids=lambda command: command[0])
+def test_every_reader_explains_a_bad_file(cli, command, content, message):
+    Path("f.json").write_text(content)
+    result = cli(*command)
+    assert result.status == 2
+    assert message in result.err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "gzip"])
+def test_a_file_saved_again_reads_the_same(tmp_path, encoding):
+    text = GOOD.replace("\n", "\r\n")
+    data = gzip.compress(text.encode()) if encoding == "gzip" else text.encode(encoding)
+    (tmp_path / "sweep.json").write_bytes(data)
+    assert read_run(tmp_path) == RUN
+
+
+def test_users_names_stay_text(cli):
+    names = ["=cmd|x", "<script>alert(1)</script>", r"$\frac{$", "_hidden", "[/bold]\x1b[2J"]
+    run = made_run(dict.fromkeys(names, lambda n: 1e-6 * n))
+    write_run(run, Path("run"))
+    assert list(csv.reader(Path("run/sweep.csv").read_text().splitlines()))[1][0] == "'=cmd|x"
+    assert cli("report", "run").status == 0
+    page = Path("run/report.html").read_text()
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert "http:" not in page.replace("http-equiv", "")
+    assert len({line.get_label() for line in figures.timing_figure(run).axes[0].lines}) >= 5
+    table = cli("compare", "run", "run").out
+    assert "[/bold]" in table
+    assert "\x1b" not in table
+    markdown = cli("compare", "run", "run", "--markdown").out
+    assert r"=cmd\|x" in markdown
+    assert "<script" not in markdown
+
+
+def test_the_figure_has_the_papers_lines_and_times_in_a_panel_of_their_own():
+    laws = dict.fromkeys(["sor-plain", "dct-paper", "sor", "me:mine"], lambda n: 1e-8 * n**2)
+    paper, tuned = figures.timing_figure(made_run(laws, (40, 41, 121, 122))).axes
+    lines = {line.get_label(): line for line in paper.lines}
+    good, bad = (lines[f"direct, {kind} numbers"] for kind in ("good", "bad"))
+    assert (list(good.get_xdata()), good.get_linestyle()) == ([41, 122], "-")
+    assert (list(bad.get_xdata()), bad.get_linestyle()) == ([40, 121], "--")
+    assert "over-relaxation" in lines
+    assert list(lines["direct, as printed in 1999 (SUN Ultra 1)"].get_ydata()) == [2.942, 0.232]
+    assert [line.get_label() for line in tuned.lines] == ["sor", "me:mine"]
+    assert (tuned.get_xscale(), tuned.get_ylim()) == ("log", paper.get_ylim())
+
+
+def test_an_empty_panel_is_left_out_and_no_colour_repeats():
+    (axes,) = figures.timing_figure(made_run({f"m:f{i}": float for i in range(14)}, (8, 9))).axes
+    assert axes.get_title() == "Tuned"
+    assert len({line.get_color() for line in axes.lines}) == 14
+
+
+def test_a_redraw_replaces_only_its_own_files(cli):
+    write_run(RUN, Path("run"))
+    assert [cli("plot", "run").status for _ in range(2)] == [0, 0]
+    Path("run/report.html").write_text("mine")
+    assert cli("report", "run").status == 2
+    assert Path("run/report.html").read_text() == "mine"
+    assert cli("report", "run", "--overwrite").status == 0
+
+
+def test_a_run_with_nothing_timed_still_has_a_report(cli):
+    Path("f.json").write_text(GOOD.replace('"ok"', '"skipped"'))
+    assert cli("report", "f.json").status == 0
+    assert "Nothing was timed" in Path("report.html").read_text()
+
+
+def test_findings_come_from_the_data():
+    first, growth = summary.findings(RUN)
+    assert first == "At N = 512, dct takes 2.62 ms a call; sor takes 512x as long."
+    assert "2.00 for dct; 3.00 for sor" in growth
+
+
+def test_the_printed_command_gives_the_same_settings():
+    words = shlex.split(summary.command(RUN))[2:]
+    names = {"budget": "budget_seconds", "memory": "memory_bytes"}
+    options = {names.get(k[2:], k[2:]): v for k, v in zip(words[::2], words[1::2], strict=True)}
+    assert Settings(**given_settings(**options)) == RUN.settings
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    def fail():
+        with atomic(tmp_path / "a") as draft:
+            draft.write_text("half")
+            raise KeyboardInterrupt
+
+    (tmp_path / "a").write_text("old")
+    with pytest.raises(KeyboardInterrupt):
+        fail()
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_quantities():
+    assert sizes("122, 121,10-12,100-200:50") == (10, 11, 12, 100, 121, 122, 150, 200)
+    assert (seconds("", "5ms"), byte_count("", "2 GB"), share("", "5%")) == (0.005, 2e9, 0.05)
+    assert arcminutes("", "30arcsec") == arcminutes("", "0.5'") == 0.5
+    with pytest.raises(ValueError, match="Write 5%"):
+        share("--threshold", "5")
+
+
+@pytest.mark.parametrize("command", [("advise", 100), ("paper",)])
+def test_a_masked_run_is_refused_where_it_would_mislead(cli, samples, command):
+    document = json.loads((samples / "sweep-format-1.json").read_text())
+    document["settings"]["field"] = "disc"
+    Path("disc.json").write_text(json.dumps(document))
+    result = cli(*command, "--from", "disc.json")
+    assert result.status == 2
+    assert "disc.json timed a masked field" in result.err

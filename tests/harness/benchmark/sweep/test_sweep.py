@@ -1,0 +1,157 @@
+"""The sweep on a fake clock."""
+
+from dataclasses import replace
+
+import pytest
+
+from fakes import LocalWorker, made_run, watch
+from lensbench import Settings
+from lensbench._benchmark.analysis import summary
+from lensbench._benchmark.analysis.scaling import fit
+from lensbench._benchmark.sweep.results import read_run, write_run
+from lensbench._benchmark.sweep.rounds import new_run, require_resumable, rounds
+from lensbench._benchmark.sweep.sizes import full_sizes, quick_sizes, size_class
+from lensbench._timing.clock import Reading
+
+
+def swept(*methods, sizes=(8, 16), log=None, **options):
+    run = new_run(Settings(methods, sizes, **{"rounds": 2, "passes": 3} | options))
+    return list(rounds(run, start=lambda threads: LocalWorker(log=log)))
+
+
+def test_the_papers_rule_for_sizes():
+    assert [size_class(n) for n in (121, 122, 400, 100)] == ["bad", "good", "other", "bad"]
+    assert {121, 122} <= set(quick_sizes()) & set(full_sizes())
+    assert (min(full_sizes()), max(full_sizes())) == (10, 2048)
+
+
+def test_set_up_is_recorded_apart_from_the_call():
+    small, large = swept("fakes:solver")[-1].measurements
+    assert (small.seconds, large.seconds) == pytest.approx((64e-6, 256e-6))
+    assert small.samples == pytest.approx([64e-6] * 6)
+    assert small.sample_rounds == (0, 0, 0, 1, 1, 1)
+    assert small.setup_seconds == pytest.approx(7)
+    assert small.loops == round(0.01 / 64e-6)
+    assert large.peak_bytes > 8 * 16**2
+    assert 0 < large.error < small.error
+
+
+def test_each_round_has_fresh_workers_and_interleaves_them():
+    log = []
+    swept("fakes:solver", "fakes:solver@power=3", log=log)
+    samples = [(worker, arguments[0]) for worker, name, arguments in log if name == "sample"]
+    assert len({worker for worker, _ in samples}) == 4
+    assert all(len(set(samples[first : first + 4])) == 4 for first in range(0, 24, 4))
+    assert {worker for worker, name, _ in log if name == "close"} == {w for w, _ in samples}
+
+
+@pytest.mark.parametrize("sizes", [(32, 64, 128, 256), (256,)])
+def test_a_slow_method_is_skipped_before_it_is_tried(sizes):
+    log = []
+    run = swept("fakes:solver@power=3", sizes=sizes, log=log, budget_seconds=0.5)[-1]
+    assert set(run.timed("fakes:solver@power=3")) == set(sizes) & {32, 64}
+    assert "over the time budget of 500 ms" in run.measurements[-1].reason
+    assert max(each[1].u.shape[-1] for _, name, each in log if name == "prepare") == 64
+
+
+def test_the_kernel_is_skipped_for_memory():
+    run = swept("kernel", sizes=(30, 121), memory_bytes=1e8)[-1]
+    assert [each.status for each in run.measurements] == ["ok", "skipped"]
+    assert "memory budget of 100 MB" in run.measurements[1].reason
+
+
+@pytest.mark.parametrize(
+    ("method", "status", "reason"),
+    [
+        ("fakes:solver@gain=2", "failed", "wrong answer"),
+        ("fakes:scribbler", "failed", "wrote to its input"),
+        ("fakes:returns@what=holes", "failed", "NaN"),
+        ("fakes:returns@what=shape", "failed", "shape"),
+        ("fakes:returns@what=none", "failed", "NoneType"),
+        ("sor@max_iterations=2", "failed", "did not converge"),
+        ("fakes:greedy", "skipped", "not that much"),
+    ],
+)
+def test_one_methods_trouble_leaves_the_rest(method, status, reason):
+    bad, good = swept(method, "fakes:bare", sizes=(24,))[-1].measurements
+    assert (bad.status, bad.seconds, good.status) == (status, None, "ok")
+    assert reason in bad.reason
+
+
+def test_a_size_that_is_not_implemented_is_skipped_with_its_reason():
+    odd, even = swept("fakes:even_only", sizes=(9, 10))[-1].measurements
+    assert (odd.status, even.status) == ("skipped", "ok")
+    assert "even sizes only" in odd.reason
+
+
+def test_plain_relaxation_passes_the_time_budget_up_to_its_reach():
+    run = swept("sor-plain", "sor", sizes=(32, 40, 48), budget_seconds=1e-9, plain_reach=40)[-1]
+    assert (list(run.timed("sor-plain")), list(run.timed("sor"))) == ([32, 40], [32])
+
+
+def test_time_spent_waiting_for_a_core_is_left_out_and_reported():
+    def crowded(call, loops):
+        seconds = watch()(call, loops).wall
+        return Reading(3 * seconds, seconds, 2 * seconds)
+
+    (run,) = rounds(
+        new_run(Settings(("fakes:solver",), (8,), 1)), start=lambda _: LocalWorker(crowded)
+    )
+    assert run.measurements[0].seconds == pytest.approx(64e-6)
+    assert run.measurements[0].setup_seconds == pytest.approx(7)
+    assert "waiting for 67% of the time. That wait is left out" in summary.cautions(run)[0]
+
+
+def test_threads_and_sleep_count_as_the_wall_has_them():
+    assert Reading(wall=1.0, cpu=2.0, queued=0.0).own == 1
+    assert Reading(wall=3.0, cpu=1.0, queued=0.5).own == 2.5
+
+
+def test_a_masked_field_skips_methods_without_masks():
+    run = swept("dct", "dct-paper", sizes=(16,), field="disc")[-1]
+    assert run.measurements[0].iterations > 1
+    assert run.measurements[1].reason == "it takes no mask"
+
+
+def test_a_resumed_run_ends_as_an_unbroken_one(tmp_path):
+    first, whole = swept("fakes:solver")
+    write_run(first, tmp_path)
+    assert read_run(tmp_path) == first
+    (resumed,) = rounds(read_run(tmp_path), start=lambda threads: LocalWorker())
+    assert resumed.complete
+    assert resumed.measurements[1].samples == pytest.approx(whole.measurements[1].samples)
+
+
+def test_resuming_refuses_another_machine_or_other_settings():
+    run = swept("fakes:solver")[0]
+    require_resumable(run, run.settings)
+    with pytest.raises(ValueError, match="another machine"):
+        require_resumable(replace(run, machine=replace(run.machine, fingerprint="x")), run.settings)
+    with pytest.raises(ValueError, match="other versions"):
+        require_resumable(replace(run, machine=replace(run.machine, python="2")), run.settings)
+    with pytest.raises(ValueError, match="which code"):
+        require_resumable(replace(run, code={}), run.settings)
+    with pytest.raises(ValueError, match="seed was 0"):
+        require_resumable(run, replace(run.settings, seed=1))
+
+
+def test_the_fit_leaves_out_the_overhead():
+    run = made_run({"m": lambda n: 1e-4 + 1e-9 * n**3}, (10, 20, 40, 80, 160, 320, 640))
+    found = fit(list(run.timed("m").values()))
+    assert found.first == 80
+    assert found.exponent == pytest.approx(3, abs=0.1)
+    assert fit(list(run.timed("m").values())[-2:]) is None
+
+
+def test_the_interval_covers_the_truth_as_often_as_it_says():
+    runs = (made_run({"m": lambda n: n**2.5}, jitter=0.2, seed=seed) for seed in range(300))
+    fits = [fit(list(run.timed("m").values())) for run in runs]
+    assert 270 < sum(each.low < 2.5 < each.high for each in fits) < 297
+
+
+def test_noise_and_a_shared_processor_are_reported():
+    assert summary.cautions(made_run({"m": lambda n: 1.0}, jitter=0.02)) == []
+    assert "noisy" in summary.cautions(made_run({"m": lambda n: 1.0}, jitter=0.4))[0]
+    assert "50%" in summary.cautions(made_run({"m": lambda n: 1.0}, cpu_seconds=0.5))[0]
+    two = made_run(dict.fromkeys("ab", lambda n: 1.0), jitter=0.4)
+    assert "a typical ratio between methods by" in summary.cautions(two)[0]

@@ -1,0 +1,45 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from lensbench import reconstruct
+from skies import flat_catalogue, places
+
+
+def uneven(x, y):
+    return np.where(x > 3, 0.3, 1) * (np.hypot(x + 2, y + 2) > 2)
+
+
+@pytest.mark.parametrize(
+    ("method", "keep", "pixel"),
+    [
+        ("finite-field", uneven, 0.35),
+        ("finite-field", lambda x, y: 1, 1.2),
+        ("kaiser-squires", uneven, 0.35),
+    ],
+)
+def test_the_noise_map_is_the_scatter_of_real_rotations(monkeypatch, method, keep, pixel):
+    rng, catalogue = np.random.default_rng(99), flat_catalogue(noise=0.2, count=2500, keep=keep)
+    catalogue = replace(catalogue, weight=rng.uniform(1, 3, len(catalogue.x)))
+    options = {"smoothing": 0.9, "pixel": pixel, "linear": True, "method": method}
+    result, variance = reconstruct(catalogue, **options), 0
+    monkeypatch.setattr("lensbench._maps.mapping.reconstruction.Noise", lambda *_: None)
+    monkeypatch.setattr("lensbench._maps.mapping.reconstruction.check_signs", lambda *_: None)
+    for _ in range(300):
+        e = np.hypot(catalogue.e1, catalogue.e2) * np.exp(2j * np.pi * rng.random(len(catalogue.x)))
+        variance += (
+            reconstruct(replace(catalogue, e1=e.real, e2=e.imag), **options).kappa ** 2 / 300
+        )
+    ratio, (x, y) = variance * (result.snr / result.kappa) ** 2, places(result)
+    edges, rim = np.maximum(abs(x), abs(y)) > 5, ndimage.binary_dilation(~result.mask, iterations=3)
+    for zone in (~edges, edges, rim | (x > 4)):
+        assert np.sqrt(np.nanmean(ratio[zone])) == pytest.approx(1, abs=0.05)
+
+
+def test_a_seed_repeats_and_hardly_matters():
+    catalogue = flat_catalogue(noise=0.2)
+    first, again, other = (reconstruct(catalogue, smoothing=0.8, seed=seed) for seed in (0, 0, 1))
+    assert np.array_equal(first.snr, again.snr)
+    assert 0 < abs(first.peaks[0].snr / other.peaks[0].snr - 1) < 0.03

@@ -1,0 +1,143 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from fakes import made_run
+from lensbench._benchmark.analysis.claims import check_claims
+from lensbench._benchmark.sweep.results import write_run
+from lensbench._maps.simulation.cluster import distances
+from lensbench._maps.simulation.observation import Scene, Setup, lensed
+from lensbench._maps.simulation.simulation import ring, simulate
+
+SCENE = Scene.of(Setup())
+
+
+def test_distances_against_a_plain_integral():
+    z = np.linspace(0, 1.5, 15001)
+    steps = 299792.458 / 65 / np.sqrt(0.3 * (1 + z) ** 3 + 0.7)
+    near, far = np.trapezoid(steps[:3001], z[:3001]), np.trapezoid(steps, z)
+    scale, critical = distances(0.3, 1.5)
+    assert 10 * scale == pytest.approx(2.88, abs=0.005)
+    assert critical == pytest.approx(1.6629e18 * far * 1.3 / (near * (far - near)), rel=1e-3)
+
+
+def test_the_field_holds_the_stated_mass():
+    scale, critical = distances(0.3, 1.5)
+    assert SCENE.kappa().mean() * critical * (10 * scale) ** 2 == pytest.approx(1.5e15, rel=1e-4)
+
+
+def test_shear_and_kappa_come_from_one_potential():
+    x = np.linspace(-3, 3, 601)
+    kappa, gamma = SCENE.cluster.lensing(x, x[:, None])
+    (kappa_y, kappa_x), (gamma_y, gamma_x) = np.gradient(kappa, 0.01), np.gradient(gamma, 0.01)
+    assert abs(gamma_x - 1j * gamma_y - kappa_x - 1j * kappa_y)[1:-1, 1:-1].max() < 1e-3
+
+
+def test_the_mean_ellipticity_is_g_or_its_inverse():
+    ring = 0.4 * np.exp(2j * np.pi * np.arange(64) / 64)
+    assert lensed(ring, np.full(64, 0.3 + 0.2j)).mean() == pytest.approx(0.3 + 0.2j)
+    assert lensed(ring, np.full(64, 1.2 + 1j)).mean() == pytest.approx(1 / (1.2 - 1j))
+
+
+def test_the_galaxies_are_the_papers_and_are_seeded():
+    unlensed = Scene.of(Setup(mass=0)).observe().ellipticity
+    assert len(unlensed) == 7000
+    assert np.mean(abs(unlensed) ** 2) == pytest.approx(0.09, rel=0.04)
+    assert abs(Scene.of(Setup(mass=0, sigma=1)).observe().ellipticity).max() < 1
+    assert np.array_equal(SCENE.observe(5).x, SCENE.observe(5).x)
+    assert not np.array_equal(SCENE.observe().x, Scene.of(Setup(seed=1)).observe().x)
+
+
+def test_a_written_catalogue_reconstructs_to_the_same_map(cli):
+    assert cli("simulate", "--out", "sim", "--size", 50, "--smoothing", "0.6arcmin").status == 0
+    assert (
+        cli("reconstruct", "sim/catalogue.fits", "--out", "map.fits", "--rotations", 0).status == 0
+    )
+    assert fits.getdata("map.fits") == pytest.approx(fits.getdata("sim/maps.fits"), abs=1e-9)
+    assert Path("sim/reconstruction.pdf").exists()
+    assert cli("simulate", "--out", "sim").status == 2
+
+
+def test_files_of_format_1_still_serve(cli, samples):
+    assert cli("reconstruct", samples / "catalogue-format-1.fits", "--no-picture").status == 0
+    assert fits.getdata("map.fits") == pytest.approx(fits.getdata(samples / "map-format-1.fits"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (("--mass", 1e16), "critical"),
+        (("--z-source", 0.2), "--z-lens < --z-source"),
+        (("--density", 1e12), "--density"),
+        (("--density", 0.5), "too few galaxies"),
+        (("--sigma", "nan"), "--sigma"),
+    ],
+)
+def test_bad_usage(cli, options, message):
+    result = cli("simulate", *options)
+    assert result.status == 2
+    assert message in result.err
+
+
+def verdicts(laws, simulation):
+    run = made_run(laws, (41, 63, 121, 122, 221, 400, 438))
+    return {each.claim: each for each in check_claims(run, simulation, (48,))}
+
+
+def test_verdicts_follow_the_measurements():
+    simulation = simulate(Setup(size=48))
+    laws = {
+        "kernel": lambda n: 1e-6 * n**4,
+        "sor-plain": lambda n: 1e-5 * n**3,
+        "dct-paper": lambda n: 6e-6 * n**2 * (12 if n == 121 else 1),
+    }
+    then = verdicts(laws, simulation)
+    other = verdicts(dict.fromkeys(laws, lambda n: 1.0 * n), replace(simulation, total_of_k=1.0))
+    for claim in (
+        "The kernel's order",
+        "Over-relaxation's order",
+        "The direct method's order",
+        "Direct is faster than over-relaxation",
+        "Time at N = 400",
+        "N = 121 against 122",
+        "The total of K",
+    ):
+        assert (then[claim].holds, other[claim].holds) == (True, False), claim
+    assert then["A better use of the FFT gains more"].holds is None
+    assert then["Sines are not a complete set"].holds
+
+
+@pytest.mark.parametrize(
+    ("speed_up", "cliff", "expected"),
+    [(90, 3, ["near miss", "has moved"]), (20, 1, ["does not hold"] * 2)],
+)
+def test_a_near_miss_and_a_moved_figure_are_told_from_a_false_claim(speed_up, cliff, expected):
+    laws = {
+        "sor-plain": lambda n: speed_up * 1.0,
+        "dct-paper": lambda n: cliff if n == 121 else 1.0,
+    }
+    found = verdicts(laws | {"sor": lambda n: 6.0, "dct": lambda n: 0.05}, simulate(Setup(size=48)))
+    judged = [found["Direct is faster than over-relaxation"], found["N = 121 against 122"]]
+    assert [each.verdict for each in judged] == expected
+    assert [each.holds for each in judged] == [False, False]
+    assert "120x at N = 438" in found["The same, both tuned"].measured
+    assert found["The same, only over-relaxation tuned"].verdict == "no claim"
+
+
+def test_on_one_field_the_residual_keeps_to_the_edge_and_goes_as_the_pixel():
+    coarse, fine = (simulate(Setup(size=n)).residual for n in (96, 192))
+    assert max(ring(each, 1) / ring(each, 0) for each in (coarse, fine)) < 0.25
+    assert ring(coarse, 0) / ring(fine, 0) == pytest.approx(2, rel=0.1)
+
+
+def test_paper_from_a_saved_run(cli):
+    write_run(made_run({"sor": lambda n: 1e-9 * n**3}), Path("run"))
+    assert cli("paper", "--from", "run", "--out", "out").status == 0
+    assert len(json.loads(Path("out/claims.json").read_text())["claims"]) == 16
+    assert {"timing.png", "reconstruction.png", "claims.md"} <= {
+        p.name for p in Path("out").iterdir()
+    }
