@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lensbench._benchmark.cases.bench import Bench
+from lensbench._benchmark.cases.solver_worker import SolverWorker
 from lensbench._benchmark.sweep.results import Measurement, Run, Settings
 from lensbench._benchmark.sweep.sizes import prime_factors, size_class
 from lensbench._timing.clock import Reading
@@ -35,7 +35,7 @@ def watch(scale=lambda: 1.0):
     return read
 
 
-class BriefBench(Bench):
+class BriefWorker(SolverWorker):
     """A real solver takes no fake time, so filling a sample would take thousands of calls."""
 
     def sample(self, key, loops=None):
@@ -44,7 +44,7 @@ class BriefBench(Bench):
 
 class LocalWorker:
     def __init__(self, stopwatch=None, log=None):
-        self.bench, self.log = BriefBench(stopwatch or watch(), seed=0), [] if log is None else log
+        self.bench, self.log = BriefWorker(stopwatch or watch(), seed=0), [] if log is None else log
 
     def call(self, name, *arguments):
         self.log.append((self, name, arguments))

@@ -3,6 +3,7 @@
 import faulthandler
 import os
 import pickle
+import pkgutil
 import signal
 import sys
 import threading
@@ -70,9 +71,10 @@ def _die_with_manager(lifeline: int) -> None:
 
 
 def main() -> None:
-    lifeline, dump, *paths = sys.argv[1:]
+    lifeline, dump, service, *paths = sys.argv[1:]
     _die_with_manager(int(lifeline))
-    channel, bench = Channel(int(dump)), None
+    channel = Channel(int(dump))
+    served = None
     channel.record_faults()
     while True:
         name, arguments = channel.receive()
@@ -82,11 +84,10 @@ def main() -> None:
 
                 run_suite(channel, *arguments)
                 continue
-            if bench is None:
-                from lensbench._benchmark.cases.bench import Bench
-
-                bench, sys.path[:0] = Bench(), paths
-            result = getattr(bench, name)(*arguments)
+            if served is None:  # only now, so that a guard is in place before any import
+                served = pkgutil.resolve_name(service)()
+                sys.path[:0] = paths
+            result = getattr(served, name)(*arguments)
         except (Exception, SystemExit) as error:  # whatever a solver raises is its result
             kind, message = failure(error)
             channel.send(message, kind)

@@ -1,4 +1,4 @@
-"""Start a fresh process with a fixed allocator and thread count, and call its `Bench`."""
+"""Start a fresh process, and call the methods of one object that lives in it."""
 
 import os
 import pickle
@@ -8,14 +8,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
-
-from lensbench._benchmark.cases.bench import Task
-from lensbench._benchmark.cases.methods import Method
-from lensbench._benchmark.cases.problems import Problem, make_problem
 
 from .failures import WorkerError, dumped_frames, place
 
@@ -27,7 +23,6 @@ _ALLOCATOR = {
     "PYTHONHASHSEED": "0",
 }
 _THREAD_COUNTS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "DUCC0")
-_WARM_UP_SIZE = 20
 _HARNESS = str(Path(__file__).parents[1] / "__init__.py")
 # The worker is this very harness, whatever its interpreter has installed or finds first.
 _START = f"""
@@ -41,39 +36,48 @@ importlib.import_module("lensbench._timing.serve").main()
 
 class Worker(Protocol):
     def call(self, name: str, *arguments: Any) -> Any:
-        """Call a method of the worker's `Bench`. Raises `WorkerError`."""
+        """Call a method of the worker's object. Raises `WorkerError`."""
 
     def close(self) -> None: ...
 
 
-Start = Callable[[int], Worker]
-"""Starts a worker with some number of threads."""
+def steady_environment(threads: int) -> dict[str, str]:
+    """Return the variables that fix a process's allocator, hashes and thread counts."""
+    counts = {f"{library}_NUM_THREADS": str(threads) for library in _THREAD_COUNTS}
+    counts["VECLIB_MAXIMUM_THREADS"] = str(threads)
+    return _ALLOCATOR | counts
+
+
+def require_posix() -> None:
+    if os.name != "posix":
+        raise ValueError("Timing needs Linux or macOS. On Windows, use WSL.")
 
 
 class Process:
-    """A worker in a process of its own, which cannot outlive this one."""
+    """A worker in a process of its own, which cannot outlive this one.
+
+    ``service`` names the class of the worker's object, as ``module:Class``. ``paths`` are put
+    first on its import path, and ``patience`` is how many seconds one request may take.
+    """
 
     def __init__(
         self,
-        threads: int,
+        service: str,
+        environment: Mapping[str, str],
         paths: Sequence[str] = (),
-        environment: Mapping[str, str] | None = None,
         patience: float = 600.0,
         python: str = sys.executable,
     ) -> None:
-        if os.name != "posix":
-            raise ValueError("Timing needs Linux or macOS. On Windows, use WSL.")
-        counts = {f"{library}_NUM_THREADS": str(threads) for library in _THREAD_COUNTS}
-        counts["VECLIB_MAXIMUM_THREADS"] = str(threads)
+        require_posix()
         watched, self._lifeline = os.pipe()
         self._patience = patience
         self._queued: list[tuple[str, tuple[Any, ...]]] = []
         self._dump = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
         self._process = subprocess.Popen(
-            [python, "-P", "-c", _START, str(watched), str(self._dump.fileno()), *paths],
+            [python, "-P", "-c", _START, str(watched), str(self._dump.fileno()), service, *paths],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env={**os.environ, **_ALLOCATOR, **counts, **(environment or {})},
+            env={**os.environ, **environment},
             pass_fds=[watched, self._dump.fileno()],
             start_new_session=True,  # Ctrl-C goes to the manager alone
         )
@@ -127,26 +131,3 @@ class Process:
             with suppress(OSError), self._process:  # closes the pipes, and waits
                 os.close(self._lifeline)
             self._process.wait()
-
-
-def task_for(method: Method, problem: Problem, threads: int) -> Task:
-    return Task(method, problem.noisy, problem.spacing, problem.mask, threads)
-
-
-def threads_for(method: Method, threads: int) -> int:
-    own = method.options.get("threads", threads)
-    return own if isinstance(own, int) and own > 0 else threads
-
-
-def warm_up(worker: Worker, method: Method, field: str, threads: int) -> float:
-    """Run a small case that needs padding, so that every loop is compiled.
-
-    A solver that cannot do this size may still do those asked for, so only a crash counts here.
-    """
-    problem = make_problem((_WARM_UP_SIZE, _WARM_UP_SIZE), field)
-    try:
-        return float(worker.call("warm_up", task_for(method, problem, threads)))
-    except WorkerError as error:
-        if error.kind == "died":
-            raise
-        return 0.0

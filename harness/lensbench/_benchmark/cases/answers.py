@@ -80,7 +80,7 @@ def fault(method: Method, values: Array, problem: Problem) -> str | None:
         allowed = 2.5 / min(values.shape)
     with np.errstate(all="ignore"):
         values = np.where(inside, values, 0).astype(float)
-        if ":" not in method.name:
+        if not method.is_factory:
             offset = np.nanmax(abs(values - centred(values, problem.mask)))
             if offset > allowed * np.nanstd(problem.truth):
                 return f"the answer's mean is {offset:.2g}, not zero"

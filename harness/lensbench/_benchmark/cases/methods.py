@@ -48,6 +48,11 @@ class Method:
         return {key: _typed(value) for key, _, value in pairs}
 
     @property
+    def is_factory(self) -> bool:
+        """True for a user's own solver."""
+        return ":" in self.name
+
+    @property
     def module(self) -> str:
         """The module whose code is timed."""
         if ":" in self.name:

@@ -8,15 +8,23 @@ from lensbench._output.tables import duration, memory
 
 from .results import Settings
 
-# The powers of N in time and in memory, where they are known to differ from 2.
-_GROWTH = {
-    "kernel": (4.0, 4.0),
-    "sor": (3.0, 2.0),
-    "sor-plain": (3.0, 2.0),
-    "splu": (2.2, 2.2),
-    "cholmod": (2.2, 2.2),
-}
 FIRST_PROBE = 32
+
+
+class Growth(NamedTuple):
+    """The powers of N in a method's time and in its memory."""
+
+    time: float = 2.0
+    memory: float = 2.0
+
+
+_GROWTH = {
+    "kernel": Growth(4.0, 4.0),
+    "sor": Growth(3.0, 2.0),
+    "sor-plain": Growth(3.0, 2.0),
+    "splu": Growth(2.2, 2.2),
+    "cholmod": Growth(2.2, 2.2),
+}
 
 
 class Cost(NamedTuple):
@@ -25,33 +33,42 @@ class Cost(NamedTuple):
     peak_bytes: float
 
 
-def _power(costs: list[Cost], column: int) -> float:
-    """The growth of an unknown solver over its last sizes, kept between 2 and 4."""
+def _observed_growth(costs: list[Cost]) -> Growth:
+    """How an unknown solver grew over its last sizes, kept between N^2 and N^4."""
     last = costs[-1]
-    earlier = [cost for cost in costs if cost.n <= last.n / 1.3]
-    if not earlier or min(earlier[-1][column], last[column]) <= 0:
-        return 2.0
-    power = math.log(last[column] / earlier[-1][column]) / math.log(last.n / earlier[-1].n)
-    return min(4.0, max(2.0, power))
+    well_below = [cost for cost in costs if cost.n <= last.n / 1.3]
+    if not well_below:
+        return Growth()
+    earlier = well_below[-1]
+
+    def power(before: float, after: float) -> float:
+        if min(before, after) <= 0:
+            return 2.0
+        slope = math.log(after / before) / math.log(last.n / earlier.n)
+        return min(4.0, max(2.0, slope))
+
+    return Growth(power(earlier.seconds, last.seconds), power(earlier.peak_bytes, last.peak_bytes))
 
 
 def over_budget(method: Method, costs: list[Cost], n: int, settings: Settings) -> str | None:
-    """Extrapolate from the sizes so far, and give the reason to skip n if there is one.
-
-    The most hopeful recent size decides, so that one bad number does not end a method.
-    """
+    """Extrapolate from the sizes so far, and give the reason to skip n if there is one."""
     if not costs:
         return None
-    powers = _GROWTH.get(method.name, (2.0, 2.0))
-    if ":" in method.name:
-        powers = _power(costs, 1), _power(costs, 2)
-    recent = [cost for cost in costs if cost.n >= costs[-1].n / 1.5]
-    seconds = min(cost.seconds * (n / cost.n) ** powers[0] for cost in recent)
-    peak = costs[-1].peak_bytes * (n / costs[-1].n) ** powers[1]
+    growth = _GROWTH.get(method.name, Growth())
+    if method.is_factory:
+        growth = _observed_growth(costs)
+
+    last = costs[-1]
+    peak = last.peak_bytes * (n / last.n) ** growth.memory
     if peak > settings.memory_bytes:
         return f"about {memory(peak)}, over the memory budget of {memory(settings.memory_bytes)}"
-    exempt = method.label == "sor-plain" and n <= settings.plain_reach
-    if seconds > settings.budget_seconds and not exempt:
+
+    if method.label == "sor-plain" and n <= settings.plain_reach:
+        return None
+    # The most hopeful recent size decides, so that one bad number does not end a method.
+    recent = [cost for cost in costs if cost.n >= last.n / 1.5]
+    seconds = min(cost.seconds * (n / cost.n) ** growth.time for cost in recent)
+    if seconds > settings.budget_seconds:
         budget = duration(settings.budget_seconds)
         return f"about {duration(seconds)} a call, over the time budget of {budget}"
     return None

@@ -25,6 +25,7 @@ Positive = Annotated[float, Meta(gt=1e-15, lt=1e15)]
 Amount = Annotated[float, Meta(ge=0, lt=1e300)]
 Count = Annotated[int, Meta(ge=0, lt=10**15)]
 Size = Annotated[int, Meta(ge=2, le=10**6)]
+Status = Literal["ok", "skipped", "failed"]
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Measurement:
     method: str
     n: Size
     size_class: SizeClass
-    status: Literal["ok", "skipped", "failed"]
+    status: Status
     reason: str | None = None
     seconds: Positive | None = None
     cpu_seconds: Amount | None = None

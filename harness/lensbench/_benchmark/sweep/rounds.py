@@ -6,19 +6,21 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
-from pathlib import Path
+from functools import partial
+from typing import NamedTuple
 
-from lensbench._benchmark.cases.methods import require_known
+from lensbench._benchmark.cases.methods import Method, require_known
 from lensbench._benchmark.cases.problems import Problem, field_mask, make_problem
+from lensbench._benchmark.cases.workers import Start, start_worker
 from lensbench._output.progress import Progress, silent
 from lensbench._output.quantities import require_size
 from lensbench._timing.machine import this_machine
-from lensbench._timing.worker import Process, Start
 
-from .lane import Lane
 from .results import Run, Settings
+from .runner import MethodRunner
 
 _PROBLEM_BYTES = 1.2e9  # kept from round to round
+_BYTES_A_PIXEL = 56  # of a problem: the true K, and three pairs of u
 
 
 def new_run(settings: Settings) -> Run:
@@ -61,7 +63,7 @@ def _problem_cache(settings: Settings) -> Callable[[int], Problem]:
 
     def problem(n: int) -> Problem:
         if n not in kept:
-            while kept and 56 * sum(size**2 for size in (*kept, n)) > _PROBLEM_BYTES:
+            while kept and _BYTES_A_PIXEL * sum(size**2 for size in (*kept, n)) > _PROBLEM_BYTES:
                 kept.popitem()  # the newest: sizes recur in a cycle, so the oldest is next
             kept[n] = make_problem((n, n), settings.field, settings.seed)
         return kept[n]
@@ -69,50 +71,70 @@ def _problem_cache(settings: Settings) -> Callable[[int], Problem]:
     return problem
 
 
-def _one_round(lanes: list[Lane], settings: Settings, index: int, progress: Progress) -> None:
+class _HeldCase(NamedTuple):
+    """A case that is set up in its worker, and is owed some samples in this round."""
+
+    runner: MethodRunner
+    n: int
+    samples: int
+
+
+def _sample_in_passes(
+    held: list[_HeldCase], passes: int, round_index: int, shuffler: random.Random
+) -> None:
+    for turn in range(passes):
+        for case in shuffler.sample(held, len(held)):
+            # A slow case has fewer samples than there are passes. This spreads them evenly.
+            if turn * case.samples % passes < case.samples:
+                case.runner.sample(case.n, round_index)
+
+
+def _one_round(
+    runners: list[MethodRunner], settings: Settings, index: int, progress: Progress
+) -> None:
     """Hold as many sizes as fit in the memory budget, then sample them all in shuffled passes."""
     shuffler = random.Random(f"{settings.seed} {index}")
-    held: list[tuple[Lane, int, int]] = []
-    resident = 0.0
+    held: list[_HeldCase] = []
+    resident_bytes = 0.0
     for position, n in enumerate(settings.sizes):
         share = (index + position / len(settings.sizes)) / settings.rounds
         progress(share, f"round {index + 1} of {settings.rounds}, N = {n}")
-        for lane in lanes:
-            if samples := lane.admit(n):
-                held.append((lane, n, samples))
-                resident += (lane.results[n].peak_bytes or 0) + 16 * n**2
-        if resident > settings.memory_bytes or n == settings.sizes[-1]:
-            for turn in range(settings.passes):
-                for lane, size, samples in shuffler.sample(held, len(held)):
-                    if turn * samples % settings.passes < samples:  # spread evenly over the passes
-                        lane.sample(size, index)
-            for lane in lanes:
-                lane.release()
-            held, resident = [], 0.0
+        for runner in runners:
+            samples = runner.admit(n)
+            if samples:
+                held.append(_HeldCase(runner, n, samples))
+                input_bytes = 16 * n**2
+                resident_bytes += input_bytes + (runner.results[n].peak_bytes or 0)
+        if resident_bytes > settings.memory_bytes or n == settings.sizes[-1]:
+            _sample_in_passes(held, settings.passes, index, shuffler)
+            for runner in runners:
+                runner.release()
+            held = []
+            resident_bytes = 0.0
 
 
 def rounds(run: Run, progress: Progress = silent, start: Start | None = None) -> Iterator[Run]:
     """Yield the run as it stands after each remaining round."""
     settings = run.settings
-    patience = max(300.0, 100 * settings.budget_seconds)
-
-    def in_process(threads: int) -> Process:
-        own_code = any(":" in label for label in settings.methods)
-        return Process(threads, [str(Path.cwd())] if own_code else [], patience=patience)
+    if start is None:
+        methods = [Method(label) for label in settings.methods]
+        patience = max(300.0, 100 * settings.budget_seconds)
+        start = partial(start_worker, methods, patience=patience)
 
     problems = _problem_cache(settings)
     while not run.complete:
         index = run.rounds_done or 0
         progress(index / settings.rounds, f"round {index + 1} of {settings.rounds}, loading")
+        code = dict(run.code)
+        runners = []
         with ExitStack() as stack:
-            lanes, code = [], dict(run.code)
             for label in settings.methods:
                 earlier = {each.n: each for each in run.measurements if each.method == label}
-                lane = Lane(label, settings, start or in_process, problems, earlier, code)
-                lanes.append(stack.enter_context(closing(lane)))
-                lane.require_loadable()
-            _one_round(lanes, settings, index, progress)
-        measurements = tuple(lane.results[n] for lane in lanes for n in settings.sizes)
+                runner = MethodRunner(label, settings, start, problems, earlier, code)
+                runners.append(stack.enter_context(closing(runner)))
+                runner.require_loadable()
+            _one_round(runners, settings, index, progress)
+        measurements = tuple(runner.results[n] for runner in runners for n in settings.sizes)
         run = replace(run, rounds_done=index + 1, measurements=measurements, code=code)
         yield run
 

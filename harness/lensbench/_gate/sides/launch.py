@@ -5,11 +5,12 @@ from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from lensbench._benchmark.cases.workers import SERVICE
 from lensbench._gate.settings import GateSettings
 from lensbench._timing.failures import WorkerError
 from lensbench._timing.guard import Scope
 from lensbench._timing.modules import is_installed
-from lensbench._timing.worker import Process, Worker
+from lensbench._timing.worker import Process, Worker, steady_environment
 
 from . import builds, packaging
 from .sources import Side
@@ -156,9 +157,8 @@ class Launcher:
         }
         variables |= {"PYTHONPATH": ""} if self._settings.isolate else {}
         settings = self._settings
-        worker = Process(
-            settings.threads, (), variables, settings.timeout, self._pythons[tree.side]
-        )
+        variables |= steady_environment(settings.threads)
+        worker = Process(SERVICE, variables, (), settings.timeout, self._pythons[tree.side])
         worker.send("confine", asdict(scope))
         return worker
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from functools import partial
 
 from lensbench._benchmark.cases import answers
-from lensbench._benchmark.cases.bench import Prepared, Task
 from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.cases.problems import make_problem
+from lensbench._benchmark.cases.solver_worker import Prepared, Task
+from lensbench._benchmark.cases.workers import task_for, threads_for, warm_up
 from lensbench._gate.cases import FIRST_SETUP, FIRST_USE, SETUP, Case, pair_seconds, soak_seconds
 from lensbench._gate.pairs import Evidence, Pair, Sampler, Workers, fresh_pair, turn_sizes
 from lensbench._gate.settings import GateSettings
@@ -18,7 +19,6 @@ from lensbench._gate.verdicts import Traits, worsened
 from lensbench._output.progress import Progress
 from lensbench._timing.clock import Sample
 from lensbench._timing.failures import WorkerError
-from lensbench._timing.worker import task_for, threads_for, warm_up
 
 _SIZES = {"kernel": (32,), "sor": (96,), "sor-plain": (32,), "dct": (256, 401), "dct-paper": (122,)}
 _MASKED_SIZES = {"kernel": 20, "sor": 48}

@@ -87,7 +87,7 @@ def _values(answer: Any) -> Array:
     return values
 
 
-class Bench:
+class SolverWorker:
     def __init__(self, watch: Stopwatch = stopwatch, seed: int | None = None) -> None:
         self._chance = random.Random(seed)  # unseeded in use: each process must differ
         self._watch, self._ledger = watch, Ledger()

@@ -7,21 +7,22 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from lensbench._benchmark.cases import answers
-from lensbench._benchmark.cases.bench import Prepared, Task
 from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.cases.problems import Problem
+from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, Task
+from lensbench._benchmark.cases.workers import Start, task_for, threads_for, warm_up
 from lensbench._timing.clock import Sample
 from lensbench._timing.failures import WorkerError
-from lensbench._timing.worker import Start, Worker, task_for, threads_for, warm_up
+from lensbench._timing.worker import Worker
 
 from .budget import FIRST_PROBE, Cost, over_budget
-from .results import Measurement, Settings
+from .results import Measurement, Settings, Status
 from .sizes import size_class
 
 _SECONDS_PER_CASE = 0.6  # in a round; slow calls get fewer samples
 
 
-class Lane:
+class MethodRunner:
     """A failure ends one case only: after a crash, the others are set up again in a new worker."""
 
     def __init__(
@@ -33,12 +34,15 @@ class Lane:
         earlier: dict[int, Measurement],
         code: dict[str, str],
     ) -> None:
-        self.method, self.results = Method(label), dict(earlier)
-        self._settings, self._start, self._problems = settings, start, problems
-        self._code = code  # the whole run's, which every lane checks and adds to
+        self.method = Method(label)
+        self.results = dict(earlier)
+        self._settings = settings
+        self._start = start
+        self._problems = problems
+        self._code = code  # the whole run's, which every runner checks and adds to
         self._worker: Worker | None = None
         self._warmup_seconds = 0.0
-        self._held: set[int] = set()
+        self._held: set[int] = set()  # the sizes that are set up in the worker
         self._costs: list[Cost] = []
 
     def close(self) -> None:
@@ -71,15 +75,19 @@ class Lane:
         if known is not None and known.status != "ok":
             return 0
         try:
-            if known is None and (reason := self._reason_to_skip(n)):
-                self._give_up(n, "skipped", reason)
-                return 0
-            first = None if known else self._call("first_use", self._task(n))
+            if known is None:
+                reason = self._reason_to_skip(n)
+                if reason:
+                    self._give_up(n, "skipped", reason)
+                    return 0
+                first_use = self._call("first_use", self._task(n))
             prepared = self._prepare(n)
-            if reason := answers.fault(self.method, prepared.values, self._problems(n)):
-                self._give_up(n, "failed", reason)
+            fault = answers.fault(self.method, prepared.values, self._problems(n))
+            if fault:
+                self._give_up(n, "failed", fault)
                 return 0
-            known = known or self._first_record(n, prepared, first)
+            if known is None:
+                known = self._first_record(n, prepared, first_use)
         except WorkerError as error:
             self._give_up(n, "skipped" if error.kind == "declined" else "failed", str(error))
             return 0
@@ -99,7 +107,8 @@ class Lane:
         except WorkerError as error:
             self._give_up(n, "failed", str(error))
             return
-        samples, cpus = (*record.samples, sample.seconds), (*record.cpu_samples, sample.cpu)
+        samples = (*record.samples, sample.seconds)
+        cpus = (*record.cpu_samples, sample.cpu)
         self.results[n] = replace(
             record,
             seconds=statistics.median(samples),
@@ -112,7 +121,8 @@ class Lane:
 
     def _running(self) -> Worker:
         if self._worker is None:
-            field, threads = self._settings.field, self._settings.threads
+            field = self._settings.field
+            threads = self._settings.threads
             self._worker = self._start(threads_for(self.method, threads))
             try:
                 self._worker.call("load", self.method)
@@ -153,8 +163,9 @@ class Lane:
         """Where no size so far is near enough to extrapolate from, climb towards n by doubling."""
         if self._settings.field != "square" and not self.method.takes_masks:
             return "it takes no mask"
-        while (probe := 2 * self._costs[-1].n if self._costs else FIRST_PROBE) < n / 1.4:
-            if over_budget(self.method, self._costs, probe, self._settings):
+        while True:
+            probe = 2 * self._costs[-1].n if self._costs else FIRST_PROBE
+            if probe >= n / 1.4 or over_budget(self.method, self._costs, probe, self._settings):
                 break
             task = self._task(probe)
             if self.method.name == "dct-paper":  # a probe is not worth measured plans
@@ -171,8 +182,9 @@ class Lane:
         self._call("load", method)
         return method
 
-    def _first_record(self, n: int, prepared: Prepared, first: Any) -> Measurement:
-        problem, errors = self._problems(n), answers.Errors()
+    def _first_record(self, n: int, prepared: Prepared, first: FirstUse) -> Measurement:
+        problem = self._problems(n)
+        errors = answers.Errors()
         if self.method.name != "floor":
             maps = [self._call("answer", n, u) for u in (problem.clean, problem.exact)]
             if any(answer.shape != problem.truth.shape for answer in maps):
@@ -195,5 +207,5 @@ class Lane:
             **asdict(errors),
         )
 
-    def _give_up(self, n: int, status: Any, reason: str) -> None:
+    def _give_up(self, n: int, status: Status, reason: str) -> None:
         self.results[n] = Measurement(self.method.label, n, size_class(n), status, reason)
