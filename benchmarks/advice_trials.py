@@ -1,9 +1,10 @@
-"""Measure the advice: how near its sizes are to the fastest, and its predictions to the truth.
+"""Measure the advice: whether it keeps its limits, and how near its sizes are to the fastest.
 
-Usage: python benchmarks/advice_trials.py picks METHOD [COUNT]
-       python benchmarks/advice_trials.py predictions METHOD RUN
+Usage: python benchmarks/advice_trials.py budgets
+       python benchmarks/advice_trials.py memory
+       python benchmarks/advice_trials.py picks METHOD [COUNT]
 
-METHOD may be advice_trials:mirrored, a solver with no rule. RUN is a full sweep from this machine.
+METHOD may be advice_trials:mirrored, a user's solver written in NumPy.
 """
 
 import json
@@ -38,9 +39,82 @@ def mirrored(shape, spacing):
     return solve
 
 
-def advice(n, method, *options):
-    command = [sys.executable, "-m", "lensbench", "advise", str(n), "--method", method, "--json"]
-    return json.loads(subprocess.run([*command, *options], capture_output=True, check=True).stdout)
+# A user's script, with nothing of the harness in it but the solver. It prints the median time of a
+# call, and how far the process grew for the inputs, the set-up and one call.
+PLAIN_SCRIPT = """
+import re, statistics, sys, time
+import numpy as np
+import lensmass
+
+case, n = sys.argv[1], int(sys.argv[2])
+
+def solver(n):
+    if case == "dct":
+        return lensmass.plan("dct", (n, n)).solve
+    if case == "disc":
+        x = (np.arange(n) + 0.5) / n - 0.5
+        return lensmass.plan(None, (n, n), mask=x**2 < 0.25 - x[:, None] ** 2).solve
+    if case == "scipy":
+        from lensbench._benchmark.cases.peers import scipy_recipe
+        return scipy_recipe((n, n), 1.0)
+    from advice_trials import mirrored
+    return mirrored((n, n), 1.0)
+
+def kilobytes(field):
+    return int(re.search(field + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
+
+solver(20)(*np.ones((2, 20, 20)))
+before = kilobytes("VmRSS")
+u1, u2 = np.random.default_rng(1).normal(size=(2, n, n))
+solve = solver(n)
+solve(u1, u2)
+grown = 1024 * (kilobytes("VmHWM") - before)
+laps = []
+while len(laps) < 3 or sum(laps) < 0.5:
+    start = time.perf_counter()
+    solve(u1, u2)
+    laps.append(time.perf_counter() - start)
+print(statistics.median(laps), grown)
+"""
+CASES = {
+    "dct": ("--method", "dct"),
+    "scipy": ("--method", "scipy"),
+    "mirrored": ("--method", "advice_trials:mirrored"),
+    "disc": ("--method", "multigrid", "--mask", "disc"),
+}
+
+
+def advised_size(*options):
+    command = [sys.executable, "-m", "lensbench", "advise", *map(str, options), "--json"]
+    done = subprocess.run(command, capture_output=True, check=True)
+    return json.loads(done.stdout)["recommended"]
+
+
+def follow_the_advice(option, unit, limits, column):
+    """Ask for each limit, and see what share of it the advised size takes in a plain process."""
+    print(f"| {option} | from a half to 1.2 times the limit | least | most |")
+    print("|---|---|---|---|")
+    for case, options in CASES.items():
+        shares = []
+        for limit in limits:
+            n = advised_size(*options, option, f"{limit:.4g}{unit}")
+            output = subprocess.check_output([sys.executable, "-c", PLAIN_SCRIPT, case, str(n)])
+            shares.append(float(output.split()[column]) / limit)
+            print(case, f"{limit:.3g}", n, f"{shares[-1]:.2f}", file=sys.stderr, flush=True)
+        within = sum(0.5 <= share <= 1.2 for share in shares)
+        print(f"| {case} | {within} of {len(shares)} | {min(shares):.2f} | {max(shares):.2f} |")
+
+
+def budgets():
+    """Ten seeded budgets from 0.5 ms to 100 ms."""
+    limits = 5e-4 * 200 ** np.random.default_rng(0).random(10)
+    follow_the_advice("--budget", "s", limits, column=0)
+
+
+def memory():
+    """Five seeded limits from 20 MB to 600 MB."""
+    limits = 2e7 * 30 ** np.random.default_rng(0).random(5)
+    follow_the_advice("--memory", "B", limits, column=1)
 
 
 def screened(n, method):
@@ -65,7 +139,7 @@ def picks(method, count=10):
     primes = [n for n in range(50, 1001) if prime_factors(n) == [n]]
     excess = {}
     for n in np.random.default_rng(0).choice(primes, int(count), replace=False).tolist():
-        chosen = {"advise": advice(n, method)["recommended"], "next_fast_len": next_fast_len(n)}
+        chosen = {"advise": advised_size(n, "--method", method), "next_fast_len": next_fast_len(n)}
         if method in lensmass.methods():
             chosen["next_fast_size"] = lensmass.next_fast_size(n, method)
         sizes = range(n, n + n // 10 + 1)
@@ -80,30 +154,7 @@ def picks(method, count=10):
         print(f"{method}, {name}: {within} of {count} within 15%; worst {max(ratios):.2f}x")
 
 
-def predictions(method, run):
-    """At seeded sizes that the run lacks, each against a timing made straight afterwards."""
-    saved = lensbench.read_run(run).timed(method)
-    sizes = [n for n in range(50, 1001) if n not in saved]
-    ratios = {"time": [], "time with --no-retime": [], "memory": []}
-    for n in np.random.default_rng(0).choice(sizes, 20, replace=False).tolist():
-        if method == "dct-paper":
-            lensmass.plan(method, (n, n))  # now, so that no planning comes between the two
-        stale, fresh = (
-            advice(n, method, "--from", run, option)["candidates"][0]
-            for option in ("--no-retime", "--retime")
-        )
-        truth = measured([n], method, 2)[n]
-        ratios["time"].append(fresh["seconds"]["value"] / truth.seconds)
-        ratios["time with --no-retime"].append(stale["seconds"]["value"] / truth.seconds)
-        ratios["memory"].append(fresh["peak_bytes"]["value"] / truth.peak_bytes)
-        print(n, [round(each[-1], 2) for each in ratios.values()], file=sys.stderr, flush=True)
-    for name, each in ratios.items():
-        within = sum(abs(ratio - 1) <= 0.25 for ratio in each)
-        print(f"{method}, {name}: {within} of 20 within 25%; {min(each):.2f} to {max(each):.2f}")
-
-
 if __name__ == "__main__":
-    part, method, *rest = sys.argv[1:]
-    rest = [Path(rest[0]).resolve()] if part == "predictions" else rest
+    part, *arguments = sys.argv[1:]
     os.chdir(Path(__file__).parent)  # so that the workers find this module
-    {"picks": picks, "predictions": predictions}[part](method, *rest)
+    {"budgets": budgets, "memory": memory, "picks": picks}[part](*arguments)

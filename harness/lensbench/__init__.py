@@ -1,4 +1,4 @@
-"""The harness: sweeps, the gate, advice, figures, files and the command line.
+"""The harness: sweeps, figures, advice on grid sizes, the gate and mass maps.
 
 The names listed here are the public ones. Each is imported when it is first used, so that the
 command line starts at once.
@@ -8,41 +8,67 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lensbench._benchmark.sweep.results import Run, Settings, read_run
-    from lensbench._benchmark.sweep.rounds import sweep
-    from lensbench._maps.mapping.reconstruction import MassMap, reconstruct
-    from lensbench._maps.readers.catalogue import read_catalogue
-    from lensbench._maps.readers.records import Catalogue, ShearMaps
-    from lensbench._maps.readers.shear_maps import read_shear_maps
-    from lensbench._maps.writers.mass_maps import write_map
+    from ._benchmark.advice.asking import advise
+    from ._benchmark.advice.records import Advice
+    from ._benchmark.analysis.orders import fit_orders
+    from ._benchmark.analysis.plotting import plot
+    from ._benchmark.folder import write_run
+    from ._benchmark.sweep.results import Run, Settings, read_run
+    from ._benchmark.sweep.rounds import sweep
+    from ._gate.check import check
+    from ._maps.mapping.reconstruction import MassMap, reconstruct
+    from ._maps.readers.catalogue import read_catalogue
+    from ._maps.readers.records import Catalogue, ShearMaps
+    from ._maps.readers.shear_maps import read_shear_maps
+    from ._maps.writers.mass_maps import write_map
 
 __all__ = [
+    "Advice",
     "Catalogue",
     "MassMap",
     "Run",
     "Settings",
     "ShearMaps",
+    "advise",
+    "check",
+    "fit_orders",
+    "plot",
     "read_catalogue",
     "read_run",
     "read_shear_maps",
     "reconstruct",
     "sweep",
     "write_map",
+    "write_run",
 ]
 
 _HOMES = {
-    "_maps.readers.catalogue": ("read_catalogue",),
-    "_maps.readers.records": ("Catalogue", "ShearMaps"),
-    "_maps.writers.mass_maps": ("write_map",),
-    "_maps.mapping.reconstruction": ("MassMap", "reconstruct"),
-    "_maps.readers.shear_maps": ("read_shear_maps",),
-    "_benchmark.sweep.results": ("Run", "Settings", "read_run"),
-    "_benchmark.sweep.rounds": ("sweep",),
+    "Advice": "._benchmark.advice.records",
+    "Catalogue": "._maps.readers.records",
+    "MassMap": "._maps.mapping.reconstruction",
+    "Run": "._benchmark.sweep.results",
+    "Settings": "._benchmark.sweep.results",
+    "ShearMaps": "._maps.readers.records",
+    "advise": "._benchmark.advice.asking",
+    "check": "._gate.check",
+    "fit_orders": "._benchmark.analysis.orders",
+    "plot": "._benchmark.analysis.plotting",
+    "read_catalogue": "._maps.readers.catalogue",
+    "read_run": "._benchmark.sweep.results",
+    "read_shear_maps": "._maps.readers.shear_maps",
+    "reconstruct": "._maps.mapping.reconstruction",
+    "sweep": "._benchmark.sweep.rounds",
+    "write_map": "._maps.writers.mass_maps",
+    "write_run": "._benchmark.folder",
 }
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f".{module}", __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    special = [name for name in globals() if name.startswith("__")]
+    return [*__all__, *special]

@@ -9,7 +9,9 @@ from typing import Annotated, Any
 
 import typer
 
-from . import advise, gate, reconstruct, simulate, sweep
+from lensbench._output.errors import command_wording
+
+from . import advise, gate, plot, reconstruct, simulate, sweep
 
 app = typer.Typer(
     help="Solve the weak-lensing Neumann problem, and measure the solvers.",
@@ -22,7 +24,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    *(sweep.sweep, sweep.peers, sweep.plot, sweep.report),
+    *(sweep.sweep, sweep.peers, plot.plot, plot.report),
     *(gate.check, gate.compare, gate.export),
     advise.advise,
     *(simulate.paper, simulate.simulate, simulate.ensemble),
@@ -56,7 +58,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, ValueError):
-        return str(error)
+        return command_wording(error)
     if isinstance(error, OSError):
         return f"{error}. Check the path, its permissions and the free space."
     if isinstance(error, MemoryError):

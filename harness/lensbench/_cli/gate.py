@@ -29,19 +29,11 @@ def _files(out: Path | None, json: bool, markdown: bool, overwrite: bool) -> lis
 
 
 def _deliver(result: "Check", paths: list[Path], json: bool, markdown: bool) -> None:
-    from lensbench._gate.verdicts import table
-    from lensbench._output import tables
+    from lensbench._gate.display import as_markdown, as_text
     from lensbench._output.files import to_json, write_text
 
-    texts = to_json(result), tables.markdown(table(result))
-    if json or markdown:
-        print(texts[markdown], end="")
-    else:
-        tables.show(table(result))
-        for side, files in (result.loaded or {}).items():
-            more = f" and {len(files) - 1} more of its own files" if files[1:] else ""
-            for file in files[:1]:
-                print(tables.printable(f"{side} loaded {file}{more}"))
+    texts = to_json(result), as_markdown(result)
+    print(texts[markdown] if json or markdown else as_text(result), end="")
     for path, content in zip(paths, texts, strict=False):
         write_text(path, content)
         wrote(path)
@@ -82,26 +74,26 @@ def check(
     overwrite: Overwrite = False,
 ) -> None:
     """Fail if head is slower, less accurate or larger than base."""
-    from lensbench._gate.check import check as run_check
-    from lensbench._gate.settings import GateSettings
-    from lensbench._gate.sides.sources import find_sides
+    import lensbench
     from lensbench._output.progress import progress
 
     given = given_settings(methods=methods, sizes=sizes, field=field, threads=threads)
-    limit = parse.share("--threshold", threshold)
-    if keyword is not None and not pytest:
-        raise ValueError("-k chooses among the tests of --pytest. Give that too.")
-    if pytest and not methods and (sizes or field):
-        raise ValueError("--sizes and --field are for --methods. With --pytest, choose with -k.")
-    seconds = parse.seconds("--timeout", f"{timeout}s" if timeout[-1:].isdigit() else timeout)
-    settings = GateSettings(
-        threshold=limit, most_pairs=max_pairs, pytest=tuple(pytest or ()), keyword=keyword,
-        build=build, isolate=isolate, timeout=min(seconds, 1e6), **given,
-    )  # fmt: skip
     paths = _files(out, json, markdown, overwrite)
-    sides = find_sides(base, head)
+    timeout = f"{timeout}s" if timeout[-1:].isdigit() else timeout
     with progress() as report:
-        result = run_check(*sides, settings, report)
+        result = lensbench.check(
+            base,
+            head,
+            threshold=threshold,
+            max_pairs=max_pairs,
+            pytest=pytest or (),
+            keyword=keyword,
+            build=build,
+            isolate=isolate,
+            timeout=timeout,
+            progress=report,
+            **given,
+        )
     _deliver(result, paths, json, markdown)
 
 

@@ -126,9 +126,10 @@ def paper(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw both of the paper's figures, and check its claims."""
-    from lensbench._benchmark.analysis import figures, summary
+    from lensbench._benchmark.analysis import summary
     from lensbench._benchmark.analysis.claims import check_claims
     from lensbench._benchmark.analysis.verdicts import claim_table
+    from lensbench._benchmark.folder import FIGURE_FILES, draw_figures
     from lensbench._benchmark.sweep.results import read_square_run, results_path
     from lensbench._benchmark.sweep.sizes import PAPER_N
     from lensbench._maps.simulation import simulation
@@ -150,8 +151,8 @@ def paper(
     else:
         run = read_square_run(saved)
         own = results_path(saved).resolve() == (folder / "sweep.json").resolve()
-        require_free((folder / name for name in figures.FILES), overwrite, redraw=own)
-        figures.draw(run, folder)
+        require_free((folder / name for name in FIGURE_FILES), overwrite, redraw=own)
+        draw_figures(run, folder)
 
     result = simulation.simulate(Setup())
     simulation.save(result, folder)

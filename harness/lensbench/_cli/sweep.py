@@ -1,4 +1,4 @@
-"""The commands that make a run or show one."""
+"""The commands that make a run."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,7 +11,6 @@ from .options import (
     Folder,
     Overwrite,
     Resume,
-    RunPath,
     count,
     output_folder,
     resumable,
@@ -99,6 +98,9 @@ def sweep(
     sizes: Sizes = None,
     out: Folder = None,
     resume: Resume = False,
+    extend: Annotated[
+        bool, Option("--extend", help="Add --sizes or --methods to the run in --out.")
+    ] = False,
     overwrite: Overwrite = False,
     field: Field = None,
     threads: Threads = None,
@@ -111,9 +113,9 @@ def sweep(
     seed: Annotated[int | None, count("Of the noise. Default: 0.", 0, 2**32 - 1)] = None,
 ) -> None:
     """Time the solvers against N, and draw the paper's figure."""
-    from dataclasses import asdict
-
     from lensbench._benchmark.analysis import summary
+    from lensbench._benchmark.folder import extend_run
+    from lensbench._output.progress import progress
     from lensbench._output.tables import show
 
     given = given_settings(
@@ -122,12 +124,23 @@ def sweep(
     )  # fmt: skip
     if budget is not None:  # one that is asked for holds for every method
         given["plain_reach"] = 0
-    defaults = default_settings(quick)
-    if quick:  # asked for, so a resumed run must have them too
-        usual = asdict(default_settings(False))
-        given = {name: v for name, v in asdict(defaults).items() if v != usual[name]} | given
-    folder = output_folder(out, "sweep", resume)
-    run = measured(folder, defaults, given, resume, overwrite)
+    if extend:
+        if out is None or resume or quick:
+            raise ValueError(
+                "--extend needs the run's folder as --out, and no --resume or --quick."
+            )
+        folder = out
+        with progress() as report:
+            run = extend_run(folder, given, overwrite, report)
+        if not summary.has_drifted(run.extensions[-1]):  # a drift is among the warnings
+            print(summary.drift_sentence(run.extensions[-1]), end="\n\n")
+    else:
+        defaults = default_settings(quick)
+        if quick:  # asked for, so a resumed run must have them too
+            usual = vars(default_settings(quick=False))
+            given = {name: v for name, v in vars(defaults).items() if v != usual[name]} | given
+        folder = output_folder(out, "sweep", resume)
+        run = measured(folder, defaults, given, resume, overwrite)
     show(summary.time_table(run))
     show(summary.exponent_table(run))
     conclude(run, folder)
@@ -162,37 +175,3 @@ def peers(
     run = measured(folder, defaults, given, resume, overwrite)
     show(summary.ratio_table(run))
     conclude(run, folder)
-
-
-def plot(
-    run: RunPath,
-    out: Annotated[Path | None, text("DIR", "Default: the run's own folder.")] = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Draw a saved run's figures again."""
-    from lensbench._benchmark.analysis import figures
-    from lensbench._benchmark.sweep.results import read_run, results_path
-    from lensbench._output.files import require_free
-
-    results, folder = read_run(run), out or results_path(run).parent
-    paths = [folder / name for name in figures.FILES]
-    require_free(paths, overwrite, redraw=out is None and results_path(run).name == "sweep.json")
-    figures.draw(results, folder)
-    wrote(*paths)
-
-
-def report(
-    run: RunPath,
-    out: Annotated[Path | None, text("FILE", "Default: report.html beside the run.")] = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Write a saved run as one self-contained HTML page."""
-    from lensbench._benchmark.analysis.report import report as page
-    from lensbench._benchmark.sweep.results import read_run, results_path
-    from lensbench._output.files import require_free, write_text
-
-    results, path = read_run(run), out or results_path(run).with_name("report.html")
-    path = path / "report.html" if path.is_dir() else path
-    require_free([path], overwrite, redraw=out is None and results_path(run).name == "sweep.json")
-    write_text(path, page(results))
-    wrote(path)

@@ -12,7 +12,7 @@ from lensbench._timing.clock import Sample
 from .decision import Trial
 from .pairs import Evidence
 from .settings import GateSettings
-from .verdicts import Finding, Traits, Verdict
+from .verdicts import Finding, Metrics, Verdict
 
 SETUP, FIRST_SETUP, FIRST_USE = "set-up", "first set-up and call", "first use in a process"
 _TOTAL = "total time"
@@ -27,7 +27,7 @@ class Case:
     """``calls`` is the fewest that each pair must make. ``alone`` is false for parallel code."""
 
     name: str
-    traits: list[Traits] = field(default_factory=lambda: [Traits(), Traits()])
+    metrics: list[Metrics] = field(default_factory=lambda: [Metrics(), Metrics()])
     verdict: Verdict | None = None
     notes: list[str] = field(default_factory=list)
     labels: dict[str, Any] = field(default_factory=dict)
@@ -98,12 +98,12 @@ class Case:
         interval = asdict(estimate) if estimate else {}
         return replace(finding, base=base, head=head, pairs=len(self._evidence), **interval)
 
-    def _with_times(self, side: int) -> Traits:
+    def _with_times(self, side: int) -> Metrics:
         if not self._evidence:
-            return self.traits[side]
+            return self.metrics[side]
         setups = [each.starts[SETUP][side] for each in self._evidence if SETUP in each.starts]
         return replace(
-            self.traits[side],
+            self.metrics[side],
             seconds=statistics.median(each.typical(side) for each in self._evidence),
             mean_seconds=statistics.median(each.mean(side) for each in self._evidence),
             setup_seconds=statistics.median(setups) if setups else None,

@@ -2,21 +2,35 @@
 
 import math
 import statistics
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from scipy.special import stdtrit
-
-from lensbench._benchmark.analysis.scaling import all_series, fit
-from lensbench._benchmark.cases.methods import PEERS, Method
+from lensbench._benchmark.analysis.orders import all_series, fit
+from lensbench._benchmark.cases.methods import PEERS, name_in
 
 from .saved import Entry, Saved, by_alias
-from .verdicts import Check, Finding, Verdict, exit_status, worsened
+from .student import t_quantile
+from .verdicts import Check, Finding, Verdict, exit_status, with_interval, worsened
 
 _BASELINES = ("scipy", "dct-paper", "dct")
 _CARRY_OVER = 1.5  # how far a ratio between methods moves from one processor to another
 _EXPONENT_MARGIN = 0.3
 _IS_BASELINE = "the baseline: its own time is not compared"
 _PROCESS_BIAS = 1.4  # how far one process's times may lie from the next one's, for the same code
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """How two runs are compared. ``cases`` is how many of their cases share the risk."""
+
+    old: Saved
+    new: Saved
+    baseline: str | None
+    limit: float
+    cases: int
+
+    @property
+    def same_machine(self) -> bool:
+        return self.old.identity == self.new.identity
 
 
 def _log_rounds(entry: Entry, baseline: Entry | None) -> list[float]:
@@ -26,65 +40,152 @@ def _log_rounds(entry: Entry, baseline: Entry | None) -> list[float]:
     return [math.log(a / b) for a, b in zip(entry.rounds, baseline.rounds, strict=False)]
 
 
+def _log_time(entry: Entry, baseline: Entry | None) -> float:
+    """Of the time that the run itself reports, relative to any baseline's."""
+    unit = 1.0 if baseline is None else baseline.metrics.seconds
+    assert entry.metrics.seconds
+    assert unit
+    return math.log(entry.metrics.seconds / unit)
+
+
 def _margin(old: list[float], new: list[float], spread: float, cases: int) -> float:
     """Welch's, over the rounds. One process shows only its samples' spread, and not its bias."""
     if old == new:  # one measurement, compared with itself
         return 0.0
     if min(len(old), len(new)) == 1:
         return math.log(_PROCESS_BIAS) + math.log1p(spread)
-    a, b = (statistics.variance(each) / len(each) + 1e-18 for each in (old, new))
+    a = statistics.variance(old) / len(old) + 1e-18
+    b = statistics.variance(new) / len(new) + 1e-18
     freedom = (a + b) ** 2 / (a**2 / (len(old) - 1) + b**2 / (len(new) - 1))
-    return min(float(stdtrit(freedom, 1 - 0.025 / cases)) * math.sqrt(a + b), 50)
+    return t_quantile(max(1, int(freedom)), 0.025 / cases) * math.sqrt(a + b)
 
 
-def _judged(finding: Finding, change: float, margin: float, limit: float) -> Finding:
-    low, high = math.exp(change - margin), math.exp(change + margin)
-    finding = replace(finding, ratio=math.exp(change), low=low, high=high)
-    if finding.verdict != "pass" or high <= limit:
-        return finding
-    if low > limit:
-        return replace(finding, verdict="regression", notes=("slower",))
-    return replace(finding, verdict="unclear", notes=("lensbench check can tell",))
+def _reference(saved: Saved, baseline: str | None, entry: Entry) -> Entry | None:
+    """The baseline at the entry's size, unless the entry is the baseline."""
+    if entry.method == baseline:
+        return None
+    for each in saved.entries.values():
+        if (each.method, each.n, each.status) == (baseline, entry.n, "ok"):
+            return each
+    return None
+
+
+def _timed_case(name: str, terms: _Terms) -> Finding:
+    old = terms.old.entries[name]
+    new = terms.new.entries[name]
+    base = old.metrics
+    head = new.metrics
+    if terms.same_machine:
+        reasons = worsened(base, head)
+    else:
+        base = replace(base, seconds=None)
+        head = replace(head, seconds=None)
+        reasons = worsened(replace(base, peak_bytes=None), head)
+    finding = Finding(name, "regression" if reasons else "pass", tuple(reasons), base, head)
+
+    old_reference = _reference(terms.old, terms.baseline, old)
+    new_reference = _reference(terms.new, terms.baseline, old)
+    compares_times = terms.same_machine and terms.baseline is None
+    if not (compares_times or (old_reference and new_reference)):
+        if reasons:
+            return finding
+        if old.method == terms.baseline:
+            return replace(finding, verdict="skipped", notes=(_IS_BASELINE,))
+        return replace(finding, verdict="not compared", notes=("no baseline at this size",))
+
+    before = _log_rounds(old, old_reference)
+    after = _log_rounds(new, new_reference)
+    spread = (old.spread / old.rounds[0] + new.spread / new.rounds[0]) / 2
+    margin = _margin(before, after, spread, terms.cases)
+    # The change is that of the two times shown. Its interval holds the rounds' own as well.
+    change = _log_time(new, new_reference) - _log_time(old, old_reference)
+    of_rounds = statistics.fmean(after) - statistics.fmean(before)
+    low = min(change, of_rounds - margin)
+    high = max(change, of_rounds + margin)
+    finding = with_interval(finding, change, low, high)
+
+    if not reasons and low > math.log(terms.limit):
+        finding = replace(finding, verdict="regression", notes=("slower",))
+    elif not reasons and high > math.log(terms.limit):
+        finding = replace(finding, verdict="unclear", notes=("lensbench check can tell",))
+    if terms.same_machine and terms.baseline is not None:
+        finding = replace(finding, notes=(*finding.notes, f"change relative to {terms.baseline}"))
+    return finding
+
+
+def _untimed_case(name: str, old: Entry | None, new: Entry | None) -> Finding | None:
+    """The verdict on a case that the runs did not both time."""
+    before = old.status if old else "absent"
+    after = new.status if new else "absent"
+    if after == "failed":
+        return Finding(name, "wrong", ("failed in the new run",))
+    if before == after == "ok":
+        return None
+    verdict: Verdict = "skipped"
+    if after == "ok":
+        verdict = "not compared" if before == "failed" else "new"
+    elif before in ("ok", "failed"):
+        verdict = "gone"
+    return Finding(name, verdict, (f"{before} in the old run, {after} in the new",))
 
 
 def _exponents(old: Saved, new: Saved) -> list[Finding]:
+    """Compare the fitted orders, over the sizes that both runs have, where those can tell."""
     if old.run is None or new.run is None:
         return []
-    earlier, found = {each.name: each.points for each in all_series(old.run)}, []
+    earlier = {series.name: series.points for series in all_series(old.run)}
+    findings = []
     for series in all_series(new.run):
-        both = [earlier.get(series.name, []), series.points]
-        shared = {point.n for point in both[0]} & {point.n for point in both[1]}
-        before, after = (fit([point for point in each if point.n in shared]) for each in both)
-        if before and after:
-            verdict: Verdict = (
-                "regression" if after.low > before.high + _EXPONENT_MARGIN else "pass"
+        old_points = earlier.get(series.name, [])
+        shared = {point.n for point in old_points} & {point.n for point in series.points}
+        before = fit([point for point in old_points if point.n in shared])
+        after = fit([point for point in series.points if point.n in shared])
+        if before.is_clear and after.is_clear:
+            is_steeper = after.low > before.high + _EXPONENT_MARGIN
+            verdict: Verdict = "regression" if is_steeper else "pass"
+            findings.append(
+                Finding(f"exponent of {series.name}", verdict, (f"{before} to {after}",))
             )
-            found.append(Finding(f"exponent of {series.name}", verdict, (f"{before} to {after}",)))
-    return found
+    return findings
 
 
 def _choose_baseline(old: Saved, new: Saved, asked: str | None) -> str | None:
+    """Between machines, only ratios to a method that both runs have can be compared."""
     timed = [{e.method for e in each.entries.values() if e.status == "ok"} for each in (old, new)]
     shared = timed[0] & timed[1]
     if asked is not None and asked not in shared:
         raise ValueError(
             f"--baseline {asked} is not in both runs. Choose from: {', '.join(sorted(shared))}."
         )
-    return asked or next((name for name in _BASELINES if name in shared), None)
+    if asked is not None or old.identity == new.identity:
+        return asked
+    return next((name for name in _BASELINES if name in shared), None)
 
 
-def _untimed(name: str, old: Entry | None, new: Entry | None) -> Finding | None:
-    if new is not None and new.status == "failed":
-        return Finding(name, "wrong", ("failed in the new run",))
-    if old is None or new is None or {old.status, new.status} != {"ok"}:
-        states = [each.status if each else "absent" for each in (old, new)]
-        verdict: Verdict = (
-            "gone" if states[0] == "ok" else "new" if states[1] == "ok" else "skipped"
-        )
-        if states[0] == "failed":
-            verdict = "not compared" if states[1] == "ok" else "gone"
-        return Finding(name, verdict, (f"{states[0]} in the old run, {states[1]} in the new",))
-    return None
+def _with_baseline_in_doubt(findings: list[Finding], terms: _Terms) -> list[Finding]:
+    """All else looks faster when the baseline slows down. Only a peer cannot have changed."""
+    others_gained = any((each.high or each.ratio or 1) < 1 / terms.limit for each in findings)
+    if not others_gained or name_in(terms.baseline or "") in PEERS:
+        return findings
+    doubt = "it may be slower, since others gained on it"
+    return [
+        replace(each, verdict="not compared", notes=(doubt,))
+        if _IS_BASELINE in each.notes
+        else each
+        for each in findings
+    ]
+
+
+def _note(terms: _Terms) -> str:
+    basis = ""
+    if terms.baseline:
+        basis = f"Changes are in the ratio to {terms.baseline} within each run."
+    if terms.same_machine:
+        return basis
+    return (
+        f"The runs are from different machines ({terms.old.machine}; {terms.new.machine}), so "
+        f"times are not compared. {basis or 'They share no baseline to take ratios to.'}"
+    )
 
 
 def compare(old: Saved, new: Saved, threshold: float, baseline: str | None = None) -> Check:
@@ -93,78 +194,31 @@ def compare(old: Saved, new: Saved, threshold: float, baseline: str | None = Non
             f"The runs solved different problems ({old.workload}; {new.workload}). "
             "Sweep again with the same settings."
         )
-    if (old.run is None) != (new.run is None):
-        old, new = by_alias(old), by_alias(new)
-    same = old.identity == new.identity
-    asked, baseline = (
-        baseline,
-        _choose_baseline(old, new, baseline) if baseline or not same else None,
-    )
-    chosen = baseline and not asked
-    limit = 1 + threshold if same else max(1 + threshold, _CARRY_OVER)
-    note = f"Changes are in the ratio to {baseline} within each run." if baseline else ""
-    if not same:
-        note = (
-            f"The runs are from different machines ({old.machine}; {new.machine}), so times are "
-            f"not compared. {note or 'They share no baseline to take ratios to.'}"
-        )
+    if (old.run is None) != (new.run is None):  # a sweep, and a file of pytest-benchmark's
+        old = by_alias(old)
+        new = by_alias(new)
+    limit = 1 + threshold
+    if old.identity != new.identity:
+        limit = max(limit, _CARRY_OVER)
 
-    names, findings = list(dict.fromkeys([*old.entries, *new.entries])), []
-    untimed = {name: _untimed(name, old.entries.get(name), new.entries.get(name)) for name in names}
-    compared = list(untimed.values()).count(None)
-    for name in names:
-        if finding := untimed[name]:
-            findings.append(finding)
-            continue
-        entries = old.entries[name], new.entries[name]
-        base, head = (
-            each.traits if same else replace(each.traits, seconds=None) for each in entries
-        )
-        reasons = worsened(base if same else replace(base, peak_bytes=None), head)
-        finding = Finding(name, "regression" if reasons else "pass", tuple(reasons), base, head)
-        references = [_reference(saved, baseline, entries[0]) for saved in (old, new)]
-        if all(references) or (same and baseline is None):
-            before, after = map(_log_rounds, entries, references)
-            spread = sum(each.spread / each.rounds[0] for each in entries) / 2
-            change = statistics.fmean(after) - statistics.fmean(before)
-            finding = _judged(finding, change, _margin(before, after, spread, compared), limit)
-        elif not reasons and entries[0].method == baseline:
-            finding = replace(finding, verdict="skipped", notes=(_IS_BASELINE,))
-        elif not reasons:
-            finding = replace(finding, verdict="not compared", notes=("no baseline at this size",))
-        findings.append(finding)
-    # All else looks faster when the baseline slows down. Only a peer's code cannot have changed.
-    if (
-        chosen
-        and Method(baseline or "").name not in PEERS
-        and any((f.high or 1) < 1 / limit for f in findings)
-    ):
-        doubt = "it may be slower, since others gained on it"
-        findings = [
-            replace(f, verdict="not compared", notes=(doubt,)) if _IS_BASELINE in f.notes else f
-            for f in findings
-        ]
-    timed = any(finding.ratio for finding in findings)
-    findings += (
-        _exponents(old, new) if timed else [f for f in _exponents(old, new) if f.verdict != "pass"]
-    )
+    names = dict.fromkeys([*old.entries, *new.entries])
+    untimed = {n: _untimed_case(n, old.entries.get(n), new.entries.get(n)) for n in names}
+    cases = list(untimed.values()).count(None)
+    terms = _Terms(old, new, _choose_baseline(old, new, baseline), limit, cases)
+    findings = [untimed[name] or _timed_case(name, terms) for name in names]
+    if baseline is None:
+        findings = _with_baseline_in_doubt(findings, terms)
+
+    # Equal exponents alone are no pass: every time may have doubled.
+    compared_times = any(finding.ratio for finding in findings)
+    findings += [e for e in _exponents(old, new) if compared_times or e.verdict != "pass"]
     status = exit_status(findings)
     return Check(
         kind="compare",
-        status=status if timed or status == 1 else 2,
+        status=status if compared_times or status == 1 else 2,
         base=old.name,
         head=new.name,
         threshold=round(limit - 1, 12),
-        note=note,
+        note=_note(terms),
         cases=tuple(findings),
     )
-
-
-def _reference(saved: Saved, baseline: str | None, entry: Entry) -> Entry | None:
-    """The baseline at the entry's size, unless the entry is the baseline."""
-    matches = (
-        each
-        for each in saved.entries.values()
-        if (each.method, each.n, each.status) == (baseline, entry.n, "ok")
-    )
-    return None if entry.method == baseline else next(matches, None)

@@ -1,9 +1,10 @@
 """What a check found, the rules that need no clock, and the exit status."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from lensbench._output.tables import MISSING, Table, duration, memory
+from lensbench._output.tables import memory
 from lensbench._timing.machine import Machine
 
 Verdict = Literal[
@@ -11,16 +12,11 @@ Verdict = Literal[
 ]
 """``gone`` is at base only and ``new`` at head only. ``skipped`` ran on neither."""
 
-_HEADLINES = {
-    0: "Pass: no regression",
-    1: "Fail: a regression or a wrong result",
-    2: "No verdict: a case is broken, gone or could not be compared",
-    3: "No verdict: too noisy, or too near the threshold, to tell",
-}
+_WIDEST_INTERVAL = 10  # if its ends are further apart than this factor, it says nothing
 
 
 @dataclass(frozen=True)
-class Traits:
+class Metrics:
     """What one side does in one case. All but the times carry over between machines."""
 
     seconds: float | None = None
@@ -38,8 +34,8 @@ class Finding:
     case: str
     verdict: Verdict
     notes: tuple[str, ...] = ()
-    base: Traits = Traits()
-    head: Traits = Traits()
+    base: Metrics = Metrics()
+    head: Metrics = Metrics()
     ratio: float | None = None
     low: float | None = None
     high: float | None = None
@@ -64,7 +60,14 @@ class Check:
     cases: tuple[Finding, ...]
 
 
-def worsened(base: Traits, head: Traits) -> list[str]:
+def with_interval(finding: Finding, change: float, low: float, high: float) -> Finding:
+    """Add a ratio and its interval, which are given as logarithms."""
+    if high - low > math.log(_WIDEST_INTERVAL):
+        return replace(finding, ratio=math.exp(change))
+    return replace(finding, ratio=math.exp(change), low=math.exp(low), high=math.exp(high))
+
+
+def worsened(base: Metrics, head: Metrics) -> list[str]:
     """Errors, iterations and memory repeat exactly, so they need margins and no statistics."""
     found = []
     if base.rms_error is not None and (head.rms_error or 0) > 1.1 * base.rms_error + 1e-10:
@@ -83,36 +86,3 @@ def exit_status(findings: list[Finding]) -> int:
     if verdicts & {"broken", "gone", "not compared"} or verdicts <= {"skipped"}:
         return 2
     return 3 if "unclear" in verdicts else 0
-
-
-def _headline(check: Check) -> str:
-    verdicts = [finding.verdict for finding in check.cases]
-    if check.status == 0 and "pass" not in verdicts:
-        return "Nothing to compare yet: the cases are new at head"
-    if check.status == 0 and (untimed := len(verdicts) - verdicts.count("pass")):
-        return f"{_HEADLINES[0]} in what was compared ({untimed} case(s) were not)"
-    return _HEADLINES[check.status]
-
-
-def table(check: Check) -> Table:
-    def change(finding: Finding) -> str:
-        if finding.ratio is None:
-            return MISSING
-        if finding.low is None or finding.high is None:
-            return f"{finding.ratio - 1:+.1%}"
-        return f"{finding.ratio - 1:+.1%} ({finding.low - 1:+.1%} to {finding.high - 1:+.1%})"
-
-    rows = [
-        [
-            f"{each.group}: {each.case}" if each.group else each.case,
-            duration(each.base.seconds),
-            duration(each.head.seconds),
-            change(each),
-            each.verdict,
-            "; ".join(each.notes),
-        ]
-        for each in check.cases
-    ]
-    sides = f"Base: {check.base}. Head: {check.head}. Threshold: {100 * check.threshold:g}%."
-    header = ["case", "base", "head", "change (interval)", "verdict", "notes"]
-    return Table(_headline(check), header, rows, f"{sides} {check.note}".strip())

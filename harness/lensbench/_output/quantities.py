@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from numbers import Real
 
 LARGEST_N = 16384
 _MOST_SIZES = 2000
@@ -12,29 +13,52 @@ _BYTES = {"B": 1.0, "kB": 1e3, "MB": 1e6, "GB": 1e9, "TB": 1e12}
 _BYTES |= {"KiB": 2.0**10, "MiB": 2.0**20, "GiB": 2.0**30}
 _ARCMINUTES = {"arcmin": 1.0, "arcsec": 1 / 60, "deg": 60.0, "'": 1.0, '"': 1 / 60}
 _ARCMINUTES |= {"degree": 60.0, "rad": 10800 / math.pi}
+_INCHES = {"in": 1.0, "cm": 1 / 2.54, "mm": 1 / 25.4}
+_NUMBER_AND_UNIT = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*")
 
 
-def _quantity(option: str, text: str, units: Mapping[str, float], example: str) -> float:
-    match = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*", text.lower())
-    scales = {unit.lower(): scale for unit, scale in units.items()}
-    if match and match[2] in scales and 0 < float(match[1]) * scales[match[2]] < math.inf:
-        return float(match[1]) * scales[match[2]]
+def _quantity(option: str, given: str | float, units: Mapping[str, float], example: str) -> float:
+    """Text needs a unit. A number, which only Python can give, is in the unit of scale 1."""
+    value = math.nan
+    if isinstance(given, str):
+        scales = {unit.lower(): scale for unit, scale in units.items()}
+        match = _NUMBER_AND_UNIT.fullmatch(given.lower())
+        if match and match[2] in scales:
+            value = float(match[1]) * scales[match[2]]
+    elif isinstance(given, Real):
+        value = float(given)
+    if 0 < value < math.inf:
+        return value
     names = ", ".join(filter(None, units))
     raise ValueError(
-        f"{option} is {text!r}. Give a positive number with a unit ({names}), such as {example}."
+        f"{option} is {given!r}. Give a positive number with a unit ({names}), such as {example}."
     )
 
 
-def seconds(option: str, text: str) -> float:
-    return _quantity(option, text, _SECONDS, "5ms")
+def seconds(option: str, given: str | float) -> float:
+    return _quantity(option, given, _SECONDS, "5ms")
 
 
-def byte_count(option: str, text: str) -> float:
-    return _quantity(option, text, _BYTES, "2GB")
+def byte_count(option: str, given: str | float) -> float:
+    return _quantity(option, given, _BYTES, "2GB")
 
 
-def arcminutes(option: str, text: str) -> float:
-    return _quantity(option, text, _ARCMINUTES, "0.5arcmin")
+def arcminutes(option: str, given: str | float) -> float:
+    return _quantity(option, given, _ARCMINUTES, "0.5arcmin")
+
+
+def inches(option: str, text: str) -> list[float]:
+    """Parse 3.5, 3.5x2.8 or 88x70mm. The last unit holds for a number that has none."""
+    parts = re.split(r"[x\u00d7,]", text.lower())
+    unit = re.sub(r"[^a-z]", "", parts[-1]) or "in"
+    lengths = [part if part.strip()[-1:].isalpha() else part + unit for part in parts]
+    try:
+        return [_quantity(option, length, _INCHES, "") for length in lengths]
+    except ValueError:
+        raise ValueError(
+            f"{option} is {text!r}. Give a width, or a width and a height, in inches or with a "
+            "unit (in, cm, mm): 3.5, 3.5x2.8 or 88x70mm."
+        ) from None
 
 
 def plain_length(option: str, text: str) -> float:
@@ -48,11 +72,12 @@ def plain_length(option: str, text: str) -> float:
         ) from None
 
 
-def share(option: str, text: str) -> float:
+def share(option: str, given: str | float) -> float:
     """5% or 0.05. A bare 5 could be either, so it is refused."""
-    value = _quantity(option, text, {"%": 0.01, "": 1.0}, "5%")
-    if value >= 1 and "%" not in text:
-        raise ValueError(f"{option} is {text!r}, which is ambiguous. Write {text.strip()}%.")
+    value = _quantity(option, given, {"%": 0.01, "": 1.0}, "5%")
+    if value >= 1 and "%" not in str(given):
+        percent = f"{str(given).strip()}%"
+        raise ValueError(f"{option} is {given!r}, which is ambiguous. Write {percent}.")
     return value
 
 

@@ -41,30 +41,62 @@ class PlainSorSolver(Solver):
         self._gain = self._omega / diagonal
 
     def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
-        # The trapezoid rule gives what K should gain along each edge.
-        source = self._inflow(
-            (u1[:, :-1] + u1[:, 1:]) * (self._grid.dx / 2), (u2[:-1] + u2[1:]) * (self._grid.dy / 2)
-        )
+        source = np.zeros(self._grid.shape)
+        _fill_source(u1, u2, self._left, self._below, self._grid.dx, self._grid.dy, source)
         scale = normalise(source)
-        bordered = np.zeros(np.add(source.shape, 2))  # no edge reaches the border
+        bordered = np.zeros((self._grid.ny + 2, self._grid.nx + 2))  # no edge reaches the border
         values = bordered[1:-1, 1:-1]
 
         def relax(sweeps: int) -> float:
-            for _ in range(sweeps):
-                _sweep(bordered, source, self._left, self._below, self._gain, self._omega)
-            residual = source - self._inflow(np.diff(values, axis=1), np.diff(values, axis=0))
-            return math.sqrt(np.sum(residual**2))
+            _relax(bordered, source, self._left, self._below, self._gain, self._omega, sweeps)
+            return _residual(bordered, source, self._left, self._below)
 
         progress = converge("sor-plain", relax, source, self._omega, self._options)
         out[:] = (values - values.mean()) * scale
         return progress
 
-    def _inflow(self, across: Array, up: Array) -> Array:
-        """For each pixel, the weighted steps that arrive at it less those that leave it."""
-        along_x = np.diff(self._left[:, 1:-1] * across, axis=1, prepend=0, append=0)
-        along_y = np.diff(self._below[1:-1] * up, axis=0, prepend=0, append=0)
-        inflow: Array = -(along_x + along_y)
-        return inflow
+
+@compiled_as_written
+def _fill_source(
+    u1: Array, u2: Array, left: Array, below: Array, dx: float, dy: float, source: Array
+) -> None:
+    """The trapezoid rule gives what K should gain along each edge, from one pixel to the next."""
+    for j in range(source.shape[0]):
+        for i in range(source.shape[1]):
+            if i > 0:
+                gain = left[j, i] * (u1[j, i - 1] + u1[j, i]) * dx / 2
+                source[j, i] += gain
+                source[j, i - 1] -= gain
+            if j > 0:
+                gain = below[j, i] * (u2[j - 1, i] + u2[j, i]) * dy / 2
+                source[j, i] += gain
+                source[j - 1, i] -= gain
+
+
+@compiled_as_written
+def _residual(k: Array, source: Array, left: Array, below: Array) -> float:
+    """The norm of what is left of each pixel's equation."""
+    squares = 0.0
+    for j in range(source.shape[0]):
+        for i in range(source.shape[1]):
+            centre = k[j + 1, i + 1]
+            imbalance = (
+                left[j, i] * (k[j + 1, i] - centre)
+                + left[j, i + 1] * (k[j + 1, i + 2] - centre)
+                + below[j, i] * (k[j, i + 1] - centre)
+                + below[j + 1, i] * (k[j + 2, i + 1] - centre)
+                + source[j, i]
+            )
+            squares += imbalance**2
+    return math.sqrt(squares)
+
+
+@compiled_as_written
+def _relax(
+    k: Array, source: Array, left: Array, below: Array, gain: Array, omega: float, sweeps: int
+) -> None:
+    for _ in range(sweeps):
+        _sweep(k, source, left, below, gain, omega)
 
 
 @compiled_as_written

@@ -17,7 +17,7 @@ from lensbench._gate.decision import Trial, interval
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.sources import Side
 from lensbench._gate.subjects.factories import Factories
-from lensbench._gate.verdicts import Check, Finding, Traits, exit_status, table, worsened
+from lensbench._gate.verdicts import Check, Finding, Metrics, exit_status, table, worsened
 from lensbench._timing.clock import Sample
 
 SIDE = Side("tests", (Path(fakes.__file__).parent,))
@@ -132,9 +132,9 @@ def test_the_interval_matches_scipys():
 
 
 def test_errors_iterations_and_memory():
-    base = Traits(rms_error=1e-6, iterations=100, peak_bytes=10**7)
-    assert worsened(base, Traits(rms_error=1.05e-6, iterations=101, peak_bytes=11 * 10**6)) == []
-    reasons = worsened(base, Traits(rms_error=2e-6, iterations=110, peak_bytes=2 * 10**7))
+    base = Metrics(rms_error=1e-6, iterations=100, peak_bytes=10**7)
+    assert worsened(base, Metrics(rms_error=1.05e-6, iterations=101, peak_bytes=11 * 10**6)) == []
+    reasons = worsened(base, Metrics(rms_error=2e-6, iterations=110, peak_bytes=2 * 10**7))
     assert [text.partition(":")[0] for text in reasons] == [
         "less accurate",
         "more iterations",

@@ -1,253 +1,211 @@
-"""From needs and models to one recommendation."""
+"""From the needs and one method's model, to the best grid for that method."""
 
-import itertools
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from lensbench._benchmark.sweep.results import Run
 from lensbench._benchmark.sweep.sizes import prime_factors
 from lensbench._output.quantities import LARGEST_N
-from lensbench._output.tables import duration, memory, times
 from lensbench._types import Shape
 
-from .model import MODEL_SMOOTHING, Figure, Model
+from .model import Model, side_of
+from .records import Candidate, Estimate, Limit, Needs, Range
+from .sizes import neighbours, shapes_to_time
 
 _AS_GOOD = 1.05  # the size asked for is kept unless another gains more than this
-_SIDES_TRIED = 3  # besides the one asked for, along each axis of a rectangle
+_PREDICTION_DOUBT = 1.1  # a prediction must beat a measurement by as much as it is likely to be off
 
 
-@dataclass(frozen=True)
-class Needs:
-    """``smoothing`` is over the field's side. Without ``calls``, set-up does not count."""
+class Use(NamedTuple):
+    """How much a grid takes of something that is limited."""
 
-    shape: Shape | None = None
-    tolerance: float | None = None
-    smoothing: float = MODEL_SMOOTHING
-    budget_seconds: float | None = None
-    memory_bytes: float | None = None
-    calls: int | None = None
+    limit: Limit
+    value: float
+    allowed: float
 
     @property
-    def has_limits(self) -> bool:
-        return any((self.tolerance, self.budget_seconds, self.memory_bytes, self.calls))
+    def share(self) -> float:
+        return self.value / self.allowed
 
 
 @dataclass(frozen=True)
-class Candidate:
-    """``lengths`` and ``factors`` are of the transforms, one for each distinct axis."""
+class Proposal:
+    """One method's answer. ``first`` is the grid that the needs themselves name or imply.
 
-    shape: Shape
-    lengths: list[int]
-    factors: list[list[int]]
-    seconds: Figure
-    setup_seconds: Figure
-    peak_bytes: Figure
-    error: Figure
-
-
-@dataclass(frozen=True)
-class Range:
-    """What one method allows. None where there is no such need, and 0 where no N meets it."""
-
-    method: str
-    smallest_for_tolerance: int | None
-    largest_for_budget: int | None
-    largest_for_memory: int | None
-
-    @property
-    def largest(self) -> int:
-        limits = self.largest_for_budget, self.largest_for_memory, LARGEST_N
-        return min(limit for limit in limits if limit is not None)
-
-
-@dataclass(frozen=True)
-class Advice:
-    """``recommended`` is N for a square, and the shape for a rectangle.
-
-    ``drift`` is the factor by which a saved run's times were scaled, if they were.
+    ``best`` is None if no grid meets the needs.
     """
 
-    recommended: int | Shape
-    shape: Shape
-    method: str
-    reason: str
-    ranges: list[Range]
+    model: Model
+    allowed: Range
+    first: Candidate
     candidates: list[Candidate]
-    drift: float | None = None
+    best: Candidate | None
 
 
-def shape_name(shape: Shape) -> str:
-    return str(shape[0]) if shape[0] == shape[1] else f"{shape[0]}x{shape[1]}"
+def uses(model: Model, shape: Shape, needs: Needs) -> list[Use]:
+    limited: list[tuple[Limit, Estimate, float | None]] = [
+        ("budget", model.seconds(shape), needs.budget_seconds),
+        ("memory", model.memory(shape), needs.memory_bytes),
+        ("tolerance", model.error(shape, needs.smoothing, needs.derivatives), needs.tolerance),
+    ]
+    return [
+        Use(limit, estimate.value, allowed)
+        for limit, estimate, allowed in limited
+        if allowed is not None and estimate.value is not None
+    ]
 
 
-def neighbours(n: int) -> range:
-    return range(n, n + n // 10 + 1)
+def load(model: Model, shape: Shape, needs: Needs) -> float:
+    """The share that a grid takes of its tightest limit. Above 1, it breaks that limit."""
+    return max((use.share for use in uses(model, shape, needs)), default=0.0)
 
 
-def _largest(figure: Callable[[Shape], Figure], limit: float | None) -> int | None:
+def candidate(model: Model, shape: Shape, needs: Needs) -> Candidate:
+    lengths = model.transform_lengths(shape)
+    return Candidate(
+        shape=shape,
+        lengths=lengths,
+        factors=[prime_factors(length) for length in lengths],
+        seconds=model.seconds(shape),
+        setup_seconds=model.setup(shape),
+        peak_bytes=model.memory(shape),
+        error=model.error(shape, needs.smoothing, needs.derivatives),
+        breaks=[use.limit for use in uses(model, shape, needs) if use.share > 1],
+    )
+
+
+def total_seconds(grid: Candidate, needs: Needs) -> float:
+    """One call or, if their number is known, all of them and the set-up."""
+    seconds = grid.seconds.value or math.inf
+    if needs.calls is None:
+        return seconds
+    return needs.calls * seconds + (grid.setup_seconds.value or 0)
+
+
+def largest_predicted(cost: Callable[[Shape], Estimate], limit: float, needs: Needs) -> int:
     """Cost does not rise steadily with N, so search down from well above a first crossing."""
-    if limit is None:
-        return None
 
     def fits(n: int) -> bool:
-        return (figure((n, n)).value or math.inf) <= limit
+        return (cost(needs.field.shape(n)).value or math.inf) <= limit
 
     crossing = 4 + bisect_left(range(4, LARGEST_N), True, key=lambda n: not fits(n))
-    return next(filter(fits, range(min(LARGEST_N, int(2.5 * crossing)), 3, -1)), 0)
+    well_above = min(LARGEST_N, int(2.5 * crossing))
+    return next(filter(fits, range(well_above, 3, -1)), 0)
 
 
-def _smallest(model: Model, needs: Needs) -> int | None:
-    if (tolerance := needs.tolerance) is None:
+def _largest(
+    model: Model, cost: Callable[[Shape], Estimate], limit: float | None, needs: Needs
+) -> int | None:
+    """Where grids near the limit were measured as a user would run them, one of those."""
+    if limit is None:
+        return None
+    measured = {shape: cost(shape).value or math.inf for shape in model.costs}
+    fitting = [shape for shape, value in measured.items() if value <= limit]
+    is_near = any(measured[shape] > limit / 2 for shape in fitting)
+    if model.timed_as_used and needs.wants_the_largest and is_near:
+        return max(max(shape) for shape in fitting)
+    return largest_predicted(cost, limit, needs)
+
+
+def smallest_accurate(model: Model, needs: Needs) -> int | None:
+    tolerance = needs.tolerance
+    if tolerance is None:
         return None
     # Under two pixels for each smoothing length, no law of convergence holds.
     sizes = range(max(16, math.ceil(min(2 / needs.smoothing, LARGEST_N))), LARGEST_N + 1)
 
     def meets(n: int) -> bool:
-        return (model.error((n, n)).value or math.inf) <= tolerance
+        error = model.error(needs.field.shape(n), needs.smoothing, needs.derivatives)
+        return (error.value or math.inf) <= tolerance
 
     index = bisect_left(sizes, True, key=meets)
     return sizes[index] if index < len(sizes) else 0
 
 
-def allowed_range(model: Model, needs: Needs) -> Range:
-    return Range(
-        model.label,
-        _smallest(model, needs),
-        _largest(model.seconds, needs.budget_seconds),
-        _largest(model.memory, needs.memory_bytes),
-    )
-
-
-def _first_shape(needs: Needs, limits: Range) -> Shape:
+def _first_shape(needs: Needs, allowed: Range) -> Shape:
     """The least that is asked for or, if nothing is, the most that is allowed."""
-    least = limits.smallest_for_tolerance
+    least = allowed.smallest_for_tolerance
     if needs.shape is None:
-        return (least or limits.largest,) * 2
+        return needs.field.shape(max(least or allowed.largest, 4))
     growth = max(1.0, (least or 0) / max(needs.shape))
-    return math.ceil(needs.shape[0] * growth - 1e-9), math.ceil(needs.shape[1] * growth - 1e-9)
+    ny, nx = (math.ceil(side * growth - 1e-9) for side in needs.shape)
+    return ny, nx
 
 
-def _sides(model: Model, n: int) -> list[int]:
-    """The sizes from n up of which something is known. n itself always has a rough estimate."""
-    return [size for size in neighbours(n) if model.has_rule or size == n or size in model.sizes]
+def _must_be_timed(model: Model, needs: Needs) -> bool:
+    """A budget is met by a timed grid, unless a rule is to predict from a saved run."""
+    return needs.budget_seconds is not None and (model.timed_as_used or not model.has_rule)
 
 
-def _is_known(model: Model, candidate: Candidate) -> bool:
-    return model.has_rule or set(candidate.shape) <= set(model.sizes)
-
-
-def _candidates(model: Model, first: Shape) -> list[Candidate]:
-    shapes = [(n, n) for n in _sides(model, first[0])]
-    if first[0] != first[1]:
-        best = (
-            sorted(_sides(model, side), key=lambda n: (model.seconds((n, n)).value or 0) / n)
-            for side in first
-        )
-        sides = (sorted({side, *b[:_SIDES_TRIED]}) for side, b in zip(first, best, strict=True))
-        shapes = [(ny, nx) for ny, nx in itertools.product(*sides)]
-    found = []
-    for shape in shapes:
-        axes = shape[1:] if model.name == "dct" or first[0] == first[1] else shape
-        lengths = [length for length in map(model.length, axes) if length]
-        figures = model.seconds(shape), model.setup(shape), model.memory(shape), model.error(shape)
-        found.append(Candidate(shape, lengths, list(map(prime_factors, lengths)), *figures))
-    return found
-
-
-def _cost(candidate: Candidate, needs: Needs) -> float:
-    seconds = candidate.seconds.value or math.inf
-    return needs.calls * seconds + (candidate.setup_seconds.value or 0) if needs.calls else seconds
-
-
-def _broken_needs(candidate: Candidate, needs: Needs) -> list[str]:
-    limits = (
-        ("--budget", candidate.seconds, needs.budget_seconds, duration),
-        ("--memory", candidate.peak_bytes, needs.memory_bytes, memory),
-        ("--tolerance", candidate.error, needs.tolerance, "{:.1e}".format),
+def _nearby_shapes(model: Model, first: Shape, needs: Needs) -> list[Shape]:
+    """The grids from ``first`` up of which something is known. That one always has an estimate."""
+    larger = [shape for shape in model.costs if shape[0] >= first[0] and shape[1] >= first[1]]
+    shapes = {first}
+    shapes.update(
+        s for s in larger if s[0] in neighbours(first[0]) and s[1] in neighbours(first[1])
     )
-    return [
-        f"{option} binds ({write(figure.value)} against {write(limit)})"
-        for option, figure, limit, write in limits
-        if limit is not None and figure.value is not None and figure.value > limit
-    ]
+    if model.has_rule and first[0] == first[1]:
+        shapes.update((n, n) for n in neighbours(first[0]))
+    elif model.has_rule:
+        shapes.update(shapes_to_time(model.label, first))
+    if larger and _must_be_timed(model, needs):
+        shapes.add(min(larger, key=side_of))
+    return sorted(shapes)
 
 
-def _reason(model: Model, candidates: list[Candidate], best: Candidate, needs: Needs) -> str:
-    first = candidates[0]
-    total = f" {needs.calls} calls take {duration(_cost(best, needs))} with the set-up."
-    total = total if needs.calls else ""
-    if needs.shape is None and needs.tolerance is None:
-        return f"It is the largest size that the limits allow.{total}"
-    name = shape_name(first.shape)
-    origin = "the size asked for" if first.shape == needs.shape else "the smallest accurate enough"
-    nearby = {n for side in first.shape for n in neighbours(side)}
-    timed = len(nearby & set(model.sizes))
-    limit = f" {model.label} has no rule, so nothing is known of the sizes that were not timed."
-    total += "" if model.has_rule or timed == len(nearby) else limit
-    if best is first and (
-        model.has_rule or (timed > len({*first.shape}) and _is_known(model, best))
-    ):
-        rivals = "any size up to 10% above" if model.has_rule else f"any of the {timed} sizes timed"
-        basis = (
-            ", by timing and by rule" if model.has_rule and timed else ", by rule" * model.has_rule
-        )
-        return f"Keep {name}, {origin}: it is as good as {rivals}{basis}.{total}"
-    if best is first:
-        return f"It is {origin}, and was compared with no other.{total}"
-    if not _is_known(model, first):
-        cause = "is not implemented" if model.declined & {*first.shape} else "was not timed"
-        return f"It is the fastest of {timed} size(s) timed. {name}, {origin}, {cause}.{total}"
-    gain = times(_cost(first, needs) / _cost(best, needs))
-    lengths = [" and ".join(map(str, each.lengths)) for each in (best, first)]
-    why = f", since it transforms a length of {lengths[0]}, not {lengths[1]}"
-    why = why if lengths[0] != lengths[1] else ", since it needs no padding" if lengths[0] else ""
-    return f"It is {gain} as fast as {name}, {origin}{why}.{total}"
+def _fastest(fitting: Sequence[Candidate], model: Model, needs: Needs) -> Candidate:
+    def doubted(grid: Candidate) -> float:
+        return total_seconds(grid, needs) * (1 if grid.is_timed else _PREDICTION_DOUBT)
 
-
-def _for_method(model: Model, needs: Needs, limits: Range) -> tuple[Candidate, Advice] | str:
-    """Return the best size of one method, or why it has none."""
-    if limits.smallest_for_tolerance == 0:
-        return f"--tolerance binds (no N up to {LARGEST_N} is known to reach it)"
-    open_ended = needs.shape is None and needs.tolerance is None
-    first = _first_shape(needs, limits)
-    candidates = _candidates(model, (max(first[0], 4), max(first[1], 4)))
-    fitting = [each for each in candidates if not _broken_needs(each, needs)]
-    if not open_ended:
-        fitting = [each for each in fitting if _is_known(model, each)] or fitting
-    if fitting and model.declined & {*fitting[0].shape}:
-        return f"it does not implement N = {shape_name(first)}, or any size tried above it"
-    if not fitting:
-        cheapest = min(candidates, key=lambda each: _cost(each, needs))
-        cause = "that --tolerance needs" if first != needs.shape and not open_ended else "tried"
-        broken = " and ".join(_broken_needs(cheapest, needs))
-        return f"at the N = {shape_name(candidates[0].shape)} {cause}, {broken}"
-
-    def doubted(candidate: Candidate) -> float:
-        """A prediction must beat a measurement by as much as it is likely to be off."""
-        return _cost(candidate, needs) * (1.1 if candidate.seconds.source == "predicted" else 1)
-
+    if not model.has_rule:
+        fitting = [each for each in fitting if each.is_timed] or fitting
     best = min(fitting, key=doubted)
-    if open_ended or _cost(fitting[0], needs) <= _AS_GOOD * _cost(best, needs):
-        best = fitting[0]
-    square = candidates[0].shape[0] == candidates[0].shape[1]
-    reason = _reason(model, candidates, best, needs)
-    size = best.shape[0] if square else best.shape
-    return best, Advice(size, best.shape, model.label, reason, [], candidates)
+    if total_seconds(fitting[0], needs) <= _AS_GOOD * total_seconds(best, needs):
+        return fitting[0]
+    return best
 
 
-def advise(run: Run, methods: Sequence[str], needs: Needs, drift: float | None = None) -> Advice:
-    """Choose among the methods and the sizes. Raises ValueError if the needs cannot all be met."""
-    models = [Model(run, method, needs.smoothing, drift or 1.0) for method in methods]
-    ranges = [allowed_range(model, needs) for model in models]
-    outcomes = [_for_method(m, needs, limits) for m, limits in zip(models, ranges, strict=True)]
-    feasible = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-    if not feasible:
-        causes = "; ".join(f"{m}: {cause}" for m, cause in zip(methods, outcomes, strict=True))
-        raise ValueError(f"The needs cannot all be met. {causes}. Relax the one that binds.")
-    if needs.shape is None and needs.tolerance is None:
-        advice = max(feasible, key=lambda outcome: outcome[0].shape)[1]
+def propose(model: Model, needs: Needs) -> Proposal:
+    allowed = Range(
+        model.label,
+        smallest_accurate(model, needs),
+        _largest(model, model.seconds, needs.budget_seconds, needs),
+        _largest(model, model.memory, needs.memory_bytes, needs),
+    )
+    first = _first_shape(needs, allowed)
+    must_be_timed = _must_be_timed(model, needs)
+    if not needs.wants_the_largest:
+        shapes = _nearby_shapes(model, first, needs)
+    elif must_be_timed:
+        shapes = sorted(model.costs)
     else:
-        advice = min(feasible, key=lambda outcome: _cost(outcome[0], needs))[1]
-    return replace(advice, ranges=ranges, drift=drift)
+        shapes = sorted({first, *(model.costs if model.timed_as_used else ())})
+    candidates = [candidate(model, shape, needs) for shape in shapes]
+
+    fitting = [each for each in candidates if not each.breaks and each.shape not in model.declined]
+    if must_be_timed:
+        fitting = [each for each in fitting if each.is_timed]
+    if not fitting or allowed.smallest_for_tolerance == 0:
+        best = None
+    elif needs.wants_the_largest:
+        best = fitting[-1]
+    else:
+        best = _fastest(fitting, model, needs)
+    return Proposal(model, allowed, candidate(model, first, needs), candidates, best)
+
+
+def leading(proposals: Sequence[Proposal], needs: Needs) -> Proposal:
+    """The best of several methods' proposals or, if none meets the needs, the nearest miss."""
+
+    def rank(proposal: Proposal) -> tuple[int, float]:
+        if proposal.best is None and proposal.allowed.smallest_for_tolerance == 0:
+            return 2, 0.0
+        if proposal.best is None:
+            return 1, load(proposal.model, proposal.first.shape, needs)
+        if needs.wants_the_largest:
+            return 0, -side_of(proposal.best.shape)
+        return 0, total_seconds(proposal.best, needs)
+
+    return min(proposals, key=rank)

@@ -1,127 +1,241 @@
-"""The short measurements behind advice."""
+"""The short measurements behind advice: a rough survey, and then grids timed as users run them."""
 
 import math
 import statistics
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 
 import lensmass
+from lensbench._benchmark.cases import answers
 from lensbench._benchmark.cases.methods import Method
-from lensbench._benchmark.sweep.results import Run, Settings
-from lensbench._benchmark.sweep.rounds import sweep
-from lensbench._benchmark.sweep.sizes import prime_factors
+from lensbench._benchmark.cases.problems import make_problem
+from lensbench._benchmark.cases.solver_worker import SolverWorker
+from lensbench._benchmark.cases.workers import search_paths, task_for, warm_up
 from lensbench._output.progress import Progress, silent
+from lensbench._output.quantities import LARGEST_N
+from lensbench._timing.failures import WorkerError
+from lensbench._timing.worker import Process, Worker
 from lensbench._types import Shape
 
-from .choice import Advice, Needs, advise, neighbours
-from .model import has_rule
+from .choice import Proposal, largest_predicted, leading, load, propose
+from .model import Cost, Model, input_bytes
+from .plain_worker import FirstCall, PlainWorker
+from .records import Derivatives, Needs, shape_name
+from .sizes import fast_shape_below, has_rule, is_fast, shapes_to_time
 
-Sweep = Callable[[Settings, Progress], Run]
-
-# Sizes that are fast for every method, and so quick to plan.
+# Sizes that are fast for all of lensmass's methods, and sizes that any other solver should take.
 _LADDER = (23, 41, 63, 122, 221, 438, 858)
-_SHORTLIST = 3
-_ANCHOR = 122
-_DRIFT_SECONDS = 0.3  # a slower call is no short timing
+_PLAIN_LADDER = (16, 32, 64, 128, 256, 512)
+_SURVEY_SECONDS = 0.015  # the survey climbs no further once a call takes this long,
+_SURVEY_BYTES = 5e7  # or this much memory
+_SLOWEST_CALL = 3.0  # seconds: a slower grid is not timed, unless the budget allows it
+_SLOWEST_BUDGET = 30.0
+_HELD_BYTES = 2e9  # of grids that are set up at once, to be timed in turns
+_SAMPLES = 7
+_AIM = 0.9  # the share of a limit that the search aims for,
+_NEAR_ENOUGH = 0.72  # and the share at which it stops
+_MOST_TRIES = 8
 
-# A solver with no rule may transform a length of a N + b. For each (a, b): how many sizes to try
-# whose length has no prime factor above 5, above 7 and above 13.
-_LENGTHS = {(1, 0): (3, 3, 2), (2, -1): (1, 1, 1), (1, -1): (1, 1, 0), (1, 1): (1, 0, 0)}
-
-
-def _likely_sizes(n: int) -> set[int]:
-    """What tends to be fast for a method of which nothing is known."""
-    sizes = {n, max(neighbours(n), key=lambda size: size & -size)}  # the most factors of two
-    for (a, b), counts in _LENGTHS.items():
-        for prime, count in zip((5, 7, 13), counts, strict=True):
-            smooth = [size for size in neighbours(n) if prime_factors(a * size + b)[-1] <= prime]
-            sizes.update(smooth[:count])
-    return sizes
+StartWorker = Callable[[type, Method], Worker]
 
 
-def _shortlist(method: str, n: int) -> set[int]:
-    """The size itself, and those that the rule likes best among its neighbours."""
-    name = Method(method).name
-    if not has_rule(method):
-        return _likely_sizes(n)
-    if lensmass.transform_length(n, name) is None:
-        return {n}
-    # Of the sizes that pad to one length, only the smallest and the length itself can win.
-    smallest = {lensmass.transform_length(size, name): size for size in reversed(neighbours(n))}
-    sizes = {*smallest.values(), *(size for size in neighbours(n) if size in smallest)}
-    ranked = sorted(sizes, key=lambda size: lensmass.estimated_work(size, name))
-    best = lensmass.estimated_work(ranked[0], name)
-    close = [size for size in ranked if lensmass.estimated_work(size, name) < 1.5 * best]
-    return {n, *close[:_SHORTLIST]}
+def start_plain_process(service: type, method: Method) -> Worker:
+    """A worker with the user's own allocator and thread counts."""
+    return Process(f"{service.__module__}:{service.__name__}", {}, search_paths([method]))
 
 
-def _measured(settings: Settings, progress: Progress, run_sweep: Sweep) -> Run:
-    run = run_sweep(settings, progress)
-    for each in run.measurements:
-        if each.status == "failed":
-            raise ValueError(f"{each.method} failed at N = {each.n}: {each.reason}. Try another.")
-    return run
+@dataclass(frozen=True)
+class Measurer:
+    """Measures methods for one set of needs."""
+
+    needs: Needs
+    progress: Progress = silent
+    threads: int = 1
+    start: StartWorker = start_plain_process
+
+    def survey(self, method: Method) -> Model:
+        """Climb a ladder of small grids, for the method's errors and a rough idea of its costs."""
+        field = self.needs.field
+        costs: dict[Shape, Cost] = {}
+        errors: dict[Derivatives, dict[int, float]] = {"exact": {}, "three-point": {}}
+        refusal = ""
+        self.progress(0.1, f"trying {method.label} on small grids")
+        with closing(self.start(SolverWorker, method)) as worker:
+            for n in self._ladder(method):
+                shape = field.shape(n)
+                try:
+                    if not costs:
+                        worker.call("load", method)
+                        warm_up(
+                            worker, method, "disc" if field.is_masked else "square", self.threads
+                        )
+                    costs[shape], found = self._rung(worker, method, shape)
+                except WorkerError as error:
+                    _raise_unless_declined(error, method, shape)
+                    refusal = str(error)
+                    continue
+                errors["exact"][n] = found.exact_error or 1e-16
+                errors["three-point"][n] = found.error or 1e-16
+                cost = costs[shape]
+                if cost.seconds > _SURVEY_SECONDS or (cost.peak_bytes or 0) > _SURVEY_BYTES:
+                    break
+        if not costs:
+            raise ValueError(f"{method.label} took none of the grids tried ({refusal}).")
+        return Model(method.label, costs, errors)
+
+    def _ladder(self, method: Method) -> list[int]:
+        ladder = _LADDER if has_rule(method.label) else _PLAIN_LADDER
+        if self.needs.has_limits or self.needs.shape is None:
+            return list(ladder)
+        return [n for n in ladder if n <= max(ladder[3], *self.needs.shape)]
+
+    def _rung(self, worker: Worker, method: Method, shape: Shape) -> tuple[Cost, answers.Errors]:
+        problem = make_problem(shape, self.needs.field.mask(shape))
+        task = task_for(method, problem, self.threads)
+        peak = worker.call("first_use", task).peak_bytes
+        prepared = worker.call("prepare", "rung", task)
+        if fault := answers.fault(method, prepared.values, problem):
+            raise WorkerError("raised", fault)
+        from_clean = worker.call("answer", "rung", problem.clean)
+        from_exact = worker.call("answer", "rung", problem.exact)
+        peak += input_bytes(shape, self.needs.field.is_masked)
+        cost = Cost(prepared.seconds, prepared.setup_seconds, peak)
+        return cost, answers.errors(from_clean, from_exact, problem)
+
+    def _ceiling(self) -> Needs:
+        """The limits beyond which a grid is not timed."""
+        budget = min(2 * (self.needs.budget_seconds or 0), _SLOWEST_BUDGET)
+        return Needs(
+            budget_seconds=max(_SLOWEST_CALL, budget),
+            memory_bytes=lensmass.host().memory / 2,
+            field=self.needs.field,
+        )
+
+    def timed(self, method: Method, model: Model, shapes: Sequence[Shape]) -> Model:
+        """Return the model with those grids timed as a user would run them."""
+        batches: list[list[Shape]] = [[]]
+        for shape in shapes:
+            held = sum(model.memory(each).value or 0 for each in (*batches[-1], shape))
+            if batches[-1] and held > _HELD_BYTES:
+                batches.append([])
+            batches[-1].append(shape)
+        costs: dict[Shape, Cost] = {}
+        for batch in batches:
+            costs |= self._time_in_turns(method, batch)
+
+        declined = model.declined | {shape for shape in shapes if shape not in costs}
+        if not costs:
+            return replace(model, declined=declined)
+        if model.timed_as_used:  # otherwise the older costs are of another kind, and are dropped
+            costs = {**model.costs, **costs}
+        return replace(model, costs=costs, declined=declined, timed_as_used=True)
+
+    def _time_in_turns(self, method: Method, shapes: Sequence[Shape]) -> dict[Shape, Cost]:
+        """The grids take turns, so that a slow spell of the machine falls on all alike."""
+        workers: dict[Shape, Worker] = {}
+        first: dict[Shape, FirstCall] = {}
+        with ExitStack() as stack:
+            for shape in shapes:
+                self.progress(0.5, f"timing {method.label} at N = {shape_name(shape)}")
+                worker = stack.enter_context(closing(self.start(PlainWorker, method)))
+                mask = self.needs.field.mask(shape)
+                try:
+                    first[shape] = worker.call("begin", method, shape, mask, self.threads)
+                    workers[shape] = worker
+                except WorkerError as error:
+                    _raise_unless_declined(error, method, shape)
+
+            samples: dict[Shape, list[float]] = {shape: [] for shape in workers}
+            is_slow = any(each.seconds > 0.5 for each in first.values())
+            try:
+                for _ in range(2 if is_slow else _SAMPLES):
+                    for shape, worker in workers.items():
+                        samples[shape].append(worker.call("sample"))
+                for shape in workers if method.is_factory else ():
+                    workers[shape].call("check")
+            except WorkerError as error:
+                raise _failed(error, method, shape) from None
+        return {
+            shape: Cost(statistics.median(samples[shape]), each.setup_seconds, each.peak_bytes)
+            for shape, each in first.items()
+        }
+
+    def _time_nearby(self, method: Method, proposal: Proposal) -> Model:
+        shapes = shapes_to_time(method.label, proposal.first.shape)
+        if self.needs.shape and (below := fast_shape_below(method.label, self.needs.shape)):
+            shapes.append(below)
+        ceiling = self._ceiling()
+        affordable = [shape for shape in shapes if load(proposal.model, shape, ceiling) <= 1]
+        return self.timed(method, proposal.model, affordable)
+
+    def _next_try(self, model: Model, tried: dict[int, float]) -> int | None:
+        """The fast size that should come nearest the aim, between those that fit and do not.
+
+        ``tried`` has the share of the limits that each size took.
+        """
+        too_large = min((n for n, share in tried.items() if share > 1), default=LARGEST_N + 1)
+        fitting = max((n for n, share in tried.items() if share <= 1), default=3)
+        largest = too_large - 1
+        for needs, aim in ((self.needs, _AIM), (self._ceiling(), 1.0)):
+            for cost, limit in (
+                (model.seconds, needs.budget_seconds),
+                (model.memory, needs.memory_bytes),
+            ):
+                if limit is not None:
+                    largest = min(largest, max(4, largest_predicted(cost, aim * limit, needs)))
+        for n in range(largest, fitting, -1):
+            if is_fast(model.label, n) and self.needs.field.shape(n) not in model.declined:
+                return n
+        return None
+
+    def _search_largest(self, method: Method, model: Model) -> Model:
+        """Time one grid after another, until one comes near the limits and stays within them."""
+        tried: dict[int, float] = {}
+        for _ in range(_MOST_TRIES):
+            n = self._next_try(model, tried)
+            if n is None:
+                break
+            shape = self.needs.field.shape(n)
+            model = self.timed(method, model, [shape])
+            if shape not in model.declined:
+                tried[n] = load(model, shape, self.needs)
+                if _NEAR_ENOUGH <= tried[n] <= 1:
+                    break
+        return model
+
+    def proposals(self, methods: Sequence[Method], models: Sequence[Model]) -> list[Proposal]:
+        """Time the method that leads, and go on until the leader is one that has been timed."""
+        untimed = {method.label: method for method in methods}
+        found = {model.label: propose(model, self.needs) for model in models}
+        while True:
+            leader = leading(list(found.values()), self.needs)
+            label = leader.model.label
+            if label not in untimed or leader.allowed.smallest_for_tolerance == 0:
+                return list(found.values())
+            if self.needs.wants_the_largest:
+                model = self._search_largest(untimed.pop(label), leader.model)
+            else:
+                model = self._time_nearby(untimed.pop(label), leader)
+            found[label] = propose(model, self.needs)
 
 
-def _near(method: str, shape: Shape, anchored: bool) -> Settings:
-    """The sizes to time around a shape, with a small one in case they are all skipped."""
-    sizes = {size for side in shape for size in _shortlist(method, side) if size <= 4096}
-    if not anchored and min(shape) > 1000:
-        sizes.add(_ANCHOR)
-    elif not anchored and Method(method).name in ("kernel", "sor-plain"):
-        sizes.add(41)
-    budget = 1.0 if has_rule(method) else 3.0  # with no rule, what is not timed is not known
-    return Settings((method,), tuple(sizes or [_ANCHOR]), 1, 11, budget, memory_bytes=2e9)
-
-
-def measure_and_advise(
-    methods: Sequence[str], needs: Needs, progress: Progress = silent, run_sweep: Sweep = sweep
-) -> Advice:
-    """Find the neighbourhood from a ladder of sizes if need be, and then time its best sizes."""
-    ladder, method, shape = None, methods[0], needs.shape
-    if needs.has_limits or shape is None:
-        coarse = Settings(tuple(methods), _LADDER, 1, 3, budget_seconds=0.04, memory_bytes=3e8)
-        ladder = _measured(coarse, lambda share, doing: progress(share / 2, doing), run_sweep)
-        first = advise(ladder, methods, needs)
-        method, shape = first.method, first.candidates[0].shape
-
-    run = _measured(
-        _near(method, shape, anchored=ladder is not None),
-        lambda share, doing: progress((1 + share) / 2 if ladder else share, doing),
-        run_sweep,
+def drift(saved: Model, fresh: Model) -> float | None:
+    """How many times as long the calls take now as the saved run predicts."""
+    if not fresh.timed_as_used:
+        return None
+    return statistics.geometric_mean(
+        cost.seconds / (saved.seconds(shape).value or math.nan)
+        for shape, cost in fresh.costs.items()
     )
-    if ladder is not None:
-        run = replace(run, measurements=ladder.measurements + run.measurements)
-    return advise(run, methods, needs)
 
 
-def retime_and_advise(
-    saved: Run,
-    methods: Sequence[str],
-    needs: Needs,
-    progress: Progress = silent,
-    run_sweep: Sweep = sweep,
-) -> Advice:
-    """Advise from this machine's saved run, after timing a few of its sizes again for the drift.
+def _failed(error: WorkerError, method: Method, shape: Shape) -> ValueError:
+    if error.kind == "absent":
+        return ValueError(str(error))
+    return ValueError(f"{method.label} failed at N = {shape_name(shape)}: {error}.")
 
-    A method with no rule has its candidates timed instead, since the run cannot speak for them.
-    """
-    first = advise(saved, methods, needs)
-    method, shape = first.method, first.candidates[0].shape
-    before = saved.timed(method)
-    settings = _near(method, shape, anchored=True)
-    if has_rule(method):
-        quick = [n for n in before if before[n].time <= _DRIFT_SECONDS] or [min(before)]
-        quick.sort(key=lambda n: abs(math.log(n * n / (shape[0] * shape[1]))))
-        settings = replace(settings, sizes=tuple(quick[:3]), passes=15)
-    try:
-        now = _measured(replace(settings, threads=saved.settings.threads), progress, run_sweep)
-    except ValueError as error:
-        warnings.warn(f"The saved times are used as they are. {error}", stacklevel=2)
-        return first
-    if not has_rule(method):
-        fresh = replace(saved, measurements=saved.measurements + now.measurements)
-        return advise(fresh, methods, needs)
-    ratios = [each.time / before[n].time for n, each in now.timed(method).items()]
-    return advise(saved, methods, needs, statistics.geometric_mean(ratios)) if ratios else first
+
+def _raise_unless_declined(error: WorkerError, method: Method, shape: Shape) -> None:
+    if error.kind != "declined":
+        raise _failed(error, method, shape) from None

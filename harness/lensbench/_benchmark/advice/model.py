@@ -1,8 +1,10 @@
-"""Predict a method's time, memory and error at any size from a run's measurements."""
+"""Predict a method's time, memory and error on any grid, from those that were measured."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,128 +13,174 @@ from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.sweep.results import Run
 from lensbench._types import Shape
 
-MODEL_SMOOTHING = 0.05  # the width of the test map's main clump, over the field
+from .records import MODEL_SMOOTHING, Derivatives, Estimate
+from .sizes import has_rule
+
 _SMOOTHING_WIDTH = 0.12  # in log N: sizes this close share their evidence
 _ERROR_MARGIN = 1.15  # the largest error moves with where the peaks fall among the pixels
 
 
-@dataclass(frozen=True)
-class Figure:
-    value: float | None
-    source: str  # "measured" or "predicted"
+class Cost(NamedTuple):
+    """Of one grid. ``peak_bytes`` counts the inputs, the set-up and the result."""
+
+    seconds: float
+    setup_seconds: float | None
+    peak_bytes: float | None
 
 
-class _Curve:
+def input_bytes(shape: Shape, masked: bool) -> int:
+    """Of u1 and u2 in double precision, and of any mask."""
+    return (17 if masked else 16) * shape[0] * shape[1]
+
+
+def side_of(shape: Shape) -> float:
+    """The side of the square with the same area."""
+    return math.sqrt(shape[0] * shape[1])
+
+
+class _Trend:
     """A quantity that follows a rule, times a factor that changes slowly with log N."""
 
-    def __init__(
-        self, points: dict[int, float], rule: Callable[[int], float], scale: float = 1.0
-    ) -> None:
-        self._points, self._rule, self._scale = points, rule, scale
-        usable = {n: value for n, value in points.items() if value > 0}
-        self._x = np.log(list(usable))
-        factors = np.log([value / rule(n) for n, value in usable.items()])
+    def __init__(self, known: Mapping[Shape, float | None], rule: Callable[[Shape], float]) -> None:
+        self._known = {
+            shape: known[shape] or 0 for shape in sorted(known, key=side_of) if known[shape]
+        }
+        self._rule = rule
+        self._x = np.log([side_of(shape) for shape in self._known])
+        factors = np.log([value / rule(shape) for shape, value in self._known.items()])
         weights = np.exp(-(((self._x[:, None] - self._x) / _SMOOTHING_WIDTH) ** 2) / 2)
         self._y = weights @ factors / weights.sum(axis=1)
 
-    def __call__(self, n: int) -> Figure:
-        if n in self._points:
-            return Figure(
-                self._scale * self._points[n], "measured" if self._scale == 1 else "predicted"
-            )
-        if not len(self._x):
-            return Figure(None, "predicted")
-        factor = math.exp(np.interp(math.log(n), self._x, self._y))
-        return Figure(self._scale * factor * self._rule(n), "predicted")
+    def __call__(self, shape: Shape) -> Estimate:
+        if shape in self._known:
+            return Estimate(self._known[shape], "measured")
+        if not self._known:
+            return Estimate(None, "predicted")
+        factor = math.exp(np.interp(math.log(side_of(shape)), self._x, self._y))
+        return Estimate(factor * self._rule(shape), "predicted")
 
 
-def has_rule(label: str) -> bool:
-    """Only the library's methods have a rule that tells neighbouring sizes apart."""
-    return Method(label).name in lensmass.methods()
-
-
+@dataclass(frozen=True)
 class Model:
-    """For one method. ``smoothing`` is the width of the map's features, over the field.
+    """What is known of one method.
 
-    ``drift`` is how much longer a call takes now than it did in the run.
+    Attributes
+    ----------
+    costs
+        Of each grid that was timed.
+    errors
+        The largest error in K for the test map, by the kind of u and then by the longer side.
+    declined
+        The grids that the method does not implement.
+    timed_as_used
+        True if ``costs`` are from ordinary processes, just now. A sweep's workers keep their
+        memory between calls, which makes a solver with temporary arrays faster than a user's.
     """
 
-    def __init__(
-        self, run: Run, label: str, smoothing: float = MODEL_SMOOTHING, drift: float = 1.0
-    ) -> None:
-        self.label, self.name = label, Method(label).name
+    label: str
+    costs: Mapping[Shape, Cost]
+    errors: Mapping[Derivatives, Mapping[int, float]] = field(default_factory=dict)
+    declined: frozenset[Shape] = frozenset()
+    timed_as_used: bool = False
+
+    @classmethod
+    def of_run(cls, run: Run, label: str) -> Self:
         timed = run.timed(label)
         if not timed:
             raise ValueError(
                 f"The run has no times for {label}. It has: {', '.join(run.methods) or 'none'}."
             )
-        self.sizes, self.has_rule = list(timed), has_rule(label)
-        self.declined = {
-            each.n
+        costs = {}
+        for n, each in timed.items():
+            inputs = input_bytes((n, n), masked=run.settings.field != "square")
+            peak = None if each.peak_bytes is None else each.peak_bytes + inputs
+            costs[n, n] = Cost(each.time, each.setup_seconds, peak)
+        errors: dict[Derivatives, dict[int, float]] = {
+            "exact": {n: each.exact_error for n, each in timed.items() if each.exact_error},
+            "three-point": {n: each.error for n, each in timed.items() if each.error},
+        }
+        declined = frozenset(
+            (each.n, each.n)
             for each in run.measurements
             if each.method == label and (each.reason or "").startswith("NotImplementedError")
-        }
-
-        def known(field: str) -> dict[int, float]:
-            values = {n: getattr(each, field) for n, each in timed.items()}
-            return {n: value for n, value in values.items() if value is not None}
-
-        self._seconds = _Curve(known("seconds"), self._work, drift)
-        self._setup = _Curve(
-            known("setup_seconds"), lambda n: n ** (4 if self.name == "kernel" else 1)
         )
-        self._memory = _Curve(
-            known("peak_bytes"), lambda n: n ** (4 if self.name == "kernel" else 2)
-        )
-        self._errors = {n: error for n, error in known("exact_error").items() if error > 0}
-        self._order = (
-            Method(label).options.get("order", 4)
-            if self.name in ("kernel", "sor", "dct", "multigrid")
-            else 2
-        )
-        self._stretch = smoothing / MODEL_SMOOTHING
-        if self.name == "dct-paper":  # its error is at the edge, and wider features do not help
-            self._order, self._stretch = 1, min(self._stretch, 1.0)
+        return cls(label, costs, errors, declined)
 
-    def _work(self, n: int) -> float:
-        return lensmass.estimated_work(n, self.name) if self.has_rule else n**2
+    @cached_property
+    def name(self) -> str:
+        return Method(self.label).name
 
-    def length(self, n: int) -> int | None:
-        return lensmass.transform_length(n, self.name) if self.has_rule else None
+    @cached_property
+    def has_rule(self) -> bool:
+        return has_rule(self.label)
 
-    def seconds(self, shape: Shape) -> Figure:
-        """A rectangle is put together from the squares on its sides."""
+    @cached_property
+    def seconds(self) -> _Trend:
+        return _Trend({shape: cost.seconds for shape, cost in self.costs.items()}, self._work)
+
+    @cached_property
+    def setup(self) -> _Trend:
+        power = 4 if self.name == "kernel" else 1
+        known = {shape: cost.setup_seconds for shape, cost in self.costs.items()}
+        return _Trend(known, lambda shape: side_of(shape) ** power)
+
+    @cached_property
+    def memory(self) -> _Trend:
+        power = 4 if self.name == "kernel" else 2
+        known = {shape: cost.peak_bytes for shape, cost in self.costs.items()}
+        return _Trend(known, lambda shape: side_of(shape) ** power)
+
+    def _work(self, shape: Shape) -> float:
+        """The rule is for squares, so a rectangle is put together from those on its sides."""
         ny, nx = shape
-        if ny == nx:
-            return self._seconds(nx)
-        along_y, along_x = ((self._seconds(n).value or 0) / n**2 for n in shape)
+        if not self.has_rule:
+            return ny * nx
+        along_y = lensmass.estimated_work(ny, self.name) / ny**2
+        along_x = lensmass.estimated_work(nx, self.name) / nx**2
         per_pixel = {
             "dct": along_x,
             "sor": max(along_y, along_x),
             "sor-plain": max(along_y, along_x),
             "kernel": math.sqrt(along_y * along_x),
         }.get(self.name, (along_y + along_x) / 2)
-        return Figure(ny * nx * per_pixel, "predicted")
+        return ny * nx * per_pixel
 
-    def setup(self, shape: Shape) -> Figure:
-        return _by_area(self._setup, shape)
+    def transform_lengths(self, shape: Shape) -> list[int]:
+        """One for each distinct axis that the method transforms."""
+        if not self.has_rule:
+            return []
+        axes = shape[1:] if self.name == "dct" or shape[0] == shape[1] else shape
+        lengths = [lensmass.transform_length(n, self.name) for n in axes]
+        return [length for length in lengths if length]
 
-    def memory(self, shape: Shape) -> Figure:
-        return _by_area(self._memory, shape)
+    def _convergence_order(self, derivatives: Derivatives) -> float:
+        """The method's own order, unless its errors fall more slowly, as at a ragged edge."""
+        order = 2.0
+        if self.name == "dct-paper":
+            order = 1.0
+        elif self.name in ("kernel", "sor", "dct", "multigrid") and derivatives == "exact":
+            order = Method(self.label).options.get("order", 4)
+        errors = self.errors[derivatives]
+        last = max(errors)
+        earlier = max((n for n in errors if n <= last / 2), default=None)
+        if earlier is None or last < 100:  # too coarse for any law to hold yet
+            return order
+        observed = math.log(errors[earlier] / errors[last]) / math.log(last / earlier)
+        return max(observed, 0.1) if observed < order - 0.5 else order
 
-    def error(self, shape: Shape) -> Figure:
+    def error(self, shape: Shape, smoothing: float, derivatives: Derivatives) -> Estimate:
         """The largest error in K. It depends on the pixels across a feature, not on N itself."""
-        n = max(shape) * self._stretch
-        if shape[0] == shape[1] and n in self._errors:
-            return Figure(self._errors[int(n)], "measured")
-        if not self._errors:
-            return Figure(None, "predicted")
-        sizes = np.array(list(self._errors), float)
-        constants = np.log(np.array(list(self._errors.values())) * sizes**self._order)
+        errors = self.errors.get(derivatives)
+        if not errors:
+            return Estimate(None, "predicted")
+        stretch = smoothing / MODEL_SMOOTHING
+        if self.name == "dct-paper":  # its error is at the edge, and wider features do not help
+            stretch = min(stretch, 1.0)
+        n = max(shape) * stretch
+        if shape[0] == shape[1] and n in errors:
+            return Estimate(errors[int(n)], "measured")
+        order = self._convergence_order(derivatives)
+        sizes = np.array(list(errors), float)
+        constants = np.log(np.array(list(errors.values())) * sizes**order)
         constant = math.exp(np.interp(math.log(n), np.log(sizes), constants))
-        return Figure(_ERROR_MARGIN * constant / n**self._order, "predicted")
-
-
-def _by_area(curve: _Curve, shape: Shape) -> Figure:
-    figure = curve(round(math.sqrt(shape[0] * shape[1])))
-    return figure if shape[0] == shape[1] else Figure(figure.value, "predicted")
+        return Estimate(_ERROR_MARGIN * constant / n**order, "predicted")

@@ -7,31 +7,42 @@ import numpy as np
 
 import lensmass
 from lensbench._benchmark.cases.problems import make_problem
-from lensbench._benchmark.sweep.results import Run
+from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._benchmark.sweep.sizes import PAPER_N, PAPER_SECONDS
 from lensbench._maps.simulation.simulation import Simulation, inner, ring, simulate
 from lensbench._output.tables import MISSING, duration, memory, times
 from lensbench._types import Array
 
-from .scaling import fit
+from .orders import TOO_FEW, fit
 from .verdicts import Claim
 
 _SIZE = 100  # for the claims about errors
 _RESIDUAL_SIZES = (64, 128, 256, PAPER_N)
 
 
+def _order_claim(claim: Claim, points: list[Measurement], low: float, high: float) -> Claim:
+    if not points:
+        return claim
+    order = fit(points)
+    inside = low <= order.exponent <= high
+    ruled_out = order.high < low or order.low > high
+    if order.is_clear and (inside or ruled_out):
+        return claim.judged(f"exponent {order}", order.exponent, low, high, near=1)
+    measured = f"exponent {order}" if order.is_clear else f"{len(points)} size(s) timed"
+    return replace(claim, measured=measured, verdict=TOO_FEW)
+
+
 def _orders(run: Run) -> list[Claim]:
     claims = []
     relaxation = "sor-plain" if run.timed("sor-plain") else "sor"
-    for method, kind, name, order, low, high in (
+    for method, size_class, name, order, low, high in (
         ("kernel", None, "The kernel's", "N^4", 3.5, 4.5),
         (relaxation, None, "Over-relaxation's", "N^3", 2.5, 3.5),
         ("dct-paper", "good", "The direct method's", "N^2 log N", 1.8, 2.5),
     ):
         claim = Claim(f"{name} order", order, f"exponent from {low} to {high}")
-        if found := fit(list(run.timed(method, kind).values())):
-            claim = claim.judged(f"exponent {found}", found.exponent, low, high, near=1)
-        claims.append(claim)
+        points = list(run.timed(method, size_class).values())
+        claims.append(_order_claim(claim, points, low, high))
     return claims
 
 

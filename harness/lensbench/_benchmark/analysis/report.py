@@ -9,14 +9,24 @@ from lensbench._benchmark.sweep.results import Run
 from lensbench._output.files import SIGNATURE
 from lensbench._output.style import rendered
 
-from . import figures, summary
+from . import summary
+from .error_figure import error_figure
+from .plotting import plot
+
+_PHONE_INCHES = 3.6
 
 
 def report(run: Run) -> str:
+    """Each figure is there twice, so that its text is legible on a phone as well."""
+    figures = {
+        "timing": plot(run),
+        "timing_narrow": plot(run, size=_PHONE_INCHES),
+        "error": error_figure(run),
+        "error_narrow": error_figure(run, narrow=True),
+    }
+    images = {
+        name: base64.b64encode(rendered(figure, "png")).decode() for name, figure in figures.items()
+    }
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
-    timing, error = (
-        base64.b64encode(rendered(draw(run), "png")).decode()
-        for draw in (figures.timing_figure, figures.error_figure)
-    )
-    return str(template.render(run=run, summary=summary, timing=timing, error=error, by=SIGNATURE))
+    return str(template.render(run=run, summary=summary, by=SIGNATURE, **images))

@@ -4,12 +4,13 @@ import shlex
 import statistics
 from collections.abc import Callable
 
-from lensbench._benchmark.sweep.results import Measurement, Run
+from lensbench._benchmark.sweep.results import Extension, Measurement, Run
 from lensbench._output.tables import MISSING, Table, duration, memory, number, times
 
-from .scaling import exponents
+from .orders import exponents
 
 _NOISY = 0.15  # typical spread of the rounds' medians, over the median
+_DRIFTED = 1.1
 
 
 def _by_size(run: Run, title: str, cell: Callable[[Measurement], str], note: str = "") -> Table:
@@ -63,11 +64,10 @@ def ratio_table(run: Run) -> Table:
 
 
 def exponent_table(run: Run) -> Table:
-    rows = [
-        [series.name, series.theory]
-        + ([str(fit), f"{fit.first} to {fit.last}"] if fit else ["too few sizes", MISSING])
-        for series, fit in exponents(run)
-    ]
+    rows = []
+    for series, order in exponents(run):
+        sizes = f"{order.first} to {order.last}" if order.is_clear else MISSING
+        rows.append([series.name, series.theory, str(order), sizes])
     return Table("Exponents", ["method", "theory", "fitted (95% interval)", "over N"], rows)
 
 
@@ -131,6 +131,21 @@ def _sharing_caution(timed: list[Measurement]) -> str | None:
     return None
 
 
+def has_drifted(extension: Extension) -> bool:
+    """True also if the drift could not be measured."""
+    return extension.drift is None or max(extension.drift, 1 / extension.drift) > _DRIFTED
+
+
+def drift_sentence(extension: Extension) -> str:
+    added = f"On {extension.date}, {extension.cases} case(s) were added"
+    if extension.drift is None:
+        return f"{added}. No old case could be timed again, so the machine's drift is unknown."
+    again = f"{added}, and some old ones took {times(extension.drift)} as long as at first."
+    if has_drifted(extension):
+        return f"{again} The machine has drifted, so sweep afresh to compare old with new."
+    return f"{again} The machine has not drifted by more than {_DRIFTED - 1:.0%}."
+
+
 def cautions(run: Run) -> list[str]:
     timed = [each for each in run.measurements if each.status == "ok"]
     unfinished = None
@@ -139,7 +154,9 @@ def cautions(run: Run) -> list[str]:
             f"Only {run.rounds_done} of {run.settings.rounds} rounds are done. "
             "Finish them with lensbench sweep --resume."
         )
-    return list(filter(None, (unfinished, _noise_caution(run, timed), _sharing_caution(timed))))
+    drifts = [drift_sentence(each) for each in run.extensions if has_drifted(each)]
+    found = [unfinished, _noise_caution(run, timed), _sharing_caution(timed), *drifts]
+    return [caution for caution in found if caution]
 
 
 def findings(run: Run) -> list[str]:
@@ -154,10 +171,11 @@ def findings(run: Run) -> list[str]:
     paper = run.timed("dct-paper")
     if 121 in paper and 122 in paper:
         found.append(
-            f"The published method takes {times(paper[121].time / paper[122].time)} as long at "
+            f"dct-paper takes {times(paper[121].time / paper[122].time)} as long at "
             "N = 121, where 2N - 1 is prime, as at 122. The paper has 12.7x."
         )
-    fits = [f"{fit.exponent:.2f} for {series.name}" for series, fit in exponents(run) if fit]
+    clear = [(series, order) for series, order in exponents(run) if order.is_clear]
+    fits = [f"{order.exponent:.2f} for {series.name}" for series, order in clear]
     if fits:
         found.append(f"Time grows as N to the power {'; '.join(fits)}.")
     if failed := sum(each.status == "failed" for each in run.measurements):

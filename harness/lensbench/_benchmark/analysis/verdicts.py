@@ -6,7 +6,15 @@ from typing import Literal
 
 from lensbench._output.tables import Table
 
-Verdict = Literal["holds", "near miss", "has moved", "does not hold", "no claim", "not measured"]
+Verdict = Literal[
+    "holds",
+    "near miss",
+    "has moved",
+    "does not hold",
+    "no claim",
+    "not measured",
+    "too few sizes to tell",
+]
 NEAR = 1.25
 
 
@@ -46,7 +54,8 @@ def claim_table(claims: list[Claim]) -> Table:
     rows = [[each.claim, each.published, each.measured, each.rule, each.verdict] for each in claims]
     header = ["claim", "published", "measured", "holds if", "verdict"]
     note = (
-        f"A near miss is within a factor of {NEAR} of its rule. A figure that has moved belongs to "
-        "the hardware and libraries of 1999: the effect is still there, at another size."
+        f'A near miss is within a factor of {NEAR} of its rule. "Has moved" means that the effect '
+        "is still there, but its size differs from the paper's, as one would expect on today's "
+        "hardware."
     )
     return Table("The claims of Lombardi & Bertin (1999)", header, rows, note)

@@ -1,46 +1,69 @@
-"""Methods by name: the library's, the peers, and anyone's ``package.module:factory``."""
+"""Methods by name: the library's, the peers, anyone's ``package.module:factory``, and functions."""
 
 import inspect
+import pickle
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from importlib import import_module, util
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from lensbench._timing.failures import AbsentError
 
-# Each peer's factory in `_peers`, the package that it needs, and whether it takes a mask.
+from .functions import Factory, FunctionLabel
+
+
+class Peer(NamedTuple):
+    """Another package's way to solve the problem. ``factory`` is its name in `peers`."""
+
+    factory: str
+    package: str
+    takes_masks: bool
+
+
 PEERS = {
-    "scipy": ("scipy_recipe", "scipy", False),
-    "ducc0": ("ducc0_recipe", "ducc0", False),
-    "pyamg": ("pyamg_cg", "pyamg", True),
-    "cholmod": ("cholmod", "cvxopt", True),
-    "splu": ("sparse_lu", "scipy", True),
-    "floor": ("floor", "numpy", True),
+    "scipy": Peer("scipy_recipe", "scipy", takes_masks=False),
+    "ducc0": Peer("ducc0_recipe", "ducc0", takes_masks=False),
+    "pyamg": Peer("pyamg_cg", "pyamg", takes_masks=True),
+    "cholmod": Peer("cholmod", "cvxopt", takes_masks=True),
+    "splu": Peer("sparse_lu", "scipy", takes_masks=True),
+    "floor": Peer("floor", "numpy", takes_masks=True),
 }
 # These solve on the field of the paper's mirror, which is a full rectangle.
 PAPER_FIELD = ("dct-paper", "sor-plain")
 _NAME = re.compile(r"[\w-]+|\w+(\.\w+)*:\w+(\.\w+)*")
+_OPTION = re.compile(r"\w+=.+")
 
 
 @dataclass(frozen=True)
 class Method:
-    """``label`` is what was typed: a name, then any options, as in ``dct@order=2@threads=2``."""
+    """``label`` is what was typed: a name, then any options, as in ``dct@order=2@threads=2``.
+
+    ``pickled`` is the factory itself, where it was given as a function.
+    """
 
     label: str
+    pickled: bytes | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         name, *options = self.label.split("@")
-        if not _NAME.fullmatch(name) or not all(re.fullmatch(r"\w+=.+", each) for each in options):
+        if not _NAME.fullmatch(name) or not all(map(_OPTION.fullmatch, options)):
             raise ValueError(
                 f"Cannot read the method {self.label!r}. Write a name such as dct, a name with "
                 "options such as dct@order=2, or package.module:factory."
             )
 
+    @classmethod
+    def of(cls, label: str) -> Self:
+        """Make a method from a label, which may carry a function."""
+        if isinstance(label, FunctionLabel):
+            return cls(str(label), label.pickled())
+        return cls(label)
+
     @property
     def name(self) -> str:
-        return self.label.partition("@")[0]
+        return name_in(self.label)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -50,18 +73,29 @@ class Method:
     @property
     def is_factory(self) -> bool:
         """True for a user's own solver."""
-        return ":" in self.name
+        return ":" in self.name or self.pickled is not None
 
     @property
     def module(self) -> str:
         """The module whose code is timed."""
-        if ":" in self.name:
+        if self.pickled is not None:
+            return "__main__"
+        if self.is_factory:
             return self.name.partition(":")[0]
-        return "lensbench._benchmark.cases.peers" if self.name in PEERS else "lensmass"
+        if self.name in PEERS:
+            return f"{__package__}.peers"
+        return "lensmass"
 
     @property
     def takes_masks(self) -> bool:
-        return PEERS[self.name][2] if self.name in PEERS else self.name not in PAPER_FIELD
+        if self.name in PEERS:
+            return PEERS[self.name].takes_masks
+        return self.name not in PAPER_FIELD
+
+
+def name_in(label: str) -> str:
+    """Return a label without its options."""
+    return label.partition("@")[0]
 
 
 def _typed(text: str) -> Any:
@@ -74,26 +108,32 @@ def _typed(text: str) -> Any:
 
 
 def split_methods(text: str) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(Method(label.strip()).label for label in text.split(",")))
+    labels = [Method(label.strip()).label for label in text.split(",")]
+    return tuple(dict.fromkeys(labels))
 
 
 def installed(peer: str) -> bool:
-    return util.find_spec(PEERS[peer][1]) is not None
+    return util.find_spec(PEERS[peer].package) is not None
+
+
+def built_in_names() -> list[str]:
+    import lensmass
+
+    return [*lensmass.methods(), *PEERS]
 
 
 def require_known(labels: Sequence[str]) -> None:
     """Refuse unknown names. Factories are looked up by the worker, since importing runs them."""
-    import lensmass
-
-    known = [*lensmass.methods(), *PEERS]
-    for name in (Method(label).name for label in labels):
-        if ":" not in name and name not in known:
+    known = built_in_names()
+    for method in map(Method.of, labels):
+        if not method.is_factory and method.name not in known:
             raise ValueError(
-                f"Unknown method {name!r}. Choose from {', '.join(known)}, "
+                f"Unknown method {method.name!r}. Choose from {', '.join(known)}, "
                 "or give package.module:factory."
             )
-        if name in PEERS and not installed(name):
-            raise ValueError(f"{name} is not installed. Run: pip install {PEERS[name][1]}")
+        if method.name in PEERS and not installed(method.name):
+            package = PEERS[method.name].package
+            raise ValueError(f"{method.name} is not installed. Run: pip install {package}")
 
 
 def load_module(name: str) -> Any:
@@ -101,33 +141,45 @@ def load_module(name: str) -> Any:
         return import_module(name)
     except ModuleNotFoundError as error:
         if not f"{name}.".startswith(f"{error.name}."):
-            raise
+            raise  # the module is there, and it is one of its own imports that fails
         raise AbsentError(f"There is no module {name!r}. Check its name and its folder.") from None
 
 
-def load(method: Method) -> Callable[..., Any]:
+def load(method: Method) -> Factory:
     """Import a method, and return its factory."""
+    if method.pickled is not None:
+        return _adapted(pickle.loads(method.pickled), method)
     module = load_module(method.module)
-    if method.module == "lensmass" and ":" not in method.name:
-        if method.name not in module.methods():
-            raise AbsentError(f"lensmass has no method {method.name!r}.")
+    if method.is_factory:
+        path = method.name.partition(":")[2]
+    elif method.name in PEERS:
+        path = PEERS[method.name].factory
+    elif method.name in module.methods():
         return partial(module.plan, method.name)
-    path = PEERS[method.name][0] if method.name in PEERS else method.name.partition(":")[2]
+    else:
+        raise AbsentError(f"lensmass has no method {method.name!r}.")
     try:
         factory: Any = reduce(getattr, path.split("."), module)
     except AttributeError:
         raise AbsentError(f"{method.module} has no {path!r}. Check the factory's name.") from None
-    return partial(_with_known_keywords, factory)
+    return _adapted(factory, method)
 
 
-def _with_known_keywords(factory: Callable[..., Any], shape: Any, **keywords: Any) -> Any:
-    """A factory is not given the harness's own keywords unless it has a use for them."""
+def _adapted(factory: Factory, method: Method) -> Factory:
+    """Wrap a factory so that it gets the harness's own keywords only if it has a use for them."""
     parameters = inspect.signature(factory).parameters
+    if list(parameters)[:2] == ["u1", "u2"]:
+        raise AbsentError(
+            f"{method.name} takes (u1, u2), so it is a solver and not a factory. Give a function "
+            "that takes the grid's shape, and returns the solver."
+        )
     takes_any = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
-    optional = ["spacing", "threads"] + (["mask"] if keywords["mask"] is None else [])
-    if "mask" not in (*parameters, *optional) and not takes_any:
-        raise NotImplementedError("the factory takes no mask")
-    for name in optional:
-        if name not in parameters and not takes_any:
-            keywords.pop(name, None)
-    return factory(shape, **keywords)
+    unwanted = set() if takes_any else {"spacing", "threads", "mask"} - set(parameters)
+
+    def make(shape: Any, **keywords: Any) -> Any:
+        if "mask" in unwanted and keywords["mask"] is not None:
+            raise NotImplementedError("the factory takes no mask")
+        wanted = {name: value for name, value in keywords.items() if name not in unwanted}
+        return factory(shape, **wanted)
+
+    return make

@@ -76,14 +76,17 @@ def model_noise(shape: Shape, spacing: float, seed: int) -> Array:
     return noise
 
 
-def make_problem(shape: Shape, field: str = "square", seed: int = 0) -> Problem:
-    """Sample the model on square pixels, with the longer side of the grid as the unit."""
+def make_problem(shape: Shape, field: str | Mask | None = "square", seed: int = 0) -> Problem:
+    """Sample the model on square pixels, with the longer side of the grid as the unit.
+
+    ``field`` is the name of a field, or its mask.
+    """
     spacing = 1 / max(shape)
     x, y = _centres(shape)
     truth, exact = model(0.5 + (x - 0.5) * shape[1] * spacing, 0.5 + (y - 0.5) * shape[0] * spacing)
     clean = np.array(np.gradient(truth, spacing, edge_order=2)[::-1])
     noisy = clean + model_noise(shape, spacing, seed)
-    mask = field_mask(field, shape)
+    mask = field_mask(field, shape) if isinstance(field, str) else field
     return Problem(spacing, mask, centred(truth, mask), exact, clean, noisy)
 
 

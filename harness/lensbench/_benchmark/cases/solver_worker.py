@@ -2,7 +2,6 @@
 
 import gc
 import random
-import sys
 import tracemalloc
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -15,12 +14,15 @@ import psutil
 
 from lensbench._timing.clock import Reading, Sample, Stopwatch, sample_of, stopwatch
 from lensbench._timing.modules import Ledger
-from lensbench._types import Array, Mask
+from lensbench._types import Array, Mask, Shape
 
+from .functions import Factory
 from .methods import Method, load, load_module
 
 _SAMPLE_SECONDS = 0.01  # a sample is as many calls as fill this
 _BATCH_BYTES = 256 * 1024  # of inputs made ahead of their calls
+
+Solve = Callable[[Array, Array], Any]
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class FirstUse:
 
 @dataclass(frozen=True)
 class _Case:
-    solve: Callable[[Array, Array], Any]
+    solve: Solve
     u: Array
     loops: int
     seconds: float
@@ -68,17 +70,27 @@ def _fresh(u: Array, chance: random.Random) -> tuple[Array, Array]:
     return u1, u2
 
 
-def _set_up(factory: Callable[..., Any], task: Task) -> Callable[[Array, Array], Any]:
-    threads = {"threads": task.threads} if task.threads > 1 else {}
-    options = {"spacing": task.spacing, "mask": task.mask} | threads | task.method.options
-    solver = factory(task.u.shape[1:], **options)
-    solve: Callable[[Array, Array], Any] = getattr(solver, "solve", solver)
+def set_up(
+    factory: Factory, method: Method, shape: Shape, spacing: float, mask: Mask | None, threads: int
+) -> Solve:
+    """Call a factory, and return the function that is timed."""
+    options: dict[str, Any] = {"spacing": spacing, "mask": mask}
+    if threads > 1:
+        options["threads"] = threads
+    solver = factory(shape, **(options | method.options))
+    solve: Solve = solver.solve if hasattr(solver, "solve") else solver
     if not callable(solve):
         raise TypeError("the factory must return a function of (u1, u2), or an object with solve")
     return solve
 
 
-def _values(answer: Any) -> Array:
+def _set_up(factory: Factory, task: Task) -> Solve:
+    _, ny, nx = task.u.shape
+    return set_up(factory, task.method, (ny, nx), task.spacing, task.mask, task.threads)
+
+
+def values_of(answer: Any) -> Array:
+    """A solver may return K itself, or a record that has it as ``values``."""
     values: Array = np.array(getattr(answer, "values", answer))
     if values.dtype.kind not in "fiu":
         raise TypeError(
@@ -91,13 +103,11 @@ class SolverWorker:
     def __init__(self, watch: Stopwatch = stopwatch, seed: int | None = None) -> None:
         self._chance = random.Random(seed)  # unseeded in use: each process must differ
         self._watch, self._ledger = watch, Ledger()
-        self._factories: dict[Method, Callable[..., Any]] = {}
+        self._factories: dict[Method, Factory] = {}
         self._cases: dict[Hashable, _Case] = {}
 
-    def load(self, method: Method) -> str:
-        """Import a method, and return the file that it came from."""
+    def load(self, method: Method) -> None:
         self._factories[method] = load(method)
-        return str(sys.modules[method.module].__file__)
 
     def code(self) -> dict[str, str]:
         """Say which code the loaded methods have run so far."""
@@ -129,7 +139,7 @@ class SolverWorker:
 
         first = self._timed(solve, u, 1).own if thorough else None
         seconds = self._watch(lambda: made.append(solve(*u)), 1).own
-        values, iterations = _values(made[0]), getattr(made[0], "iterations", None)
+        values, iterations = values_of(made[0]), getattr(made[0], "iterations", None)
         if not np.array_equal(u, task.u.astype(u.dtype, copy=False)):
             raise RuntimeError("the solver wrote to its input")
         first = first or seconds
@@ -148,12 +158,12 @@ class SolverWorker:
         timed = partial(self._timed, case.solve, case.u)
         return sample_of(timed, loops or case.loops, case.seconds, batch)
 
-    def _timed(self, solve: Callable[[Array, Array], Any], u: Array, calls: int) -> Reading:
+    def _timed(self, solve: Solve, u: Array, calls: int) -> Reading:
         inputs = [_fresh(u, self._chance) for _ in range(calls)]
         return self._watch(starmap(solve, inputs).__next__, calls)
 
     def answer(self, key: Hashable, u: Array) -> Array:
-        return _values(self._cases[key].solve(*u))
+        return values_of(self._cases[key].solve(*u))
 
     def first_use(self, task: Task) -> FirstUse:
         """Measure a set-up and a call together, before any cache has seen this size.

@@ -1,5 +1,6 @@
 """The manager's side of a `SolverWorker`: starting one, and what it is first asked."""
 
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -22,6 +23,9 @@ def search_paths(methods: Sequence[Method]) -> list[str]:
     paths = []
     if any(method.is_factory for method in methods):
         paths.append(str(Path.cwd()))
+    if any(method.pickled for method in methods):
+        # A function may use modules that this process finds only through its own path.
+        paths += [str(Path(entry).absolute()) for entry in sys.path]
     return paths
 
 

@@ -1,50 +1,116 @@
-"""The results file: its records, and how they are read and written."""
+"""The records of a sweep, and how its results file is read."""
 
-import codecs
-import gzip
-import json
 import statistics
-import zlib
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, SupportsInt
 
 import msgspec
 from msgspec import Meta
 
-from lensbench._output.files import to_json, write_csv, write_text
+from lensbench._benchmark.cases.functions import Factory, labels_of
+from lensbench._output.json_files import Amount, Count, Positive, read_json
 from lensbench._timing.machine import Machine
 
 from .sizes import SizeClass
 
 # 1: the first. Fields may be added, with defaults, under the same number.
 FORMAT = 1
-_LARGEST_FILE = 200_000_000
 
-Positive = Annotated[float, Meta(gt=1e-15, lt=1e15)]
-Amount = Annotated[float, Meta(ge=0, lt=1e300)]
-Count = Annotated[int, Meta(ge=0, lt=10**15)]
 Size = Annotated[int, Meta(ge=2, le=10**6)]
 Status = Literal["ok", "skipped", "failed"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Settings:
-    """What to measure. The budgets are for one call, and for one set-up with its call.
+    """What a sweep measures.
 
-    Up to N = ``plain_reach``, `sor-plain` is timed whatever the time budget.
+    Parameters
+    ----------
+    methods
+        One or several of: a name such as ``"dct"`` or ``"dct@order=2"``, ``"module:factory"``, or
+        a factory itself. A factory takes the grid's shape and returns a function of ``(u1, u2)``.
+    sizes
+        The values of N, for grids of N x N pixels.
+    rounds, passes
+        How many fresh sets of worker processes to use, and the samples of each case in each.
+    budget_seconds, memory_bytes
+        A case is skipped if one call, or its set-up and call, is predicted to need more.
+    threads
+        For each solver.
+    field
+        ``"square"``, or one of the masks ``"disc"``, ``"L"``, ``"holes"`` and ``"islands"``.
+    seed
+        Of the noise in the test problem.
+    plain_reach
+        Up to this N, ``sor-plain`` is timed whatever the time budget.
+
+    Raises
+    ------
+    ValueError
+        If a method is neither a name nor a function, or a size is not a number.
+
+    Examples
+    --------
+    >>> lensbench.Settings("dct", range(32, 129, 32)).sizes
+    (32, 64, 96, 128)
     """
 
     methods: tuple[str, ...] = ()
     sizes: tuple[Size, ...] = ()
     rounds: Count = 5
-    passes: Count = 5  # samples of each case in each round
+    passes: Count = 5
     budget_seconds: Positive = 1.0
     memory_bytes: Positive = 1.1e9
     threads: Count = 1
     field: str = "square"
     seed: Count = 0
     plain_reach: Count = 0
+
+    # Written out, since callers may give more kinds of value than a saved file holds.
+    def __init__(
+        self,
+        methods: str | Factory | Iterable[str | Factory] = methods,
+        sizes: SupportsInt | Iterable[SupportsInt] = sizes,
+        rounds: int = rounds,
+        passes: int = passes,
+        budget_seconds: float = budget_seconds,
+        memory_bytes: float = memory_bytes,
+        threads: int = threads,
+        field: str = field,
+        seed: int = seed,
+        plain_reach: int = plain_reach,
+    ) -> None:
+        vars(self).update(
+            methods=labels_of(methods),
+            sizes=_whole_numbers(sizes),
+            rounds=_plain(int, "rounds", rounds),
+            passes=_plain(int, "passes", passes),
+            budget_seconds=_plain(float, "budget_seconds", budget_seconds),
+            memory_bytes=_plain(float, "memory_bytes", memory_bytes),
+            threads=_plain(int, "threads", threads),
+            field=field,
+            seed=_plain(int, "seed", seed),
+            plain_reach=_plain(int, "plain_reach", plain_reach),
+        )
+
+
+def _plain(kind: type, name: str, value: Any) -> Any:
+    """Turn one of NumPy's numbers into Python's, which can be saved."""
+    try:
+        return kind(value)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} has {value!r}, where a number belongs.") from None
+
+
+def _whole_numbers(sizes: SupportsInt | Iterable[SupportsInt]) -> tuple[int, ...]:
+    if isinstance(sizes, str):
+        raise ValueError(f"sizes is the text {sizes!r}. Give numbers, such as [64, 128].")
+    if not isinstance(sizes, Iterable):
+        sizes = [sizes]
+    return tuple(_plain(int, "sizes", size) for size in sizes)
 
 
 @dataclass(frozen=True)
@@ -100,9 +166,38 @@ class Measurement:
         return low, high
 
 
+@dataclass(frozen=True)
+class Extension:
+    """Some cases that were added to a run later.
+
+    ``drift`` is how many times as long a few old cases took then as they had at first.
+    """
+
+    date: str
+    cases: Count
+    drift: Positive | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """A sweep, finished or not. ``code`` has a digest or a version for each module timed."""
+    """The results of a sweep, finished or not. Get one from `sweep` or `read_run`.
+
+    Attributes
+    ----------
+    measurements
+        One record for each method and size, with the columns of ``sweep.csv``.
+        ``pandas.DataFrame(run.measurements)`` makes a table of them.
+    settings, machine, date
+        What was asked for, where and when.
+    code
+        A digest or a version for each module that was timed.
+
+    Examples
+    --------
+    >>> run = lensbench.read_run("results/reference")
+    >>> run.timed("dct")[256].seconds < run.timed("sor")[256].seconds
+    True
+    """
 
     format: int = FORMAT
     date: str = ""
@@ -111,6 +206,15 @@ class Run:
     rounds_done: Count | None = None
     measurements: tuple[Measurement, ...]
     code: dict[str, str] = field(default_factory=dict)
+    extensions: tuple[Extension, ...] = ()
+
+    def __repr__(self) -> str:
+        sizes = sorted({each.n for each in self.measurements})
+        if not sizes:
+            return "<Run with nothing measured>"
+        statuses = Counter(each.status for each in self.measurements)
+        counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
+        return f"<Run of {', '.join(self.methods)} at N = {sizes[0]} to {sizes[-1]}: {counts}>"
 
     @property
     def complete(self) -> bool:
@@ -130,36 +234,16 @@ class Run:
         }
 
     def ratio(self, slow: str, fast: str, n: int) -> float | None:
-        first, second = self.timed(slow).get(n), self.timed(fast).get(n)
-        return first.time / second.time if first and second else None
+        """How many times as long one method takes as another, if both were timed at n."""
+        first = self.timed(slow).get(n)
+        second = self.timed(fast).get(n)
+        if first is None or second is None:
+            return None
+        return first.time / second.time
 
 
 def results_path(path: Path) -> Path:
     return path / "sweep.json" if path.is_dir() else path
-
-
-def read_json(path: Path) -> Any:
-    """Read JSON in any Unicode encoding, gzipped or not."""
-    if not path.is_file():
-        raise ValueError(
-            f"There is no results file {path}. Give a sweep's folder or its sweep.json."
-        )
-    try:
-        with path.open("rb") as file:
-            zipped = file.read(2) == b"\x1f\x8b"
-        with gzip.open(path) if zipped else path.open("rb") as file:
-            data = file.read(_LARGEST_FILE + 1)
-        if len(data) <= _LARGEST_FILE:
-            try:
-                return json.loads(data)
-            except UnicodeDecodeError:  # saved again by an editor in a legacy encoding
-                return json.loads(data.removeprefix(codecs.BOM_UTF8).decode("cp1252"))
-    except (ValueError, EOFError, RecursionError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(
-            f"{path} is truncated or is not JSON ({error}). Give the sweep.json that a sweep "
-            "wrote, or copy it again."
-        ) from None
-    raise ValueError(f"{path} is over 200 MB, so it is not a results file. Give a sweep.json.")
 
 
 def as_run(document: Any, path: Path) -> Run:
@@ -178,7 +262,27 @@ def as_run(document: Any, path: Path) -> Run:
 
 
 def read_run(path: str | Path) -> Run:
-    """Read a sweep from its folder or its ``sweep.json``."""
+    """Read a saved sweep.
+
+    Parameters
+    ----------
+    path
+        The sweep's folder, or its ``sweep.json``.
+
+    Returns
+    -------
+    Run
+
+    Raises
+    ------
+    ValueError
+        If the file is missing, damaged, or from a newer lensbench.
+
+    Examples
+    --------
+    >>> "dct" in lensbench.read_run("results/reference").methods
+    True
+    """
     path = results_path(Path(path))
     return as_run(read_json(path), path)
 
@@ -189,10 +293,3 @@ def read_square_run(path: Path) -> Run:
     if run.settings.field != "square":
         raise ValueError(f"{path} timed a masked field. Give a sweep of the full square.")
     return run
-
-
-def write_run(run: Run, folder: Path) -> None:
-    columns = [name for name in Measurement.__dataclass_fields__ if "sample" not in name]
-    rows = ([getattr(each, name) for name in columns] for each in run.measurements)
-    write_csv(folder / "sweep.csv", columns, rows)
-    write_text(folder / "sweep.json", to_json(run))  # last: it is the record of what is done

@@ -27,14 +27,14 @@ class MethodRunner:
 
     def __init__(
         self,
-        label: str,
+        method: Method,
         settings: Settings,
         start: Start,
         problems: Callable[[int], Problem],
         earlier: dict[int, Measurement],
         code: dict[str, str],
     ) -> None:
-        self.method = Method(label)
+        self.method = method
         self.results = dict(earlier)
         self._settings = settings
         self._start = start

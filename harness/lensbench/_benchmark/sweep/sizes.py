@@ -39,4 +39,7 @@ def full_sizes() -> tuple[int, ...]:
 
 
 def quick_sizes() -> tuple[int, ...]:
-    return _ladder(range(-6, 3, 2), (41, 50, 172))
+    """Few sizes, but enough of them in each of the paper's methods' ranges to fit its order."""
+    good = (14, 32, 41, 63, 88, 122, 172, 221, 313, 438)
+    bad = (15, 36, 40, 45, 51, 57, 64, 121)
+    return tuple(sorted(good + bad))

@@ -15,7 +15,7 @@ from lensbench._gate.pairs import Evidence, Pair, Sampler, Workers, fresh_pair, 
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.launch import SIDES, Tree
 from lensbench._gate.sides.sources import Side
-from lensbench._gate.verdicts import Traits, worsened
+from lensbench._gate.verdicts import Metrics, worsened
 from lensbench._output.progress import Progress
 from lensbench._timing.clock import Sample
 from lensbench._timing.failures import WorkerError
@@ -102,7 +102,7 @@ class Factories:
         if error is None or not math.isfinite(error):
             return _Look("wrong", f"{SIDES[side]}: the answer for noise-free input is not finite")
         peak = pair.call(side, "first_use", task).peak_bytes
-        case.traits[side] = Traits(None, None, error, prepared.iterations, peak)
+        case.metrics[side] = Metrics(None, None, error, prepared.iterations, peak)
         return _Look("ok", seconds=prepared.seconds)
 
     def _inspect(self, pair: Pair, case: Case) -> None:
@@ -218,5 +218,5 @@ def _judge(case: Case, base: _Look, head: _Look, optional: bool) -> None:
         case.settle("not compared", f"head is right, so not timed against {base.message}")
     elif base.state != "ok":
         case.settle("broken", base.message)
-    elif reasons := worsened(*case.traits):
+    elif reasons := worsened(*case.metrics):
         case.settle("regression", *reasons)

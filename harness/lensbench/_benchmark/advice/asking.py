@@ -1,0 +1,208 @@
+"""`advise`: from what a user asks, to the needs, the measurements and the advice."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, get_args
+
+from numpy.typing import ArrayLike
+
+import lensmass
+from lensbench._benchmark.cases.functions import Factory, FunctionLabel, labels_of
+from lensbench._benchmark.cases.methods import Method, require_known
+from lensbench._benchmark.sweep.results import Run, read_run
+from lensbench._output import quantities as parse
+from lensbench._output.errors import names_arguments
+from lensbench._output.progress import Progress, silent
+from lensbench._timing.machine import this_machine
+from lensbench._types import Shape
+
+from .choice import propose
+from .masks import field_of
+from .measure import Measurer, drift
+from .model import Model
+from .reasons import advice_from
+from .records import MODEL_SMOOTHING, Advice, Derivatives, Needs
+
+_BEST_TOLERANCE = 1e-11  # what rounding allows
+
+
+def _shape(size: Any) -> Shape:
+    if isinstance(size, str):
+        return parse.shape(size)
+    sides = tuple(size) if isinstance(size, Sequence) else (size, size)
+    if len(sides) != 2 or not all(isinstance(side, Integral) for side in sides):
+        raise ValueError(f"size is {size!r}. Give a whole number such as 400, or (300, 500).")
+    return parse.require_size("size", int(sides[0])), parse.require_size("size", int(sides[1]))
+
+
+def _relative_smoothing(field: str | float | None, smoothing: str | float | None) -> float:
+    if field is None and smoothing is None:
+        return MODEL_SMOOTHING
+    if field is None or smoothing is None:
+        raise ValueError("Give --field and --smoothing together: accuracy depends on their ratio.")
+    ratio = parse.arcminutes("--smoothing", smoothing) / parse.arcminutes("--field", field)
+    if not 1e-6 < ratio < 1:
+        raise ValueError("--smoothing must be between a millionth of --field and all of it.")
+    return ratio
+
+
+def _require_sensible(tolerance: Any, calls: Any, derivatives: Any) -> None:
+    is_reachable = isinstance(tolerance, Real) and _BEST_TOLERANCE <= float(tolerance) < math.inf
+    if tolerance is not None and not is_reachable:
+        raise ValueError(f"--tolerance is {tolerance!r}. Rounding allows 1e-11 at best; try 1e-4.")
+    if calls is not None and not (isinstance(calls, Real) and 1 <= float(calls) < math.inf):
+        raise ValueError(f"--calls is {calls!r}. Give a number from 1 up.")
+    if derivatives not in get_args(Derivatives):
+        raise ValueError(f"--derivatives is {derivatives!r}. Choose exact or three-point.")
+
+
+def _labels(method: str | Factory | None, needs: Needs) -> list[str]:
+    """The method that was named, or else those among which to choose."""
+    masked = needs.field.is_masked
+    if method is not None:
+        labels = list(labels_of(method))
+        for label in labels:
+            if masked and not Method(label).takes_masks:
+                raise ValueError(f"{label} takes no mask. Choose another --method.")
+        return labels
+    if needs.has_limits:
+        return [name for name in lensmass.methods() if Method(name).takes_masks or not masked]
+    return ["multigrid" if masked else "dct"]
+
+
+def _saved_run(run: Run | str | Path, needs: Needs) -> Run:
+    saved = run if isinstance(run, Run) else read_run(run)
+    name = "The run" if isinstance(run, Run) else str(run)
+    timed_field = saved.settings.field
+    if timed_field == needs.field.name:
+        return saved
+    if needs.field.is_masked:
+        raise ValueError(
+            f"{name} timed the field {timed_field}, not {needs.field.name}. Leave --from out."
+        )
+    raise ValueError(
+        f"{name} timed a masked field. Set --mask to {timed_field}, or give a sweep of the square."
+    )
+
+
+def advice_from_run(run: Run, labels: Sequence[str], measurer: Measurer, retime: bool) -> Advice:
+    needs = measurer.needs
+    labels = [label for label in labels if run.timed(label)] or labels
+    models = {str(label): Model.of_run(run, str(label)) for label in labels}
+    as_saved = [propose(model, needs) for model in models.values()]
+    if not run.machine.same_hardware(this_machine()):
+        warnings.warn(f"These times are from another machine ({run.machine}).", stacklevel=2)
+        return advice_from(as_saved, needs)
+    if not retime:
+        return advice_from(as_saved, needs)
+
+    # The run's own label carries the function, where the method was one.
+    functions = [e for e in (*run.settings.methods, *labels) if isinstance(e, FunctionLabel)]
+    own_labels = {str(label): label for label in (*labels, *functions)}
+    measurer = replace(measurer, threads=run.settings.threads)
+    try:
+        methods = [Method.of(own_labels[label]) for label in labels]
+        proposals = measurer.proposals(methods, list(models.values()))
+    except ValueError as error:
+        warnings.warn(f"The saved times are used as they are. {error}", stacklevel=2)
+        return advice_from(as_saved, needs)
+    advice = advice_from(proposals, needs)
+    fresh = next(each.model for each in proposals if each.model.label == advice.method)
+    return replace(advice, drift=drift(models[advice.method], fresh))
+
+
+def advice_from_scratch(labels: Sequence[str], measurer: Measurer) -> Advice:
+    require_known(labels)
+    if "floor" in labels:
+        raise ValueError("floor is no solver. Choose another --method.")
+    methods = [Method.of(label) for label in labels]
+    models = [measurer.survey(method) for method in methods]
+    return advice_from(measurer.proposals(methods, models), measurer.needs)
+
+
+@names_arguments({"--from": "run"})
+def advise(
+    size: int | Sequence[int] | str | None = None,
+    method: str | Factory | None = None,
+    *,
+    budget: float | str | None = None,
+    memory: float | str | None = None,
+    tolerance: float | None = None,
+    derivatives: Derivatives = "exact",
+    field: float | str | None = None,
+    smoothing: float | str | None = None,
+    calls: int | None = None,
+    mask: str | Path | ArrayLike | None = None,
+    run: Run | str | Path | None = None,
+    retime: bool = True,
+    progress: Progress = silent,
+) -> Advice:
+    """Choose a grid size, and a method, for this machine. It takes some seconds of timing.
+
+    Parameters
+    ----------
+    size
+        The least that will do: N, or ``(ny, nx)``. Sizes up to a tenth larger are considered.
+    method
+        A name or a factory, as in `Settings`. The default is the library's own or, if there are
+        limits, whichever of its methods does best.
+    budget, memory
+        The most that a call may take: seconds and bytes, or text such as ``"5ms"`` and ``"2GB"``.
+        Memory counts the inputs and the result.
+    tolerance
+        The largest error in K.
+    derivatives
+        Whether ``tolerance`` is for ``"exact"`` u, or for u from ``"three-point"`` differences.
+    field, smoothing
+        The side of the field and the width of the map's features, on which the error depends:
+        arcminutes, or text such as ``"30arcsec"``.
+    calls
+        Count the set-up, and this many calls.
+    mask
+        A name as in `Settings`, a FITS or NumPy file, or an array that is true where there is data.
+    run, retime
+        A sweep to start from. With ``retime=False``, nothing is timed.
+    progress
+        As in `sweep`.
+
+    Returns
+    -------
+    Advice
+
+    Raises
+    ------
+    ValueError
+        For a bad argument, or if no grid meets all the needs.
+
+    Examples
+    --------
+    >>> lensbench.advise(121, "dct-paper", run="results/reference", retime=False).recommended
+    122
+    """
+    _require_sensible(tolerance, calls, derivatives)
+    needs = Needs(
+        shape=None if size is None else _shape(size),
+        tolerance=None if tolerance is None else float(tolerance),
+        smoothing=_relative_smoothing(field, smoothing),
+        budget_seconds=None if budget is None else parse.seconds("--budget", budget),
+        memory_bytes=None if memory is None else parse.byte_count("--memory", memory),
+        calls=None if calls is None else int(calls),
+        derivatives=derivatives,
+        field=field_of(mask),
+    )
+    if needs.wants_the_largest and budget is None and memory is None:
+        if needs.field.own is None:
+            raise ValueError(
+                "Give a size such as 400, or one of --tolerance, --budget and --memory."
+            )
+        needs = replace(needs, shape=_shape(needs.field.own.shape))
+
+    labels = _labels(method, needs)
+    measurer = Measurer(needs, progress)
+    if run is None:
+        return advice_from_scratch(labels, measurer)
+    return advice_from_run(_saved_run(run, needs), labels, measurer, retime)

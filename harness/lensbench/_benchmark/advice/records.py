@@ -1,0 +1,131 @@
+"""What advice is asked for, and what it consists of."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from lensbench._output.quantities import LARGEST_N
+from lensbench._types import Shape
+
+from .masks import Field
+
+MODEL_SMOOTHING = 0.05  # the width of the test map's main clump, over the field
+
+Derivatives = Literal["exact", "three-point"]
+"""How u was obtained: in closed form, or by the paper's differences of a gridded map."""
+
+Limit = Literal["budget", "memory", "tolerance"]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """``smoothing`` is over the field's side. Without ``calls``, set-up does not count."""
+
+    shape: Shape | None = None
+    tolerance: float | None = None
+    smoothing: float = MODEL_SMOOTHING
+    budget_seconds: float | None = None
+    memory_bytes: float | None = None
+    calls: int | None = None
+    derivatives: Derivatives = "exact"
+    field: Field = field(default_factory=Field)
+
+    @property
+    def has_limits(self) -> bool:
+        return any((self.tolerance, self.budget_seconds, self.memory_bytes, self.calls))
+
+    @property
+    def wants_the_largest(self) -> bool:
+        """With no size and no tolerance, the question is how fine a grid the limits allow."""
+        return self.shape is None and self.tolerance is None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float | None
+    source: Literal["measured", "predicted"]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One grid that was considered.
+
+    ``lengths`` and ``factors`` are of the transforms, one for each distinct axis. ``peak_bytes``
+    counts the inputs and the result. ``breaks`` names the limits that the grid exceeds.
+    """
+
+    shape: Shape
+    lengths: list[int]
+    factors: list[list[int]]
+    seconds: Estimate
+    setup_seconds: Estimate
+    peak_bytes: Estimate
+    error: Estimate
+    breaks: list[Limit]
+
+    @property
+    def is_timed(self) -> bool:
+        return self.seconds.source == "measured"
+
+
+@dataclass(frozen=True)
+class Range:
+    """What one method allows. None where there is no such need, and 0 where no N meets it."""
+
+    method: str
+    smallest_for_tolerance: int | None
+    largest_for_budget: int | None
+    largest_for_memory: int | None
+
+    @property
+    def largest(self) -> int:
+        limits = self.largest_for_budget, self.largest_for_memory, LARGEST_N
+        return min(limit for limit in limits if limit is not None)
+
+
+@dataclass(frozen=True)
+class Advice:
+    """The grid and the method that `advise` recommends. Printing it gives the whole advice.
+
+    Attributes
+    ----------
+    recommended
+        N for a square, and ``(ny, nx)`` for a rectangle. ``shape`` is always the latter.
+    method, reason
+        The method to use, and why that grid.
+    notes
+        What to do with the answer, and what it assumes.
+    candidates
+        Each grid that was considered, with its time, set-up, memory and error.
+    smaller
+        A much faster grid just below the one asked for, if there is one.
+    ranges
+        The sizes that each method allows.
+    drift
+        How many times as long a call takes now as a saved run predicts, if that was measured.
+
+    Examples
+    --------
+    >>> advice = lensbench.advise(121, method="dct-paper", run="results/reference", retime=False)
+    >>> advice.shape
+    (122, 122)
+    """
+
+    recommended: int | Shape
+    shape: Shape
+    method: str
+    reason: str
+    ranges: list[Range]
+    candidates: list[Candidate]
+    drift: float | None = None
+    notes: tuple[str, ...] = ()
+    smaller: Candidate | None = None
+    derivatives: Derivatives = "exact"
+
+    def __repr__(self) -> str:
+        headline = f"Use N = {shape_name(self.shape)} with {self.method}. {self.reason}"
+        return "\n".join([headline, *self.notes])
+
+
+def shape_name(shape: Shape) -> str:
+    ny, nx = shape
+    return str(ny) if ny == nx else f"{ny}x{nx}"

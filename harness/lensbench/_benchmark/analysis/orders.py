@@ -1,0 +1,165 @@
+"""Fit how each method's time grows with N."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Final
+
+from lensbench._benchmark.cases.methods import name_in
+from lensbench._benchmark.sweep.results import Measurement, Run
+from lensbench._benchmark.sweep.sizes import SizeClass
+
+TOO_FEW: Final = "too few sizes to tell"
+_THEORY = {
+    "kernel": "4",
+    "sor": "3",
+    "sor-plain": "3",
+    "multigrid": "2",
+    "pyamg": "2",
+    "floor": "2",
+}
+_THEORY |= dict.fromkeys(("dct", "dct-paper", "scipy", "ducc0", "splu"), "2, times log N")
+_SMALL = 30  # below this N, a call is mostly fixed overhead
+_OVERHEADS = 5  # a call counts if it takes at least this many times the overhead
+_WIDEST_INTERVAL = 1.0  # a wider one cannot tell one whole power of N from the next
+
+
+@dataclass(frozen=True)
+class Order:
+    """A fit of time = c N^exponent.
+
+    Attributes
+    ----------
+    exponent, low, high
+        The fitted power and its 95% interval. They are NaN if no fit could be made.
+    first, last
+        The range of N that was fitted.
+    """
+
+    exponent: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+    first: float | None = None
+    last: float | None = None
+
+    @property
+    def is_clear(self) -> bool:
+        """True if the interval is narrow enough to tell one power of N from the next."""
+        return self.high - self.low <= _WIDEST_INTERVAL
+
+    def __repr__(self) -> str:
+        if not self.is_clear:
+            return TOO_FEW
+        return f"{self.exponent:.2f} ({self.low:.2f} to {self.high:.2f})"
+
+
+@dataclass(frozen=True)
+class Series:
+    """The timed sizes of a method, or those of `dct-paper` in one class of sizes."""
+
+    method: str
+    size_class: SizeClass | None
+    points: list[Measurement]
+
+    @property
+    def name(self) -> str:
+        if self.size_class is None:
+            return self.method
+        return f"{self.method}, {self.size_class} N"
+
+    @property
+    def theory(self) -> str:
+        return _THEORY.get(name_in(self.method), "-")
+
+
+def _has_two_branches(run: Run, method: str) -> bool:
+    """The paper draws its method twice. That takes at least two sizes of each kind."""
+    if name_in(method) != "dct-paper":
+        return False
+    return len(run.timed(method, "good")) >= 2 and len(run.timed(method, "bad")) >= 2
+
+
+def all_series(run: Run) -> list[Series]:
+    found = []
+    for method in run.methods:
+        classes: tuple[SizeClass | None, ...] = (None,)
+        if _has_two_branches(run, method):
+            classes = ("good", "bad", "other")
+        for size_class in classes:
+            points = list(run.timed(method, size_class).values())
+            if points:
+                found.append(Series(method, size_class, points))
+    return found
+
+
+def power_law(sizes: Sequence[float], seconds: Sequence[float]) -> Order:
+    """Least squares in log-log space. It takes three rising sizes that span a factor of 1.5."""
+    from scipy.special import stdtrit
+
+    if len(sizes) < 3 or sizes[-1] < 1.5 * sizes[0]:
+        return Order()
+    x = [math.log(size) for size in sizes]
+    y = [math.log(time) for time in seconds]
+    slope, intercept = statistics.linear_regression(x, y)
+    squares = sum((b - slope * a - intercept) ** 2 for a, b in zip(x, y, strict=True))
+    freedom = len(x) - 2
+    standard_error = math.sqrt(squares / freedom / (len(x) * statistics.pvariance(x)))
+    margin = float(stdtrit(freedom, 0.975)) * standard_error
+    return Order(slope, slope - margin, slope + margin, sizes[0], sizes[-1])
+
+
+def fit(points: Sequence[Measurement]) -> Order:
+    """Fit a solver's times, over the sizes where overhead is under a fifth of a call."""
+    overhead = min((each.time for each in points if each.n < _SMALL), default=0.0)
+    kept = [each for each in points if each.n >= _SMALL and each.time >= _OVERHEADS * overhead]
+    return power_law([each.n for each in kept], [each.time for each in kept])
+
+
+def fit_unknown(sizes: Sequence[float], seconds: Sequence[float]) -> Order:
+    """Fit code whose overhead is unknown: without its quickest calls, if enough others remain."""
+    slow = [i for i, time in enumerate(seconds) if time >= _OVERHEADS * min(seconds)]
+    without_overhead = power_law([sizes[i] for i in slow], [seconds[i] for i in slow])
+    if without_overhead.is_clear:
+        return without_overhead
+    return power_law(sizes, seconds)
+
+
+def exponents(run: Run) -> list[tuple[Series, Order]]:
+    return [(each, fit(each.points)) for each in all_series(run) if each.size_class != "other"]
+
+
+def fit_orders(run: Run) -> dict[str, Order]:
+    """Fit the power of N by which each method's time grows.
+
+    Parameters
+    ----------
+    run
+        From `sweep` or `read_run`.
+
+    Returns
+    -------
+    dict
+        For each timed method, a record with ``exponent``, its 95% interval from ``low`` to
+        ``high``, and ``is_clear``, which is false if there were too few sizes to tell. If the run
+        has both good and bad numbers, ``"dct-paper"`` is fitted to the good ones, and
+        ``"dct-paper, bad N"`` to the others.
+
+    Raises
+    ------
+    ValueError
+        If ``run`` is not a run.
+
+    Examples
+    --------
+    >>> run = lensbench.read_run("results/reference")
+    >>> round(lensbench.fit_orders(run)["sor-plain"].exponent)
+    3
+    """
+    if not isinstance(run, Run):
+        raise ValueError(f"run is {run!r}. Give what sweep or read_run returns.")
+    orders = {}
+    for series, order in exponents(run):
+        name = series.name if series.size_class == "bad" else series.method
+        orders[name] = order
+    return orders

@@ -1,0 +1,74 @@
+"""Factories that are given as Python functions, such as those defined in a notebook."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, Self
+
+Factory = Callable[..., Any]
+
+
+class FunctionLabel(str):
+    """The label of a method that is a function. It carries that function to the workers."""
+
+    factory: Factory
+
+    def __new__(cls, label: str, factory: Factory) -> Self:
+        made = super().__new__(cls, label)
+        made.factory = factory
+        return made
+
+    def __getnewargs__(self) -> tuple[str, Factory]:  # type: ignore[override]
+        return str(self), self.factory
+
+    def pickled(self) -> bytes:
+        """Serialise the function, by value if no worker could import it."""
+        import cloudpickle
+
+        try:
+            data: bytes = cloudpickle.dumps(self.factory)
+        except Exception as error:  # pickling runs the user's own code, which may raise anything
+            raise ValueError(
+                f"The function {self} cannot be sent to a worker ({error}). Make such objects "
+                "inside it, or put it in a module."
+            ) from None
+        return data
+
+
+def _name_of(factory: Factory) -> str:
+    while isinstance(factory, partial) and not hasattr(factory, "__name__"):
+        factory = factory.func
+    name = str(getattr(factory, "__name__", type(factory).__name__))
+    # A label has no spaces, and "@" and ":" have meanings of their own.
+    plain = "".join(char if char.isalnum() or char == "_" else "-" for char in name)
+    return plain.strip("-") or "function"
+
+
+def labels_of(methods: str | Factory | Iterable[str | Factory]) -> tuple[str, ...]:
+    """Return a label for each method. A function has its own name, numbered if that is taken."""
+    if isinstance(methods, str) or not isinstance(methods, Iterable):
+        methods = [methods]
+    given = list(methods)
+    taken = {method for method in given if isinstance(method, str)}
+    labels: list[str] = []
+    for method in given:
+        if isinstance(method, str):
+            labels.append(method)
+        elif callable(method):
+            labels.append(FunctionLabel(_free_name(_name_of(method), taken), method))
+            taken.add(labels[-1])
+        else:
+            raise ValueError(f"methods has {method!r}. Give names such as 'dct', or functions.")
+    return tuple(labels)
+
+
+def _free_name(name: str, taken: set[str]) -> str:
+    from .methods import built_in_names
+
+    # A built-in name would pass the function off as that method in a saved run.
+    unavailable = {*taken, *built_in_names()}
+    label = name
+    number = 1
+    while label in unavailable:
+        number += 1
+        label = f"{name}-{number}"
+    return label

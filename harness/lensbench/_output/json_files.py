@@ -1,0 +1,50 @@
+"""Read JSON as people really save it."""
+
+import codecs
+import gzip
+import json
+import zlib
+from pathlib import Path
+from typing import Annotated, Any
+
+from msgspec import Meta
+
+_LARGEST_FILE = 200_000_000
+
+# Numbers in a saved file are held to ranges in which no later arithmetic can overflow.
+Positive = Annotated[float, Meta(gt=1e-15, lt=1e15)]
+Amount = Annotated[float, Meta(ge=0, lt=1e300)]
+Count = Annotated[int, Meta(ge=0, lt=10**15)]
+
+
+def _contents(path: Path) -> bytes:
+    """At most one byte more than the limit, so that a huge file takes no memory."""
+    with path.open("rb") as file:
+        zipped = file.read(2) == b"\x1f\x8b"
+    with gzip.open(path) if zipped else path.open("rb") as file:
+        return file.read(_LARGEST_FILE + 1)
+
+
+def _parsed(data: bytes) -> Any:
+    try:
+        return json.loads(data)
+    except UnicodeDecodeError:  # saved again by an editor in a legacy encoding
+        return json.loads(data.removeprefix(codecs.BOM_UTF8).decode("cp1252"))
+
+
+def read_json(path: Path) -> Any:
+    """Read a results file in any Unicode encoding, gzipped or not."""
+    if not path.is_file():
+        raise ValueError(
+            f"There is no results file {path}. Give a sweep's folder or its sweep.json."
+        )
+    try:
+        data = _contents(path)
+        if len(data) <= _LARGEST_FILE:
+            return _parsed(data)
+    except (ValueError, EOFError, RecursionError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(
+            f"{path} is truncated or is not JSON ({error}). Give the sweep.json that a sweep "
+            "wrote, or copy it again."
+        ) from None
+    raise ValueError(f"{path} is over 200 MB, so it is not a results file. Give a sweep.json.")
