@@ -163,3 +163,17 @@ def test_a_baseline_must_be_in_both_runs(cli, compare):
     assert compare(run(), run(both=2, seed=1), "--baseline", "scipy")["status"] == 0
     Path("new.json").write_text(only)
     assert "not in both runs" in cli("compare", "old.json", "new.json", "--baseline", "scipy").err
+
+
+def test_two_runs_with_little_in_common_are_summarised(cli):
+    Path("old.json").write_text(run(sizes=range(20, 120)))
+    Path("new.json").write_text(run(sizes=range(118, 200), jitter=3.0))
+    text = cli("compare", "old.json", "new.json").out
+    assert len(text.splitlines()) < 30
+    assert "too uncertain for an interval" in text
+
+
+def test_a_change_is_that_of_its_two_times(compare):
+    for case in compare(run(jitter=0.2), run(jitter=0.2, seed=1))["cases"]:
+        if case["ratio"]:
+            assert case["ratio"] == pytest.approx(case["head"]["seconds"] / case["base"]["seconds"])

@@ -12,12 +12,13 @@ from scipy import stats
 
 import fakes
 from lensbench._gate.cases import Case
-from lensbench._gate.check import decide
+from lensbench._gate.comparison import decide
 from lensbench._gate.decision import Trial, interval
+from lensbench._gate.display import as_text
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.sources import Side
 from lensbench._gate.subjects.factories import Factories
-from lensbench._gate.verdicts import Check, Finding, Metrics, exit_status, table, worsened
+from lensbench._gate.verdicts import Check, Finding, Metrics, exit_status, worsened
 from lensbench._timing.clock import Sample
 
 SIDE = Side("tests", (Path(fakes.__file__).parent,))
@@ -173,10 +174,12 @@ def test_exit_status(verdicts, status):
 )
 def test_the_headline_says_only_what_was_compared(verdicts, headline):
     cases = [Finding("a", each, ratio=1.1, low=0.98, high=1.25) for each in verdicts]
-    shown = table(Check(status=exit_status(cases), base="b", head="h", threshold=0.05, cases=cases))
-    assert shown.title == headline
-    assert shown.rows[0][3] == "+10.0% (-2.0% to +25.0%)"
-    assert "Threshold: 5%" in shown.note
+    shown = as_text(
+        Check(status=exit_status(cases), base="b", head="h", threshold=0.05, cases=cases)
+    )
+    assert shown.splitlines()[0] == headline
+    assert "+10.0% (-2.0% to +25.0%)" in shown
+    assert "Threshold: 5%" in shown
 
 
 def soaked(stall=0.0, main=1.0):

@@ -4,17 +4,24 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
+import lensbench
 import lensmass
-from fakes import LocalWorker, made_run, watch
-from lensbench import Settings
-from lensbench._benchmark.advice.choice import Needs, advise
+from fakes import BriefWorker, LocalWorker, made_run, watch
+from lensbench import Settings, write_run
+from lensbench._benchmark.advice.asking import advice_from_run, advice_from_scratch
+from lensbench._benchmark.advice.choice import propose
 from lensbench._benchmark.advice.display import candidate_table
-from lensbench._benchmark.advice.measure import measure_and_advise, retime_and_advise
-from lensbench._benchmark.advice.model import Figure, Model
+from lensbench._benchmark.advice.masks import field_of
+from lensbench._benchmark.advice.measure import Measurer
+from lensbench._benchmark.advice.model import Model
+from lensbench._benchmark.advice.plain_worker import PlainWorker
+from lensbench._benchmark.advice.reasons import advice_from
+from lensbench._benchmark.advice.records import Estimate, Needs
 from lensbench._benchmark.cases.problems import make_problem
-from lensbench._benchmark.sweep.results import write_run
 from lensbench._benchmark.sweep.rounds import new_run, rounds
+from lensbench._benchmark.sweep.sizes import prime_factors
 from lensbench._timing.machine import this_machine
 from truths import centres
 
@@ -24,6 +31,11 @@ LAWS = {
     "dct-paper": lambda n: 2e-8 * lensmass.estimated_work(n, "dct-paper"),
 }
 RUN = made_run(LAWS)
+
+
+def advise(run, methods, needs):
+    """From the saved times alone."""
+    return advice_from([propose(Model.of_run(run, method), needs) for method in methods], needs)
 
 
 def test_a_bad_number_is_left_and_a_good_one_kept():
@@ -41,15 +53,15 @@ def test_each_side_of_a_rectangle_is_chosen():
 
 
 def test_figures_are_marked_and_interpolated():
-    model = Model(RUN, "sor")
+    model = Model.of_run(RUN, "sor")
     assert model.seconds((128, 128)).source == "measured"
     between = model.seconds((100, 100))
     assert (between.source, between.value) == ("predicted", pytest.approx(1e-3))
-    assert model.memory((1000, 1000)).value == pytest.approx(1e8)
+    assert model.memory((1000, 1000)).value == pytest.approx(1e8 + 16e6)  # with u1 and u2
 
 
 def test_the_largest_sizes_within_limits():
-    advice = advise(RUN, list(LAWS), Needs(budget_seconds=1.001e-3, memory_bytes=4.001e6))
+    advice = advise(RUN, list(LAWS), Needs(budget_seconds=1.001e-3, memory_bytes=116 * 200**2 + 1))
     assert (advice.ranges[0].largest_for_budget, advice.ranges[0].largest_for_memory) == (100, 200)
     assert (advice.method, advice.recommended) == ("dct", 200)
 
@@ -71,9 +83,9 @@ def test_calls_weigh_the_set_up():
     ],
 )
 def test_the_need_that_binds_is_named(needs, binds, free):
-    with pytest.raises(ValueError, match=f"{binds} binds") as caught:
+    with pytest.raises(ValueError, match=binds) as caught:
         advise(RUN, ["dct"], needs)
-    assert f"{free} binds" not in str(caught.value)
+    assert free not in str(caught.value)
 
 
 @pytest.fixture(scope="module")
@@ -105,17 +117,46 @@ def test_the_tolerance_holds_for_another_map_of_that_smoothing(convergence, smoo
     assert abs(values - truth + truth.mean()).max() < 1e-4
 
 
-def on_a_fake_clock(slowdown=1.0):
-    def run_sweep(settings, progress):
-        worker = lambda threads: LocalWorker(watch(lambda: slowdown))  # noqa: E731
-        return next(rounds(new_run(settings), start=worker))
+def on_a_fake_clock(needs, slowdown=1.0):
+    """``slowdown`` is how much slower a user's own process is than a sweep's worker."""
 
-    return run_sweep
+    def start(service, method):
+        worker = LocalWorker()
+        if service is PlainWorker:
+            worker.bench = PlainWorker(watch(lambda: slowdown))
+        else:
+            worker.bench = BriefWorker(watch(), seed=0)
+        return worker
+
+    return Measurer(needs, start=start)
+
+
+@pytest.mark.parametrize("method", ["fakes:solver", "fakes:likes_small_factors"])
+@pytest.mark.parametrize("budget", [0.02, 0.15])
+def test_a_size_for_a_budget_was_timed_as_a_user_would_run_it(method, budget):
+    advice = advice_from_scratch([method], on_a_fake_clock(Needs(budget_seconds=budget), 3))
+    n = advice.recommended
+    cost = 3e-6 * n**2 * (1 if method == "fakes:solver" else prime_factors(n)[-1])
+    assert budget / 2 < cost <= budget
+    (chosen,) = (each for each in advice.candidates if each.shape == advice.shape)
+    assert chosen.seconds == Estimate(pytest.approx(cost), "measured")
+    assert "Do not pad" in advice.notes[0]
+
+
+def test_without_a_rule_or_retiming_the_size_is_one_of_the_runs():
+    run = made_run({"scipy": lambda n: 1e-8 * n**2})
+    assert advise(run, ["scipy"], Needs(budget_seconds=2e-3)).recommended == 256
+
+
+def test_a_much_faster_size_just_below_is_mentioned():
+    advice = advise(RUN, ["dct-paper"], Needs((124, 124)))
+    assert advice.smaller.shape == (123, 123)  # 2N - 1 = 5 x 7 x 7
+    assert any("N = 123" in note for note in advice.notes)
 
 
 def test_a_method_with_no_rule_has_its_candidates_timed_and_no_more_claimed():
     def advised(method, n):
-        return measure_and_advise([method], Needs((n, n)), run_sweep=on_a_fake_clock())
+        return advice_from_scratch([method], on_a_fake_clock(Needs((n, n))))
 
     moved = advised("fakes:likes_small_factors", 61)
     assert moved.recommended == 64
@@ -135,17 +176,58 @@ def test_a_saved_run_says_nothing_of_a_peers_neighbouring_sizes():
 
 
 def test_the_drift_since_a_saved_run_is_taken_out():
-    saved = made_run({"sor": lambda n: 1e-6}, (20, 24, 32))  # the fake clock's least reading
-    advice = retime_and_advise(saved, ["sor"], Needs((24, 24)), run_sweep=on_a_fake_clock(1.5))
-    assert advice.drift == pytest.approx(1.5)
-    assert advice.candidates[0].seconds == Figure(pytest.approx(1.5e-6), "predicted")
+    saved = made_run({"fakes:solver": lambda n: 1e-6 * n**2}, machine=this_machine())
+    measurer = on_a_fake_clock(Needs((64, 64)), slowdown=1.5)
+    advice = advice_from_run(saved, ["fakes:solver"], measurer, retime=True)
+    assert advice.drift == pytest.approx(1.5, rel=0.02)
+
+
+def test_three_point_derivatives_need_a_finer_grid(convergence):
+    exact, rough = (
+        advise(convergence, ["dct"], Needs(tolerance=1e-3, derivatives=kind))
+        for kind in ("exact", "three-point")
+    )
+    problem = make_problem(rough.shape)
+    values = lensmass.solve(*problem.clean, spacing=problem.spacing)
+    assert 2e-4 < abs(values - problem.truth).max() <= 1e-3
+    assert rough.recommended > 2 * exact.recommended
+    assert "for exact u" in exact.notes[-1]
+
+
+@pytest.mark.parametrize("name", ["m.npy", "m.npz", "m.fits", "M.FITS.gz"])
+def test_a_mask_reads_the_same_however_it_was_saved(tmp_path, name):
+    mask = np.tri(12, 20, 4, dtype=bool)
+    path = tmp_path / name
+    if name.endswith("npy"):
+        np.save(path, mask)
+    elif name.endswith("npz"):
+        np.savez(path, mask=mask, other=~mask)
+    else:
+        weights = np.where(mask, 2.5, np.nan)
+        fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(weights[None])]).writeto(path)
+    field = field_of(path)
+    assert field.shape(40) == (24, 40)
+    assert np.array_equal(field.mask((24, 40)), np.kron(mask, np.ones((2, 2), bool)))
 
 
 def test_the_table_keeps_the_rows_that_matter():
     advice = advise(RUN, ["dct-paper"], Needs((400, 400)))
     sizes = [row[0] for row in candidate_table(advice).rows]
     assert (len(sizes), len(advice.candidates)) == (10, 41)
-    assert {"400", f"{advice.recommended} *"} <= set(sizes)
+    assert {"400", str(advice.recommended)} <= set(sizes)
+
+
+def test_rows_that_break_a_limit_are_marked():
+    advice = advise(RUN, ["dct-paper"], Needs((121, 121), budget_seconds=2e-3))
+    marks = {row[0]: row[-1] for row in candidate_table(advice).rows}
+    assert (marks["121"], marks["122"]) == ("over --budget", "recommended")
+
+
+def test_an_error_names_the_argument_in_python_and_the_flag_in_a_command(cli):
+    with pytest.raises(ValueError, match=r"^tolerance is") as caught:
+        lensbench.advise(tolerance=-1)
+    assert "--" not in str(caught.value)
+    assert "--tolerance is" in cli("advise", "--tolerance", -1).err
 
 
 def test_no_timing_when_asked_not_to(cli):
@@ -183,6 +265,10 @@ def test_measuring(cli):
         ((400, "--field", "10arcmin"), "together"),
         (("--tolerance", "nan"), "--tolerance"),
         (("--field", 10, "--smoothing", "1arcmin", "--tolerance", 1), "with a unit"),
+        ((400, "--mask", "star"), "neither a file nor one of"),
+        ((400, "--mask", __file__), "not a FITS"),
+        ((400, "--mask", "disc", "--method", "dct-paper"), "takes no mask"),
+        (("--tolerance", 1e-3, "--derivatives", "five"), "three-point"),
         ((400, "--plot", "--out", "a.txt"), ".png"),
     ],
 )

@@ -9,9 +9,8 @@ from pathlib import Path
 import pytest
 
 from fakes import made_run
-from lensbench import Settings, read_run
-from lensbench._benchmark.analysis import figures, summary
-from lensbench._benchmark.sweep.results import write_run
+from lensbench import Settings, plot, read_run, write_run
+from lensbench._benchmark.analysis import summary
 from lensbench._cli.sweep import given_settings
 from lensbench._output.files import atomic, to_json
 from lensbench._output.quantities import arcminutes, byte_count, seconds, share, sizes
@@ -28,8 +27,9 @@ READERS = [
 ]
 
 
-def test_format_1_opens_whole(samples):
-    path = samples / "sweep-format-1.json"
+@pytest.mark.parametrize("name", ["sweep-format-1.json", "sweep-format-1-with-code.json"])
+def test_format_1_opens_whole(samples, name):
+    path = samples / name
     saved, read = json.loads(path.read_text()), json.loads(to_json(read_run(path)))
     for old, new in zip(saved.pop("measurements"), read.pop("measurements"), strict=True):
         assert old.items() <= new.items()
@@ -76,32 +76,14 @@ def test_users_names_stay_text(cli):
     assert "<script" not in page
     assert "&lt;script&gt;" in page
     assert "http:" not in page.replace("http-equiv", "")
-    assert len({line.get_label() for line in figures.timing_figure(run).axes[0].lines}) >= 5
-    table = cli("compare", "run", "run").out
+    assert len({line.get_label() for line in plot(run).axes[0].lines}) >= 5
+    write_run(made_run(dict.fromkeys(names, lambda n: 2e-6 * n), (32,)), "slower")
+    table = cli("compare", "run", "slower").out
     assert "[/bold]" in table
     assert "\x1b" not in table
-    markdown = cli("compare", "run", "run", "--markdown").out
+    markdown = cli("compare", "run", "slower", "--markdown").out
     assert r"=cmd\|x" in markdown
     assert "<script" not in markdown
-
-
-def test_the_figure_has_the_papers_lines_and_times_in_a_panel_of_their_own():
-    laws = dict.fromkeys(["sor-plain", "dct-paper", "sor", "me:mine"], lambda n: 1e-8 * n**2)
-    paper, tuned = figures.timing_figure(made_run(laws, (40, 41, 121, 122))).axes
-    lines = {line.get_label(): line for line in paper.lines}
-    good, bad = (lines[f"direct, {kind} numbers"] for kind in ("good", "bad"))
-    assert (list(good.get_xdata()), good.get_linestyle()) == ([41, 122], "-")
-    assert (list(bad.get_xdata()), bad.get_linestyle()) == ([40, 121], "--")
-    assert "over-relaxation" in lines
-    assert list(lines["direct, as printed in 1999 (SUN Ultra 1)"].get_ydata()) == [2.942, 0.232]
-    assert [line.get_label() for line in tuned.lines] == ["sor", "me:mine"]
-    assert (tuned.get_xscale(), tuned.get_ylim()) == ("log", paper.get_ylim())
-
-
-def test_an_empty_panel_is_left_out_and_no_colour_repeats():
-    (axes,) = figures.timing_figure(made_run({f"m:f{i}": float for i in range(14)}, (8, 9))).axes
-    assert axes.get_title() == "Tuned"
-    assert len({line.get_color() for line in axes.lines}) == 14
 
 
 def test_a_redraw_replaces_only_its_own_files(cli):
@@ -117,6 +99,14 @@ def test_a_run_with_nothing_timed_still_has_a_report(cli):
     Path("f.json").write_text(GOOD.replace('"ok"', '"skipped"'))
     assert cli("report", "f.json").status == 0
     assert "Nothing was timed" in Path("report.html").read_text()
+
+
+def test_the_exponents_are_saved_where_they_can_be_told(tmp_path):
+    write_run(RUN, tmp_path / "many")
+    write_run(made_run({"dct": float}, (32, 64)), tmp_path / "few")
+    many = json.loads((tmp_path / "many/sweep.json").read_text())["exponents"]
+    assert many["sor"]["exponent"] == pytest.approx(3)
+    assert json.loads((tmp_path / "few/sweep.json").read_text())["exponents"] == {"dct": None}
 
 
 def test_findings_come_from_the_data():

@@ -5,10 +5,11 @@ from dataclasses import replace
 import pytest
 
 from fakes import LocalWorker, made_run, watch
-from lensbench import Settings
+from lensbench import Settings, fit_orders, read_run, write_run
 from lensbench._benchmark.analysis import summary
-from lensbench._benchmark.analysis.scaling import fit
-from lensbench._benchmark.sweep.results import read_run, write_run
+from lensbench._benchmark.analysis.claims import _orders
+from lensbench._benchmark.analysis.orders import fit
+from lensbench._benchmark.sweep.extension import extend
 from lensbench._benchmark.sweep.rounds import new_run, require_resumable, rounds
 from lensbench._benchmark.sweep.sizes import full_sizes, quick_sizes, size_class
 from lensbench._timing.clock import Reading
@@ -140,7 +141,7 @@ def test_the_fit_leaves_out_the_overhead():
     found = fit(list(run.timed("m").values()))
     assert found.first == 80
     assert found.exponent == pytest.approx(3, abs=0.1)
-    assert fit(list(run.timed("m").values())[-2:]) is None
+    assert not fit(list(run.timed("m").values())[-2:]).is_clear
 
 
 def test_the_interval_covers_the_truth_as_often_as_it_says():
@@ -155,3 +156,34 @@ def test_noise_and_a_shared_processor_are_reported():
     assert "50%" in summary.cautions(made_run({"m": lambda n: 1.0}, cpu_seconds=0.5))[0]
     two = made_run(dict.fromkeys("ab", lambda n: 1.0), jitter=0.4)
     assert "a typical ratio between methods by" in summary.cautions(two)[0]
+
+
+def test_a_wide_interval_is_not_shown_and_judges_no_claim():
+    laws = {"kernel": lambda n: n**4.0, "sor-plain": lambda n: n**3.0}
+    rough = made_run(laws, (32, 41, 63), jitter=0.5)
+    assert repr(fit_orders(rough)["kernel"]) == "too few sizes to tell"
+    assert {row[2] for row in summary.exponent_table(rough).rows} == {"too few sizes to tell"}
+    assert {claim.holds for claim in _orders(rough)} == {None}
+    assert [claim.holds for claim in _orders(made_run(laws))].count(True) == 2
+
+
+@pytest.mark.parametrize(("slowdown", "is_reported"), [(1.0, False), (1.5, True)])
+def test_an_extension_keeps_the_old_times_and_measures_the_drift(slowdown, is_reported):
+    old = swept("fakes:solver")[-1]
+    asked = replace(old.settings, methods=("fakes:solver@power=3",), sizes=(12,))
+    new = extend(old, asked, start=lambda threads: LocalWorker(watch(lambda: slowdown)))
+    assert set(old.measurements) <= set(new.measurements)
+    assert [list(new.timed(method)) for method in new.methods] == [[8, 12, 16]] * 2
+    assert new.timed("fakes:solver")[12].seconds == pytest.approx(144e-6 * slowdown)
+    assert new.extensions[0].drift == pytest.approx(slowdown)
+    assert bool(summary.cautions(new)) == is_reported
+
+
+def test_what_cannot_be_extended_is_refused():
+    unfinished, whole = swept("fakes:solver")
+    with pytest.raises(ValueError, match="unfinished"):
+        extend(unfinished, replace(whole.settings, sizes=(9,)))
+    with pytest.raises(ValueError, match="already has"):
+        extend(whole, whole.settings)
+    with pytest.raises(ValueError, match="seed was 0"):
+        extend(whole, replace(whole.settings, sizes=(9,), seed=1))

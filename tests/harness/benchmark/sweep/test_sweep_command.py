@@ -47,6 +47,13 @@ def test_a_sweep_writes_the_contracts_files(cli):
     assert "sizes was (11, 12)" in cli("sweep", "--sizes", "11", "--out", "out", "--resume").err
 
 
+def test_a_saved_run_is_extended(cli):
+    assert cli("sweep", "--sizes", 8, "--out", "out", "--extend").status == 2
+    cli("sweep", "--methods", "fakes:solver", "--sizes", 8, *SHORT, "--out", "out")
+    assert cli("sweep", "--sizes", 9, "--out", "out", "--extend").status == 0
+    assert list(read_run("out").timed("fakes:solver")) == [8, 9]
+
+
 def test_a_crash_fails_one_case(cli):
     result = cli("sweep", "--methods", "fakes:crashes_at_12", "--sizes", "11-13", *SHORT)
     assert result.status == 1

@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from fakes import made_run
 from lensbench._benchmark.analysis.claims import check_claims
-from lensbench._benchmark.sweep.results import write_run
+from lensbench._benchmark.folder import write_run
 from lensbench._maps.simulation.cluster import distances
 from lensbench._maps.simulation.observation import Scene, Setup, lensed
 from lensbench._maps.simulation.simulation import ring, simulate
