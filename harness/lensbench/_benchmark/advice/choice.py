@@ -159,7 +159,7 @@ def _fastest(fitting: Sequence[Candidate], model: Model, needs: Needs) -> Candid
     def doubted(grid: Candidate) -> float:
         return total_seconds(grid, needs) * (1 if grid.is_timed else _PREDICTION_DOUBT)
 
-    if not model.has_rule:
+    if model.timed_as_used or not model.has_rule:
         fitting = [each for each in fitting if each.is_timed] or fitting
     best = min(fitting, key=doubted)
     if total_seconds(fitting[0], needs) <= _AS_GOOD * total_seconds(best, needs):

@@ -89,7 +89,7 @@ def _why_fastest(proposal: Proposal, best: Candidate, needs: Needs) -> str:
     if best.lengths != first.lengths:
         now, before = (" and ".join(map(str, each.lengths)) for each in (best, first))
         cause = f", since it transforms a length of {now}, not {before}"
-    elif best.lengths:
+    elif set(best.lengths) == set(best.shape):
         cause = ", since it needs no padding"
     return f"It is {gain} as fast as {name}, {origin}{cause}."
 
