@@ -60,5 +60,4 @@ def figure(session):
 @nox.session
 def gate(session):
     """Check the working tree against main, or with the options given after --."""
-    given = any(option.startswith("--base") for option in session.posargs)
-    run(session, "lensbench", "check", *([] if given else ["--base", "main"]), *session.posargs)
+    run(session, "lensbench", "check", *session.posargs)

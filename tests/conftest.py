@@ -10,7 +10,7 @@ import pytest
 from hypothesis import settings
 
 from lensbench._cli import main
-from projects import Project
+from projects import CODE, SUITE, Project
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -54,6 +54,13 @@ def cli(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def project(cli, monkeypatch):
     return Project(cli, monkeypatch)
+
+
+@pytest.fixture
+def suite(project):
+    project.write("src/mine/work.py", CODE)
+    project.write("tests/test_speed.py", SUITE)
+    return project
 
 
 @pytest.fixture(scope="session")

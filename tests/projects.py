@@ -14,6 +14,17 @@ def make(shape, spacing):
         return plain_dct(u1, u2, (spacing, spacing), order=4) * 1
     return solve
 """
+CODE = """import time
+def double(x):
+    time.spend(0.05)
+    return 2 * x
+"""
+SUITE = """import pytest
+from mine.work import double
+
+def test_double(benchmark):
+    assert benchmark(double, x=2) == 4
+"""
 # A back end with no requirements, so that a build needs no network. It packs lib/ or src/.
 BACK_END = """import pathlib, zipfile
 def build_wheel(folder, config_settings=None, metadata_directory=None):
@@ -40,6 +51,10 @@ dependencies = []
 """
 
 
+def by_name(report):
+    return {case["case"].partition("::")[2]: case for case in report["cases"]}
+
+
 def git(*arguments):
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     return subprocess.check_output(["git", *identity, *arguments], text=True)
@@ -56,7 +71,7 @@ class Project:
         monkeypatch.setenv("PYTEST_PLUGINS", "pytest_benchmark.plugin")
         monkeypatch.setenv("PIP_NO_INDEX", "1")
         # This clock has no noise, so two pairs say as much as six.
-        monkeypatch.setattr("lensbench._gate.decision.FEWEST_PAIRS", 2)
+        monkeypatch.setattr("lensbench._gate.decision.LOOKS", (2, 3, 64))
         self.write("src/mine/solver.py", SOLVER)
         self.write("src/mine/__init__.py", "")
         git("init", "-q", "-b", "main")
@@ -92,7 +107,7 @@ class Project:
     def check(self, *options, base="main"):
         """Return the report, with ``verdicts`` added. The repository must be left as it was."""
         before = self._snapshot()
-        result = self._cli("check", "--base", base, *options, "--json")
+        result = self._cli("check", "--base", base, "--json", *options)
         assert self._snapshot() == before
         assert result.out, result.err
         report = json.loads(result.out)

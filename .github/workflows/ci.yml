@@ -31,23 +31,14 @@ jobs:
     if: github.event_name == 'pull_request'
     runs-on: ubuntu-latest
     timeout-minutes: 30
-    strategy:
-      fail-fast: false
-      matrix:
-        cases: ["", "--pytest tests/benchmarks"]
     steps:
       - uses: actions/checkout@v7
         with:
-          fetch-depth: 2 # the merge commit, whose first parent is the base as it is now
+          fetch-depth: 0 # the base, and the commits whose messages may accept a change
       - uses: actions/setup-python@v7
         with:
           python-version: "3.13"
           cache: pip
       - run: pip install . pytest pytest-benchmark
-      - name: Compare with the base, and once more if that is unclear
-        shell: bash
-        run: |
-          gate() {
-            lensbench check --base HEAD^1 ${{ matrix.cases }} --markdown | tee -a "$GITHUB_STEP_SUMMARY"
-          }
-          gate || { status=$?; [ "$status" -eq 3 ] || exit "$status"; gate; }
+      - shell: bash
+        run: lensbench check --base HEAD^1 --markdown | tee -a "$GITHUB_STEP_SUMMARY"

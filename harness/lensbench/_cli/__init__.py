@@ -11,7 +11,7 @@ import typer
 
 from lensbench._output.errors import command_wording
 
-from . import advise, gate, plot, reconstruct, simulate, sweep
+from . import advise, gate, history, plot, reconstruct, simulate, sweep
 
 app = typer.Typer(
     help="Solve the weak-lensing Neumann problem, and measure the solvers.",
@@ -25,7 +25,7 @@ app = typer.Typer(
 )
 for _command in (
     *(sweep.sweep, sweep.peers, plot.plot, plot.report),
-    *(gate.check, gate.compare, gate.export),
+    *(gate.check, history.history, gate.compare, gate.export),
     advise.advise,
     *(simulate.paper, simulate.simulate, simulate.ensemble),
     reconstruct.reconstruct,

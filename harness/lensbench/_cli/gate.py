@@ -1,21 +1,56 @@
 """The commands that compare two versions."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
 from lensbench._output import quantities as parse
 
 from .options import Json, Overwrite, RunPath, count, text, wrote
-from .sweep import Field, Sizes, Threads, given_settings
+from .sweep import Field, Sizes
 
 if TYPE_CHECKING:
     from lensbench._gate.verdicts import Check
 
-Threshold = Annotated[str, text("SHARE", "The slowdown that counts as a regression.")]
+
+def _switch(name: str, help: str) -> Any:
+    return Option(f"--{name}/--no-{name}", help=help, show_default=False)
+
+
+_THRESHOLD = text("SHARE", "The slowdown that counts as a regression. Default: 5%.")
+Threshold = Annotated[str | None, _THRESHOLD]
 Markdown = Annotated[bool, Option("--markdown", help="Print Markdown instead of a table.")]
 Out = Annotated[Path | None, text("DIR", "Also write check.json and check.md here.")]
+Pytest = Annotated[list[str] | None, text("PATH", "Run the benchmarks here. May be repeated.")]
+Keyword = Annotated[
+    str | None, Option("-k", metavar="EXPRESSION", help="With --pytest: pytest's own -k.")
+]
+PytestArguments = Annotated[
+    list[str] | None, Argument(metavar="[-- PYTEST-ARGUMENTS]", help="These go to pytest.")
+]
+Methods = Annotated[
+    str | None, text("A,B", "The library's (default: all), or package.module:factory.")
+]
+Only = Annotated[list[str] | None, text("PATTERN", "Run only these cases. May be repeated.")]
+Python = Annotated[str | None, text("PATH", "The Python of the project's own environment.")]
+Threads = Annotated[int | None, count("Default: 1 for a method, and the usual for a suite.")]
+OneAtATime = Annotated[
+    bool | None, _switch("one-at-a-time", "For a suite whose fixtures hold a port or a lock.")
+]
+Build = Annotated[
+    bool | None,
+    _switch("build", "Build each side, or run its source. Default: build if source will not do."),
+]
+Isolate = Annotated[
+    bool | None, _switch("isolate", "Give each side the dependencies that it declares.")
+]
+MaxPairs = Annotated[int | None, count("Pairs of processes before giving up. Default: 64.", 6)]
+MaxTime = Annotated[str | None, text("TIME", "Stop after this long, and print what is known.")]
+Timeout = Annotated[
+    str | None, text("TIME", "For any one import, set-up, call or test. Default: 2min.")
+]
+_INTERRUPTED = 130  # the status that a shell expects after Ctrl-C
 
 
 def _files(out: Path | None, json: bool, markdown: bool, overwrite: bool) -> list[Path]:
@@ -37,62 +72,70 @@ def _deliver(result: "Check", paths: list[Path], json: bool, markdown: bool) -> 
     for path, content in zip(paths, texts, strict=False):
         write_text(path, content)
         wrote(path)
-    raise Exit(result.status)
+    raise Exit(_INTERRUPTED if result.stopped == "interrupted" else result.status)
 
 
 def check(
-    base: Annotated[str, text("REF_OR_DIR", "A git revision or a folder.")],
+    pytest_args: PytestArguments = None,
+    base: Annotated[
+        str | None, text("REF_OR_DIR", "A git revision or a folder. Default: the main branch.")
+    ] = None,
     head: Annotated[str | None, text("REF_OR_DIR", "Default: the working tree.")] = None,
-    methods: Annotated[
-        str | None, text("A,B", "The library's (default: all), or package.module:factory.")
-    ] = None,
-    pytest: Annotated[
-        list[str] | None, text("PATH", "Run the pytest-benchmark tests here. May be repeated.")
-    ] = None,
-    keyword: Annotated[
-        str | None, Option("-k", metavar="EXPRESSION", help="With --pytest: pytest's own -k.")
-    ] = None,
+    pytest: Pytest = None,
+    keyword: Keyword = None,
+    methods: Methods = None,
     sizes: Sizes = None,
-    threshold: Threshold = "5%",
     field: Field = None,
-    threads: Threads = None,
-    max_pairs: Annotated[int, count("Pairs of processes before giving up.", least=6)] = 24,
-    build: Annotated[
-        bool | None,
-        Option(
-            "--build/--no-build",
-            help="Build each side, or run its source. Default: build if source will not do.",
-        ),
+    only: Only = None,
+    accept: Annotated[
+        list[str] | None, text("PATTERN", "Let these be slower, renamed or gone. May be repeated.")
     ] = None,
-    isolate: Annotated[
-        bool, Option("--isolate", help="Give each side the dependencies that it declares.")
-    ] = False,
-    timeout: Annotated[str, text("TIME", "For any one import, set-up, call or test.")] = "2min",
+    threshold: Threshold = None,
+    memory: Annotated[bool | None, _switch("memory", "Compare a suite's peak memory too.")] = None,
+    python: Python = None,
+    threads: Threads = None,
+    one_at_a_time: OneAtATime = None,
+    build: Build = None,
+    isolate: Isolate = None,
+    max_pairs: MaxPairs = None,
+    max_time: MaxTime = None,
+    timeout: Timeout = None,
     json: Json = False,
     markdown: Markdown = False,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Fail if head is slower, less accurate or larger than base."""
+    """Fail if head is slower, less accurate or larger than base.
+
+    An option that is not given is read from [tool.lensbench] in pyproject.toml.
+    """
     import lensbench
     from lensbench._output.progress import progress
 
-    given = given_settings(methods=methods, sizes=sizes, field=field, threads=threads)
     paths = _files(out, json, markdown, overwrite)
-    timeout = f"{timeout}s" if timeout[-1:].isdigit() else timeout
     with progress() as report:
         result = lensbench.check(
             base,
             head,
-            threshold=threshold,
-            max_pairs=max_pairs,
             pytest=pytest or (),
             keyword=keyword,
+            pytest_args=pytest_args or (),
+            methods=() if methods is None else methods,
+            sizes=() if sizes is None else sizes,
+            field=field,
+            only=only or (),
+            accept=accept or (),
+            threshold=threshold,
+            memory=memory,
+            python=python,
+            threads=threads,
+            one_at_a_time=one_at_a_time,
             build=build,
             isolate=isolate,
+            max_pairs=max_pairs,
+            max_time=max_time,
             timeout=timeout,
             progress=report,
-            **given,
         )
     _deliver(result, paths, json, markdown)
 
@@ -100,7 +143,7 @@ def check(
 def compare(
     old: Annotated[Path, Argument(metavar="OLD", help="A sweep, or pytest-benchmark's JSON.")],
     new: Annotated[Path, Argument(metavar="NEW")],
-    threshold: Threshold = "5%",
+    threshold: Annotated[str, _THRESHOLD] = "5%",
     baseline: Annotated[
         str | None, text("METHOD", "Compare ratios to this method. Between machines: scipy.")
     ] = None,

@@ -1,97 +1,191 @@
-"""Compare two sources on this machine: first their answers, then their times."""
+"""Compare two sides on this machine: first their answers, then their times, then the causes."""
 
 import itertools
+import math
+import tempfile
+import time
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
 
-from lensbench._benchmark.cases.methods import PEERS, Method
-from lensbench._gate.sides.launch import Launcher, NeedsBuildError
-from lensbench._gate.sides.packaging import difference
-from lensbench._gate.sides.sources import Side
-from lensbench._gate.subjects.factories import Factories
-from lensbench._gate.subjects.suites import Suite
-from lensbench._output.progress import Progress, silent
-from lensbench._timing.failures import WorkerError
+from lensbench._output.progress import Progress, part_of, silent
+from lensbench._timing.child import OutOfTimeError, Patience
 from lensbench._timing.machine import this_machine
 
 from .cases import Case
-from .decision import FEWEST_PAIRS
+from .causes import explain
+from .decision import LOOKS
+from .proof import proof, require_own_code
 from .settings import GateSettings
-from .verdicts import Check, Finding, exit_status
+from .sides.cache import forget_bytecode
+from .sides.interpreter import find_interpreter
+from .sides.launch import Launcher, NeedsBuildError
+from .sides.packaging import difference
+from .sides.roles import Both, Role, SideError
+from .sides.sources import Side
+from .subjects import Subject
+from .subjects.suites.suite import Suite
+from .verdicts import Check, Explanation, exit_status
+
+EVERY_CASE = "every case"  # the name of a finding that is about a whole side
+_MOST_EXPLAINED = 6  # regressions that are profiled, the worst first
 
 
-def decide(
-    subjects: Sequence[Factories | Suite], settings: GateSettings, progress: Progress = silent
-) -> list[Finding]:
+def decide(subjects: Sequence[Subject], settings: GateSettings, progress: Progress) -> None:
     """Add fresh pairs of processes until every case has its verdict."""
-    cases: list[Case] = []
-    for subject in subjects:
-        cases += subject.first_look(lambda share, doing: progress(0.2 * share, doing))
-    timed = [case for case in cases if case.verdict is None]
+    timed = [case for subject in subjects for case in subject.cases if case.verdict is None]
     for case in timed:
         case.open(settings, len(timed))
-    for index in itertools.count():
-        if not (waiting := [case for case in timed if case.verdict is None]):
-            break
-        share = 1 - 0.8 * 0.5 ** (index / FEWEST_PAIRS)
-        progress(share, f"pair {index + 1}, {len(waiting)} case(s) undecided")
+    for pair in itertools.count():
+        waiting = [case for case in timed if case.verdict is None]
+        if not waiting:
+            return
+        progress(1 - 0.5 ** (pair / LOOKS[0]), f"pair {pair + 1}, {len(waiting)} case(s) undecided")
         for subject in subjects:
-            subject.measure(waiting, index)
-    return [case.finding() for case in cases]
+            subject.measure(waiting, pair)
 
 
-def _findings(
-    launcher: Launcher, settings: GateSettings, reason: str | None, progress: Progress
-) -> list[Finding]:
-    if reason or settings.isolate:
-        progress(0, "building each side, unless that is in the cache")
-    try:
-        launcher.prepare(reason)
-        subjects: list[Factories | Suite] = [Suite(launcher, settings)] if settings.pytest else []
-        if settings.methods or not settings.pytest:
-            subjects.append(Factories(launcher.sides, settings, launcher))
-        return decide(subjects, settings, progress)
-    except NeedsBuildError as need:
-        return _findings(launcher, settings, str(need), progress)
-    except WorkerError as error:
-        return [Finding("every case", "broken", (str(error),))]
+class _Comparison:
+    """It keeps what it has found so far, so that it can be stopped at any moment."""
+
+    def __init__(self, launcher: Launcher, settings: GateSettings, scratch: Path) -> None:
+        self._launcher = launcher
+        self._settings = settings
+        self._scratch = scratch
+        self._subjects: list[Subject] = []
+        self._whole: Case | None = None
+        self.suite: Suite | None = None
+
+    @property
+    def cases(self) -> list[Case]:
+        if self._whole is not None:
+            return [self._whole]
+        return [case for subject in self._subjects for case in subject.cases]
+
+    def run(self, progress: Progress) -> None:
+        try:
+            try:
+                self._judge(self._launcher.reason_to_build(), progress)
+            except NeedsBuildError as need:
+                self._judge(str(need), progress)
+        except SideError as error:
+            self._whole = Case(EVERY_CASE)
+            self._whole.break_by(error)
+            return
+        if not self._settings.two_sided:
+            self._explain(progress)
+
+    def _judge(self, reason_to_build: str | None, progress: Progress) -> None:
+        launcher = self._launcher
+        settings = self._settings
+        self._subjects = []
+        if reason_to_build or settings.isolate:
+            progress(0, "building each side, unless that is in the cache")
+        launcher.prepare(reason_to_build)
+        if settings.pytest:
+            self.suite = Suite(launcher, settings, Path(tempfile.mkdtemp(dir=self._scratch)))
+            self._subjects.append(self.suite)
+        if settings.has_factories:
+            # Only now, since they bring NumPy and numba, which a suite has no use for.
+            from .subjects.factories import Factories
+            from .subjects.solver_pairs import Processes
+
+            workers = Processes(launcher, settings.threads or 1)
+            self._subjects.append(Factories(launcher.sides, settings, workers))
+        for subject in self._subjects:
+            subject.first_look(part_of(progress, 0, 0.2))
+        require_own_code(launcher, self.suite, self.cases)
+        decide(self._subjects, settings, part_of(progress, 0.2, 1))
+
+    def _explain(self, progress: Progress) -> None:
+        settings = self._settings
+        slower = [case for case in self.cases if case.slower and not case.is_accepted(settings)]
+        slower.sort(key=lambda case: case.finding(settings).ratio or 0, reverse=True)
+        worst = [case for case in self.cases if case in slower[:_MOST_EXPLAINED]]
+        if not worst:
+            return
+        progress(1, "profiling what is slower")
+        sites = Both(*(each.site for each in self._launcher.prepared))
+        for case in worst:
+            case.explanation = Explanation(note="the profile failed")
+        for subject in self._subjects:
+            with suppress(SideError):  # a profile that fails never changes the verdict
+                for profiles in subject.profiles(worst):
+                    profiles.case.explanation = explain(profiles, sites, self._launcher.changed)
+
+    def give_up(self, why: str) -> None:
+        """Settle whatever is still open."""
+        has_seen_all = self._subjects and all(subject.cases for subject in self._subjects)
+        if not has_seen_all and self._whole is None:
+            self._whole = Case(EVERY_CASE)
+        for case in self.cases:
+            if case.verdict is None:
+                case.may_be_accepted = False
+                case.settle("unclear", f"{why} before its verdict")
 
 
 def _notes(launcher: Launcher, settings: GateSettings) -> str:
-    notes = [launcher.sides[0].note]
-    if launcher.reason and any(launcher.sites):
+    notes = [launcher.sides.base.note]
+    if launcher.reason and launcher.is_built:
         notes.append(f"The sides were built, since {launcher.reason.rstrip('.')}.")
     if differ := difference(*launcher.sides):
-        how = "Both ran with those installed here, so that change was not measured: add --isolate."
-        how = "Each ran with its own." if settings.isolate else how
-        notes.append(f"The sides declare different dependencies: {differ}. {how}")
+        notes.append(f"The sides declare different dependencies: {differ}.")
+        if settings.isolate:
+            notes.append("Each ran with its own.")
+        else:
+            notes.append(
+                "Both ran with those installed here, so that was not measured: add --isolate."
+            )
     return " ".join(filter(None, notes))
 
 
-def compare_sides(
-    base: Side, head: Side, settings: GateSettings, progress: Progress = silent
-) -> Check:
-    if peers := [name for name in (Method(m).name for m in settings.methods) if name in PEERS]:
-        raise ValueError(f"{peers[0]} is part of the harness, not of either side. Leave it out.")
-    if base.repository is None and not base.files:
-        raise ValueError(f"There is no lensmass in {base.name}, nor any file. Check --base.")
-    launcher = Launcher((base, head), settings)
-    findings = _findings(launcher, settings, launcher.reason_to_build(), progress)
-    # Each side's list starts with the files of the factories that were named.
-    named = tuple(
-        f"/{module.replace('.', '/')}{end}"
-        for module in settings.modules or ["lensmass"]
-        for end in (".py", "/__init__.py")
-    )
+def _loaded(launcher: Launcher, settings: GateSettings, role: Role) -> list[str]:
+    """The list starts with the files of the factories that were named."""
+    stems = [module.replace(".", "/") for module in settings.modules or ["lensmass"]]
+    named = tuple(f"/{stem}{end}" for stem in stems for end in (".py", "/__init__.py"))
+    return sorted(launcher.loaded[role], key=lambda file: not file.endswith(named))
+
+
+def _launcher_for(sides: Both[Side], settings: GateSettings) -> Launcher:
+    deadline = time.monotonic() + (settings.max_time or math.inf)
+    if sides.base.repository is None and not sides.base.files:
+        raise ValueError(f"There is no lensmass in {sides.base.name}, nor any file. Check --base.")
+    python = find_interpreter(settings.python, for_suite=not settings.has_factories)
+    if settings.pytest and not python.has_pytest and not settings.isolate:
+        raise ValueError(
+            f"{python.python} has no pytest. Give the project's own environment with --python, "
+            "or install pytest there."
+        )
+    return Launcher(sides, python, settings, Patience(settings.timeout, deadline))
+
+
+def compare_sides(sides: Both[Side], settings: GateSettings, progress: Progress = silent) -> Check:
+    launcher = _launcher_for(sides, settings)
+    stopped: Literal["out of time", "interrupted"] | None = None
+    with tempfile.TemporaryDirectory(prefix="lensbench-", ignore_cleanup_errors=True) as folder:
+        scratch = Path(folder).resolve()
+        comparison = _Comparison(launcher, settings, scratch)
+        try:
+            comparison.run(progress)
+        except OutOfTimeError:
+            stopped = "out of time"
+        except KeyboardInterrupt:
+            stopped = "interrupted"
+        finally:
+            forget_bytecode(scratch)
+    if stopped is not None:
+        comparison.give_up(stopped)
+    findings = [case.finding(settings) for case in comparison.cases]
     return Check(
         status=exit_status(findings),
-        base=base.name,
-        head=head.name,
-        threshold=settings.threshold,
+        base=sides.base.name,
+        head=sides.head.name,
+        threshold=settings.limits.threshold,
         machine=this_machine(),
-        loaded={
-            side: sorted(files, key=lambda file: not file.endswith(named))
-            for side, files in launcher.loaded.items()
-        },
+        loaded={str(role): _loaded(launcher, settings, role) for role in Role},
         note=_notes(launcher, settings),
+        stopped=stopped,
+        proof=proof(launcher, comparison.suite, findings),
         cases=tuple(findings),
     )

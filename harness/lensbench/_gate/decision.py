@@ -10,73 +10,90 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from scipy.special import stdtrit
+from .student import t_quantile
 
 State = Literal["open", "pass", "regression", "unclear"]
 
-FEWEST_PAIRS = 6
-MOST_PAIRS = 24
-_RISK = 0.01  # one-sided, at each look, shared among the cases
+LOOKS = (6, 9, 13, 19, 28, 42, 64)  # the numbers of pairs at which the evidence is judged
+MOST_PAIRS = LOOKS[-1]
+_PASS_RISK = 0.012  # that a case at its limit passes
+_ALARM_RISK = 0.01  # that any case at its limit is called a regression
 
 
 @dataclass(frozen=True)
 class Interval:
-    """For the ratio head / base."""
+    """For the logarithm of the ratio head / base."""
 
-    ratio: float
+    centre: float
     low: float
     high: float
 
 
 def interval(log_ratios: Sequence[float], risk: float) -> Interval:
-    ordered, count = sorted(log_ratios), len(log_ratios)
-    trim = count // 5
-    kept = ordered[trim : count - trim]
-    winsorised = [kept[0]] * trim + kept + [kept[-1]] * trim
-    error = math.sqrt(statistics.variance(winsorised) * (count - 1) / len(kept) / (len(kept) - 1))
-    centre, margin = (
-        statistics.fmean(kept),
-        min(float(stdtrit(len(kept) - 1, 1 - risk)) * error, 50),
-    )
-    return Interval(math.exp(centre), math.exp(centre - margin), math.exp(centre + margin))
+    """``risk`` is that of each end."""
+    count = len(log_ratios)
+    trimmed = count // 5
+    kept = sorted(log_ratios)[trimmed : count - trimmed]
+    centre = statistics.fmean(kept)
+    if count < 2:
+        return Interval(centre, -math.inf, math.inf)
+    winsorised = [kept[0]] * trimmed + kept + [kept[-1]] * trimmed
+    mean = statistics.fmean(winsorised)
+    squares = math.fsum((each - mean) ** 2 for each in winsorised)
+    freedom = len(kept) - 1
+    margin = t_quantile(freedom, risk) * math.sqrt(squares / len(kept) / freedom)
+    return Interval(centre, centre - margin, centre + margin)
+
+
+def looks_up_to(most_pairs: int) -> list[int]:
+    looks = list(LOOKS)
+    while looks[-1] < most_pairs:
+        looks.append(looks[-1] * 3 // 2)
+    return [*(look for look in looks if look < most_pairs), most_pairs]
 
 
 @dataclass
 class Trial:
     """Is the ratio above ``limit``? Feed it one log ratio for each pair until it is not open.
 
-    An interval wholly above the limit only raises a suspicion. The evidence is then set aside,
-    and new pairs alone must show the same.
+    Each risk is shared among the looks. A suite passes only if all its ``cases`` do, so a pass
+    needs no correction for their number. A regression does, since any one of them fails the suite.
     """
 
     limit: float
     cases: int = 1
     most_pairs: int = MOST_PAIRS
     state: State = "open"
-    pairs: int = 0
-    estimate: Interval | None = None
-    _suspected: bool = False
-    _evidence: list[float] = field(default_factory=list)
+    log_ratios: list[float] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._looks = looks_up_to(self.most_pairs)
 
     @property
-    def looks_slow(self) -> bool:
-        """Undecided, with the best estimate on the wrong side of the limit."""
-        undecided = self.state in ("open", "unclear")
-        return undecided and (self.estimate is None or self.estimate.ratio > self.limit)
+    def estimate(self) -> Interval:
+        return interval(self.log_ratios, _PASS_RISK / len(self._looks))
 
     def add(self, log_ratio: float) -> None:
         if self.state != "open":
             return
-        self.pairs += 1
-        self._evidence.append(log_ratio)
-        if len(self._evidence) < FEWEST_PAIRS:
+        self.log_ratios.append(log_ratio)
+        if len(self.log_ratios) not in self._looks:
             return
-        self.estimate = estimate = interval(self._evidence, _RISK / self.cases)
-        if estimate.high <= self.limit:
+        if self.estimate.high <= math.log(self.limit):
             self.state = "pass"
-        elif estimate.low > self.limit and self._suspected:
+        elif self._is_over_the_limit() and self._is_confirmed():
             self.state = "regression"
-        elif estimate.low > self.limit:
-            self._suspected, self._evidence = True, []
-        elif len(self._evidence) >= self.most_pairs:
+        elif len(self.log_ratios) == self.most_pairs:
             self.state = "unclear"
+
+    def _is_over_the_limit(self) -> bool:
+        risk = _ALARM_RISK / len(self._looks) / self.cases
+        return interval(self.log_ratios, risk).low > math.log(self.limit)
+
+    def _is_confirmed(self) -> bool:
+        """A slow spell can last for several pairs, so those since the last look must agree."""
+        look = self._looks.index(len(self.log_ratios))
+        if look == 0:
+            return len(self._looks) == 1
+        newest = self.log_ratios[self._looks[look - 1] :]
+        return statistics.median(newest) > math.log(self.limit)

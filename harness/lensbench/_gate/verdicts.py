@@ -8,7 +8,16 @@ from lensbench._output.tables import memory
 from lensbench._timing.machine import Machine
 
 Verdict = Literal[
-    "pass", "regression", "wrong", "broken", "gone", "not compared", "unclear", "new", "skipped"
+    "pass",
+    "regression",
+    "wrong",
+    "broken",
+    "gone",
+    "not compared",
+    "unclear",
+    "new",
+    "skipped",
+    "accepted",
 ]
 """``gone`` is at base only and ``new`` at head only. ``skipped`` ran on neither."""
 
@@ -28,8 +37,38 @@ class Metrics:
 
 
 @dataclass(frozen=True)
+class Cause:
+    """A function whose own time grew. Its calls are for one call of the case.
+
+    ``share`` is its part of all the growth, and ``touched`` says that the change edited it.
+    ``compiled`` names a compiled function, called by this one, that has most of its growth.
+    """
+
+    function: str
+    file: str
+    line: int
+    share: float
+    base_calls: float
+    head_calls: float
+    touched: bool
+    compiled: str | None = None
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """What a profile of both sides shows of a regression."""
+
+    causes: tuple[Cause, ...] = ()
+    note: str = ""
+
+
+@dataclass(frozen=True)
 class Finding:
-    """``ratio`` is head / base, and ``low`` to ``high`` is its interval."""
+    """``ratio`` is head / base, and ``low`` to ``high`` is its interval.
+
+    ``at_fault`` is the side that could not run the case, and ``accepted_as`` is the verdict that an
+    accepted case would otherwise have.
+    """
 
     case: str
     verdict: Verdict
@@ -42,11 +81,46 @@ class Finding:
     pairs: int | None = None
     group: str | None = None
     extra_info: dict[str, Any] | None = None
+    threshold: float | None = None
+    at_fault: str | None = None
+    accepted_as: Verdict | None = None
+    explanation: Explanation | None = None
+
+
+@dataclass(frozen=True)
+class Proof:
+    """What a check covered. The paths are from the project's top.
+
+    Attributes
+    ----------
+    changed_and_loaded
+        For each side, the files that differ between the sides and that it used.
+    built
+        Changed sources of compiled code, from which each side was built.
+    not_covered
+        Changed source files that no case loads.
+    shared
+        Files of the suite that differ between the sides. Both ran head's.
+    withheld
+        What git ignores and neither side was given: built code, and very large data.
+    """
+
+    timed: int
+    skipped: int
+    deselected: int
+    changed_and_loaded: dict[str, list[str]]
+    built: list[str]
+    not_covered: list[str]
+    shared: list[str]
+    withheld: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Check:
-    """``loaded`` has, for each side, the project's files that its workers loaded."""
+    """``loaded`` has, for each side, the project's files that its workers loaded.
+
+    ``stopped`` says why a check ended early, and ``rerun`` is a command for the cases that failed.
+    """
 
     format: int = 1
     kind: str = "check"
@@ -57,6 +131,10 @@ class Check:
     machine: Machine | None = None
     loaded: dict[str, list[str]] | None = None
     note: str = ""
+    warnings: tuple[str, ...] = ()
+    stopped: Literal["out of time", "interrupted"] | None = None
+    proof: Proof | None = None
+    rerun: str | None = None
     cases: tuple[Finding, ...]
 
 
@@ -67,10 +145,14 @@ def with_interval(finding: Finding, change: float, low: float, high: float) -> F
     return replace(finding, ratio=math.exp(change), low=math.exp(low), high=math.exp(high))
 
 
+def is_less_accurate(base: Metrics, head: Metrics) -> bool:
+    return base.rms_error is not None and (head.rms_error or 0) > 1.1 * base.rms_error + 1e-10
+
+
 def worsened(base: Metrics, head: Metrics) -> list[str]:
     """Errors, iterations and memory repeat exactly, so they need margins and no statistics."""
     found = []
-    if base.rms_error is not None and (head.rms_error or 0) > 1.1 * base.rms_error + 1e-10:
+    if is_less_accurate(base, head):
         found.append(f"less accurate: rms error {base.rms_error:.2g} to {head.rms_error:.2g}")
     if base.iterations is not None and (head.iterations or 0) > 1.02 * base.iterations:
         found.append(f"more iterations: {base.iterations} to {head.iterations}")

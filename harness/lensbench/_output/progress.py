@@ -16,6 +16,11 @@ def silent(share: float, doing: str) -> None:
     """Report nothing."""
 
 
+def part_of(whole: Progress, start: float, end: float) -> Progress:
+    """Return the progress of a step that spans those shares of the whole."""
+    return lambda share, doing: whole(start + share * (end - start), doing)
+
+
 def warn(message: str) -> None:
     print(f"Warning: {printable(message)}", file=sys.stderr)
 

@@ -73,3 +73,9 @@ def number(value: float | None, spec: str = ".1e") -> str:
 
 def times(ratio: float | None) -> str:
     return MISSING if ratio is None else f"{float(f'{ratio:.3g}'):g}x"
+
+
+def some_of(names: Sequence[str], most: int = 3) -> str:
+    """The first few names, and a count of the rest."""
+    shown = ", ".join(names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -1,1 +1,5 @@
-"""Worker processes and the clock, for the benchmark and the gate."""
+"""Workers and the clock, for the benchmark and the gate.
+
+The gate's pytest plug-in imports `clock`, `failures`, `guard`, `modules`, `parent` and `tracing` in
+a project's own environment. So those use the standard library alone, as it is in Python 3.10.
+"""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from time import perf_counter, process_time, thread_time  # bound now: a project may patch them
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 _WARM_BELOW = 0.1  # a shorter call is run once first, since its rivals have emptied the caches
 
@@ -38,11 +38,14 @@ class Sample(NamedTuple):
     calls: int
 
     @classmethod
-    def of(cls, readings: Sequence[Reading], loops: int) -> Self:
+    def of(cls, readings: Sequence[Reading], loops: int) -> "Sample":
         """From readings of equally many calls."""
-        parts = [(each.own, each.wall, each.cpu, each.elsewhere) for each in readings]
-        own, wall, cpu, elsewhere = (sum(part) / len(parts) for part in zip(*parts, strict=True))
-        calls = loops * len(readings)
+        count = len(readings)
+        own = sum(each.own for each in readings) / count
+        wall = sum(each.wall for each in readings) / count
+        cpu = sum(each.cpu for each in readings) / count
+        elsewhere = sum(each.elsewhere for each in readings) / count
+        calls = loops * count
         return cls(own, max(wall - own, 0), cpu, cpu - elsewhere, own * calls, calls)
 
 
@@ -61,11 +64,22 @@ def _queued() -> float:
     return 0.0
 
 
+def knows_waiting() -> bool:
+    """Say whether this system tells how long a process has waited for a core."""
+    return _queued() > 0
+
+
 def stopwatch(call: Callable[[], object], loops: int) -> Reading:
-    queued, main, cpu, wall = _queued(), thread_time(), process_time(), perf_counter()
+    # The wall clock is read last and first, so that it counts none of the other readings.
+    queued = _queued()
+    main = thread_time()
+    cpu = process_time()
+    wall = perf_counter()
     for _ in range(loops):
         call()
-    wall, cpu, main = perf_counter() - wall, process_time() - cpu, thread_time() - main
+    wall = perf_counter() - wall
+    cpu = process_time() - cpu
+    main = thread_time() - main
     queued = _queued() - queued
     return Reading(wall / loops, cpu / loops, queued / loops, max(cpu - main, 0) / loops)
 

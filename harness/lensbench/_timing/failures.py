@@ -26,6 +26,10 @@ class WorkerError(Exception):
         self.kind = kind
 
 
+class HangError(WorkerError):
+    """A worker gave no answer in time."""
+
+
 def place(frames: Sequence[Frame]) -> str:
     """Name the innermost frame of the user's code, or else of a library. Innermost comes first.
 

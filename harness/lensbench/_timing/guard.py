@@ -7,9 +7,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from .modules import loaded_files
+
+Owner = Literal["own", "foreign", "library"]
+"""``foreign`` is the project's, but another version's."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Scope:
     roots
         Where this side's top-level modules are.
     folders
-        Whose each folder is: "own", "foreign" or "library". The deepest that holds a file counts.
+        Whose each folder is. The deepest that holds a file counts.
     installed
         The files of any installed copy of the project.
     names
@@ -29,22 +32,44 @@ class Scope:
     """
 
     roots: tuple[str, ...]
-    folders: dict[str, str]
+    folders: dict[str, Owner]
     installed: frozenset[str]
     names: frozenset[str]
 
-    def _holder(self, file: str) -> str:
-        return next(
-            (self.folders[f] for f in map(str, Path(file).parents) if f in self.folders), ""
-        )
+    def _holder(self, file: str) -> Owner | None:
+        for folder in map(str, Path(file).parents):
+            if folder in self.folders:
+                return self.folders[folder]
+        return None
 
-    def whose(self, file: str, module: str = "") -> str:
+    def whose(self, file: str, module: str = "") -> Owner:
         real = os.path.realpath(file)
-        if real in self.installed or self._holder(real) == "foreign":
+        holder = self._holder(real)
+        if real in self.installed or holder == "foreign":
             return "foreign"
-        if "own" in (self._holder(real), self._holder(file)):
+        if "own" in (holder, self._holder(file)):
             return "own"
         return "foreign" if module.partition(".")[0] in self.names else "library"
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The project's files that a worker loaded, and the modules that it could not find."""
+
+    own: list[str]
+    foreign: list[str]
+    missed: list[str]
+
+
+def _mapped_code() -> list[str]:
+    """On Linux, the libraries that are in this process, however they were opened."""
+    files = []
+    with suppress(OSError):
+        for line in Path("/proc/self/maps").read_text(errors="replace").splitlines():
+            fields = line.split(maxsplit=5)
+            if len(fields) == 6 and "x" in fields[1]:
+                files.append(fields[5])
+    return files
 
 
 class Guard:
@@ -52,7 +77,8 @@ class Guard:
 
     def __init__(self, scope: Scope) -> None:
         self._scope = scope
-        self._exempt = {*sys.stdlib_module_names, "__main__", "lensbench"}
+        harness = __name__.partition(".")[0]
+        self._exempt = {*sys.stdlib_module_names, "__main__", harness}
         self._missed: dict[str, None] = {}
         # An editable install's finder is one of the project's files, but is none of its code.
         self._earlier = {name for name in sys.modules if name.partition(".")[0] not in scope.names}
@@ -61,49 +87,43 @@ class Guard:
         inherited = filter(None, [os.environ.get("PYTHONPATH")])
         os.environ["PYTHONPATH"] = os.pathsep.join([*scope.roots, *inherited])  # for children
 
-    def cover_the_harness(self) -> None:
-        """If lensbench is itself the project, have its tests import this side's copy."""
-        if "lensbench" in self._scope.names:
-            self._exempt.remove("lensbench")
-            for name in [name for name in sys.modules if name.partition(".")[0] == "lensbench"]:
-                del sys.modules[name]
+    def _is_own(self, name: str, spec: ModuleSpec) -> bool:
+        if spec.origin is None:  # a namespace package
+            return name in self._scope.names
+        return self._scope.whose(spec.origin) == "own"
+
+    def _usual_spec(self, name: str, path: Sequence[str] | None, target: Any) -> ModuleSpec | None:
+        """What the finders after this one make of a module."""
+        for finder in sys.meta_path[sys.meta_path.index(self) + 1 :]:
+            if hasattr(finder, "find_spec") and (spec := finder.find_spec(name, path, target)):
+                return spec
+        return None
 
     def find_spec(
         self, name: str, path: Sequence[str] | None = None, target: Any = None
     ) -> ModuleSpec | None:
-        scope = self._scope
         if name.partition(".")[0] in self._exempt:
             return None
-        spec = PathFinder.find_spec(name, scope.roots if path is None else path)
-        if spec and (scope.whose(spec.origin) == "own" if spec.origin else name in scope.names):
-            return spec
-        finders = [
-            each for each in sys.meta_path if each is not self and hasattr(each, "find_spec")
-        ]
-        spec = next(filter(None, (each.find_spec(name, path, target) for each in finders)), None)
+        if path is None:
+            spec = PathFinder.find_spec(name, self._scope.roots)
+            if spec is not None and self._is_own(name, spec):
+                return spec
+        spec = self._usual_spec(name, path, target)
         if spec is None:
             self._missed[name] = None
-        elif spec.has_location and scope.whose(spec.origin or "", name) == "foreign":
+        elif spec.has_location and self._scope.whose(spec.origin or "", name) == "foreign":
             self._missed[name] = None
             raise ModuleNotFoundError(f"No module named {name!r} in this side's code", name=name)
         return spec
 
-    def audit(self) -> dict[str, list[str]]:
-        """The project's files that are loaded, by whose they are, and the modules not found.
-
-        This sees what got past the finder too: files run by path, and libraries opened by ctypes.
-        """
-        files = {
-            str(file): name
-            for name, file in loaded_files().items()
-            if name.partition(".")[0] not in self._exempt and name not in self._earlier
-        }
-        with suppress(OSError):
-            for line in Path("/proc/self/maps").read_text(errors="replace").splitlines():
-                if len(fields := line.split(maxsplit=5)) == 6 and "x" in fields[1]:
-                    files.setdefault(fields[5], "")
-        found: dict[str, list[str]] = {"own": [], "foreign": [], "missed": list(self._missed)}
-        for file, name in files.items():
-            if Path(file).is_absolute():
-                found.get(self._scope.whose(file, name), []).append(file)
-        return found
+    def audit(self) -> Audit:
+        """This sees what got past the finder too: files run by path, and those of ctypes."""
+        modules = dict.fromkeys(_mapped_code(), "")
+        for name, file in loaded_files().items():
+            if name.partition(".")[0] not in self._exempt and name not in self._earlier:
+                modules[str(file)] = name
+        files: dict[Owner, list[str]] = {"own": [], "foreign": [], "library": []}
+        for path, name in modules.items():
+            if Path(path).is_absolute():
+                files[self._scope.whose(path, name)].append(path)
+        return Audit(files["own"], files["foreign"], list(self._missed))

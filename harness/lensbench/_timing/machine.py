@@ -3,6 +3,7 @@
 import hashlib
 import os
 import platform
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import metadata
@@ -34,10 +35,16 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _processor() -> str:
+    """As `lensmass.host` names it. Importing lensmass would bring NumPy into a suite's check."""
+    with suppress(OSError):
+        if named := re.search(r"model name\s*:(.*)", Path("/proc/cpuinfo").read_text()):
+            return named[1].strip()
+    return platform.processor() or platform.machine()
+
+
 def this_machine() -> Machine:
     import psutil
-
-    import lensmass
 
     libraries = {}
     for name in _LIBRARIES:
@@ -48,7 +55,7 @@ def this_machine() -> Machine:
         identity = Path("/etc/machine-id").read_text().strip()
     digest = hashlib.sha256(f"lensbench {identity or platform.node()}".encode()).hexdigest()
     return Machine(
-        processor=lensmass.host().processor,
+        processor=_processor(),
         cores=os.cpu_count() or 1,
         memory_gb=round(psutil.virtual_memory().total / 2**30),
         system=f"{platform.system()} {platform.machine()}",

@@ -69,7 +69,7 @@ def test_a_generated_file_is_built_for_each_side_once(project, monkeypatch):
     assert project.check(*OWN, "--no-build")["status"] == 2
 
     project.commit()  # the same content, now as a revision
-    monkeypatch.setattr(builds, "_install", None)
+    monkeypatch.setattr(builds.Builder, "install", None)
     assert project.check(*OWN, "--head", "main", "--build", base="main~1")["status"] == 1
 
 
@@ -126,18 +126,18 @@ def test_a_submodule_is_exported_too(project, site):
 
 
 def test_different_dependencies_are_named_and_can_be_isolated(project, monkeypatch):
-    def install(python, *arguments, place):
+    def install(builder, python, *arguments, place):
         """In place of the package index: `cost==N` costs N, and the rest is what we have."""
         if "--target" in arguments:
-            return real(python, *arguments, place=place)
+            return real(builder, python, *arguments, place=place)
         (library,) = python.parents[1].glob("lib/*/site-packages")
         version = arguments[1].read_text().partition("cost==")[2].split()[0]
         (library / "cost.py").write_text(f"COST = {version}")
         paths = [*os.environ["PYTHONPATH"].split(os.pathsep), sysconfig.get_path("purelib")]
         return (library / "ours.pth").write_text("\n".join(paths))
 
-    real = builds._install
-    monkeypatch.setattr(builds, "_install", install)
+    real = builds.Builder.install
+    monkeypatch.setattr(builds.Builder, "install", install)
     project.package()
     project.edit(
         "COST = 0.05", "try:\n    from cost import COST\nexcept ImportError:\n    COST = 1"
@@ -162,7 +162,7 @@ def test_different_dependencies_are_named_and_can_be_isolated(project, monkeypat
     ],
 )
 def test_dependencies_wherever_they_are_declared(tmp_path, name, text):
-    sides = [Side(version, (tmp_path / version,)) for version in "12"]
+    sides = [Side(version, tmp_path / version) for version in "12"]
     for side, encoding in zip(sides, ("utf-8", "utf-8-sig"), strict=True):
         side.top.mkdir()
         (side.top / name).write_text(text.format(side.name), encoding)

@@ -84,7 +84,7 @@ def test_a_hang_names_the_side_and_the_line(project, solver, monkeypatch):
     def stuck(readers):
         return flag.exists() and not select(readers, [], [], 5)[0]
 
-    monkeypatch.setattr("lensbench._timing.worker.select", SimpleNamespace(select=wait))
+    monkeypatch.setattr("lensbench._timing.child.select", SimpleNamespace(select=wait))
     report = project.check(*OWN, "--timeout", 7)
     assert (report["status"], set(waited)) == (2, {7})
     assert "head: no answer within 7 s (at mine/solver.py:6)" in report["said"]

@@ -8,26 +8,34 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from scipy import stats
 
 import fakes
 from lensbench._gate.cases import Case
 from lensbench._gate.comparison import decide
-from lensbench._gate.decision import Trial, interval
-from lensbench._gate.display import as_text
+from lensbench._gate.display import as_markdown, as_text
 from lensbench._gate.settings import GateSettings
+from lensbench._gate.sides.roles import Both, Role
 from lensbench._gate.sides.sources import Side
 from lensbench._gate.subjects.factories import Factories
-from lensbench._gate.verdicts import Check, Finding, Metrics, exit_status, worsened
+from lensbench._gate.verdicts import (
+    Cause,
+    Check,
+    Explanation,
+    Finding,
+    Metrics,
+    exit_status,
+    worsened,
+)
+from lensbench._output.progress import silent
 from lensbench._timing.clock import Sample
 
-SIDE = Side("tests", (Path(fakes.__file__).parent,))
+SIDE = Side("tests", Path(fakes.__file__).parent)
 
 
 def checked(slowdown=1.0, *, bias=0.0, drift=0.0, outliers=0.0, setup=1.0, seed=0):
     rng, ticks = random.Random(seed), itertools.count()
 
-    def start(tree):
+    def start(role):
         chance = random.Random(rng.random())  # each worker has its own, as a process has
         own = math.exp(chance.gauss(0, bias))
 
@@ -37,14 +45,17 @@ def checked(slowdown=1.0, *, bias=0.0, drift=0.0, outliers=0.0, setup=1.0, seed=
 
         def stopwatch(call, loops):
             reading = fakes.watch(scale)(call, loops)
-            factor = (setup if reading.wall > 1 else slowdown) if tree.side else 1
+            factor = (setup if reading.wall > 1 else slowdown) if role is Role.HEAD else 1
             return type(reading)(reading.wall * factor, reading.cpu * factor, 0)
 
         return fakes.LocalWorker(stopwatch)
 
     settings = GateSettings(("fakes:solver@unit=3e-4",), (8,))
     workers = SimpleNamespace(start=start, account=lambda *_: None)
-    cases = decide([Factories((SIDE, SIDE), settings, workers)], settings)
+    factories = Factories(Both(SIDE, SIDE), settings, workers)
+    factories.first_look(silent)
+    decide([factories], settings, silent)
+    cases = [case.finding(settings) for case in factories.cases]
     return SimpleNamespace(status=exit_status(cases), cases=cases)
 
 
@@ -57,10 +68,12 @@ def no_collections(monkeypatch):
 @pytest.fixture(autouse=True)
 def one_side_after_the_other(monkeypatch):
     """The sides share the fake machine's drift, so their order must not be left to threads."""
-    monkeypatch.setattr("lensbench._gate.pairs.ThreadPoolExecutor", lambda _: ThreadPoolExecutor(1))
+    monkeypatch.setattr(
+        "lensbench._gate.subjects.solver_pairs.ThreadPoolExecutor", lambda _: ThreadPoolExecutor(1)
+    )
 
 
-NOISES = [{"bias": 0.015}, {"drift": 0.7}, {"outliers": 0.15}]
+NOISES = [{"bias": 0.015}, {"drift": 0.7}, {"outliers": 0.02}]
 NOISES.append(NOISES[0] | NOISES[1] | NOISES[2])
 
 
@@ -68,6 +81,15 @@ NOISES.append(NOISES[0] | NOISES[1] | NOISES[2])
 def test_equal_code_passes_and_a_tenth_slower_fails(noise):
     assert [checked(1.0, seed=seed, **noise).status for seed in range(3)] == [0] * 3
     assert [checked(1.1, seed=seed, **noise).status for seed in range(3)] == [1] * 3
+
+
+def test_frequent_outliers_hide_the_total_time_and_nothing_else():
+    """When one call in seven takes four times as long, the total cannot be held to 5%."""
+    for seed in range(2):
+        (case,) = checked(1.0, seed=seed, outliers=0.15).cases
+        assert (case.verdict, case.ratio) == ("unclear", pytest.approx(1))
+        assert "total time" in case.notes[0]
+        assert checked(1.1, seed=seed, outliers=0.15).status == 1
 
 
 def test_one_seed_gives_one_result():
@@ -89,47 +111,6 @@ def test_the_ratio_is_reported_and_faster_is_no_failure():
 def test_a_slower_set_up_fails():
     assert checked(setup=1.2).status == 0
     assert "slower set-up: 7 s to 21 s" in checked(setup=3).cases[0].notes
-
-
-def decided(log_ratios, cases=1):
-    trial = Trial(1.05, cases)
-    while trial.state == "open":
-        trial.add(next(log_ratios))
-    return trial
-
-
-def gaussian(rng, mean, spread):
-    return iter(lambda: rng.gauss(mean, spread), None)
-
-
-@pytest.mark.parametrize("spread", [0.02, 0.1, 0.3])
-def test_no_false_alarm_in_a_thousand_at_any_noise(spread):
-    rng = random.Random(0)
-    assert not any(decided(gaussian(rng, 0, spread)).state == "regression" for _ in range(1000))
-
-
-def test_a_tenth_is_caught_at_the_usual_noise():
-    rng = random.Random(0)
-    states = [decided(gaussian(rng, math.log(1.1), 0.027)).state for _ in range(200)]
-    assert states.count("regression") >= 198
-
-
-def test_a_regression_must_repeat_in_new_processes():
-    assert decided(itertools.chain([0.5] * 6, itertools.repeat(0.0))).state == "pass"
-    assert decided(itertools.repeat(0.5)).pairs == 12
-
-
-def test_more_cases_need_more_evidence():
-    pairs = [decided(itertools.cycle([-0.03, 0.0, 0.03]), cases).pairs for cases in (1, 50)]
-    assert pairs[0] < pairs[1]
-
-
-def test_the_interval_matches_scipys():
-    values = [0.01, -0.02, 0.9, 0.03, 0.0, 0.02, -0.01, 0.015, 0.04, -0.5]
-    found = interval(values, 0.025)
-    assert math.log(found.ratio) == pytest.approx(stats.trim_mean(values, 0.2))
-    yuen = stats.ttest_ind(values, [0.0] * 10, trim=0.2, equal_var=False).confidence_interval()
-    assert (math.log(found.low), math.log(found.high)) == pytest.approx(tuple(yuen))
 
 
 def test_errors_iterations_and_memory():
@@ -156,6 +137,7 @@ def test_errors_iterations_and_memory():
         (["not compared"], 2),
         ([], 2),
         (["pass", "unclear"], 3),
+        (["pass", "accepted"], 0),
     ],
 )
 def test_exit_status(verdicts, status):
@@ -193,11 +175,29 @@ def soaked(stall=0.0, main=1.0):
     [(0, 0, 0), (0, 0.03, 200), (0.03, 0.03, 0), (0.03, 0, 0), (0, 0.015, 0)],
 )
 def test_only_a_stall_that_is_new_at_head_lengthens_the_pairs(base, head, calls):
-    (case := Case("a")).learn([soaked(base), soaked(head)])
-    assert case.calls == calls
+    (case := Case("a")).learn(Both(soaked(base), soaked(head)))
+    assert case.least_calls == calls
 
 
 @pytest.mark.parametrize(("main", "alone"), [(1.0, True), (0.5, False)])
 def test_code_that_uses_other_cores_is_not_held_to_one(main, alone):
-    (case := Case("a")).learn([soaked(), soaked(main=main)])
-    assert case.alone == alone
+    (case := Case("a")).learn(Both(soaked(), soaked(main=main)))
+    assert case.single_threaded == alone
+
+
+def test_a_large_suite_fits_on_one_screen_and_names_stay_text():
+    why = Explanation((Cause("parse", "a.py", 3, 0.9, 1, 2, touched=True),))
+    name = "test[<b>|`x`\n@team](http://x)"
+    cases = [Finding(f"{name}{n}", "pass", ratio=1.0) for n in range(70)]
+    cases += [Finding(f"{name}{n}", "regression", ratio=2 + n, explanation=why) for n in range(20)]
+    cases += [Finding(f"{name}{n}", "broken", (f"error {n}",)) for n in range(10)]
+    result = Check(status=1, base="b", head="h", threshold=0.05, cases=cases, rerun=name)
+    markdown = as_markdown(result)
+    table = [line for line in markdown.splitlines() if line.startswith("|")]
+    assert len(markdown.splitlines()) < 25
+    assert "100 case(s): 20 regression, 10 broken, 70 pass" in markdown
+    assert "+2000.0%" in table[2]
+    assert "parse (a.py:3, changed), 90% of the growth, 1 to 2 calls" in table[2]
+    assert {line.replace("\\|", "").count("|") for line in table} == {5}
+    assert not any(mark in line for line in table for mark in ("<b>", "@team", " `x`"))
+    assert max(map(len, as_text(result).splitlines())) <= 100

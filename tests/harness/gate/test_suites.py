@@ -2,17 +2,8 @@
 
 import pytest
 
-CODE = """import time
-def double(x):
-    time.spend(0.05)
-    return 2 * x
-"""
-SUITE = """import pytest
-from mine.work import double
+from projects import CODE, SUITE, by_name
 
-def test_double(benchmark):
-    assert benchmark(double, x=2) == 4
-"""
 EVERYTHING = """
 @pytest.fixture(scope="module")
 def shared():
@@ -50,17 +41,6 @@ def test_skipped(benchmark):
 def test_no_benchmark():
     assert False
 """
-
-
-@pytest.fixture
-def suite(project):
-    project.write("src/mine/work.py", CODE)
-    project.write("tests/test_speed.py", SUITE)
-    return project
-
-
-def by_name(report):
-    return {case["case"].partition("::")[2]: case for case in report["cases"]}
 
 
 def test_the_fixture_as_pytest_benchmark_documents_it(suite):

@@ -14,6 +14,7 @@ import psutil
 
 from lensbench._timing.clock import Reading, Sample, Stopwatch, sample_of, stopwatch
 from lensbench._timing.modules import Ledger
+from lensbench._timing.tracing import FunctionTime, profile
 from lensbench._types import Array, Mask, Shape
 
 from .functions import Factory
@@ -161,6 +162,16 @@ class SolverWorker:
     def _timed(self, solve: Solve, u: Array, calls: int) -> Reading:
         inputs = [_fresh(u, self._chance) for _ in range(calls)]
         return self._watch(starmap(solve, inputs).__next__, calls)
+
+    def profile(self, key: Hashable, loops: int) -> list[FunctionTime]:
+        case = self._cases[key]
+        inputs = [_fresh(case.u, self._chance) for _ in range(loops)]
+        return profile(starmap(case.solve, inputs).__next__, loops)
+
+    def profile_set_up(self, task: Task) -> list[FunctionTime]:
+        """Of a set-up and its first call."""
+        factory = self._factories[task.method]
+        return profile(lambda: _set_up(factory, task)(*task.u), 1)
 
     def answer(self, key: Hashable, u: Array) -> Array:
         return values_of(self._cases[key].solve(*u))

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from lensbench._timing.child import Patience
 from lensbench._timing.failures import WorkerError
 from lensbench._timing.worker import Process, Worker, steady_environment
 
@@ -31,7 +32,7 @@ def search_paths(methods: Sequence[Method]) -> list[str]:
 
 def start_worker(methods: Sequence[Method], threads: int, patience: float) -> Worker:
     """Start a worker whose allocator and thread count are fixed, so that its times repeat."""
-    return Process(SERVICE, steady_environment(threads), search_paths(methods), patience)
+    return Process(SERVICE, steady_environment(threads), search_paths(methods), Patience(patience))
 
 
 def task_for(method: Method, problem: Problem, threads: int) -> Task:

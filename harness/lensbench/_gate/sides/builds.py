@@ -5,105 +5,132 @@ import shutil
 import subprocess
 import sys
 import sysconfig
-import venv
 from collections.abc import Sequence
+from dataclasses import dataclass
 from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
+from lensbench._timing.child import Patience
+
+from .cache import cached
+from .files import copy_files, digest
+from .git import REPOSITORY_VARIABLES, git
+from .interpreter import Interpreter
 from .packaging import dependencies, is_extension
 from .sources import Side
-from .trees import cached, copy_files, digest, git
 
 _COMPILER_SETTINGS = ("CC", "CXX", "FC", "CFLAGS", "CXXFLAGS", "CPPFLAGS", "LDFLAGS", "RUSTFLAGS")
-_INTERPRETER = sys.version, sysconfig.get_platform()
-_PATIENCE = 3600  # seconds
+_HIDDEN = ("PYTHONPATH", "PIP_USER", "PIP_REQUIRE_VIRTUALENV", *REPOSITORY_VARIABLES)
+_COMMITTER = (
+    "user.name=lensbench",
+    "user.email=lensbench@example.invalid",
+    "commit.gpgSign=false",
+    "tag.gpgSign=false",
+)
+_LONGEST = 3600  # seconds
 
 
 class BuildError(Exception):
     pass
 
 
-def _install(python: str | Path, *arguments: str | Path, place: Path) -> None:
-    if find_spec("pip"):
-        other = [] if python == sys.executable else ["--python", python]
-        command = [sys.executable, "-m", "pip", *other, "install", "--disable-pip-version-check"]
-    elif uv := shutil.which("uv"):
-        command = [uv, "pip", "install", "--python", python]
+def _installer(python: str) -> list[str]:
+    """Our own pip, or else uv, or else the pip of that environment."""
+    if find_spec("pip") and python != sys.executable:
+        pip = [sys.executable, "-m", "pip", "--python", python]
+    elif not find_spec("pip") and (uv := shutil.which("uv")):
+        return [uv, "pip", "install", "--python", python]
     else:
-        raise BuildError("neither pip nor uv is installed. Install one of them")
-    hidden = ("PYTHONPATH", "PIP_USER", "PIP_REQUIRE_VIRTUALENV", "GIT_DIR", "GIT_INDEX_FILE")
-    environment = {name: value for name, value in os.environ.items() if name not in hidden}
-    try:
-        done = subprocess.run(
-            [*command, "--quiet", *arguments], cwd=place, env=environment, timeout=_PATIENCE,
-            stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
-        )  # fmt: skip
-    except subprocess.TimeoutExpired:
-        raise BuildError("it did not finish within an hour") from None
-    if done.returncode:
-        lines = [line.strip() for line in done.stdout.decode(errors="replace").splitlines()]
-        errors = [line for line in lines if "error" in line.lower() and "subprocess" not in line]
-        raise BuildError(" | ".join((errors or lines)[:4])[:600])
+        pip = [python, "-m", "pip"]
+    return [*pip, "install", "--disable-pip-version-check"]
 
 
 def _scratch_copy(side: Side, files: Sequence[Path], target: Path) -> None:
     """A back end writes beside the source, and may ask git for the files and the version."""
-    copy_files(side.top, files, target)
-    who = "-c", "user.name=lensbench", "-c", "user.email=lensbench@example.invalid"
-    quiet = (
-        "-c",
-        "commit.gpgSign=false",
-        "-c",
-        "tag.gpgSign=false",
-        "-c",
-        "core.hooksPath=/dev/null",
-    )
+    copy_files(side.top, files, target, side.repository)
+    settings = [word for setting in _COMMITTER for word in ("-c", setting)]
     if git("init", "--quiet", place=target) is not None:
         for step in (("add", "--all", "--force"), ("commit", "-m", "build"), ("tag", "v0.0.0")):
-            git(*who, *quiet, *step, place=target)
+            git(*settings, *step, place=target)
 
 
-def build(side: Side, projects: Sequence[Path]) -> Path:
-    """Return a folder with the side's projects installed in it. They are relative to its top."""
-    files = [path for path in side.files if not is_extension(path)]
+@dataclass(frozen=True)
+class Builder:
+    interpreter: Interpreter
+    patience: Patience
 
-    def fill(site: Path) -> None:
-        _scratch_copy(side, files, tree := site.with_name("tree"))
-        arguments = ["--no-deps", "--target", str(site), *(str(tree / each) for each in projects)]
+    def _run(self, *command: str | Path, place: Path) -> None:
         try:
-            _install(sys.executable, *arguments, place=site)
-        except BuildError as error:
-            try:  # with no network, the back end may still be installed
-                _install(sys.executable, "--no-build-isolation", *arguments, place=site)
-            except BuildError:
-                raise error from None
+            done = subprocess.run(
+                command,
+                cwd=place,
+                env={name: value for name, value in os.environ.items() if name not in _HIDDEN},
+                timeout=min(_LONGEST, self.patience.left()),
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+            )
+        except subprocess.TimeoutExpired:
+            self.patience.left()
+            raise BuildError("it did not finish within an hour") from None
+        if done.returncode:
+            lines = [line.strip() for line in done.stdout.decode(errors="replace").splitlines()]
+            errors = [
+                text for text in lines if "error" in text.lower() and "subprocess" not in text
+            ]
+            raise BuildError(" | ".join((errors or lines)[:4])[:600])
 
-    compiler = [os.environ.get(name) for name in _COMPILER_SETTINGS]
-    return cached("builds", digest(side.top, files, projects, compiler, _INTERPRETER), fill)
+    def install(self, python: str | Path, *arguments: str | Path, place: Path) -> None:
+        self._run(*_installer(str(python)), "--quiet", *arguments, place=place)
 
+    def _key(self, top: Path, files: Sequence[Path], *more: object) -> str:
+        return digest(top, files, *more, self.interpreter.version, sysconfig.get_platform())
 
-def environment(side: Side, site: Path | None, for_tests: bool) -> Path:
-    """Return the interpreter of an environment with what the side declares, and what we need."""
-    declared = dependencies(side)
-    built = list(metadata.distributions(path=[str(site)])) if site else []
-    wanted = {*declared.required, *(line for dist in built for line in dist.requires or ())}
-    wanted |= {*declared.for_tests, "pytest-benchmark"} if for_tests else {"numpy", "psutil"}
-    own = tuple(f"{dist.name}{mark}" for dist in built for mark in "[ ")
-    lines = sorted(line for line in wanted if not f"{line} ".startswith(own))
+    def build(self, side: Side, projects: Sequence[Path]) -> Path:
+        """Return a folder with the side's projects installed in it."""
+        python = self.interpreter.python
+        files = [path for path in side.files if not is_extension(path)]
 
-    def fill(folder: Path) -> None:
-        venv.create(folder, symlinks=True)
-        (listing := folder / "wanted.txt").write_text("\n".join(lines))
-        (pins := folder / "pins.txt").write_text("\n".join(declared.locked))
-        arguments: list[str | Path] = ["-r", listing, "-c", pins]
-        place = folder
-        if declared.files:  # such a file may install the project itself, which writes beside it
-            _scratch_copy(side, side.files, tree := folder.with_name("tree"))
-            for file in declared.files:
-                place = (copy := tree / file.relative_to(side.top)).parent
-                arguments += ["-r", copy]
-        _install(folder / "bin/python", *arguments, place=place)
+        def fill(site: Path) -> None:
+            tree = site.with_name("tree")
+            _scratch_copy(side, files, tree)
+            arguments = ["--no-deps", "--target", str(site), *(str(tree / p) for p in projects)]
+            try:
+                self.install(python, *arguments, place=site)
+            except BuildError as error:
+                try:  # with no network, the back end may still be installed
+                    self.install(python, "--no-build-isolation", *arguments, place=site)
+                except BuildError:
+                    raise error from None
 
-    key = digest(side.top, [], lines, sorted(declared.declared), _INTERPRETER, sys.base_prefix)
-    return cached("environments", key, fill) / "bin/python"
+        compiler = [os.environ.get(name) for name in _COMPILER_SETTINGS]
+        return cached("builds", self._key(side.top, files, projects, compiler), fill)
+
+    def environment(self, side: Side, site: Path | None, for_tests: bool) -> Path:
+        """Return the Python of an environment with what the side declares, and what we need."""
+        declared = dependencies(side)
+        built = list(metadata.distributions(path=[str(site)])) if site else []
+        wanted = {*declared.required, *(line for dist in built for line in dist.requires or ())}
+        wanted |= {*declared.for_tests, "pytest-benchmark"} if for_tests else {"numpy", "psutil"}
+        itself = tuple(f"{dist.name}{mark}" for dist in built for mark in "[ ")
+        lines = sorted(line for line in wanted if not f"{line} ".startswith(itself))
+
+        def fill(folder: Path) -> None:
+            self._run(self.interpreter.python, "-m", "venv", "--without-pip", folder, place=folder)
+            (folder / "wanted.txt").write_text("\n".join(lines))
+            (folder / "pins.txt").write_text("\n".join(declared.locked))
+            arguments: list[str | Path] = ["-r", folder / "wanted.txt", "-c", folder / "pins.txt"]
+            place = folder
+            if declared.files:  # such a file may install the project itself, which writes beside it
+                tree = folder.with_name("tree")
+                _scratch_copy(side, side.files, tree)
+                for file in declared.files:
+                    copy = tree / file.relative_to(side.top)
+                    arguments += ["-r", copy]
+                    place = copy.parent
+            self.install(folder / "bin/python", *arguments, place=place)
+
+        original = Path(self.interpreter.python).resolve()
+        key = self._key(side.top, [], lines, sorted(declared.declared), original)
+        return cached("environments", key, fill) / "bin/python"

@@ -6,7 +6,7 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import metadata
@@ -14,8 +14,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlparse
 
+from lensbench._output.tables import some_of
+
+from .files import text_of
 from .sources import Side
 
+PACKAGING_FILES = ("pyproject.toml", "setup.py")
 _COMPILES = re.compile(
     r"ext[_-]modules|cythonize|cffi_modules|rust[_-]extensions|setuptools[_-]rust|mypyc|maturin"
     r"|mesonpy|scikit[_-]build|skbuild|py[_-]build[_-]cmake|hatch[_-]cython|pybind11|nanobind"
@@ -25,19 +29,9 @@ _LOCKS = ("uv.lock", "poetry.lock", "pdm.lock", "pylock.toml")
 _TEST_EXTRAS = ("test", "tests", "testing", "bench", "benchmark", "benchmarks")
 
 
-def _text(path: Path) -> str:
-    try:
-        data = path.read_bytes()
-    except OSError:
-        return ""
-    return data.decode(
-        "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
-    )
-
-
 def _toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(_text(path))
+        return tomllib.loads(text_of(path))
     except tomllib.TOMLDecodeError:  # the build back end will say what is wrong
         return {}
 
@@ -46,17 +40,17 @@ def _setup_value(folder: Path, section: str, key: str) -> list[str]:
     """A setting of setup.cfg, or a literal one of setup.py."""
     with suppress(configparser.Error):
         parser = configparser.ConfigParser(interpolation=None)
-        parser.read_string(_text(folder / "setup.cfg"))
+        parser.read_string(text_of(folder / "setup.cfg"))
         return parser.get(section, key).strip().splitlines()
     with suppress(SyntaxError, ValueError, TypeError):
-        for node in ast.walk(ast.parse(_text(folder / "setup.py"))):
+        for node in ast.walk(ast.parse(text_of(folder / "setup.py"))):
             if isinstance(node, ast.keyword) and node.arg == key:
                 value = ast.literal_eval(node.value)
                 return value.splitlines() if isinstance(value, str) else list(value)
     return []
 
 
-def _normal(name: str) -> str:
+def normal_name(name: str) -> str:
     return re.sub(r"[-_.]+", "-", name).lower()
 
 
@@ -74,7 +68,7 @@ def compiles(folder: Path) -> bool:
         *(tools.get(name) for name in ("setuptools", "hatch")),
     ]
     script = tools.get("poetry", {}).get("build")
-    return bool(script or _COMPILES.search(f"{settings} {_text(folder / 'setup.py')}"))
+    return bool(script or _COMPILES.search(f"{settings} {text_of(folder / 'setup.py')}"))
 
 
 def is_extension(file: str | Path) -> bool:
@@ -103,7 +97,7 @@ def _locked(folder: Path) -> Iterator[str]:
 
 
 def _listed(file: Path, seen: tuple[Path, ...] = ()) -> Iterator[str]:
-    for line in _text(file).splitlines():
+    for line in text_of(file).splitlines():
         if included := re.match(r"\s*-[rc]\s*(\S+)", line):
             inner = (file.parent / included[1]).resolve()
             yield from () if inner in seen else _listed(inner, (*seen, inner))
@@ -112,8 +106,12 @@ def _listed(file: Path, seen: tuple[Path, ...] = ()) -> Iterator[str]:
 
 
 def dependencies(side: Side) -> Dependencies:
-    required, for_tests, locked, files, others = set[str](), set[str](), set[str](), [], set[str]()
-    for folder in dict.fromkeys(side.folders):
+    required: set[str] = set()
+    for_tests: set[str] = set()
+    locked: set[str] = set()
+    others: set[str] = set()  # in forms that only the installer reads
+    files: list[Path] = []
+    for folder in side.folders:
         declared = _toml(folder / "pyproject.toml")
         project = declared.get("project", {})
         required.update(project.get("dependencies", []))
@@ -136,48 +134,50 @@ def dependencies(side: Side) -> Dependencies:
 
 def difference(base: Side, head: Side) -> str:
     """Say how the declared dependencies differ, if they do."""
-    old, new = dependencies(base).declared, dependencies(head).declared
+    old = dependencies(base).declared
+    new = dependencies(head).declared
+    if old == new:
+        return ""
+    only_old = some_of(sorted(old - new), 4) or "nothing more"
+    only_new = some_of(sorted(new - old), 4) or "nothing more"
+    return f"base has {only_old}; head has {only_new}"
 
-    def some(lines: frozenset[str]) -> str:
-        return ", ".join(sorted(lines)[:4]) + ", ..." * (len(lines) > 4) or "nothing more"
 
-    return "" if old == new else f"base has {some(old - new)}; head has {some(new - old)}"
+def declared_name(folder: Path) -> str | None:
+    declared = _toml(folder / "pyproject.toml")
+    names = [
+        declared.get("project", {}).get("name"),
+        declared.get("tool", {}).get("poetry", {}).get("name"),
+        *_setup_value(folder, "metadata", "name"),
+    ]
+    return next((normal_name(name) for name in names if isinstance(name, str)), None)
 
 
 @dataclass(frozen=True)
-class Installed:
-    """The installed copies of a project: their files, and the folders that they were built from."""
+class Distribution:
+    """An installed package. ``source`` is the folder that it was built from, if that is known."""
 
-    files: frozenset[str]
-    sources: tuple[Path, ...]
+    name: str
+    folder: Path
+    paths: list[str]
+    modules: set[str]
+    source: Path | None
+
+    def files(self) -> list[str]:
+        return [os.path.realpath(self.folder / path) for path in self.paths]
 
 
-def installed_copies(sides: Sequence[Side], modules: Collection[str]) -> Installed:
-    """Find them by the project's name, by where they came from, or by the modules in them."""
-    names = set[str]()
-    for folder in (folder for side in sides for folder in side.folders):
-        declared = _toml(folder / "pyproject.toml")
-        tables = declared.get("project", {}), declared.get("tool", {}).get("poetry", {})
-        found = [
-            *(table.get("name") for table in tables),
-            *_setup_value(folder, "metadata", "name"),
-        ]
-        names.update(_normal(name) for name in found if isinstance(name, str))
-    tops = {top for side in sides for top in (side.top, side.repository) if top}
-
-    files, sources = set[str](), []
-    for dist in metadata.distributions():
+def distributions(folders: Sequence[Path]) -> list[Distribution]:
+    found = []
+    for dist in metadata.distributions(path=[str(folder) for folder in folders]):
         paths = [line.rsplit(",", 2)[0] for line in (dist.read_text("RECORD") or "").splitlines()]
-        origin, source = json.loads(dist.read_text("direct_url.json") or "{}"), None
+        if not paths:
+            continue  # it is what a build left in a source tree
+        origin = json.loads(dist.read_text("direct_url.json") or "{}")
+        source = None
         if "dir_info" in origin:
             source = Path(unquote(urlparse(origin["url"]).path)).resolve()
-        from_here = source is not None and any(map(source.is_relative_to, tops))
-        held = {re.split(r"[/.]", path, maxsplit=1)[0] for path in paths}
-        if (
-            from_here
-            or not held.isdisjoint(modules)
-            or (paths and _normal(dist.name or "") in names)
-        ):
-            files.update(os.path.realpath(str(dist.locate_file(path))) for path in paths)
-            sources += [source] if source and from_here else []
-    return Installed(frozenset(files), tuple(sources))
+        modules = {path.partition("/")[0].partition(".")[0] for path in paths}
+        folder = Path(str(dist.locate_file("")))
+        found.append(Distribution(normal_name(dist.name or ""), folder, paths, modules, source))
+    return found

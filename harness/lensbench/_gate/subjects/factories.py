@@ -1,29 +1,38 @@
 """Check solvers: the library's methods, and users' factories."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 from lensbench._benchmark.cases import answers
-from lensbench._benchmark.cases.methods import Method
+from lensbench._benchmark.cases.methods import PEERS, Method
 from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.cases.solver_worker import Prepared, Task
 from lensbench._benchmark.cases.workers import task_for, threads_for, warm_up
-from lensbench._gate.cases import FIRST_SETUP, FIRST_USE, SETUP, Case, pair_seconds, soak_seconds
-from lensbench._gate.pairs import Evidence, Pair, Sampler, Workers, fresh_pair, turn_sizes
+from lensbench._gate import turns
+from lensbench._gate.cases import Case, pair_seconds, soak_seconds
 from lensbench._gate.settings import GateSettings
-from lensbench._gate.sides.launch import SIDES, Tree
+from lensbench._gate.sides.roles import Both, LackingError, Role, SideError
 from lensbench._gate.sides.sources import Side
-from lensbench._gate.verdicts import Metrics, worsened
+from lensbench._gate.turns import Evidence, Measure
+from lensbench._gate.verdicts import Metrics, is_less_accurate, worsened
 from lensbench._output.progress import Progress
 from lensbench._timing.clock import Sample
-from lensbench._timing.failures import WorkerError
+from lensbench._timing.failures import Failure
+
+from . import PROFILE_ROUNDS, PROFILE_SECONDS, Profiles
+from .solver_pairs import Pair, Workers, fresh_pair
 
 _SIZES = {"kernel": (32,), "sor": (96,), "sor-plain": (32,), "dct": (256, 401), "dct-paper": (122,)}
 _MASKED_SIZES = {"kernel": 20, "sor": 48}
-_USUAL_SIZE, _USUAL_MASK = 128, "disc"
+_USUAL_SIZE = 128
+_USUAL_MASK = "disc"
+_ALL = "all"  # as a method, it stands for all those of the library
 _LAYOUTS = 3  # set-ups in each process, each at another place in memory
+_LEAST_SOAK = 0.3  # seconds
+_LEAST_PAIR = 0.09
 
 
 @dataclass(frozen=True)
@@ -35,188 +44,233 @@ class _Job:
     field: str
     optional: bool = False
 
-    def task(self, threads: int) -> Task:
-        return task_for(self.method, make_problem((self.n, self.n), self.field), threads)
-
 
 @dataclass(frozen=True)
 class _Look:
-    """What one side made of a job. ``state`` is "ok", "wrong" or the kind of its failure."""
+    """What one side made of a job."""
 
-    state: str
+    state: Literal["ok", "wrong"] | Failure
     message: str = ""
     seconds: float = 0.0
 
 
 class Factories:
-    def __init__(self, sides: Sequence[Side], settings: GateSettings, workers: Workers) -> None:
-        self._settings, self._workers, self._sides = settings, workers, sides
-        self._trees = [Tree(index, side.top) for index, side in enumerate(sides)]
+    def __init__(self, sides: Both[Side], settings: GateSettings, workers: Workers) -> None:
+        self._sides = sides
+        self._settings = settings
+        self._threads = settings.threads or 1
+        self._workers = workers
         self._jobs: dict[Case, _Job] = {}
+        self.cases: list[Case] = []
 
     def _methods(self, pair: Pair) -> list[Method]:
-        named = list(map(Method, self._settings.methods))
-        if named and all(":" in method.name for method in named):
-            return named
-        names: list[str] = []
-        for side in (1, 0):
-            if not self._sides[side].has_source("lensmass"):
+        labels = self._settings.methods or (_ALL,)
+        named = [Method(label) for label in labels if label != _ALL]
+        for method in named:
+            if method.name in PEERS:
                 raise ValueError(
-                    f"There is no lensmass in {self._sides[side].name}. Give a checkout that has "
-                    "one, or your own code: --methods package.module:factory, or --pytest PATH."
+                    f"{method.name} is part of the harness, not of either side. Leave it out."
                 )
-            names += [] if named else pair.call(side, "library_methods")
-        methods = map(Method, dict.fromkeys(names))
-        return named or [
-            m for m in methods if m.takes_masks or self._settings.field in (None, "square")
-        ]
+        if _ALL in labels or not all(method.is_factory for method in named):
+            self._require_library()
+        if _ALL not in labels:
+            return named
+        names = [name for role in reversed(Role) for name in pair.call(role, "library_methods")]
+        methods = [Method(name) for name in dict.fromkeys(names)]
+        is_masked = self._settings.field not in (None, "square")
+        return [*(method for method in methods if method.takes_masks or not is_masked), *named]
+
+    def _require_library(self) -> None:
+        for role in reversed(Role):
+            side = self._sides[role]
+            if not side.has_source("lensmass"):
+                raise LackingError(
+                    f"There is no lensmass in {side.name}. Give a checkout that has one, or your "
+                    "own code: --methods package.module:factory, or --pytest PATH.",
+                    role,
+                )
 
     def _plan(self, methods: list[Method]) -> None:
         settings = self._settings
+        jobs = {}
         for method in methods:
             for n in settings.sizes or _SIZES.get(method.name, (_USUAL_SIZE,)):
-                self._jobs[Case(f"{method.label} N={n}")] = _Job(
-                    method, n, settings.field or "square"
-                )
+                jobs[f"{method.label} N={n}"] = _Job(method, n, settings.field or "square")
             if method.takes_masks and not (settings.sizes or settings.field):
                 n = _MASKED_SIZES.get(method.name, _USUAL_SIZE)
-                case = Case(f"{method.label} N={n} {_USUAL_MASK}")
-                self._jobs[case] = _Job(method, n, _USUAL_MASK, optional=":" in method.name)
+                job = _Job(method, n, _USUAL_MASK, optional=method.is_factory)
+                jobs[f"{method.label} N={n} {_USUAL_MASK}"] = job
+        self._jobs = {Case(name): job for name, job in jobs.items() if settings.wants(name)}
+        self.cases = list(self._jobs)
 
-    def _load(self, pair: Pair, job: _Job, side: int) -> float:
+    def _task(self, case: Case) -> Task:
+        job = self._jobs[case]
+        return task_for(job.method, make_problem((job.n, job.n), job.field), self._threads)
+
+    def _load(self, pair: Pair, case: Case, role: Role) -> float:
         """Import and compile, and return the time of the first small solve."""
-        pair.call(side, "load", job.method)
-        with pair.blame(side):
-            return warm_up(pair.workers[side], job.method, job.field, self._settings.threads)
+        job = self._jobs[case]
+        pair.call(role, "load", job.method)
+        with pair.blaming(role):
+            return warm_up(pair.workers[role], job.method, job.field, self._threads)
 
-    def _look(self, pair: Pair, side: int, case: Case) -> _Look:
+    def _try_loading(self, pair: Pair, case: Case, role: Role) -> _Look | None:
+        try:
+            self._load(pair, case, role)
+        except SideError as error:
+            return _Look(error.kind, error.reason)
+        return None
+
+    def _look(self, pair: Pair, case: Case, role: Role) -> _Look:
         """Everything that needs no clock. This also leaves FFTW's wisdom for later workers."""
         job = self._jobs[case]
         problem = make_problem((job.n, job.n), job.field)
-        task = task_for(job.method, problem, self._settings.threads)
-        prepared = pair.call(side, "prepare", "case", task)
-        if fault := answers.fault(job.method, prepared.values, problem):
-            return _Look("wrong", f"{SIDES[side]}: {fault}")
-        exact = pair.call(side, "answer", "case", problem.exact)
-        error = answers.errors(exact, exact, problem).exact_rms_error
-        if error is None or not math.isfinite(error):
-            return _Look("wrong", f"{SIDES[side]}: the answer for noise-free input is not finite")
-        peak = pair.call(side, "first_use", task).peak_bytes
-        case.metrics[side] = Metrics(None, None, error, prepared.iterations, peak)
+        task = task_for(job.method, problem, self._threads)
+        try:
+            prepared = pair.call(role, "prepare", "case", task)
+            if fault := answers.fault(job.method, prepared.values, problem):
+                return _Look("wrong", fault)
+            exact = pair.call(role, "answer", "case", problem.exact)
+            peak = pair.call(role, "first_use", task).peak_bytes
+        except SideError as error:
+            return _Look(error.kind, error.reason)
+        rms_error = answers.errors(exact, exact, problem).exact_rms_error
+        if rms_error is None or not math.isfinite(rms_error):
+            return _Look("wrong", "the answer for noise-free input is not finite")
+        case.metrics[role] = Metrics(None, None, rms_error, prepared.iterations, peak)
         return _Look("ok", seconds=prepared.seconds)
 
     def _inspect(self, pair: Pair, case: Case) -> None:
         job = self._jobs[case]
+        failures = pair.on_both(partial(self._try_loading, pair, case))
+        looks = Both(*(failures[role] or self._look(pair, case, role) for role in Role))
+        for role, look in zip(Role, looks, strict=True):
+            if look.state != "died":
+                pair.account(role, "" if look.state == "wrong" else look.message)
+        _judge(case, looks.base, looks.head, job.optional)
+        if case.verdict is not None:
+            return
+        base = case.metrics[Role.BASE]
+        head = case.metrics[Role.HEAD]
+        if not self._settings.two_sided:
+            case.worse = worsened(base, head)
+            case.may_be_accepted = not is_less_accurate(base, head)
+        case.single_threaded = threads_for(job.method, self._threads) == 1
+        loops = turns.loops_in_a_turn(max(look.seconds for look in looks))
+        seconds = soak_seconds(len(self._jobs), _LEAST_SOAK)
 
-        def loaded(side: int) -> WorkerError | None:
-            try:
-                self._load(pair, job, side)
-            except WorkerError as error:
-                return error
-            return None
+        def soaked(role: Role) -> Sequence[Sample]:
+            return turns.soak(partial(pair.call, role, "sample", "case", loops), seconds)
 
-        looks = []
-        for side, trouble in enumerate(pair.on_both(loaded)):
-            try:
-                if trouble is not None:
-                    raise trouble
-                looks.append(self._look(pair, side, case))
-            except WorkerError as error:
-                trouble = error
-                looks.append(_Look(error.kind, str(error)))
-            pair.account(side, trouble)
-        _judge(case, looks[0], looks[1], job.optional)
-        if case.verdict is None:
-            case.alone = threads_for(job.method, self._settings.threads) == 1
-            loops = turn_sizes([look.seconds for look in looks], 0)[0]
-            case.learn(pair.soak(_sampler(pair, loops), soak_seconds(len(self._jobs))))
+        case.learn(pair.on_both(soaked))
 
-    def first_look(self, progress: Progress) -> list[Case]:
-        """Inspect each case. A crash ends one case, and the rest get new workers."""
+    def first_look(self, progress: Progress) -> None:
+        """A crash ends one case, and the rest get new workers."""
         waiting: list[Case] | None = None
         while waiting is None or waiting:
-            with fresh_pair(self._workers, self._trees, 0) as pair:
+            with fresh_pair(self._workers, 0) as pair:
                 if waiting is None:
                     self._plan(self._methods(pair))
-                    waiting = list(self._jobs)[::-1]
-                while waiting and pair.alive:
-                    case = waiting.pop()
+                    waiting = list(self.cases)
+                while waiting and pair.is_alive:
+                    case = waiting.pop(0)
                     progress(1 - len(waiting) / len(self._jobs), f"checking {case.name}")
                     try:
                         self._inspect(pair, case)
-                    except WorkerError as error:
-                        case.settle("broken", str(error))
-        return [c for c, job in self._jobs.items() if not (job.optional and c.verdict == "skipped")]
+                    except SideError as error:
+                        case.break_by(error)
+                    if self._jobs[case].optional and case.verdict == "skipped":
+                        self.cases.remove(case)
 
-    def measure(self, waiting: Sequence[Case], index: int) -> None:
-        cases = sorted((case for case in waiting if case in self._jobs), key=lambda c: c.alone)
+    def measure(self, waiting: Sequence[Case], pair: int) -> None:
+        cases = [case for case in waiting if case in self._jobs]
         if not cases:
             return
-        case, found = cases[0], {}
+        case = cases[0]  # an error falls to the case that was running
+        found = {}
         try:
-            with fresh_pair(self._workers, self._trees, index) as pair:
-                first_uses, saved = {}, 0.0
+            with fresh_pair(self._workers, pair) as workers:
+                first_uses = {}
+                spared = 0.0
                 for case in cases:
-                    base, head = pair.on_both(partial(self._load, pair, self._jobs[case]))
+                    base, head = workers.on_both(partial(self._load, workers, case))
                     # Cases share imports: what head spared an earlier one may fall to this one.
-                    first_uses[case] = base, max(head - saved, min(base, head))
-                    saved = max(0.0, saved + base - head)
+                    first_uses[case] = Both(base, max(head - spared, min(base, head)))
+                    spared = max(0.0, spared + base - head)
                 for case in cases:
-                    if case.alone:
-                        pair.share_a_core()
-                    found[case] = self._evidence(pair, case, pair_seconds(len(cases)))
-                    found[case].starts[FIRST_USE] = first_uses[case]
-                pair.on_both(pair.account)
-        except WorkerError as error:
-            case.settle("broken", str(error))
+                    sharing = workers.children if case.single_threaded else []
+                    with turns.sharing_a_core(sharing, pair):
+                        seconds = pair_seconds(len(cases), _LEAST_PAIR)
+                        found[case] = self._evidence(workers, case, seconds)
+                    found[case].starts[Measure.FIRST_USE] = first_uses[case]
+                workers.on_both(workers.account)
+        except SideError as error:
+            case.break_by(error)
             return
         for case, evidence in found.items():
             case.add(evidence)
 
     def _evidence(self, pair: Pair, case: Case, seconds: float) -> Evidence:
-        task, evidence, setups = self._jobs[case].task(self._settings.threads), Evidence(), []
+        task = self._task(case)
+        evidence = Evidence()
+        set_ups: list[Both[Prepared]] = []
         for layout in range(_LAYOUTS):
-            made: dict[int, Prepared] = {
-                s: pair.call(s, "prepare", "case", task) for s in pair.order
-            }
-            both = made[0], made[1]
-            setups.append([each.setup_seconds for each in both])
-            evidence.starts.setdefault(
-                FIRST_SETUP, [e.setup_seconds + e.first_seconds for e in both]
-            )
-            loops, turns = turn_sizes([each.seconds for each in both], seconds / _LAYOUTS)
-            run = pair.take_turns(_sampler(pair, loops), turns, 0 if layout else case.calls)
+            order = pair.order[::-1] if layout % 2 else pair.order
+            made = Both.of({role: pair.call(role, "prepare", "case", task) for role in order})
+            set_ups.append(made)
+            call_seconds = max(each.seconds for each in made)
+            loops = turns.loops_in_a_turn(call_seconds)
+            least_calls = case.least_calls if layout == 0 else 0
+            count = turns.turns_to_fill(seconds / _LAYOUTS, call_seconds, loops, least_calls)
+            run = [
+                Both.of({role: pair.call(role, "sample", "case", loops) for role in roles})
+                for roles in turns.in_abba_order(order, count)
+            ]
             evidence.runs.append(run)
-        evidence.starts = {SETUP: list(map(min, *setups))} | evidence.starts
+        fastest = [min(made[role].setup_seconds for made in set_ups) for role in Role]
+        first = [each.setup_seconds + each.first_seconds for each in set_ups[0]]
+        evidence.starts = {Measure.SET_UP: Both(*fastest), Measure.FIRST_CALL: Both(*first)}
         return evidence
 
+    def profiles(self, cases: Sequence[Case]) -> Iterator[Profiles]:
+        for case in filter(self._jobs.__contains__, cases):
+            with fresh_pair(self._workers, 0) as pair:
+                yield self._profiles(pair, case)
 
-def _sampler(pair: Pair, loops: int) -> Sampler:
-    def sample(side: int) -> Sample:
-        taken: Sample = pair.call(side, "sample", "case", loops)
-        return taken
-
-    return sample
+    def _profiles(self, pair: Pair, case: Case) -> Profiles:
+        task = self._task(case)
+        pair.on_both(partial(self._load, pair, case))
+        request: tuple[object, ...] = ("profile_set_up", task)
+        loops = 1
+        if case.slower in (Measure.CALL, Measure.TOTAL):
+            seconds = max(pair.call(role, "prepare", "case", task).seconds for role in Role)
+            loops = max(turns.loops_in_a_turn(seconds, PROFILE_SECONDS), case.least_calls)
+            loops = min(loops, max(1, 2**27 // task.u.nbytes))  # each call has inputs of its own
+            request = ("profile", "case", loops)
+        found = Profiles(case, Both([], []), loops, Both(*(side.top for side in self._sides)))
+        with turns.sharing_a_core(pair.children if case.single_threaded else [], 0):
+            for roles in turns.in_abba_order(pair.order, PROFILE_ROUNDS):
+                for role in roles:
+                    found.rounds[role].append(pair.call(role, str(request[0]), *request[1:]))
+        return found
 
 
 def _judge(case: Case, base: _Look, head: _Look, optional: bool) -> None:
-    """Settle what needs no timing."""
+    """Settle a case that a side cannot do, or gets wrong."""
     lacking = ("absent", "declined")
     if optional and base.state != "ok" and "died" not in (base.state, head.state):
-        case.settle("new" if head.state == "ok" else "skipped", base.message)
+        case.blame(Role.BASE, "new" if head.state == "ok" else "skipped", base.message)
     elif head.state == "wrong":
-        case.settle("wrong", head.message)
+        case.blame(Role.HEAD, "wrong", head.message)
     elif head.state == "declined" and base.state in lacking:
-        case.settle("skipped", head.message)
+        case.blame(Role.HEAD, "skipped", head.message)
     elif head.state in lacking:
-        case.settle("gone", head.message)
+        case.blame(Role.HEAD, "gone", head.message)
     elif head.state != "ok":
-        case.settle("broken", head.message)
+        case.blame(Role.HEAD, "broken", head.message)
     elif base.state in lacking:
-        case.settle("new", base.message)
+        case.blame(Role.BASE, "new", base.message)
     elif base.state == "wrong":
-        case.settle("not compared", f"head is right, so not timed against {base.message}")
+        case.blame(Role.BASE, "not compared", f"{base.message}. Head is right, and was not timed")
     elif base.state != "ok":
-        case.settle("broken", base.message)
-    elif reasons := worsened(*case.metrics):
-        case.settle("regression", *reasons)
+        case.blame(Role.BASE, "broken", base.message)

@@ -1,0 +1,101 @@
+"""The command that searches a range of commits."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit
+
+from . import gate
+from .options import Folder, Json, Overwrite, Resume, output_folder, resumable, wrote
+from .sweep import Field, Sizes
+
+if TYPE_CHECKING:
+    from lensbench._gate.history.records import History
+
+_FIGURE = "history.png"
+
+
+def _deliver(result: "History", folder: Path, json: bool) -> None:
+    from lensbench._gate.history.display import as_text
+    from lensbench._gate.history.figure import history_figure
+    from lensbench._gate.history.records import FILE
+    from lensbench._output.files import to_json
+    from lensbench._output.style import save
+
+    if result.complete and not any(result.times.values()):
+        reasons = [failure.reason for each in result.comparisons for failure in each.failures]
+        raise ValueError(f"No two commits of the range could be compared: {reasons[-1]}")
+    print(to_json(result) if json else as_text(result), end="")
+    if any(result.times.values()):
+        save(history_figure(result), folder / _FIGURE)
+        wrote(folder / FILE, folder / _FIGURE)
+    raise Exit(0 if result.complete and not result.unclear else 3)
+
+
+def history(
+    commits: Annotated[str, Argument(metavar="A..B", help="A range, such as v1.0..main.")],
+    pytest_args: gate.PytestArguments = None,
+    pytest: gate.Pytest = None,
+    keyword: gate.Keyword = None,
+    methods: gate.Methods = None,
+    sizes: Sizes = None,
+    field: Field = None,
+    only: gate.Only = None,
+    threshold: gate.Threshold = None,
+    python: gate.Python = None,
+    threads: gate.Threads = None,
+    one_at_a_time: gate.OneAtATime = None,
+    build: gate.Build = None,
+    isolate: gate.Isolate = None,
+    max_pairs: gate.MaxPairs = None,
+    max_time: gate.MaxTime = None,
+    timeout: gate.Timeout = None,
+    json: Json = False,
+    out: Folder = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find the commits at which a case became slower or faster."""
+    from lensbench._gate.history import measuring, records
+    from lensbench._gate.options import given_options
+    from lensbench._output.files import require_free, to_json, write_text
+    from lensbench._output.progress import progress, warn
+    from lensbench._timing.child import OutOfTimeError
+
+    given = given_options(
+        pytest=pytest,
+        keyword=keyword,
+        pytest_args=pytest_args,
+        methods=methods,
+        sizes=sizes,
+        field=field,
+        only=only,
+        threshold=threshold,
+        python=python,
+        threads=threads,
+        one_at_a_time=one_at_a_time,
+        build=build,
+        isolate=isolate,
+        max_pairs=max_pairs,
+        max_time=max_time,
+        timeout=timeout,
+    )
+    line = measuring.commits_in(commits)
+    settings = measuring.settings_for(given)
+    folder = output_folder(out, "history", resume)
+    file = folder / records.FILE
+    require_free([file, folder / _FIGURE], overwrite or resume)
+    kept = [measuring.new_history(line, settings)]
+    if resume:
+        kept = [measuring.resumed(records.read_history(file), kept[0])]
+
+    def keep(result: "History") -> None:
+        kept.append(result)
+        write_text(file, to_json(result))
+
+    with resumable(folder), progress() as report, suppress(OutOfTimeError):
+        measuring.trace(kept[0], settings, measuring.gate_for(settings), keep, report)
+    if not kept[-1].complete and kept[-1].comparisons:
+        warn(f"Out of time. To go on, add: --resume --out {folder}")
+    _deliver(kept[-1], folder, json)

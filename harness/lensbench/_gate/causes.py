@@ -1,0 +1,172 @@
+"""Why a case is slower: the functions whose own time grew, from a profile of each side."""
+
+import ast
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from lensbench._timing.child import HARNESS
+from lensbench._timing.tracing import FunctionTime
+
+from .sides.files import is_source
+from .sides.roles import Both, Role
+from .subjects import Profiles
+from .verdicts import Cause, Explanation
+
+_MOST_CAUSES = 3
+_LEAST_SHARE = 0.15  # of all the growth, for a function to be named
+_COMPILED_NAME = re.compile(r"<(?:built-in (?:method|function) |method ')([\w.]+)")
+
+
+@dataclass(frozen=True)
+class _Definition:
+    """``code`` is without comments and layout."""
+
+    name: str
+    first: int
+    line: int
+    last: int
+    code: str
+
+
+@dataclass(frozen=True)
+class _Function:
+    """The same on both sides, even if it has moved within its file."""
+
+    file: str
+    name: str
+
+
+@dataclass
+class _Cost:
+    """``seconds`` includes those of the ``compiled`` functions that it calls."""
+
+    seconds: float = 0.0
+    calls: int = 0
+    line: int = 0
+    code: str | None = None
+    compiled: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+
+def _definitions(node: ast.AST, prefix: str = "") -> Iterator[_Definition]:
+    """Outer functions come before those that they hold."""
+    for child in ast.iter_child_nodes(node):
+        inner = prefix
+        if isinstance(child, ast.FunctionDef | ast.AsyncFunctionDef):
+            first = min(each.lineno for each in (child, *child.decorator_list))
+            last = child.end_lineno or child.lineno
+            yield _Definition(prefix + child.name, first, child.lineno, last, ast.dump(child))
+        if isinstance(child, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+            inner = f"{prefix}{child.name}."
+        yield from _definitions(child, inner)
+
+
+class _Source:
+    """One side's functions. ``tops`` are the folders that have its files."""
+
+    def __init__(self, tops: Sequence[Path]) -> None:
+        self._tops = tops
+        self._parsed: dict[Path, list[_Definition]] = {}
+
+    def _inner_path(self, file: Path) -> Path | None:
+        return next((file.relative_to(top) for top in self._tops if file.is_relative_to(top)), None)
+
+    def _holder(self, file: Path, line: int) -> _Definition | None:
+        if file not in self._parsed:
+            try:
+                self._parsed[file] = list(_definitions(ast.parse(file.read_bytes())))
+            except (OSError, SyntaxError, ValueError):  # the project's Python may be a newer one
+                self._parsed[file] = []
+        holders = [each for each in self._parsed[file] if each.first <= line <= each.last]
+        return holders[-1] if holders else None
+
+    def costs(self, entries: list[FunctionTime]) -> dict[_Function, _Cost]:
+        """A comprehension or a lambda counts towards the function that it is written in."""
+        costs: dict[_Function, _Cost] = defaultdict(_Cost)
+        for entry in entries:
+            file = Path(entry.file)
+            inner = self._inner_path(file)
+            holder = None if inner is None else self._holder(file, entry.line)
+            shown = inner or Path(*file.parts[-2:])
+            if file.is_relative_to(HARNESS):  # our loop, which called a compiled function itself
+                cost = costs[_Function("", "the benchmarked call")]
+            else:
+                cost = costs[_Function(str(shown), holder.name if holder else entry.name)]
+            cost.seconds += entry.seconds
+            cost.line = holder.line if holder else entry.line
+            cost.code = holder.code if holder else None
+            if holder is None or not entry.name.startswith("<"):
+                cost.calls += entry.calls
+            if entry.compiled:
+                cost.compiled[entry.compiled] += entry.seconds
+        return costs
+
+
+def _least_costs(source: _Source, rounds: list[list[FunctionTime]]) -> dict[_Function, _Cost]:
+    """Noise only adds time, so each function's fastest round is the best guide."""
+    costs = [source.costs(entries) for entries in rounds]
+    functions = {function: None for found in costs for function in found}
+    return {
+        function: min((found[function] for found in costs), key=lambda cost: cost.seconds)
+        for function in functions
+    }
+
+
+def _cause(function: _Function, base: _Cost, head: _Cost, loops: int, all_growth: float) -> Cause:
+    growth = {name: seconds - base.compiled[name] for name, seconds in head.compiled.items()}
+    compiled = max(growth, key=growth.__getitem__, default=None)
+    if compiled is None or growth[compiled] < 0.6 * (head.seconds - base.seconds):
+        compiled = None
+    elif match := _COMPILED_NAME.match(compiled):
+        compiled = match[1].removeprefix("builtins.")
+    return Cause(
+        function=function.name,
+        file=function.file,
+        line=head.line,
+        share=(head.seconds - base.seconds) / all_growth,
+        base_calls=base.calls / loops,
+        head_calls=head.calls / loops,
+        touched=head.code is not None and head.code != base.code,
+        compiled=compiled,
+    )
+
+
+def explain(profiles: Profiles, sites: Both[Path | None], changed: Sequence[Path]) -> Explanation:
+    """``sites`` are the sides' builds, and ``changed`` the files that differ between the sides."""
+    if not all(profiles.rounds):
+        return Explanation(note="the profile failed")
+    costs = {}
+    for role in Role:
+        source = _Source(list(filter(None, (sites[role], profiles.tops[role]))))
+        costs[role] = defaultdict(_Cost, _least_costs(source, profiles.rounds[role]))
+    base = costs[Role.BASE]
+    head = costs[Role.HEAD]
+    growth = {function: cost.seconds - base[function].seconds for function, cost in head.items()}
+    all_growth = sum(seconds for seconds in growth.values() if seconds > 0)
+    if all_growth < 0.02 * sum(cost.seconds for cost in base.values()) or not all_growth:
+        return Explanation(note="a profile of the main thread does not show where the time went")
+
+    largest = sorted(growth, key=growth.__getitem__, reverse=True)[:_MOST_CAUSES]
+    named = [function for function in largest if growth[function] >= _LEAST_SHARE * all_growth]
+    if not named:
+        return Explanation(note="the time is spread too thinly over the functions to name one")
+    causes = [_cause(each, base[each], head[each], profiles.loops, all_growth) for each in named]
+    # A function that only head calls has no code on base's side to be compared with.
+    changed_names = {path.name for path in changed}
+    causes = [
+        cause if Path(cause.file).name in changed_names else replace(cause, touched=False)
+        for cause in causes
+    ]
+    first = causes[0]
+    is_as_before = not first.touched and first.base_calls == first.head_calls
+    has_new_compiled_code = any(is_source(path) and path.suffix != ".py" for path in changed)
+    note = ""
+    if first.compiled or not first.file:
+        note = "the time is in compiled code, which a profile cannot see into"
+    elif is_as_before and has_new_compiled_code:
+        note = "the time is probably in compiled code that it calls, whose source has changed"
+    elif sum(growth[function] for function in named) < all_growth / 2:
+        note = "most of the time is spread thinly over other functions"
+    return Explanation(tuple(causes), note)

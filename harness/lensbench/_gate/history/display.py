@@ -1,0 +1,95 @@
+"""A history for people."""
+
+import textwrap
+from collections.abc import Iterator
+
+from lensbench._output.tables import printable, some_of
+
+from .records import History, Span
+
+_MOST_CASES = 4  # shown for one commit
+_SHORT = 10  # digits of a hash
+_BLIND_SPOT = "Two changes that cancel can hide between the commits that were timed."
+
+
+def _change(span: Span) -> str:
+    direction = "slower" if span.ratio > 1 else "faster"
+    figure = f"{direction}, {span.ratio - 1:+.1%}"
+    if span.low is not None and span.high is not None:
+        figure += f" ({span.low - 1:+.1%} to {span.high - 1:+.1%})"
+    return f"  {span.case}: {figure}"
+
+
+def _groups(spans: list[Span]) -> Iterator[tuple[Span, list[str]]]:
+    """The spans with the same ends, and a line for each of their largest changes."""
+    by_ends: dict[tuple[str, str], list[Span]] = {}
+    for span in spans:
+        by_ends.setdefault((span.after, span.commit), []).append(span)
+    for group in by_ends.values():
+        group.sort(key=lambda span: max(span.ratio, 1 / span.ratio), reverse=True)
+        lines = [_change(span) for span in group[:_MOST_CASES]]
+        if len(group) > _MOST_CASES:
+            lines.append(f"  and {len(group) - _MOST_CASES} more, which are in the JSON")
+        yield group[0], lines
+
+
+def _range(span: Span) -> str:
+    return f"{span.after[:_SHORT]}..{span.commit[:_SHORT]}"
+
+
+def _headline(history: History) -> str:
+    commits = len({step.commit for step in history.steps})
+    found = f"Steps at {commits} commit(s)" if commits else "No step"
+    if history.creeps:
+        found += ", and a slow creep"
+    if history.unclear:
+        found += ", but some spans were too noisy to tell"
+    return found if history.complete else f"{found} so far: the search was not finished"
+
+
+def _limits(history: History) -> list[str]:
+    """What was not timed, and so is not covered by the result."""
+    lines = []
+    failures = {f.commit: f.reason for each in history.comparisons for f in each.failures[::-1]}
+    for commit, reason in list(failures.items())[:_MOST_CASES]:
+        lines.append(f"Stepped over {commit[:_SHORT]}, where not all could be run: {reason}")
+    if len(failures) > _MOST_CASES:
+        lines.append(f"Stepped over {len(failures) - _MOST_CASES} more, which are in the JSON.")
+    partial: dict[str, list[str]] = {}
+    whole = history.commits[0].commit, history.commits[-1].commit
+    for case, points in history.times.items():
+        if history.complete and points and (points[0].commit, points[-1].commit) != whole:
+            ends = f"{points[0].commit[:_SHORT]}..{points[-1].commit[:_SHORT]}"
+            partial.setdefault(ends, []).append(case)
+    lines += [f"Timed only over {ends}: {some_of(cases)}." for ends, cases in partial.items()]
+    failed = {f.case for each in history.comparisons for f in each.failures if f.case}
+    never = sorted(case for case in failed if not history.times.get(case) and "::" in case)
+    if never and history.complete:
+        lines.append(f"Never timed: {some_of(never)}.")
+    return [*lines, _BLIND_SPOT]
+
+
+def as_text(history: History) -> str:
+    subjects = {each.commit: each.subject for each in history.commits}
+    counts = (
+        f"{len(history.commits) - 1} commit(s), {len(history.times)} case(s) and "
+        f"{len(history.comparisons)} comparison(s). Threshold: {100 * history.threshold:g}%."
+    )
+    lines = [_headline(history), counts, ""]
+    for step, changes in _groups(history.steps):
+        lines.append(f"{step.commit[:_SHORT]} {subjects[step.commit][:80]}")
+        others = [commit[:_SHORT] for commit in (step.candidates or [])[:-1]]
+        if others:
+            lines.append(f"  or {some_of(others)}, which could not be timed")
+        lines += changes
+    for creep, changes in _groups(history.creeps):
+        lines += [f"A creep over {_range(creep)}, which no single commit explains", *changes]
+    for span, changes in _groups(history.unclear):
+        lines += [f"Too noisy, or too near the threshold, to tell over {_range(span)}", *changes]
+    if lines[-1]:
+        lines.append("")
+    for limit in _limits(history):
+        lines += textwrap.wrap(
+            printable(limit), 100, subsequent_indent="  ", break_long_words=False
+        )
+    return "".join(f"{printable(line)}\n" for line in lines)

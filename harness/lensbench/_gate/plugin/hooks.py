@@ -1,0 +1,200 @@
+"""The plug-in. pytest runs the tests as it always does, and each waits for the gate's word."""
+
+import inspect
+import json
+import os
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
+from functools import partial, wraps
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+from ..._timing.failures import described
+from ..._timing.parent import Parent
+from . import messages as said
+from .fixtures import PlainFixture, take_over_fixtures
+from .messages import Ended, Outcome
+from .names import Namer
+from .targets import Repeated, Target
+
+_NAMES = ("benchmark", "codspeed_benchmark")  # of the fixtures, and of the markers
+
+# A project's settings must not switch the benchmarks off, move them to other processes, repeat or
+# stop them, or save their times, which are not what pytest-benchmark would have measured.
+_OVERRIDES: dict[str, object] = {
+    "benchmark_autosave": None,
+    "benchmark_compare": [],
+    "benchmark_compare_fail": None,
+    "benchmark_enable": True,
+    "benchmark_histogram": [],
+    "benchmark_json": None,
+    "benchmark_save": None,
+    "benchmark_skip": False,
+    "codspeed": False,
+    "continue_on_collection_errors": True,
+    "dist": "no",
+    "maxfail": 0,
+    "reruns": 0,
+    "stepwise": False,
+    "tx": [],
+    "usepdb": False,
+}
+
+
+def _has_fixture(item: pytest.Item) -> bool:
+    return any(name in getattr(item, "fixturenames", ()) for name in _NAMES)
+
+
+def _has_marker(item: pytest.Item) -> bool:
+    return any(item.get_closest_marker(name) for name in _NAMES)
+
+
+def _failure(call: pytest.CallInfo[None], report: pytest.TestReport) -> Ended:
+    error = call.excinfo.value if call.excinfo else None
+    if report.skipped:
+        return Ended(Outcome.SKIPPED, getattr(report, "wasxfail", str(error)))
+    message = described(error) if error else str(report.longrepr)
+    if call.when == "call" and isinstance(error, AssertionError | pytest.fail.Exception):
+        return Ended(Outcome.WRONG, message)
+    return Ended(Outcome.RAISED, message)
+
+
+class Plugin:
+    def __init__(self, parent: Parent, start: said.Start) -> None:
+        self._parent = parent
+        self._start = start
+        self._namer = Namer(start.top)
+        self._names: dict[pytest.Item, str] = {}
+        self._errors: dict[str, str] = {}
+        self._deselected = 0
+        self._whole: frozenset[str] = frozenset()
+        self._failure: Ended | None = None  # of the test that is running,
+        self._timed: list[Any] = []  # and the fixture that it has used
+        self.wants_audit = True
+
+    def _reply(self, reply: said.Reply) -> None:
+        said.send(self._parent.replies, reply)
+
+    def _request(self) -> Any:
+        return said.receive(self._parent.requests)
+
+    def _serve(self, target: Target, fixture: Any) -> Any:
+        if self._timed:
+            raise RuntimeError("A benchmark fixture can only be used once in a test.")
+        self._timed.append(fixture)
+        self._reply(said.Ready(target.rounds))
+        while not isinstance(request := self._request(), said.Leave):
+            self._reply(target.answer(request))
+        return target.finish()
+
+    @pytest.fixture
+    def benchmark(self, request: pytest.FixtureRequest) -> PlainFixture:
+        """Any other plug-in's fixture of this name is registered later, and so overrides it."""
+        return PlainFixture(request.node.name)
+
+    @pytest.hookimpl(hookwrapper=True, tryfirst=True)
+    def pytest_load_initial_conftests(self, early_config: Any) -> Generator[None, Any, None]:
+        early_config.known_args_namespace.cov_source = []  # coverage would slow every line
+        yield
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_configure(self, config: pytest.Config) -> None:
+        for name, value in _OVERRIDES.items():
+            if hasattr(config.option, name):
+                setattr(config.option, name, value)
+        if getattr(config.option, "randomly_seed", None) == "default":
+            config.option.randomly_seed = 0  # both sides must draw the same inputs
+        os.environ.pop("CODSPEED_ENV", None)
+        config.addinivalue_line("markers", "benchmark: time this test")
+        take_over_fixtures(self._serve)
+
+    @pytest.hookimpl(optionalhook=True, tryfirst=True)
+    def pytest_timeout_set_timer(self) -> bool:
+        """A test spends much of its time waiting for its turn. The gate has its own timeout."""
+        return True
+
+    def pytest_ignore_collect(self, collection_path: Path) -> bool | None:
+        wanted = self._start.files
+        if wanted is None or collection_path.is_dir() or collection_path.name == "__init__.py":
+            return None
+        return None if os.path.relpath(collection_path, self._start.top) in wanted else True
+
+    def pytest_itemcollected(self, item: pytest.Item) -> None:
+        self._names[item] = self._namer.name(item)
+
+    def pytest_deselected(self, items: Sequence[pytest.Item]) -> None:
+        self._deselected += sum(_has_fixture(item) or _has_marker(item) for item in items)
+
+    def pytest_exception_interact(self, node: Any, call: Any, report: Any) -> None:
+        if report.when == "collect":
+            error = call.excinfo.value
+            self._errors[self._namer.file(node.path)] = described(error.__cause__ or error)
+
+    def _test(self, item: pytest.Item) -> said.Test:
+        if item not in self._names:  # a plug-in made it after collection
+            self.pytest_itemcollected(item)
+        return said.Test(
+            name=self._names[item],
+            file=os.path.relpath(item.path, self._start.top),
+            has_fixture=_has_fixture(item),
+            has_marker=_has_marker(item),
+            may_ask="request" in getattr(item, "fixturenames", ()),
+        )
+
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_runtestloop(self, session: pytest.Session) -> Generator[None, Any, None]:
+        self._parent.record_faults()  # pytest has pointed them elsewhere
+        tests = [self._test(item) for item in session.items]
+        self._reply(said.Collected(tests, self._errors, self._deselected))
+        plan: said.Plan = self._request()
+        self._reply(said.Done())
+        items = {self._names[item]: item for item in session.items}
+        session.items[:] = [items[name] for name in plan.names]
+        self._whole = plan.whole
+        outcome = yield
+        if outcome.excinfo is None:
+            self.wants_audit = self._request().audit
+
+    @pytest.hookimpl(hookwrapper=True, tryfirst=True)
+    def pytest_runtest_protocol(self) -> Generator[None, Any, None]:
+        self._request()  # Enter
+        self._failure = None
+        self._timed.clear()
+        outcome = yield
+        if outcome.excinfo is None:
+            self._reply(self._ending())
+
+    def _ending(self) -> Ended:
+        if not self._timed:
+            return self._failure or Ended(Outcome.SKIPPED, "it never calls its benchmark")
+        group = getattr(self._timed[0], "group", None)
+        extra_info = getattr(self._timed[0], "extra_info", None) or None
+        return replace(
+            self._failure or Ended(Outcome.TIMED),
+            group=str(group) if group else None,
+            extra_info=json.loads(json.dumps(extra_info, default=str, skipkeys=True)),
+        )
+
+    def _timed_whole(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(function)
+        def test(*args: Any, **kwargs: Any) -> Any:
+            return self._serve(Repeated(partial(function, *args, **kwargs)), None)
+
+        return test
+
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_runtest_call(self, item: Any) -> Generator[None, Any, None]:
+        if self._names[item] in self._whole:
+            # The bare function, where it can be called so, leaves pytest's own overhead out.
+            is_plain = type(item) is pytest.Function and not inspect.iscoroutinefunction(item.obj)
+            attribute = "obj" if is_plain else "runtest"
+            setattr(item, attribute, self._timed_whole(getattr(item, attribute)))
+        yield
+
+    @pytest.hookimpl(hookwrapper=True, tryfirst=True)
+    def pytest_runtest_makereport(self, call: pytest.CallInfo[None]) -> Generator[None, Any, None]:
+        report = (yield).get_result()
+        if not report.passed and self._failure is None:
+            self._failure = _failure(call, report)

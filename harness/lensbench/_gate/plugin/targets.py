@@ -1,0 +1,151 @@
+"""What a benchmark calls: a function as often as the gate likes, or a pedantic one's rounds."""
+
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from ..._timing.clock import Reading, Sample, stopwatch
+from ..._timing.tracing import peak_bytes, profile
+from .messages import Done, Profile, Profiled, Reply, Time, Timed, Weigh, Weighed
+
+_SLOW = 0.05  # seconds: such a call is not made once more, merely for its result
+Call = Callable[[], Any]
+
+
+class Target:
+    """``times`` has the seconds per call of each batch so far."""
+
+    rounds: int | None = None
+    pauses_gc = False
+
+    def __init__(self) -> None:
+        self.times: list[float] = []
+        self._result: Any = None
+
+    def _batches(self, loops: int) -> Iterator[tuple[Call, int]]:
+        """Yield a call and how often to make it, with any set-up and teardown around that."""
+        raise NotImplementedError
+
+    def finish(self) -> Any:
+        """Make the calls that the test still expects, and return its result."""
+        raise NotImplementedError
+
+    def _keeping(self, call: Call) -> Call:
+        def keep() -> None:
+            self._result = call()
+
+        return keep
+
+    @contextmanager
+    def _gc_as_asked(self) -> Iterator[None]:
+        resumes = self.pauses_gc and gc.isenabled()
+        if resumes:
+            gc.disable()
+        try:
+            yield
+        finally:
+            if resumes:
+                gc.enable()
+
+    def _sample(self, loops: int) -> Sample | None:
+        readings: list[Reading] = []
+        calls = 0
+        for call, calls in self._batches(loops):
+            with self._gc_as_asked():
+                readings.append(stopwatch(call, calls))
+        self.times += [each.own for each in readings]
+        return Sample.of(readings, calls) if readings else None
+
+    def _time(self, request: Time) -> Reply:
+        warming = self._sample(1) if request.warm and self.rounds is None else None
+        sample = self._sample(request.loops)
+        if sample is None:
+            return Done()
+        if warming is not None:  # it counts in the total, since it may be the call that stalls
+            sample = sample._replace(total=sample.total + warming.total, calls=sample.calls + 1)
+        return Timed(sample)
+
+    def answer(self, request: Time | Profile | Weigh) -> Reply:
+        if isinstance(request, Time):
+            return self._time(request)
+        if isinstance(request, Weigh):
+            peaks = [peak_bytes(call) for call, _ in self._batches(1)]
+            return Weighed(peaks[0]) if peaks else Done()
+        profiles = [profile(call, calls) for call, calls in self._batches(request.loops)]
+        return Profiled([each for found in profiles for each in found]) if profiles else Done()
+
+
+class Repeated(Target):
+    def __init__(self, call: Call, pauses_gc: bool = False) -> None:
+        super().__init__()
+        self._call = call
+        self.pauses_gc = pauses_gc
+
+    def _batches(self, loops: int) -> Iterator[tuple[Call, int]]:
+        yield (self._call if self.times else self._keeping(self._call)), loops
+
+    def finish(self) -> Any:
+        if self.times and self.times[-1] >= _SLOW:
+            return self._result
+        return self._call()
+
+
+class Pedantic(Target):
+    """Takes the arguments of pytest-benchmark's ``pedantic``, and makes exactly its calls."""
+
+    rounds: int
+
+    def __init__(
+        self,
+        target: Callable[..., Any],
+        args: Any = (),
+        kwargs: Any = None,
+        setup: Call | None = None,
+        teardown: Callable[..., Any] | None = None,
+        rounds: int = 1,
+        warmup_rounds: int = 0,
+        iterations: int = 1,
+    ) -> None:
+        if rounds < 1 or iterations < 1 or warmup_rounds < 0:
+            raise ValueError(
+                "rounds and iterations must be positive, and warmup_rounds at least 0."
+            )
+        if iterations > 1 and setup is not None:
+            raise ValueError("A pedantic benchmark with a setup can have only one iteration.")
+        super().__init__()
+        self._target = target
+        self._arguments = args, kwargs or {}
+        self._setup = setup
+        self._teardown = teardown
+        self._iterations = iterations
+        self._warmups_left = warmup_rounds
+        self._rounds_left = self.rounds = rounds
+
+    @contextmanager
+    def _round(self) -> Iterator[Call]:
+        made = self._setup() if self._setup is not None else None
+        if made and any(self._arguments):
+            raise TypeError("Give args and kwargs either directly or through setup, not both.")
+        args, kwargs = made or self._arguments
+        yield partial(self._target, *args, **kwargs)
+        if self._teardown is not None:
+            self._teardown(*args, **kwargs)
+
+    def _batches(self, loops: int) -> Iterator[tuple[Call, int]]:
+        while self._warmups_left:
+            self._warmups_left -= 1
+            with self._round() as call:
+                stopwatch(call, self._iterations)
+        for _ in range(min(loops, self._rounds_left)):
+            self._rounds_left -= 1
+            with self._round() as call:
+                yield (self._keeping(call) if self._iterations == 1 else call), self._iterations
+
+    def finish(self) -> Any:
+        self._sample(self._rounds_left)
+        if self._iterations > 1:
+            with self._round() as call:
+                self._result = call()
+        return self._result

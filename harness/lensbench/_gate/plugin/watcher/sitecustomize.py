@@ -1,0 +1,66 @@
+"""On PYTHONPATH, this logs the files that a process and its Python children load, open and run.
+
+It slows them down, so it is used only in a side's first run, whose times are no evidence.
+"""
+
+import os
+import sys
+from importlib import import_module
+
+_MOST_EVENTS = 100_000
+_seen: set[object] = set()
+
+
+def _note(kind: str, what: object) -> None:
+    line = ascii((kind, os.getcwd(), what))  # noqa: PTH109 (pathlib may not be loaded yet)
+    if line not in _seen and len(_seen) < _MOST_EVENTS:
+        _seen.add(line)
+        os.write(_log, line.encode() + b"\n")
+
+
+def _note_command(words: object, folder: object, environment: object) -> None:
+    listed = words if isinstance(words, (list, tuple)) else [words]
+    variables = environment if hasattr(environment, "get") else os.environ
+    command = {
+        "words": [os.fsdecode(word) for word in listed],  # type: ignore[arg-type]
+        "folder": os.fsdecode(folder or "."),  # type: ignore[arg-type]
+        "path": variables.get("PATH", os.defpath),
+        "python_path": variables.get("PYTHONPATH", ""),
+    }
+    _note("run", command)
+
+
+def _watch(event: str, arguments: "tuple[object, ...]") -> None:
+    try:
+        if event == "exec":
+            _note("load", getattr(arguments[0], "co_filename", ""))
+        elif event == "import" and arguments[1]:
+            _note("load", str(arguments[1]))
+        elif event == "ctypes.dlopen" and arguments[0]:
+            _note("load", str(arguments[0]))
+        elif event == "open" and not isinstance(arguments[0], int):
+            _note("open", os.fsdecode(arguments[0]))  # type: ignore[arg-type]
+        elif event == "subprocess.Popen":
+            _note_command(arguments[1], arguments[2], arguments[3])
+        elif event in ("os.exec", "os.posix_spawn"):
+            _note_command(arguments[1], None, arguments[2])
+        elif event == "os.system":
+            _note_command(["sh", "-c", arguments[0]], None, None)
+    except (OSError, TypeError):  # the call itself is about to fail, or the log has been closed
+        pass
+
+
+def _run_the_environments_own() -> None:
+    """This file hides any other sitecustomize."""
+    sys.path[:] = [entry for entry in sys.path if entry != os.path.dirname(__file__)]  # noqa: PTH120
+    ours = sys.modules.pop(__name__)
+    try:
+        import_module(__name__)
+    except ModuleNotFoundError:
+        sys.modules[__name__] = ours
+
+
+_run_the_environments_own()
+if "LENSBENCH_WATCH" in os.environ:
+    _log = os.open(os.environ["LENSBENCH_WATCH"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    sys.addaudithook(_watch)

@@ -1,0 +1,98 @@
+"""The files that make up a project."""
+
+import filecmp
+import hashlib
+import os
+import re
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from .git import listed_files
+
+_LITTER = re.compile(
+    r"(^|/)(\.git|__pycache__|\.[^/]*_cache|\.[nt]ox|node_modules|[^/]*\.egg-info"
+    r"|build/(lib|temp|bdist)[^/]*)(/|$)"
+)
+_SOURCE = re.compile(r"\.(py|pyx|pxd|pxi|[ch](c|pp|xx)?|cu|rs|go|zig|f(90|95|03)?)$", re.IGNORECASE)
+
+
+def is_source(path: Path) -> bool:
+    return bool(_SOURCE.search(path.name))
+
+
+def is_litter(top: Path, path: Path) -> bool:
+    """What tools leave in a project: caches, build folders and environments."""
+    if _LITTER.search(path.as_posix()):
+        return True
+    folders = (top / folder for folder in (path, *path.parents[-3:-1]))
+    return any((f / "pyvenv.cfg").exists() or (f / "conda-meta").exists() for f in folders)
+
+
+def walk(top: Path, start: Path = Path()) -> Iterator[Path]:
+    """Every file and link under ``start`` but for litter, relative to ``top``."""
+    for folder, folders, files in os.walk(top / start):
+        inner = Path(folder).relative_to(top)
+        folders[:] = [name for name in folders if not is_litter(top, inner / name)]
+        links = [name for name in folders if Path(folder, name).is_symlink()]
+        yield from (inner / name for name in (*files, *links) if name != ".git")
+
+
+def files_of(top: Path) -> list[Path]:
+    """The project's files, relative to its top. In a repository, those that git does not ignore."""
+    listed = listed_files(top, "--cached", "--others") if (top / ".git").exists() else None
+    if listed is None:
+        return sorted(walk(top))
+    found = set[Path]()
+    for path in listed:
+        if is_litter(top, path) or not os.path.lexists(top / path):
+            continue
+        is_submodule = (top / path).is_dir() and not (top / path).is_symlink()
+        if is_submodule:
+            found.update(path / inner for inner in files_of(top / path))
+        else:
+            found.add(path)
+    return sorted(found)
+
+
+def differ(one: Path, other: Path) -> bool:
+    if one.is_file() and other.is_file():
+        filecmp.clear_cache()  # it trusts a size and a time that an edit may have kept
+        return not filecmp.cmp(one, other, shallow=False)
+    return one.exists() != other.exists()
+
+
+def text_of(path: Path) -> str:
+    """A file's text as editors save it, or nothing if it cannot be read."""
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return ""
+    is_wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
+    return data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+
+
+def digest(top: Path, files: Iterable[Path], *more: object) -> str:
+    total = hashlib.sha256(repr(more).encode())
+    for path in files:
+        total.update(os.fsencode(path) + b"\0")
+        if (top / path).is_file():
+            with (top / path).open("rb") as file:
+                total.update(hashlib.file_digest(file, "sha256").digest())
+    return total.hexdigest()[:24]
+
+
+def copy_files(top: Path, files: Iterable[Path], target: Path, origin: Path | None = None) -> None:
+    """No link in the copy leads back into ``top``, or into the ``origin`` it was exported from."""
+    origin = origin or top
+    for path in files:
+        copy = target / path
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.unlink(missing_ok=True)  # never write through a link
+        if (top / path).is_symlink():
+            pointed = Path(os.path.normpath(origin / path.parent / (top / path).readlink()))
+            if pointed.is_relative_to(origin):
+                pointed = Path(os.path.relpath(pointed, origin / path.parent))
+            copy.symlink_to(pointed)
+        elif (top / path).is_file():
+            shutil.copy(top / path, copy)

@@ -1,0 +1,128 @@
+"""Whose code a side ran, in its own process and in its children, from the watcher's log."""
+
+import ast
+import os
+import re
+import shlex
+import shutil
+import subprocess
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from lensbench._gate.sides.files import is_source, text_of
+from lensbench._gate.sides.roles import Role, SideError
+from lensbench._timing.child import HARNESS
+from lensbench._timing.guard import Audit, Scope
+
+from .runs import WATCHER
+
+_PYTHON = re.compile(r"(python|pypy)[\d.]*t?")
+_IGNORES_PYTHONPATH = re.compile(r"-[bBdOqPsSuv]*[IE]\w*")
+_WHERE = """
+import importlib.util, sys
+for spec in map(importlib.util.find_spec, sys.argv[1:]):
+    print(spec and spec.origin or "")
+"""
+
+
+@dataclass(frozen=True)
+class _Command:
+    """A child process, as the watcher saw it start."""
+
+    words: list[str]
+    folder: str
+    path: str
+    python_path: str
+
+
+def _events(log: Path) -> Iterator[tuple[str, Path, object]]:
+    for line in dict.fromkeys(text_of(log).splitlines()):
+        with suppress(ValueError, SyntaxError):  # a process may have been killed in mid-line
+            kind, folder, what = ast.literal_eval(line)
+            yield kind, Path(folder), what
+
+
+def _words_of(command: _Command) -> list[str]:
+    is_shell = Path(command.words[0]).name in ("sh", "bash") and command.words[1:2] == ["-c"]
+    if is_shell:
+        with suppress(ValueError, IndexError):
+            return shlex.split(command.words[2]) or command.words
+    return command.words
+
+
+def _is_launcher(file: Path) -> bool:
+    """pip writes a script for each command. It only imports the code, which is watched in turn."""
+    return file.parent.name == "bin" and "sys.exit(" in text_of(file)[:1000]
+
+
+class Provenance:
+    """``forbidden`` are files of the other side, which this one must not even read."""
+
+    def __init__(self, role: Role, scope: Scope, forbidden: Collection[Path]) -> None:
+        self._role = role
+        self._scope = scope
+        self._forbidden = forbidden
+        self._audit = Audit([], [], [])
+
+    def read(self, log: Path) -> Audit:
+        for kind, folder, what in _events(log):
+            if isinstance(what, dict):
+                self._ran(folder, _Command(**what))
+            else:
+                self._used(folder / str(what), is_code=kind == "load")
+        return self._audit
+
+    def _used(self, file: Path, is_code: bool) -> None:
+        if not os.path.isfile(file):  # noqa: PTH113 (it may be any text, and too long for a path)
+            return
+        file = Path(os.path.normpath(file))
+        owner = self._scope.whose(str(file))
+        # Source that is only read, as for a traceback, has not been run.
+        if owner == "own" and (is_code or not is_source(file)):
+            self._audit.own.append(str(file))
+        elif owner == "foreign" and not file.is_relative_to(HARNESS):
+            has_run_it = is_code and not _is_launcher(file)
+            if has_run_it or file in self._forbidden:
+                self._audit.foreign.append(str(file))
+
+    def _ran(self, folder: Path, command: _Command) -> None:
+        folder /= command.folder
+        program, *arguments = _words_of(command)
+        if "/" not in program:
+            program = shutil.which(program, path=command.path) or program
+        self._used(folder / program, is_code=True)
+        for word in arguments:
+            self._used(folder / word, is_code=is_source(Path(word)))
+        if _PYTHON.fullmatch(Path(program).name):
+            self._check_python(folder, [str(folder / program), *arguments], command.python_path)
+
+    def _check_python(self, folder: Path, words: list[str], python_path: str) -> None:
+        """A Python that ignores PYTHONPATH is not watched, so ask where it finds the project."""
+        flags = list(filter(_IGNORES_PYTHONPATH.fullmatch, words[1:4]))
+        if not flags and str(WATCHER) in python_path and self._scope.roots[0] in python_path:
+            return
+        names = sorted(filter(str.isidentifier, self._scope.names))
+        if "-c" in words:  # all that it imports is there to see
+            names = [name for name in names if name in re.findall(r"\w+", " ".join(words[1:]))]
+        isolation = ["-I" if "I" in flag else "-E" for flag in flags]
+        try:
+            answer = subprocess.run(
+                [words[0], "-B", *isolation, "-c", _WHERE, *names],
+                cwd=folder if folder.is_dir() else None,
+                env={**os.environ, "PYTHONPATH": python_path},
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                timeout=60,
+            )
+        except (OSError, subprocess.TimeoutExpired):
+            return  # the benchmark's own call has failed too
+        for file in filter(None, os.fsdecode(answer.stdout).splitlines()):
+            if self._scope.whose(file) == "foreign":
+                raise SideError(
+                    self._role,
+                    f"a child process takes {file}, which is not this side's own. Let the child "
+                    "inherit PYTHONPATH, without -I or -E",
+                )
+            self._used(folder / file, is_code=True)

@@ -1,0 +1,143 @@
+"""A child process that cannot outlive this one, and the time for which it is waited."""
+
+import math
+import os
+import select
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from .failures import HangError, WorkerError, dumped_frames, place
+
+# The child runs this very harness, whatever its interpreter has installed or would find first.
+_START = """
+import importlib.util, sys
+del sys.path[:not getattr(sys.flags, "safe_path", False)]
+spec = importlib.util.spec_from_file_location({package!r}, {harness!r})
+sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(sys.modules[spec.name])
+importlib.import_module({program!r}).main()
+"""
+HARNESS = Path(__file__).resolve().parents[1]
+
+
+class OutOfTimeError(Exception):
+    """The time allowed for the whole job is over."""
+
+
+@dataclass(frozen=True)
+class Patience:
+    """How long to wait: ``seconds`` for any one step, and never past the monotonic ``deadline``."""
+
+    seconds: float = 600.0
+    deadline: float = math.inf
+
+    def left(self) -> float:
+        left = self.deadline - time.monotonic()
+        if left <= 0:
+            raise OutOfTimeError
+        return left
+
+
+def require_posix() -> None:
+    if os.name != "posix":
+        raise ValueError("Timing needs Linux or macOS. On Windows, use WSL.")
+
+
+class Child:
+    """Runs the ``main`` of a module of the harness, which talks back through `parent.Parent`.
+
+    ``program`` is that module. Its first part is the name by which the child imports the harness.
+    ``environment`` is the child's whole environment, and ``output`` takes what it prints.
+    """
+
+    def __init__(
+        self,
+        python: str,
+        program: str,
+        environment: Mapping[str, str],
+        patience: Patience,
+        folder: Path | None = None,
+        output: IO[bytes] | int = 2,
+    ) -> None:
+        require_posix()
+        patience.left()
+        self._patience = patience
+        self._stacks = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
+        their_lifeline, self._lifeline = os.pipe()
+        their_requests, requests = os.pipe()
+        replies, their_replies = os.pipe()
+        theirs = [their_lifeline, their_requests, their_replies]
+        descriptors = [*theirs, self._stacks.fileno()]
+        package = program.partition(".")[0]
+        start = _START.format(package=package, harness=f"{HARNESS}/__init__.py", program=program)
+        self._process = subprocess.Popen(
+            [python, "-c", start, *map(str, descriptors)],
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            cwd=folder,
+            env=environment,
+            pass_fds=descriptors,
+            start_new_session=True,  # Ctrl-C goes to the parent alone
+        )
+        for descriptor in theirs:
+            os.close(descriptor)
+        self.requests = os.fdopen(requests, "wb")
+        self.replies = os.fdopen(replies, "rb")
+
+    def pin(self, cores: Sequence[int]) -> None:
+        """Hold the child's main thread to those cores."""
+        with suppress(OSError):
+            os.sched_setaffinity(self._process.pid, cores)
+
+    def await_reply(self) -> None:
+        """Return once there is something to read. A child that stays silent is killed."""
+        seconds = self._patience.seconds
+        if select.select([self.replies], [], [], min(seconds, self._patience.left()))[0]:
+            return
+        self._patience.left()
+        self._process.send_signal(signal.SIGUSR1)  # it then writes where it is
+        time.sleep(0.5)
+        raise HangError("died", f"no answer within {seconds:g} s{self._end()}")
+
+    def crash(self) -> WorkerError:
+        """Describe the end of a child whose pipes have closed."""
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(1)
+        where = self._end()
+        status = self._process.returncode
+        cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+        return WorkerError("died", f"the worker crashed ({cause}){where}")
+
+    def _end(self) -> str:
+        """Close, and say where the child last reported itself to be."""
+        stacks = b"" if self._stacks.closed else os.pread(self._stacks.fileno(), 1 << 16, 0)
+        self.close()
+        return place(dumped_frames(stacks.decode(errors="replace")))
+
+    def interrupt(self) -> None:
+        self._process.send_signal(signal.SIGINT)
+
+    def close(self, grace: float = 0.0) -> None:
+        """Kill the child and all that it started, unless it ends within ``grace`` seconds."""
+        if self._stacks.closed:
+            return
+        self._stacks.close()
+        try:
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(grace)
+        finally:
+            with suppress(OSError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+            with suppress(OSError):
+                self.requests.close()
+            self.replies.close()
+            os.close(self._lifeline)
+            self._process.wait()
