@@ -10,10 +10,11 @@ from scipy import ndimage
 import lensmass
 from lensbench._types import Array, Mask
 
-from .bridge import Bridge, shear_of, without_specks
-from .cores import find_cores
+from .gap_filling import Filling, shear_of, without_specks
 from .gridded import Gridded, blurred
 from .inversions import FAINT, finite_field, kaiser_squires
+from .signs import WeakMaps
+from .strong_lensing import find_cores
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Convergence:
 
     kappa: Array
     b_mode: Array
-    weak: tuple[Array, Array, Array]
+    weak: WeakMaps
     mask: Mask
     cores: Mask
     notes: tuple[str, ...] = ()
@@ -36,17 +37,17 @@ def _centred(values: Array, mask: Mask) -> Array:
     return centred
 
 
-def by_fourier(gridded: Gridded, bridge: Bridge, mean_kappa: float | None) -> Convergence:
+def by_fourier(gridded: Gridded, filling: Filling, mean_kappa: float | None) -> Convergence:
     """A pixel's weighted sum is over the mean weight nearby, so empty ones lose no signal."""
-    rows, mask, widths = gridded.samples, bridge.mask, gridded.widths
+    rows, mask, widths = gridded.samples, filling.mask, gridded.widths
     depth = blurred(rows.binned(rows.weight, mask.shape), widths) / blurred(
         np.ones(mask.shape), widths
     )
-    g = shear_of(rows.binned(rows.weight * rows.e, mask.shape), depth, bridge.kept)
+    g = shear_of(rows.binned(rows.weight * rows.e, mask.shape), depth, filling.kept)
     invert = kaiser_squires(mask.shape, gridded.spacing, widths)
     e_mode, mirrored, b_mode = (_centred(invert(each), mask) for each in (g, g.conj(), -1j * g))
     return Convergence(
-        e_mode + (mean_kappa or 0), b_mode, (e_mode, mirrored, b_mode), mask, mask & False
+        e_mode + (mean_kappa or 0), b_mode, WeakMaps(e_mode, mirrored, b_mode), mask, mask & False
     )
 
 
@@ -58,15 +59,15 @@ def _solver_weights(weights: Array | None) -> dict[str, Any]:
 
 
 def by_finite_field(
-    gridded: Gridded, bridge: Bridge, mean_kappa: float | None, spread: float
+    gridded: Gridded, filling: Filling, mean_kappa: float | None, spread: float
 ) -> Convergence:
     """``spread`` is the sources' f, or 0 if the input is shear and not reduced shear."""
     g, mask, spacing = (
-        shear_of(gridded.sums, gridded.depth, bridge.kept),
-        bridge.mask,
+        shear_of(gridded.sums, gridded.depth, filling.kept),
+        filling.mask,
         gridded.spacing,
     )
-    weights, cores, notes = bridge.weights, mask & False, list[str]()
+    weights, cores, notes = filling.weights, mask & False, list[str]()
     invert = finite_field(mask.shape, spacing, weights)
     e_mode, mirrored = (_centred(invert(each), mask) for each in (g, g.conj()))
     if spread:
@@ -102,9 +103,9 @@ def by_finite_field(
     return Convergence(
         kappa,
         b_mode,
-        (e_mode, mirrored, np.nan_to_num(b_mode)),
+        WeakMaps(e_mode, mirrored, np.nan_to_num(b_mode)),
         mask,
-        cores & bridge.mask,
+        cores & filling.mask,
         tuple(notes),
     )
 

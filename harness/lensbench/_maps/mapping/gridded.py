@@ -14,38 +14,70 @@ _BYTES_PER_PIXEL = 520  # at the peak of a whole reconstruction with weights
 
 @dataclass(frozen=True)
 class Samples:
-    """Galaxies or a map's pixels: places in pixels from the grid's corner, and complex shears."""
+    """Galaxies, or the pixels of a shear map.
+
+    Attributes
+    ----------
+    x, y
+        In pixels from the grid's corner.
+    e
+        Each one's estimate of the complex reduced shear.
+    strength
+        Each one's lensing efficiency over the mean source's, or None if they are all alike.
+        ``e`` has been divided by it, and ``weight`` multiplied by its square.
+    """
 
     x: Array
     y: Array
     weight: Array
     e: Any
+    strength: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.x)
 
     def __getitem__(self, rows: Any) -> "Samples":
-        return Samples(self.x[rows], self.y[rows], self.weight[rows], self.e[rows])
+        strength = None if self.strength is None else self.strength[rows]
+        return Samples(self.x[rows], self.y[rows], self.weight[rows], self.e[rows], strength)
+
+    @property
+    def observed(self) -> Any:
+        """The ellipticities as they were measured."""
+        return self.e if self.strength is None else self.e * self.strength
+
+    @property
+    def given_weight(self) -> Array:
+        return self.weight if self.strength is None else self.weight / self.strength**2
 
     def binned(self, values: Any, shape: Shape, pitch: tuple[float, float] = (1, 1)) -> Any:
         """Sum values in cells of ``pitch`` pixels, which start at the corner."""
         if np.iscomplexobj(values):
-            return self.binned(values.real, shape, pitch) + 1j * self.binned(
-                values.imag, shape, pitch
-            )
-        j, i = (
-            np.clip(v / p, 0, n - 1).astype(np.intp)
-            for v, p, n in zip((self.y, self.x), pitch, shape, strict=True)
-        )
-        inside = (abs(self.y / pitch[0] - j - 0.5) < 0.501) & (
-            abs(self.x / pitch[1] - i - 0.5) < 0.501
-        )
-        return np.bincount(j * shape[1] + i, values * inside, shape[0] * shape[1]).reshape(shape)
+            real = self.binned(values.real, shape, pitch)
+            return real + 1j * self.binned(values.imag, shape, pitch)
+        row, in_rows = _cells(self.y / pitch[0], shape[0])
+        column, in_columns = _cells(self.x / pitch[1], shape[1])
+        counted = values * (in_rows & in_columns)
+        return np.bincount(row * shape[1] + column, counted, shape[0] * shape[1]).reshape(shape)
+
+
+def _cells(places: Array, count: int) -> tuple[Any, Mask]:
+    """Return each place's cell, and whether it is on the grid. One on the very edge is."""
+    cells = np.clip(places, 0, count - 1).astype(np.intp)
+    return cells, abs(places - cells - 0.5) < 0.501
 
 
 @dataclass(frozen=True)
 class Gridded:
-    """``depth`` is the weight under each pixel's window, and ``sums`` the weighted shear there.
+    """The samples' sums under a Gaussian window at each pixel.
 
-    ``count`` is the number of samples there. ``unit`` is that of ``pixel`` and ``smoothing``, and
-    ``aspect`` is dy / dx.
+    Attributes
+    ----------
+    sums, depth, count
+        The sums of weight times shear, of weight, and of 1. The largest weight counts as 1.
+    unit
+        That of ``pixel`` and ``smoothing``.
+    aspect
+        A pixel's height over its width.
     """
 
     sums: Any
@@ -69,6 +101,19 @@ class Gridded:
         """The window's sigma in pixels, along y and along x."""
         return np.array([(self.smoothing or 0) / self.pixel / step for step in self.spacing])
 
+    @property
+    def resolution(self) -> float:
+        """The window's sigma or, without one, a pixel."""
+        return self.smoothing or self.pixel
+
+    def windows_in(self, mask: Mask) -> float:
+        """The mask's area over the square of the resolution."""
+        return float(np.count_nonzero(mask) / max(self.widths.prod(), 1))
+
+    def on_plane(self, x: Any, y: Any) -> Any:
+        """From pixels, counted from the corner, to the complex position in ``unit``."""
+        return self.pixel * (x + 1j * self.aspect * y)
+
 
 def blurred(values: Any, widths: Array) -> Any:
     """Under the window, with nothing beyond the grid."""
@@ -76,7 +121,8 @@ def blurred(values: Any, widths: Array) -> Any:
 
 
 def require_room(shape: Shape, remedy: str) -> None:
-    needed, free = _BYTES_PER_PIXEL * shape[0] * shape[1], lensmass.host().memory
+    needed = _BYTES_PER_PIXEL * shape[0] * shape[1]
+    free = lensmass.host().memory
     if needed > free:
         raise lensmass.TooLargeError(
             f"A map of {shape[0]} x {shape[1]} pixels needs {needed / 1e9:.2g} GB of memory, and "

@@ -12,7 +12,7 @@ from lensbench._maps.readers.opening import LARGEST_SIDE, require_side
 from lensbench._maps.readers.records import Catalogue
 from lensbench._types import Array, Mask, Shape
 
-from .doubts import warn_of_density, without_heavy
+from .data_checks import warn_of_density, without_heavy
 from .gridded import Gridded, Samples, require_room
 from .sky import Frame, field_centre, in_footprint, project
 

@@ -17,7 +17,7 @@ from scipy import ndimage, signal, sparse
 from lensbench._output.progress import Progress
 from lensbench._types import Array
 
-from .bridge import Bridge, shear_of
+from .gap_filling import Filling, shear_of
 from .gridded import Gridded, blurred
 from .inversions import Invert, finite_field, kaiser_squires
 
@@ -36,7 +36,7 @@ def _window_matrix(nodes: Array, cells: Array, width: float) -> Any:
 class Noise:
     """The nodes of a finite-field map run from its first pixel to its last."""
 
-    def __init__(self, gridded: Gridded, bridge: Bridge, by_fourier: bool, seed: int) -> None:
+    def __init__(self, gridded: Gridded, filling: Filling, by_fourier: bool, seed: int) -> None:
         rows, shape, self._seed = gridded.samples, np.array(gridded.mask.shape), seed
         wanted = np.ceil(shape * _NODES_PER_WIDTH / gridded.widths).astype(int) + 1
         counts = np.minimum(np.maximum(wanted, 12), shape)
@@ -60,16 +60,16 @@ class Noise:
         self._up, self._across = (
             _window_matrix(*each) for each in zip(self._nodes, centres, gridded.widths, strict=True)
         )
-        self._inside = self.at_nodes(bridge.mask)
+        self._inside = self.at_nodes(filling.mask)
         self._spacing = spacing = tuple((steps * gridded.spacing).tolist())
-        self._data = gridded.sums, gridded.depth, bridge.kept
+        self._data = gridded.sums, gridded.depth, filling.kept
         self._inside += 1e-9 * (not self._inside.any())
-        kept, under_window = self.at_nodes(bridge.kept), self._smoothed(depth)
+        kept, under_window = self.at_nodes(filling.kept), self._smoothed(depth)
         self._gain = shear_of(1.0, under_window, kept)
         self._local = self._gain**2 * (self._up.power(2) @ (self._across.power(2) @ variance.T).T)
         self._by_fourier, self._weights = (
             by_fourier,
-            None if bridge.weights is None else self.at_nodes(bridge.weights),
+            None if filling.weights is None else self.at_nodes(filling.weights),
         )
         if by_fourier:
             self._gain *= self._smoothed(np.ones(depth.shape))

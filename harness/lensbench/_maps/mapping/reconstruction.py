@@ -14,9 +14,9 @@ from lensbench._maps.readers.records import Catalogue, ShearMaps
 from lensbench._output.progress import Progress, silent
 from lensbench._types import Array, Mask, Shape
 
-from .bridge import make_bridge
 from .convergence import by_finite_field, by_fourier, filled_in
-from .doubts import looks_flat
+from .data_checks import looks_flat
+from .gap_filling import fill_gaps
 from .gridded import Gridded
 from .gridding import grid_catalogue, hints_of
 from .map_grids import grid_maps
@@ -159,16 +159,16 @@ def reconstruct(
             gridded = grid_maps(data, signs, smoothing)
         if spread * (mean_kappa or 0) >= 1:
             raise ValueError(f"mean_kappa must be below {1 / spread:.3g}, not {mean_kappa!r}.")
-        if not gridded.mask.any() or not (bridge := make_bridge(gridded)).mask.any():
+        if not gridded.mask.any() or not (filling := fill_gaps(gridded)).mask.any():
             raise ValueError(f"Every pixel is masked. {' '.join(gridded.notes)} Smooth more.")
         found = (
-            by_fourier(gridded, bridge, mean_kappa)
+            by_fourier(gridded, filling, mean_kappa)
             if fourier
-            else by_finite_field(gridded, bridge, mean_kappa, spread)
+            else by_finite_field(gridded, filling, mean_kappa, spread)
         )
 
         # Without smoothing, nothing says that the pixels' noise is independent.
-        noise = Noise(gridded, bridge, fourier, seed) if gridded.smoothing else None
+        noise = Noise(gridded, filling, fourier, seed) if gridded.smoothing else None
         draws = noise.draws_for(rotations) if noise and rotations else 0
         rms = (
             noise.map(draws or noise.draws_for(*_ROUGH), progress if draws else silent)
@@ -176,20 +176,20 @@ def reconstruct(
             else None
         )
         if not in_doubt:
-            windows = bridge.mask.sum() / max(gridded.widths.prod(), 1)
+            windows = filling.mask.sum() / max(gridded.widths.prod(), 1)
             check_signs(
                 found.weak,
                 rms,
-                bridge.mask,
+                filling.mask,
                 windows,
                 flip,
                 isinstance(data, Catalogue) and looks_flat(data),
             )
 
-    mask, snr = found.mask, found.weak[0] / rms if rms is not None and draws else None
+    mask, snr = found.mask, found.weak.e_mode / rms if rms is not None and draws else None
     kappa, b_mode = (np.where(mask, each, np.nan) for each in (found.kappa, found.b_mode))
     unit = gridded.unit or "units of x and y"
-    solver = "dct" if bridge.weights is None and not found.cores.any() else "multigrid"
+    solver = "dct" if filling.weights is None and not found.cores.any() else "multigrid"
     settings: dict[str, tuple[Any, str]] = {
         "SOURCE": (data.name, "input file"),
         "METHOD": (method, "binned, padded and smoothed")
@@ -211,7 +211,7 @@ def reconstruct(
     result = MassMap(
         kappa, b_mode, None if snr is None else np.where(mask, snr, np.nan), mask, gridded.wcs,
         find_peaks(kappa, snr, found.cores, gridded), settings,
-        (*data.notes, _grid_note(gridded, unit), *gridded.notes, *bridge.notes, *found.notes),
+        (*data.notes, _grid_note(gridded, unit), *gridded.notes, *filling.notes, *found.notes),
         warnings=tuple(doubts),
     )  # fmt: skip
     if geometry is None:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from .bad_rows import usable_rows
 from .calibration import Terms, read_calibration
 from .columns import choose, describe, find, numbers
-from .fillers import usable_rows
 from .formats import read_columns
 from .images import read_footprint
 from .positions import RA_UNITS, frame_of, on_plane, on_sky, warn_if_hours

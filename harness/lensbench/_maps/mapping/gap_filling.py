@@ -23,7 +23,7 @@ _SMALLEST_REGION = 9  # pixels; a smaller one is too small to differentiate
 
 
 @dataclass(frozen=True)
-class Bridge:
+class Filling:
     """The shear is ``kept`` times its weighted mean. The solver gets ``weights``, 0 for a cut."""
 
     kept: Array
@@ -48,21 +48,21 @@ def without_specks(mask: Mask) -> tuple[Mask, list[str]]:
     return mask & (sizes[labels] >= _SMALLEST_REGION), notes
 
 
-def make_bridge(gridded: Gridded) -> Bridge:
+def fill_gaps(gridded: Gridded) -> Filling:
     mask, depth, widths = gridded.mask, gridded.depth, gridded.widths
     if not gridded.smoothing:  # nothing reaches into a gap, so it is cut out, which is exact
         mask, notes = without_specks(mask)
-        return Bridge(1.0 * mask, np.maximum(depth, 1e-12) * mask, mask, tuple(notes))
+        return Filling(1.0 * mask, np.maximum(depth, 1e-12) * mask, mask, tuple(notes))
     # Near the border, part of the window is off the grid. That is no gap.
     up, across = (blurred(np.ones(n), width) for n, width in zip(mask.shape, widths, strict=True))
     level = np.maximum(depth, 0) / up[:, None] / across
     ranked = np.sort(level[mask][:: 1 + mask.size // 50000])
     level /= ranked[np.searchsorted(ranked.cumsum(), ranked.sum() / 2)]  # where half the weight is
     if mask.all() and level.min() > _EVEN:
-        return Bridge(np.ones(mask.shape), None, mask)
+        return Filling(np.ones(mask.shape), None, mask)
     # In shallow surroundings, a gap is as much shallower.
     nearby = np.minimum(ndimage.maximum_filter(level, (2 * np.ceil(3 * widths) + 1).astype(int)), 1)
     nearby = np.maximum(blurred(nearby, widths) / up[:, None] / across, _LEAST_WEIGHT)
     floor = _GAP_DEPTH * nearby * np.minimum(1.5 * blurred(~mask, widths), 1)
     counted = np.maximum(np.maximum(level, floor), 1e-300)
-    return Bridge(level / counted, np.clip(counted, _LEAST_WEIGHT, 1), mask)
+    return Filling(level / counted, np.clip(counted, _LEAST_WEIGHT, 1), mask)
