@@ -7,13 +7,13 @@ The last part needs the validation extra.
 
 import sys
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from lensbench import Catalogue, reconstruct
-from lensbench._maps.simulation.observation import Scene, Setup
+from lensbench._maps.simulation.observation import Scene, Setup, lensed
 
 SMOOTHING = 0.5
 SCENE = Scene.of(Setup(smoothing=SMOOTHING))
@@ -155,51 +155,98 @@ def gaps():
         )
 
 
-def mass():
+@dataclass(frozen=True)
+class Trial:
+    """Each halo is x, y, M200c and c. The aperture is around the first."""
+
+    name: str
+    side: float
+    halos: tuple = ((0, 0, 1e15, 4),)
+
+
+MASS_TRIALS = (
+    Trial("10'", 10),
+    Trial("20'", 20),
+    Trial("40'", 40),
+    Trial("20', c = 2.5", 20, ((0, 0, 1e15, 2.5),)),
+    Trial("20', c = 8", 20, ((0, 0, 1e15, 8),)),
+    Trial("20', a merger 3' apart", 20, ((0, 0, 1e15, 4), (3, 0, 5e14, 4))),
+    Trial("20', S/N near 4", 20, ((0, 0, 1.7e14, 4),)),
+)
+DENSITY = 20  # galaxies per square arcminute, all at z = 1, behind a lens at z = 0.3
+APERTURE = 1.87  # arcminutes, or 0.5 Mpc
+
+
+def _lensing(trial, x, y):
+    """Return GalSim's kappa and shear. Its masses are over h."""
     import galsim
+
+    kappa = gamma = 0
+    for x0, y0, mass, concentration in trial.halos:
+        halo = galsim.NFWHalo(0.7 * mass, concentration, 0.3)
+        place = 60 * (x - x0), 60 * (y - y0)
+        first, second = halo.getShear(place, 1.0, reduced=False)
+        gamma = gamma + first + 1j * second
+        kappa = kappa + halo.getConvergence(place, 1.0)
+    return kappa, gamma
+
+
+def _true_mass(trial):
     from astropy import constants
     from astropy.cosmology import FlatLambdaCDM
 
-    rng, cosmology, count = np.random.default_rng(0), FlatLambdaCDM(70, 0.3), 16000
-    halo, (x, y) = galsim.NFWHalo(8e14, 4, 0.3), rng.uniform(-10, 10, (2, count))
-    z = 0.5 * rng.gamma(2, size=count) ** (2 / 3) + 0.01  # n(z) = z^2 exp(-(z / 0.5)^1.5)
-    behind, g = z > 0.3, np.zeros(count, complex)
-    g1, g2 = halo.getShear((60 * x[behind], 60 * y[behind]), z[behind])
-    g[behind] = g1 + 1j * g2
+    near, far = FlatLambdaCDM(70, 0.3).comoving_distance([0.3, 1.0])
+    critical = constants.c**2 / (4 * np.pi * constants.G) * 1.3 * far / near / (far - near)
+    mpc = near.value / 1.3 * np.pi / 10800
+    radii = (np.arange(1000) + 0.5) / 1000 * APERTURE
+    points = radii[:, None] * np.exp(2j * np.pi * np.arange(64) / 64)
+    kappa = _lensing(trial, points.real.ravel(), points.imag.ravel())[0].reshape(points.shape)
+    area = 2 * np.pi * radii * APERTURE / 1000 * mpc**2
+    return critical.to_value("Msun/Mpc2") * area @ kappa.mean(axis=1)
 
-    def lensed(source):
-        e = (source + g) / (1 + g.conj() * source)
-        e = np.where(abs(g) > 1, 1 / e.conj(), e)
-        return Catalogue(x, y, e.real, e.imag, np.ones(count), flat=True, angular=True, redshift=z)
 
-    near, far = cosmology.comoving_distance([0.3, 1.0])
-    critical = (
-        constants.c**2 / (4 * np.pi * constants.G) * 1.3 * far / near / (far - near)
-    ).to_value("Msun/Mpc2")
-    scale = near.value / 1.3 * np.pi / 10800
-    grid = (np.indices((400, 400)).reshape(2, -1) - 199.5) / 20
-    sigma = critical * halo.getConvergence(tuple(60 * grid), 1.0)
-    options = {"smoothing": SMOOTHING, "z_lens": 0.3, "cosmology": cosmology}
-    options["mean_kappa"] = (
-        sigma.mean() / reconstruct(lensed(1e-9), rotations=0, **options).settings["SIGCRIT"][0]
+def _observed_peak(trial, seed):
+    """The listed peak nearest to the halo, or None if none is within 1.5'."""
+    rng = np.random.default_rng([seed, MASS_TRIALS.index(trial)])
+    count = DENSITY * trial.side**2
+    x, y = rng.uniform(-trial.side / 2, trial.side / 2, (2, count))
+    kappa, gamma = _lensing(trial, x, y)
+    source = rng.normal(0, 0.25, (count, 2)) @ [1, 1j]
+    e = lensed(source / np.maximum(abs(source) / 0.95, 1), gamma / (1 - kappa))
+    catalogue = Catalogue(x, y, e.real, e.imag, np.ones(count), flat=True, angular=True)
+    result = reconstruct(catalogue, z_lens=0.3, z_source=1, cosmology="70,0.3", aperture=APERTURE)
+    peak = min(result.peaks, key=lambda each: np.hypot(each.x, each.y))
+    return peak if np.hypot(peak.x, peak.y) < 1.5 else None
+
+
+def _against(truth, values, errors):
+    ratios = np.array(values) / truth
+    covered = np.mean(abs(np.array(values) - truth) <= errors)
+    return f"{ratios.mean():.2f} ± {ratios.std():.2f}", f"{covered:.0%}"
+
+
+def mass():
+    """With no mean kappa given, and the default smoothing."""
+    row(
+        "field",
+        "S/N",
+        "with a mass",
+        "aperture mass",
+        "inside its error",
+        "M200c",
+        "inside its error",
     )
-    row("aperture", "mass over the truth, no noise", "stated error over the scatter of 400")
-    for radius in (1.5, 3.0):
-        truth = sigma[np.hypot(*grid) < radius].sum() * (scale / 20) ** 2
-
-        def found(source, rotations=0, radius=radius):
-            return (
-                reconstruct(lensed(source), aperture=radius, rotations=rotations, **options)
-                .peaks[0]
-                .aperture
-            )
-
-        sources = 0.2 * (rng.standard_normal((400, count)) + 1j * rng.standard_normal((400, count)))
-        scatter = np.std([found(each).mass for each in sources], ddof=1)
+    for trial in MASS_TRIALS:
+        peaks = list(filter(None, (_observed_peak(trial, seed) for seed in range(100))))
+        found = [peak for peak in peaks if peak.no_mass is None]
+        apertures = [peak.aperture for peak in found]
+        halos = [peak.halo for peak in found]
         row(
-            f"{radius}'",
-            f"{found(1e-9).mass / truth:.3f}",
-            f"{found(sources[0], 50).error / scatter:.2f}",
+            trial.name,
+            f"{np.mean([peak.snr for peak in peaks]):.1f}",
+            len(found),
+            *_against(_true_mass(trial), [a.mass for a in apertures], [a.error for a in apertures]),
+            *_against(trial.halos[0][2], [h.m200 for h in halos], [h.m200_error for h in halos]),
         )
 
 

@@ -1,6 +1,7 @@
 """Catalogues and shear maps of lenses that are known in closed form."""
 
 import numpy as np
+import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
@@ -54,3 +55,31 @@ def wcs_of(kinds=("RA---TAN", "DEC--TAN"), **cards):
     for name, value in cards.items():
         setattr(wcs.wcs, name, value)
     return wcs
+
+
+def halo_catalogue(side, halos=((0, 0, 1e15, 4),), noise=0.0, count=4000, seed=0, redshift=None):
+    """GalSim's NFW halos at z = 0.3, each as x, y, M200c and c. Sources are at z = 1 by default.
+
+    ``redshift`` is a function of x and y. The cosmology is flat, with H0 = 70 and Omega_m = 0.3.
+    """
+    galsim = pytest.importorskip("galsim")
+    rng = np.random.default_rng(seed)
+    cells = np.indices((round(count**0.5),) * 2).reshape(2, -1)
+    x, y = ((cells + rng.uniform(0.2, 0.8, cells.shape)) / (cells.max() + 1) - 0.5) * side
+    z = np.ones(len(x)) if redshift is None else redshift(x, y)
+    gamma = np.zeros(len(x), complex)
+    kappa = np.zeros(len(x))
+    for x0, y0, mass, concentration in halos:
+        halo = galsim.NFWHalo(0.7 * mass, concentration, 0.3)
+        for each in np.unique(z[z > 0.3]):
+            rows = z == each
+            place = 60 * (x[rows] - x0), 60 * (y[rows] - y0)
+            first, second = halo.getShear(place, each, reduced=False)
+            gamma[rows] += first + 1j * second
+            kappa[rows] += halo.getConvergence(place, each)
+    g = gamma / (1 - kappa)
+    source = noise * rng.standard_normal((len(x), 2)) @ [1, 1j]
+    e = (source + g) / (1 + g.conj() * source)
+    e /= np.maximum(abs(e), 1) ** 2
+    column = None if redshift is None else z
+    return Catalogue(x, y, e.real, e.imag, 1 + 0 * x, flat=True, angular=True, redshift=column)

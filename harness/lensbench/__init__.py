@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from ._benchmark.sweep.results import Run, Settings, read_run
     from ._benchmark.sweep.rounds import sweep
     from ._gate.check import check
-    from ._maps.mapping.reconstruction import MassMap, reconstruct
+    from ._maps.mapping.reconstruction import reconstruct
+    from ._maps.mapping.records import MassMap
     from ._maps.readers.catalogue import read_catalogue
     from ._maps.readers.records import Catalogue, ShearMaps
     from ._maps.readers.shear_maps import read_shear_maps
@@ -45,7 +46,7 @@ __all__ = [
 _HOMES = {
     "Advice": "._benchmark.advice.records",
     "Catalogue": "._maps.readers.records",
-    "MassMap": "._maps.mapping.reconstruction",
+    "MassMap": "._maps.mapping.records",
     "Run": "._benchmark.sweep.results",
     "Settings": "._benchmark.sweep.results",
     "ShearMaps": "._maps.readers.records",

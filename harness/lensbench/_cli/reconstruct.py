@@ -12,7 +12,17 @@ from lensbench._output import quantities as parse
 from .options import Overwrite, Seed, count, text, wrote
 
 if TYPE_CHECKING:
+    from lensbench._maps.mapping.records import MassMap
     from lensbench._maps.readers.records import Catalogue, ShearMaps
+
+_MAP = Path("map.fits")
+_RESPONSE_HELP = "Numbers or columns. g = (e/R - c)/(1 + m)."
+_APERTURE_HELP = (
+    "For masses: an angle, or in Mpc or kpc. Default: 0.5Mpc or three times the smoothing, "
+    "whichever is larger."
+)
+_CENTRE_HELP = "A halo's position, in degrees or as x,y. Repeat it for more halos."
+_MEAN_KAPPA_HELP = "Fixes the mass sheet. Default: with redshifts, a fit of NFW halos."
 
 
 def _outputs(out: Path, inputs: list[Path], picture: bool, overwrite: bool) -> list[Path]:
@@ -50,13 +60,49 @@ def _length(data: "Catalogue | ShearMaps", option: str, given: str | None) -> fl
     return parse.arcminutes(option, given)
 
 
+def _aperture(given: str | None) -> Any:
+    """Arcminutes, or an astropy length."""
+    if given is None:
+        return None
+    if not given.strip().lower().endswith("pc"):
+        return parse.radius_in_arcminutes("--aperture", given)
+    from astropy import units
+
+    return parse.megaparsecs("--aperture", given) * units.Mpc
+
+
+def _require_fitting_options(
+    is_catalogue: bool, of_catalogue: dict[str, Any], weights: Any
+) -> None:
+    if is_catalogue and weights is not None:
+        raise ValueError(
+            "--weights is for a pair of shear maps. Name a catalogue's with --columns."
+        )
+    if not is_catalogue and any(of_catalogue.values()):
+        raise ValueError(
+            "--columns, --select, --hdu, --ra-unit, --flat, the calibration and a column of "
+            "redshifts are for a catalogue. Leave them out."
+        )
+
+
+def _report(result: "MassMap", already_said: int) -> None:
+    from lensbench._maps.writers import mass_maps
+    from lensbench._output.tables import printable, show
+
+    print(*map(printable, result.notes[already_said:]), sep="\n", end="\n\n")
+    show(mass_maps.peak_table(result))
+    halos = mass_maps.halo_table(result)
+    if halos.rows:
+        show(halos)
+
+
 def reconstruct(
     source: Annotated[Path, Argument(metavar="CATALOGUE", help="Galaxies, or a map of g1.")],
     second: Annotated[Path | None, Argument(metavar="[G2]", help="The map of g2.")] = None,
-    out: Annotated[Path, text("FILE", "The FITS map. The picture goes beside it.")] = Path(
-        "map.fits"
-    ),
+    out: Annotated[Path, text("FILE", "The FITS map. The picture goes beside it.")] = _MAP,
     columns: Annotated[str | None, text("RA,DEC,G1,G2[,W]", "Names, or numbers from 1.")] = None,
+    select: Annotated[list[str] | None, text("TEST", "Rows to keep: 'flags == 0'.")] = None,
+    hdu: Annotated[str | None, text("NAME", "The table to read, or several to join.")] = None,
     smoothing: Annotated[str | None, text("ANGLE", "The window's sigma: 1arcmin.")] = None,
     pixel: Annotated[str | None, text("ANGLE", "Default: a quarter of the smoothing.")] = None,
     size: Annotated[str | None, text("N", "The grid, such as 1024 or 300x500.")] = None,
@@ -66,20 +112,17 @@ def reconstruct(
     mask: Annotated[Path | None, text("FILE", "An image, 1 where there is data.")] = None,
     weights: Annotated[Path | None, text("FILE", "For maps: inverse variances.")] = None,
     distortion: Annotated[bool, Option("--distortion", help="The shapes are distortions.")] = False,
-    response: Annotated[
-        str | None, text("R[,R2]", "Numbers or columns. g = (e/R - c)/(1 + m).")
-    ] = None,
+    response: Annotated[str | None, text("R[,R2]", _RESPONSE_HELP)] = None,
     m_bias: Annotated[str | None, text("M[,M2]", "The multiplicative bias.")] = None,
     c_bias: Annotated[str | None, text("C[,C2]", "The additive bias.")] = None,
     method: Annotated[str, text("NAME", "Or kaiser-squires, as a cross-check.")] = "finite-field",
     z_lens: Annotated[float | None, text("Z", "With --z-source, gives masses.")] = None,
     z_source: Annotated[str | None, text("Z|COLUMN", "The sources' redshift.")] = None,
     cosmology: Annotated[str, text("NAME|H0,OM", "One of astropy's, or a flat one.")] = "Planck18",
-    aperture: Annotated[
-        str | None, text("ANGLE", "The radius for masses. Default: 0.5 Mpc.")
-    ] = None,
+    aperture: Annotated[str | None, text("RADIUS", _APERTURE_HELP)] = None,
+    centre: Annotated[list[str] | None, text("RA,DEC", _CENTRE_HELP)] = None,
     linear: Annotated[bool, Option("--linear", help="The input is shear, not reduced.")] = False,
-    mean_kappa: Annotated[float | None, text("NUMBER", "Fixes the mass sheet.")] = None,
+    mean_kappa: Annotated[float | None, text("NUMBER", _MEAN_KAPPA_HELP)] = None,
     min_galaxies: Annotated[float, text("NUMBER", "The fewest under a pixel's window.")] = 3.0,
     rotations: Annotated[int, count("The fewest draws of noise; 0 for no S/N.", 0, 100000)] = 50,
     seed: Seed = 0,
@@ -89,44 +132,36 @@ def reconstruct(
     """Make a mass map from a catalogue, or from a pair of shear maps."""
     inputs = [each for each in (source, second, mask, weights) if each is not None]
     paths = _outputs(out, inputs, picture, overwrite)
-    calibration: dict[str, Any] = {
+    redshift, redshift_column = _number_or_column(z_source)
+    of_catalogue: dict[str, Any] = {
+        "columns": columns,
+        "select": select,
+        "hdu": hdu,
+        "ra_unit": ra_unit,
+        "flat": flat,
+        "redshift": redshift_column,
         "distortion": distortion,
         "response": response,
         "m_bias": m_bias,
         "c_bias": c_bias,
     }
-    redshift, column = _number_or_column(z_source)
-    if second is None and weights is not None:
-        raise ValueError(
-            "--weights is for a pair of shear maps. Name a catalogue's with --columns."
-        )
-    if second is not None and (columns or ra_unit or flat or column or any(calibration.values())):
-        raise ValueError(
-            "--columns, --ra-unit, --flat, the calibration and a column of redshifts are for a "
-            "catalogue. Leave them out."
-        )
+    _require_fitting_options(second is None, of_catalogue, weights)
     if z_source is not None and z_lens is None:
         raise ValueError("A mass needs both --z-lens and --z-source. Give the other too.")
+    centres = [parse.position("--centre", each) for each in centre or ()]
+    radius = _aperture(aperture)
 
     from lensbench._maps.mapping import reconstruction
     from lensbench._maps.readers.catalogue import read_catalogue
     from lensbench._maps.readers.shear_maps import read_shear_maps
-    from lensbench._maps.writers import mass_maps
+    from lensbench._maps.writers.mass_maps import write_map
     from lensbench._output.progress import progress
-    from lensbench._output.tables import printable, show
+    from lensbench._output.tables import printable
 
     data: Catalogue | ShearMaps
     with reconstruction.noted_warnings() as doubts:
         if second is None:
-            data = read_catalogue(
-                source,
-                columns,
-                ra_unit=ra_unit,
-                flat=flat,
-                redshift=column,
-                mask=mask,
-                **calibration,
-            )
+            data = read_catalogue(source, mask=mask, **of_catalogue)
         else:
             data = read_shear_maps(source, second, mask, weights)
     print(*map(printable, data.notes), sep="\n", flush=True)
@@ -147,15 +182,17 @@ def reconstruct(
             z_lens=z_lens,
             z_source=redshift,
             cosmology=cosmology,
-            aperture=None if aperture is None else parse.arcminutes("--aperture", aperture),
+            aperture=radius,
+            centre=centres or None,
             progress=report,
         )
     result = replace(result, warnings=(*doubts, *result.warnings))
-    print(*result.notes[len(data.notes) :], sep="\n", end="\n\n")
-    show(mass_maps.peak_table(result))
-    mass_maps.write_map(result, out, overwrite=overwrite)
+    _report(result, already_said=len(data.notes))
+    write_map(result, out, overwrite=overwrite)
     if picture:
         from lensbench._maps.writers.mass_picture import draw
+        from lensbench._maps.writers.picture_plan import plan_picture
+        from lensbench._output.style import save
 
-        draw(result, paths[1])
+        save(draw(plan_picture(result)), paths[1])
     wrote(*paths)

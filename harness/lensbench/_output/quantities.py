@@ -13,6 +13,7 @@ _BYTES = {"B": 1.0, "kB": 1e3, "MB": 1e6, "GB": 1e9, "TB": 1e12}
 _BYTES |= {"KiB": 2.0**10, "MiB": 2.0**20, "GiB": 2.0**30}
 _ARCMINUTES = {"arcmin": 1.0, "arcsec": 1 / 60, "deg": 60.0, "'": 1.0, '"': 1 / 60}
 _ARCMINUTES |= {"degree": 60.0, "rad": 10800 / math.pi}
+_MEGAPARSECS = {"Mpc": 1.0, "kpc": 1e-3}
 _INCHES = {"in": 1.0, "cm": 1 / 2.54, "mm": 1 / 25.4}
 _NUMBER_AND_UNIT = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*")
 
@@ -45,6 +46,36 @@ def byte_count(option: str, given: str | float) -> float:
 
 def arcminutes(option: str, given: str | float) -> float:
     return _quantity(option, given, _ARCMINUTES, "0.5arcmin")
+
+
+def megaparsecs(option: str, given: str | float) -> float:
+    return _quantity(option, given, _MEGAPARSECS, "0.5Mpc")
+
+
+def radius_in_arcminutes(option: str, given: str) -> float:
+    """For an option that takes a length as well, which its error says."""
+    lengths = dict.fromkeys(_MEGAPARSECS, math.nan)
+    return _quantity(option, given, _ARCMINUTES | lengths, "2arcmin or 0.5Mpc")
+
+
+def position(option: str, text: str) -> tuple[float, float]:
+    """Two numbers, or RA and Dec as h:m:s,d:m:s."""
+
+    def number(part: str, degrees_in_first: float) -> float:
+        fields = [abs(float(field)) for field in part.split(":")]
+        size = sum(field / 60**place for place, field in enumerate(fields))
+        return math.copysign(size, float(part.split(":")[0])) * (
+            degrees_in_first if ":" in part else 1
+        )
+
+    try:
+        first, second = re.split(r"\s*,\s*|\s+", text.strip())
+        place = number(first, 15), number(second, 1)
+    except ValueError:
+        place = math.nan, math.nan
+    if not all(map(math.isfinite, place)):
+        raise ValueError(f"{option} is {text!r}. Give RA and Dec in degrees, such as 150.1,2.2.")
+    return place
 
 
 def inches(option: str, text: str) -> list[float]:

@@ -7,113 +7,181 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-import lensmass
 from lensbench._types import Array, Mask
 
 from .gap_filling import Filling, shear_of, without_specks
 from .gridded import Gridded, blurred
-from .inversions import FAINT, finite_field, kaiser_squires
+from .inversions import FAINT, FiniteField, kaiser_squires
 from .signs import WeakMaps
 from .strong_lensing import find_cores
+
+# The window's sums are good to about 1e-4, so smoothed shear gains nothing from a finer solve.
+_SMOOTHED_TOLERANCE = 1e-5
+_EXACT_TOLERANCE = 1e-8
+_FEW_PIXELS = 250_000  # on a larger grid, the check of the signs does with fewer
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """Maps that run on across bridged gaps. ``mask`` has the pixels with data, less the ``cores``.
+    """Maps that run on across bridged gaps.
 
-    ``weak`` has the E-mode in the weak limit, that with g2 flipped, and the B-mode.
+    Attributes
+    ----------
+    e_mode
+        kappa in the weak limit, with zero mean.
+    mask
+        The pixels with data, less the ``cores``.
+    spread
+        f in gamma / (1 - f kappa), or 0 if the map is in the weak limit.
     """
 
     kappa: Array
     b_mode: Array
+    e_mode: Array
     weak: WeakMaps
     mask: Mask
     cores: Mask
+    solver: str
+    spread: float
     notes: tuple[str, ...] = ()
 
 
 def _centred(values: Array, mask: Mask) -> Array:
-    centred: Array = values - values[mask].mean()
-    return centred
+    values -= values.mean(where=mask)
+    return values
 
 
 def by_fourier(gridded: Gridded, filling: Filling, mean_kappa: float | None) -> Convergence:
     """A pixel's weighted sum is over the mean weight nearby, so empty ones lose no signal."""
-    rows, mask, widths = gridded.samples, filling.mask, gridded.widths
-    depth = blurred(rows.binned(rows.weight, mask.shape), widths) / blurred(
-        np.ones(mask.shape), widths
-    )
-    g = shear_of(rows.binned(rows.weight * rows.e, mask.shape), depth, filling.kept)
-    invert = kaiser_squires(mask.shape, gridded.spacing, widths)
-    e_mode, mirrored, b_mode = (_centred(invert(each), mask) for each in (g, g.conj(), -1j * g))
+    samples = gridded.samples
+    mask = filling.mask
+    depth = blurred(samples.binned(samples.weight, mask.shape), gridded.widths)
+    depth /= blurred(np.ones(mask.shape), gridded.widths)
+    g = shear_of(samples.binned(samples.weight * samples.e, mask.shape), depth, filling.kept)
+    invert = kaiser_squires(mask.shape, gridded.spacing, gridded.widths)
+    e_mode = _centred(invert(g), mask)
+    b_mode = _centred(invert(-1j * g), mask)
     return Convergence(
-        e_mode + (mean_kappa or 0), b_mode, WeakMaps(e_mode, mirrored, b_mode), mask, mask & False
+        kappa=e_mode + (mean_kappa or 0),
+        b_mode=b_mode,
+        e_mode=e_mode,
+        weak=WeakMaps(e_mode, _centred(invert(g.conj()), mask), b_mode),
+        mask=mask,
+        cores=np.zeros(mask.shape, bool),
+        solver="",
+        spread=0.0,
     )
 
 
-def _solver_weights(weights: Array | None) -> dict[str, Any]:
-    """The keywords for `lensmass`. Equal weights are only a mask, which is quicker."""
-    if weights is None:
-        return {}
-    return {"weights": weights} if np.ptp(weights[weights > 0]) else {"mask": weights > 0}
+def _solver(gridded: Gridded, weights: Array | None) -> FiniteField:
+    tolerance = _SMOOTHED_TOLERANCE if gridded.smoothing else _EXACT_TOLERANCE
+    return FiniteField(gridded.mask.shape, gridded.spacing, weights, tolerance)
+
+
+def _step_for_signs(gridded: Gridded, filling: Filling) -> int:
+    """Two pixels to a window show a peak's height to within a few per cent."""
+    if gridded.mask.size <= _FEW_PIXELS:
+        return 1
+    step = max(1, int(gridded.widths.min() / 2))
+    sparse = filling.mask[::step, ::step]
+    return step if min(sparse.shape) >= 16 and sparse.any() else 1
+
+
+def _with_g2_flipped(g: Any, solver: FiniteField, gridded: Gridded, filling: Filling) -> Array:
+    step = _step_for_signs(gridded, filling)
+    shown = np.s_[::step, ::step]
+    if step > 1:
+        weights = None if filling.weights is None else filling.weights[shown]
+        solver = FiniteField(g[shown].shape, gridded.spacing, weights, 1e-3)
+    return _centred(solver.weak(g[shown].conj()), filling.mask[shown])
+
+
+def _to_even_depth(g: Any, gridded: Gridded, weak_kappa: Array, spread: float) -> None:
+    """Change gamma / (1 - f kappa), in place, from the f of each place to that of the field.
+
+    The change is small, so the map of the weak limit is good enough for its kappa.
+    """
+    samples = gridded.samples
+    if samples.strength is None:
+        return
+    shape = gridded.mask.shape
+    relative = samples.strength / np.average(samples.strength, weights=samples.weight)
+    excess = blurred(samples.binned(samples.weight * (relative - 1), shape), gridded.widths)
+    excess /= np.maximum(blurred(samples.binned(samples.weight, shape), gridded.widths), 1e-300)
+    over_remainder = np.expm1(np.clip(np.nan_to_num(spread * weak_kappa), -1, 1))
+    g *= np.clip(1 - excess * over_remainder, 0.5, 1.5)
+
+
+def _kappa_from(potential: Array, mask: Mask, mean: float | None, is_cut: bool) -> Array:
+    """Turn K into 1 - exp(K), in place, and fix the mass sheet where there are data.
+
+    In a field that ``is_cut`` at its gaps, each separate region has a sheet of its own.
+    """
+    if not is_cut:
+        potential -= potential.mean(where=mask)
+    remainder: Array = np.exp(potential, out=potential)
+    if mean is not None and is_cut:
+        labels, _ = ndimage.label(mask)
+        counts = np.bincount(labels[mask])
+        levels = np.bincount(labels[mask], remainder[mask]) / np.maximum(counts, 1)
+        remainder[mask] *= (1 - mean) / levels[labels[mask]]
+    elif mean is not None:
+        remainder *= (1 - mean) / remainder.mean(where=mask)
+    return np.subtract(1, remainder, out=remainder)
 
 
 def by_finite_field(
     gridded: Gridded, filling: Filling, mean_kappa: float | None, spread: float
 ) -> Convergence:
     """``spread`` is the sources' f, or 0 if the input is shear and not reduced shear."""
-    g, mask, spacing = (
-        shear_of(gridded.sums, gridded.depth, filling.kept),
-        filling.mask,
-        gridded.spacing,
-    )
-    weights, cores, notes = filling.weights, mask & False, list[str]()
-    invert = finite_field(mask.shape, spacing, weights)
-    e_mode, mirrored = (_centred(invert(each), mask) for each in (g, g.conj()))
+    g = shear_of(gridded.sums, gridded.depth, filling.kept)
+    mask = filling.mask
+    solver = _solver(gridded, filling.weights)
+    e_mode = _centred(solver.weak(g), mask)
+    g2_flipped = _with_g2_flipped(g, solver, gridded, filling)
+
+    scale = spread or FAINT
+    g *= scale
+    cores = np.zeros(mask.shape, bool)
+    notes: list[str] = []
     if spread:
-        cores, notes = find_cores(gridded, spread * g, mask)
+        _to_even_depth(g, gridded, e_mode + (mean_kappa or 0), spread)
+        cores, notes = find_cores(gridded, g, mask)
     if cores.any():
-        weights = ~cores * (1.0 if weights is None else weights)
-        domain, said = without_specks(weights > 0)
-        weights, mask, notes = weights * domain, mask & domain, notes + said
+        weights = 1.0 * ~cores if filling.weights is None else filling.weights * ~cores
+        domain, of_specks = without_specks(weights > 0)
+        notes += of_specks
+        mask = mask & domain
         if not mask.any():
             raise ValueError(
                 f"Every pixel is masked. {' '.join(notes)} Smooth more, or add --linear."
             )
+        g[cores] = 0
+        solver = _solver(gridded, weights * domain)
 
-    scale, field = spread or FAINT, _solver_weights(weights)
-    field["spacing"] = spacing
-    g = scale * np.where(cores, 0, g)
     with warnings.catch_warnings(action="ignore" if cores.any() else None):  # said once already
-        if not spread:
-            kappa = e_mode + (mean_kappa or 0)
-        elif not gridded.smoothing:
-            mean = None if mean_kappa is None else spread * mean_kappa
-            kappa = lensmass.kappa_from_shear(g.real, g.imag, mean_kappa=mean, **field) / spread
-        else:  # the sheet is fixed where there are data
-            left = 1 - lensmass.kappa_from_shear(g.real, g.imag, **field)
-            level = (
-                np.exp(np.log(left[mask]).mean())
-                if mean_kappa is None
-                else left[mask].mean() / (1 - spread * mean_kappa)
-            )
-            kappa = (1 - left / level) / spread
-    with warnings.catch_warnings(action="ignore"):
-        b_mode = _centred(lensmass.b_mode_from_shear(g.real, g.imag, **field) / scale, mask)
+        u = solver.field(g.real, g.imag)
+    del g  # on a large grid, memory counts
+    potential = solver.potential(*u) if spread else -scale * e_mode
+    b_mode = _centred(solver.b_mode(*u, potential), mask)
+    b_mode /= scale
+    if spread:
+        mean = None if mean_kappa is None else spread * mean_kappa
+        kappa = _kappa_from(potential, mask, mean, is_cut=not gridded.smoothing)
+        kappa /= spread
+    else:
+        kappa = e_mode + (mean_kappa or 0)
+
+    step = _step_for_signs(gridded, filling)
+    weak = WeakMaps(e_mode[::step, ::step], g2_flipped, np.nan_to_num(b_mode[::step, ::step]), step)
     return Convergence(
-        kappa,
-        b_mode,
-        WeakMaps(e_mode, mirrored, np.nan_to_num(b_mode)),
-        mask,
-        cores & filling.mask,
-        tuple(notes),
+        kappa=kappa,
+        b_mode=b_mode,
+        e_mode=e_mode,
+        weak=weak,
+        mask=mask,
+        cores=cores & filling.mask,
+        solver=solver.method,
+        spread=spread,
+        notes=tuple(notes),
     )
-
-
-def filled_in(kappa: Array) -> Array:
-    """Give each pixel that was cut out the nearest value."""
-    nearest = ndimage.distance_transform_edt(
-        np.isnan(kappa), return_distances=False, return_indices=True
-    )
-    filled: Array = kappa[tuple(nearest)]
-    return filled

@@ -5,6 +5,7 @@ zero shear instead. Where there are data, however thin, the shear keeps its size
 weights say how little it counts.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from scipy import ndimage
 from lensbench._types import Array, Mask
 
 from .gridded import Gridded, blurred
+from .tiles import Box, tiles
 
 # In units of the typical depth:
 _GAP_DEPTH = 0.5  # what a gap counts as
@@ -39,7 +41,8 @@ def shear_of(sums: Any, depth: Array, kept: Array) -> Any:
 def without_specks(mask: Mask) -> tuple[Mask, list[str]]:
     if mask.all():
         return mask, []
-    labels, notes = ndimage.label(mask)[0], []
+    labels, _ = ndimage.label(mask)
+    notes = []
     sizes = np.bincount(labels[mask], minlength=1)
     if specks := int(sizes[sizes < _SMALLEST_REGION].sum()):
         notes.append(f"Masked {specks} pixel(s) in specks of fewer than {_SMALLEST_REGION}.")
@@ -48,21 +51,56 @@ def without_specks(mask: Mask) -> tuple[Mask, list[str]]:
     return mask & (sizes[labels] >= _SMALLEST_REGION), notes
 
 
+def _require_data(mask: Mask, notes: Sequence[str]) -> None:
+    if not mask.any():
+        raise ValueError(f"Every pixel is masked. {' '.join(notes)} Smooth more.")
+
+
+def _cut_at_gaps(gridded: Gridded) -> Filling:
+    """Without smoothing nothing reaches into a gap, so it is cut out, which is exact."""
+    mask, notes = without_specks(gridded.mask)
+    _require_data(mask, [*gridded.notes, *notes])
+    return Filling(1.0 * mask, np.maximum(gridded.depth, 1e-12) * mask, mask, tuple(notes))
+
+
+def _typical(depth: Array, mask: Mask) -> float:
+    """The depth below which half of all the weight lies."""
+    ranked = np.sort(depth[mask][:: 1 + mask.size // 50000])
+    return float(ranked[np.searchsorted(ranked.cumsum(), ranked.sum() / 2)])
+
+
+def _least_depth(level: Array, gridded: Gridded, box: Box) -> Array:
+    """What a gap counts as, within a box. In shallow surroundings it is as much shallower."""
+    widths = gridded.widths
+    sides = (2 * np.ceil(3 * widths) + 1).astype(int)
+    nearby = np.minimum(ndimage.maximum_filter(level[box], sides), 1)
+    nearby = blurred(nearby, widths) / _share_on_grid(nearby.shape, widths)
+    in_gap = np.minimum(1.5 * blurred(~gridded.mask[box], widths), 1)
+    least: Array = _GAP_DEPTH * np.maximum(nearby, _LEAST_WEIGHT) * in_gap
+    return least
+
+
+def _share_on_grid(shape: tuple[int, ...], widths: Array) -> Array:
+    """Near the border, part of the window is off the grid. That is no gap."""
+    return np.outer(blurred(np.ones(shape[0]), widths[0]), blurred(np.ones(shape[1]), widths[1]))
+
+
 def fill_gaps(gridded: Gridded) -> Filling:
-    mask, depth, widths = gridded.mask, gridded.depth, gridded.widths
-    if not gridded.smoothing:  # nothing reaches into a gap, so it is cut out, which is exact
-        mask, notes = without_specks(mask)
-        return Filling(1.0 * mask, np.maximum(depth, 1e-12) * mask, mask, tuple(notes))
-    # Near the border, part of the window is off the grid. That is no gap.
-    up, across = (blurred(np.ones(n), width) for n, width in zip(mask.shape, widths, strict=True))
-    level = np.maximum(depth, 0) / up[:, None] / across
-    ranked = np.sort(level[mask][:: 1 + mask.size // 50000])
-    level /= ranked[np.searchsorted(ranked.cumsum(), ranked.sum() / 2)]  # where half the weight is
+    if not gridded.smoothing:
+        return _cut_at_gaps(gridded)
+    mask = gridded.mask
+    _require_data(mask, gridded.notes)
+    level = np.maximum(gridded.depth, 0)
+    level /= _share_on_grid(mask.shape, gridded.widths)
+    level /= _typical(level, mask)
     if mask.all() and level.min() > _EVEN:
-        return Filling(np.ones(mask.shape), None, mask)
-    # In shallow surroundings, a gap is as much shallower.
-    nearby = np.minimum(ndimage.maximum_filter(level, (2 * np.ceil(3 * widths) + 1).astype(int)), 1)
-    nearby = np.maximum(blurred(nearby, widths) / up[:, None] / across, _LEAST_WEIGHT)
-    floor = _GAP_DEPTH * nearby * np.minimum(1.5 * blurred(~mask, widths), 1)
-    counted = np.maximum(np.maximum(level, floor), 1e-300)
-    return Filling(level / counted, np.clip(counted, _LEAST_WEIGHT, 1), mask)
+        return Filling(np.broadcast_to(1.0, mask.shape), None, mask)
+
+    counted = np.maximum(level, 1e-300)
+    # Only the tiles near a gap need the work. The filters reach 3 widths, and then 4.
+    for tile in tiles(mask.shape, margins=np.ceil(7 * gridded.widths + 2).astype(int)):
+        if not mask[tile.with_margin].all():
+            least = _least_depth(level, gridded, tile.with_margin)[tile.less_margin]
+            np.maximum(counted[tile.box], least, out=counted[tile.box])
+    level /= counted
+    return Filling(level, np.clip(counted, _LEAST_WEIGHT, 1, out=counted), mask)

@@ -1,5 +1,6 @@
 """Shear on a grid, with the measurements behind it."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from scipy import ndimage
 import lensmass
 from lensbench._types import Array, Mask, Shape
 
+_BLOCK = 1 << 16
 _BYTES_PER_PIXEL = 520  # at the peak of a whole reconstruction with weights
 
 
@@ -49,15 +51,28 @@ class Samples:
     def given_weight(self) -> Array:
         return self.weight if self.strength is None else self.weight / self.strength**2
 
-    def binned(self, values: Any, shape: Shape, pitch: tuple[float, float] = (1, 1)) -> Any:
-        """Sum values in cells of ``pitch`` pixels, which start at the corner."""
-        if np.iscomplexobj(values):
-            real = self.binned(values.real, shape, pitch)
-            return real + 1j * self.binned(values.imag, shape, pitch)
+    def blocks(self) -> Iterator["Samples"]:
+        """So many at a time that the temporary arrays stay small."""
+        for start in range(0, len(self), _BLOCK):
+            yield self[start : start + _BLOCK]
+
+    def add_to(
+        self, totals: Sequence[Array], values: Sequence[Any], pitch: tuple[float, float] = (1, 1)
+    ) -> None:
+        """Add values to their cells of ``pitch`` pixels, which start at the corner."""
+        shape = totals[0].shape
         row, in_rows = _cells(self.y / pitch[0], shape[0])
         column, in_columns = _cells(self.x / pitch[1], shape[1])
-        counted = values * (in_rows & in_columns)
-        return np.bincount(row * shape[1] + column, counted, shape[0] * shape[1]).reshape(shape)
+        cells = row * shape[1] + column
+        on_grid = in_rows & in_columns
+        for total, each in zip(totals, values, strict=True):
+            np.add.at(total.ravel(), cells, each * on_grid)
+
+    def binned(self, values: Any, shape: Shape) -> Any:
+        """Return the sum of the values in each pixel."""
+        total = np.zeros(shape, np.result_type(values, float))
+        self.add_to([total], [values])
+        return total
 
 
 def _cells(places: Array, count: int) -> tuple[Any, Mask]:
@@ -78,6 +93,8 @@ class Gridded:
         That of ``pixel`` and ``smoothing``.
     aspect
         A pixel's height over its width.
+    unit_in_doubt
+        Whether the positions look to be in another unit than they were taken for.
     """
 
     sums: Any
@@ -91,6 +108,7 @@ class Gridded:
     unit: str
     notes: tuple[str, ...] = ()
     aspect: float = 1.0
+    unit_in_doubt: bool = False
 
     @property
     def spacing(self) -> tuple[float, float]:

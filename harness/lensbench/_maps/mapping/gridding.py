@@ -1,157 +1,164 @@
-"""Put a catalogue on a grid, choosing whatever was not given."""
+"""Put a catalogue on a grid: choose its galaxies, and average their shapes under the window."""
 
 import math
 import warnings
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 import lensmass
-from lensbench._maps.readers.opening import LARGEST_SIDE, require_side
 from lensbench._maps.readers.records import Catalogue
-from lensbench._types import Array, Mask, Shape
+from lensbench._types import Array, Mask
 
 from .data_checks import warn_of_density, without_heavy
-from .gridded import Gridded, Samples, require_room
+from .geometry import Sources
+from .grid_choice import Hints, choose_layout, hints_of
+from .gridded import Gridded, Samples
+from .options import Options
+from .repeats import repeated_rows
+from .signs import FLIPS
 from .sky import Frame, field_centre, in_footprint, project
 
-_WIDEST = 30 * 60.0  # arcminutes: beyond this the sky is not flat
-_GALAXIES_PER_WINDOW = 100  # for a noise of about 0.015 in kappa
-_PIXELS_PER_WINDOW = 4
-
-# The cards with which a simulated catalogue gives the settings of its own map.
-HINTS = ("LBRA", "LBDEC", "LBFIELD", "LBSIZE", "LBSMOOTH", "LBMEANK")
+_STRAY = 5  # times the distance within which 95% of the galaxies lie
+_FEWEST_GALAXIES = 10
 
 
-def hints_of(catalogue: Catalogue) -> dict[str, float]:
-    hints = {name: catalogue.hints.get(name) for name in HINTS}
-    if catalogue.flat or not all(isinstance(value, int | float) for value in hints.values()):
-        return {}
-    return {name: float(value or 0) for name, value in hints.items()}
+def _on_plane(
+    catalogue: Catalogue, centre: tuple[float, float] | None, flip: str | None
+) -> Samples:
+    """The positions and the shapes are new arrays, which the later steps change in place."""
+    signs = FLIPS[flip]
+    e = np.empty(len(catalogue.x), complex)
+    np.multiply(catalogue.e1, signs[0], out=e.real)
+    np.multiply(catalogue.e2, signs[1], out=e.imag)
+    if centre is None:
+        return Samples(catalogue.x.copy(), catalogue.y.copy(), catalogue.weight, e)
+    x, y = project(catalogue.x, catalogue.y, centre, shapes=e)
+    return Samples(x, y, catalogue.weight, e)
 
 
-def _without_strays(x: Array, y: Array) -> Mask:
+def _by_strength(galaxies: Samples, sources: Sources) -> Samples:
+    """Make each galaxy an estimate of the mean source's shear. See `geometry`."""
+    if sources.strength is None:
+        return galaxies
+    lensed = sources.strength > 0
+    np.divide(galaxies.e, sources.strength * sources.response, out=galaxies.e, where=lensed)
+    weight = galaxies.weight / galaxies.weight.max() * sources.strength**2
+    return replace(galaxies, weight=weight, strength=sources.strength)
+
+
+def _in_the_field(x: Array, y: Array) -> Mask:
     """A few rows far outside the field, such as (0, 0), must not set the size of the grid."""
-    step = 1 + len(x) // 20000
-    x0, y0 = np.median(x[::step]), np.median(y[::step])
-    if not math.isfinite(x0):
+    few = np.s_[:: 1 + len(x) // 20000]
+    middle_x = np.median(x[few])
+    middle_y = np.median(y[few])
+    if not math.isfinite(middle_x):
         return np.isfinite(x)
-    offsets = np.maximum(abs(x - x0), abs(y - y0))
-    near: Mask = offsets <= 5 * np.quantile(offsets[::step], 0.95, method="higher")
-    return near & np.isfinite(x)
+    offsets = np.maximum(abs(x[few] - middle_x), abs(y[few] - middle_y))
+    reach = _STRAY * np.quantile(offsets, 0.95, method="higher")
+    near: Mask = np.isfinite(x) & (x >= middle_x - reach) & (x <= middle_x + reach)
+    near &= (y >= middle_y - reach) & (y <= middle_y + reach)
+    return near
 
 
-def _covered_area(x: Array, y: Array) -> float:
-    step = 1 + len(x) // 100000
-    cells = max(1, min(30, math.isqrt(len(x) // 10)))
-    covered = np.count_nonzero(np.histogram2d(x[::step], y[::step], cells)[0]) / cells**2
-    return float(covered * np.ptp(x) * np.ptp(y))
-
-
-def _default_smoothing(density: float, width: float, height: float) -> float:
-    """From the density where there are galaxies, and never over a twelfth of the field."""
-    wanted = math.sqrt(_GALAXIES_PER_WINDOW / (2 * math.pi * density))
-    return float(f"{min(wanted, math.sqrt(width * height) / 12):.2g}")
-
-
-def _choose_grid(
-    width: float, height: float, smoothing: float, pixel: float | None, size: Shape | None
-) -> tuple[Shape, float]:
-    """Unless told otherwise, shrink the pixels until a fast number of them spans the field."""
-    if size is not None:
-        require_side(max(size), "Give a smaller --size.")
-        return size, pixel or max(height / size[0], width / size[1])
-    if pixel is None:
-        wanted = _PIXELS_PER_WINDOW * width / smoothing
-        require_side(wanted * max(1, height / width), "Give a larger --smoothing or --pixel.")
-        pixel = width / min(lensmass.next_fast_size(max(math.ceil(wanted), 16)), LARGEST_SIDE)
-    require_side(max(width, height) / pixel - 1e-6, "Give a larger --pixel.")
-    ny, nx = (math.ceil(extent / pixel - 1e-6) for extent in (height, width))
-    if min(ny, nx) < 4:
-        raise ValueError(f"The field is only {ny} x {nx} pixels. Give a smaller --pixel.")
-    return (ny, nx), pixel
-
-
-def grid_catalogue(
-    catalogue: Catalogue,
-    ellipticity: Any,
-    smoothing: float | None,
-    pixel: float | None,
-    size: Shape | None,
-    min_galaxies: float,
-) -> tuple[Gridded, bool]:
-    """Also return whether the positions look to be in another unit."""
-    x, y, weight, hints = catalogue.x, catalogue.y, catalogue.weight, hints_of(catalogue)
-    centre, notes = None, []
-    if not catalogue.flat:
-        centre = (hints["LBRA"], hints["LBDEC"]) if hints else field_centre(x, y)
-        x, y, turn = project(x, y, centre)
-        ellipticity = np.multiply(ellipticity, turn, out=turn)
-    if not (near := _without_strays(x, y)).all():
-        warnings.warn(
-            f"Dropped {np.count_nonzero(~near)} row(s) far outside the field.", stacklevel=3
-        )
+def _usable(galaxies: Samples, catalogue: Catalogue, notes: list[str]) -> Samples:
+    kept = _in_the_field(galaxies.x, galaxies.y)
+    if strays := np.count_nonzero(~kept):
+        warnings.warn(f"Dropped {strays} row(s) far outside the field.", stacklevel=4)
     if catalogue.footprint is not None:
-        inside = in_footprint(
-            catalogue.footprint, catalogue.frame, catalogue.x, catalogue.y, catalogue.angular
-        )
-        notes.append(f"The mask leaves out {np.count_nonzero(near & ~inside)} row(s).")
-        near &= inside
-    if not (near := near & (weight > 0)).all():
-        x, y, ellipticity, weight = x[near], y[near], ellipticity[near], weight[near]
-    if len(x) < 10 or not (np.ptp(x) > 0 and np.ptp(y) > 0):
+        inside = in_footprint(catalogue, catalogue.x, catalogue.y)
+        notes.append(f"The mask leaves out {np.count_nonzero(kept & ~inside)} row(s).")
+        kept &= inside
+    kept &= galaxies.weight > 0
+    if not kept.all():
+        galaxies = galaxies[kept]
+    if len(galaxies) < _FEWEST_GALAXIES or not (np.ptp(galaxies.x) > 0 and np.ptp(galaxies.y) > 0):
         raise ValueError(
-            f"The catalogue's {len(x)} galaxies do not cover a field. A map needs at least 10, "
-            "spread along both axes. Check --columns and any --mask."
+            f"The catalogue's {len(galaxies)} galaxies do not cover a field. A map needs at least "
+            f"{_FEWEST_GALAXIES}, spread along both axes. Check --columns and any --mask."
         )
-    left, right, bottom, top = float(x.min()), float(x.max()), float(y.min()), float(y.max())
-    if hints:
+    return galaxies
+
+
+def _covered_area(galaxies: Samples) -> float:
+    few = galaxies[:: 1 + len(galaxies) // 100000]
+    cells = max(1, min(30, math.isqrt(len(galaxies) // 10)))
+    covered = np.count_nonzero(np.histogram2d(few.x, few.y, cells)[0]) / cells**2
+    return float(covered * np.ptp(galaxies.x) * np.ptp(galaxies.y))
+
+
+def _without_repeats(galaxies: Samples, area: float) -> Samples:
+    repeated = repeated_rows(galaxies.x, galaxies.y, galaxies.observed, area)
+    if repeated is None:
+        return galaxies
+    warnings.warn(
+        f"Dropped {np.count_nonzero(repeated)} row(s) that repeat another's position and shape, "
+        "since they would raise the S/N falsely. To choose the copies yourself, use --select.",
+        stacklevel=4,
+    )
+    return galaxies[~repeated]
+
+
+def _centre_on_sky(catalogue: Catalogue, hints: Hints | None) -> tuple[float, float] | None:
+    if catalogue.flat:
+        return None
+    return field_centre(catalogue.x, catalogue.y) if hints is None else hints.centre
+
+
+def grid_catalogue(catalogue: Catalogue, options: Options, sources: Sources) -> Gridded:
+    hints = hints_of(catalogue)
+    centre = _centre_on_sky(catalogue, hints)
+    is_angular = centre is not None or catalogue.angular
+    notes: list[str] = []
+    galaxies = _by_strength(_on_plane(catalogue, centre, options.flip), sources)
+    galaxies = _usable(galaxies, catalogue, notes)
+    area = _covered_area(galaxies)
+    galaxies = _without_repeats(galaxies, area)
+
+    unit_in_doubt = catalogue.in_doubt
+    if hints is not None:
         notes.append("The catalogue is simulated, and gives the settings of its own map.")
-        left = bottom = -(right := (top := hints["LBFIELD"] / 2))
-        smoothing = smoothing or hints["LBSMOOTH"]
-        size = size or (None if pixel else (int(hints["LBSIZE"]),) * 2)
-    width, height = right - left, top - bottom
-    if centre is not None and max(width, height) > _WIDEST:
-        raise ValueError(
-            "The field is over 30 degrees wide, too wide for a flat map. Split it; or, if the "
-            "positions are x and y, add --flat."
-        )
+    layout = choose_layout(galaxies, area, options, hints, on_sky=centre is not None)
+    if hints is None and is_angular and not unit_in_doubt:
+        unit_in_doubt = warn_of_density(catalogue, galaxies.x, galaxies.y, area)
+    wcs = Frame(
+        layout.shape, layout.pixel, layout.corner, centre, is_angular, catalogue.frame
+    ).wcs()
+    for places, start in zip((galaxies.x, galaxies.y), layout.corner, strict=True):
+        places -= start
+        places /= layout.pixel
 
-    area, angular = _covered_area(x, y), centre is not None or catalogue.angular
-    in_doubt = catalogue.in_doubt or (
-        angular and not hints and warn_of_density(catalogue, x, y, area)
-    )
-
-    window = smoothing or max(_default_smoothing(len(x) / area, width, height), pixel or 0)
-    shape, step = _choose_grid(width, height, window, pixel, size)
-    require_room(shape, "Give a smaller --size, or a larger --pixel or --smoothing.")
-    if window < step / 4:
-        raise ValueError(
-            f"The smoothing, {window:g}, is below a quarter of a pixel, {step:g}. "
-            "Raise it, or use smaller pixels."
-        )
-    corner = (left + right - shape[1] * step) / 2, (bottom + top - shape[0] * step) / 2
-    wcs = Frame(shape, step, corner, centre, angular, catalogue.frame).wcs()
-
-    def average(rows: Samples) -> Gridded:
+    def average(samples: Samples) -> Gridded:
         shear = lensmass.shear_from_galaxies(
-            rows.x, rows.y, rows.e.real, rows.e.imag, shape,
-            smoothing=window / step, weights=rows.weight, min_galaxies=min_galaxies,
-        )  # fmt: skip
-        depth, first, second = cast(Array, shear.sums)
-        unit = "arcmin" if angular else ""
+            samples.x,
+            samples.y,
+            samples.e.real,
+            samples.e.imag,
+            layout.shape,
+            smoothing=layout.smoothing / layout.pixel,
+            weights=samples.weight,
+            min_galaxies=options.min_galaxies,
+        )
+        sums = cast(Array, shear.sums)
         return Gridded(
-            first + 1j * second, depth, shear.galaxies, shear.mask, rows, wcs, step, window, unit
+            sums=sums[1] + 1j * sums[2],
+            depth=sums[0].copy(),
+            count=shear.galaxies.astype(np.float32),
+            mask=shear.mask,
+            samples=samples,
+            wcs=wcs,
+            pixel=layout.pixel,
+            smoothing=layout.smoothing,
+            unit="arcmin" if is_angular else "",
+            unit_in_doubt=unit_in_doubt,
         )
 
-    gridded = without_heavy(
-        Samples((x - corner[0]) / step, (y - corner[1]) / step, weight, ellipticity), average
-    )
+    gridded = without_heavy(galaxies, average)
     mask = gridded.mask
     if not mask.all():
         notes.append(f"Masked {np.count_nonzero(~mask)} pixel(s) with too few galaxies.")
     if catalogue.footprint is not None:
-        x, y = wcs.pixel_to_world_values(*np.indices(shape)[::-1])
-        mask = mask & in_footprint(catalogue.footprint, catalogue.frame, x, y, catalogue.angular)
-    return replace(gridded, mask=mask, notes=(*gridded.notes, *notes)), in_doubt
+        rows, columns = np.indices(layout.shape)
+        mask = mask & in_footprint(catalogue, *wcs.pixel_to_world_values(columns, rows))
+    return replace(gridded, mask=mask, notes=(*gridded.notes, *notes))

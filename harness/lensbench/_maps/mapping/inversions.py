@@ -1,4 +1,4 @@
-"""The two ways from shear to kappa, in the weak limit, where signal and noise just add."""
+"""The two ways from shear to kappa: the finite-field method, and that of Kaiser and Squires."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,46 +12,78 @@ from lensbench._types import Array, Shape
 Invert = Callable[[Any], Array]
 """From complex shear to kappa, up to a constant."""
 
-FAINT = 1e-9  # shear scaled by this is in the weak limit
+FAINT = 1e-9  # shear scaled by this is in the weak limit, where signal and noise just add
 
 
-def finite_field(
-    shape: Shape,
-    spacing: tuple[float, float],
-    weights: Array | None,
-    lens: Any = None,
-    **options: Any,
-) -> Invert:
-    """For smoothed shear. With the reduced shear of a ``lens``, it gives the change in -K."""
-    solver, mask = (
-        lensmass.plan(None, shape, spacing, weights=weights, **options),
-        None if weights is None else weights > 0,
-    )
+class FiniteField:
+    """One solver, set up once for all the maps of a field. ``weights`` are 0 where it is cut.
 
-    def field(g: Any) -> tuple[Array, Array]:
-        return lensmass.u_from_shear(g.real, g.imag, spacing, mask)
+    Every result is NaN in a cut, and has zero mean in each separate region.
+    """
 
-    own = None if lens is None else np.array(field(lens))
+    def __init__(
+        self, shape: Shape, spacing: tuple[float, float], weights: Array | None, tolerance: float
+    ) -> None:
+        self._spacing = spacing
+        self._mask = None if weights is None or weights.all() else weights > 0
+        options: dict[str, Any] = {"mask": self._mask}
+        if weights is not None and weights.max() > weights.min(where=weights > 0, initial=np.inf):
+            options = {"weights": weights}  # equal ones are only a mask, which is quicker
+        is_whole = all(each is None for each in options.values())
+        self.method = "dct" if is_whole else "multigrid"
+        self._solver = lensmass.plan(None, shape, spacing, tol=tolerance, **options)
 
-    def invert(g: Any) -> Array:
-        u = field(FAINT * g) if own is None else field(lens + FAINT * g) - own
-        return solver.solve(*u).values / -FAINT
+    def field(self, g1: Array, g2: Array) -> tuple[Array, Array]:
+        """Return u, the gradient of K = ln(1 - kappa)."""
+        return lensmass.u_from_shear(g1, g2, self._spacing, self._mask)
 
-    return invert
+    def potential(self, u1: Array, u2: Array) -> Array:
+        values: Array = self._solver.solve(u1, u2).values
+        return values
+
+    def weak(self, g: Any) -> Array:
+        """Return kappa, taking g for the shear itself."""
+        kappa = self.potential(*self.field(FAINT * g.real, FAINT * g.imag))
+        kappa /= -FAINT
+        return kappa
+
+    def beside(self, lens: Any) -> Invert:
+        """Return the way from a small change in the reduced shear of a lens to that in -K."""
+        own = np.array(self.field(lens.real, lens.imag))
+
+        def change(g: Any) -> Array:
+            moved = lens + FAINT * g
+            return self.potential(*(self.field(moved.real, moved.imag) - own)) / -FAINT
+
+        return change
+
+    def b_mode(self, u1: Array, u2: Array, potential: Array) -> Array:
+        """As `lensmass.b_mode_from_shear`, from a potential that is known. u is overwritten."""
+        # The field of a faint shear (K, 0) is (-dK/dx, dK/dy), by the solver's own differences.
+        along_x, along_y = self.field(FAINT * potential, np.zeros(potential.shape))
+        along_x /= -FAINT
+        along_y /= FAINT
+        u1 -= along_x
+        np.subtract(along_y, u2, out=u2)
+        del along_x, along_y
+        return self.potential(u2, u1)
 
 
 def kaiser_squires(shape: Shape, spacing: tuple[float, float], widths: Array) -> Invert:
     """For binned shear, which is padded with zeros to twice its size. The result is smoothed."""
     padded = [fft.next_fast_len(2 * n, real=True) for n in shape]
-    fy, fx = fft.fftfreq(padded[0])[:, None], fft.rfftfreq(padded[1])
-    ky, kx = fy / spacing[0], fx / spacing[1]
-    squared = kx**2 + ky**2
-    squared[0, 0] = np.inf
-    window = np.exp(-2 * np.pi**2 * ((widths[0] * fy) ** 2 + (widths[1] * fx) ** 2)) / squared
-    plus, cross = (kx**2 - ky**2) * window, 2 * kx * ky * window
+    per_row = fft.fftfreq(padded[0])[:, None]
+    per_column = fft.rfftfreq(padded[1])
+    window = np.exp(-2 * np.pi**2 * ((widths[0] * per_row) ** 2 + (widths[1] * per_column) ** 2))
+    ky = per_row / spacing[0]
+    kx = per_column / spacing[1]
+    k_squared = kx**2 + ky**2
+    k_squared[0, 0] = np.inf  # the mean is not known
+    from_g1 = (kx**2 - ky**2) / k_squared * window
+    from_g2 = 2 * kx * ky / k_squared * window
 
     def invert(g: Any) -> Array:
-        modes = fft.rfft2(g.real, padded) * plus + fft.rfft2(g.imag, padded) * cross
+        modes = fft.rfft2(g.real, padded) * from_g1 + fft.rfft2(g.imag, padded) * from_g2
         kappa: Array = fft.irfft2(modes, padded, overwrite_x=True)[: shape[0], : shape[1]].copy()
         return kappa
 

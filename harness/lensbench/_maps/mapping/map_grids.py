@@ -52,8 +52,9 @@ def _linear_scales(wcs: Any, angular: bool) -> Array:
     with warnings.catch_warnings(action="ignore"):  # about CD and CDELT together
         scales: Array = np.hypot(*wcs.pixel_scale_matrix)
     if angular:
-        return scales * np.array([unit.to("arcmin") for unit in wcs.wcs.cunit])
-    return scales / float(scales[0])
+        scales *= [unit.to("arcmin") for unit in wcs.wcs.cunit]
+        return scales
+    return np.array([1.0, scales[1] / scales[0]])
 
 
 def pixel_scales(maps: ShearMaps) -> tuple[float, float]:

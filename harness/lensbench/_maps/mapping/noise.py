@@ -2,167 +2,161 @@
 
 In the weak limit the map is linear in the ellipticities, so its variance depends on each cell's sum
 of w^2 |e|^2 and on nothing else. Noise with that variance is drawn on the coarsest grid that
-resolves the window, and inverted as the data are. The draws' variance is then pooled among pixels
-whose surroundings are alike, which takes most of the chance out of it.
+resolves the window, and inverted as the data are.
 """
 
-import itertools
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, signal, sparse
 
 from lensbench._output.progress import Progress
 from lensbench._types import Array
 
+from .chance import robust_scatter
 from .gap_filling import Filling, shear_of
 from .gridded import Gridded, blurred
-from .inversions import Invert, finite_field, kaiser_squires
+from .inversions import FiniteField, Invert, kaiser_squires
+from .nodes import Nodes
+from .options import Options
+from .pooling import pooled_variance
 
-_NODES_PER_WIDTH = 1.5
 _MOST_DRAWS = 3000  # a small field gets more draws than are asked for
 _WORK = 2e7  # nodes times draws
 _STRONGEST = 0.6  # shear beyond this is in a core, which is masked
-_POOLED_DRAWS = 6000  # in effect, for an error of 1% in the noise
-
-
-def _window_matrix(nodes: Array, cells: Array, width: float) -> Any:
-    offsets = (nodes[:, None] - cells) / width
-    return sparse.csr_array(np.exp(-(offsets**2) / 2) * (abs(offsets) < 3.8), dtype=np.float32)
+_TOLERANCE = 1e-3  # of each draw's solve
+# Even when no noise map is wanted, a rough one tells a halo from a peak of noise.
+_ROUGH_DRAWS = 16
+_ROUGH_EFFORT = 0.03
+_LEAST_NOISE = 0.01  # of the highest peak, for a model's maps, which have no noise
 
 
 class Noise:
-    """The nodes of a finite-field map run from its first pixel to its last."""
+    """Draws of one data set's noise. Each method that makes draws makes the same ones."""
 
     def __init__(self, gridded: Gridded, filling: Filling, by_fourier: bool, seed: int) -> None:
-        rows, shape, self._seed = gridded.samples, np.array(gridded.mask.shape), seed
-        wanted = np.ceil(shape * _NODES_PER_WIDTH / gridded.widths).astype(int) + 1
-        counts = np.minimum(np.maximum(wanted, 12), shape)
-        cells = counts if by_fourier else np.maximum(wanted, counts)
-        pitch = shape / cells
-        centres = [(np.arange(n) + 0.5) * p for n, p in zip(cells, pitch, strict=True)]
-        self._nodes = (
-            centres
-            if by_fourier
-            else [np.linspace(0.5, n - 0.5, k) for n, k in zip(shape, counts, strict=True)]
-        )
-        steps = np.array([each[1] - each[0] for each in self._nodes])
-        self._shape, self._widths, self._steps = gridded.mask.shape, gridded.widths / steps, steps
+        self._gridded = gridded
+        self._filling = filling
+        self._by_fourier = by_fourier
+        self._seed = seed
+        self._nodes = nodes = Nodes(gridded, by_fourier)
 
-        weight = rows.weight / rows.weight.max()
-        depth, variance = (
-            rows.binned(v, tuple(cells), tuple(pitch))
-            for v in (weight, abs(weight * rows.e) ** 2 / 2)
-        )
+        samples = gridded.samples
+        heaviest = samples.weight.max()
+        depth, variance = np.zeros((2, *nodes.cells))
+        for block in samples.blocks():
+            weight = block.weight / heaviest
+            squares = weight**2 * (block.e.real**2 + block.e.imag**2) / 2
+            block.add_to([depth, variance], [weight, squares], nodes.cell_pitch)
         self._scatter = np.sqrt(variance).astype(np.float32)
-        self._up, self._across = (
-            _window_matrix(*each) for each in zip(self._nodes, centres, gridded.widths, strict=True)
-        )
-        self._inside = self.at_nodes(filling.mask)
-        self._spacing = spacing = tuple((steps * gridded.spacing).tolist())
-        self._data = gridded.sums, gridded.depth, filling.kept
-        self._inside += 1e-9 * (not self._inside.any())
-        kept, under_window = self.at_nodes(filling.kept), self._smoothed(depth)
-        self._gain = shear_of(1.0, under_window, kept)
-        self._local = self._gain**2 * (self._up.power(2) @ (self._across.power(2) @ variance.T).T)
-        self._by_fourier, self._weights = (
-            by_fourier,
-            None if filling.weights is None else self.at_nodes(filling.weights),
-        )
+
+        self._inside = nodes.sample(filling.mask)
+        if not self._inside.any():  # the data lie between the nodes
+            self._inside += 1e-9
+        self._weights = None if filling.weights is None else nodes.sample(filling.weights)
+        self._gain = shear_of(1.0, nodes.under_window(depth), nodes.sample(filling.kept))
+        self._shear_variance = self._gain**2 * nodes.under_squared_window(variance)
         if by_fourier:
-            self._gain *= self._smoothed(np.ones(depth.shape))
-            self._invert = kaiser_squires(depth.shape, spacing, self._widths)
-        else:
-            self._invert = finite_field(kept.shape, spacing, self._weights, tol=1e-3)
+            self._gain *= nodes.under_window(np.ones(nodes.cells))
 
-    def _smoothed(self, values: Array) -> Any:
-        return self._up @ (self._across @ values.T).T
+    def _inversion(self, lens: Any = None) -> Invert:
+        nodes = self._nodes
+        if self._by_fourier:
+            return kaiser_squires(nodes.cells, nodes.spacing, nodes.widths)
+        solver = FiniteField(nodes.shape, nodes.spacing, self._weights, _TOLERANCE)
+        return solver.weak if lens is None else solver.beside(lens)
 
-    def at_nodes(self, values: Any) -> Array:
-        places = np.meshgrid(*(each - 0.5 for each in self._nodes), indexing="ij")
-        found: Array = ndimage.map_coordinates(1.0 * values, places, order=1, mode="nearest")
-        return found
+    def _cell_sums(self, count: int) -> Iterator[Array]:
+        """Each cell's sums of w e1 and of w e2. One serves two draws: as it is, and turned."""
+        rng = np.random.default_rng(self._seed)
+        for _ in range(0, count, 2):
+            signs = 2 * rng.integers(0, 2, (2, *self._scatter.shape), np.int8) - 1
+            yield signs * self._scatter
 
     def _draws(self, count: int, invert: Invert) -> Iterator[Array]:
-        """Maps with zero mean over the data. Turning one draw of the shear gives another."""
-        rng, inside = np.random.default_rng(self._seed), self._inside / self._inside.sum()
-        for done in range(count):
-            if done % 2 == 0:
-                signs = 2 * rng.integers(0, 2, (2, *self._scatter.shape), np.int8) - 1
-                first, second = (
-                    each if self._by_fourier else self._smoothed(each)
-                    for each in signs * self._scatter
-                )
-                g = self._gain * (first + 1j * second)
-            kappa = invert(1j * g if done % 2 else g)
-            yield kappa - np.einsum("ji,ji", kappa, inside)
+        """Maps with zero mean over the data."""
+        share = self._inside / self._inside.sum()
+        for pair, (first, second) in enumerate(self._cell_sums(count)):
+            if not self._by_fourier:  # which smooths as it inverts
+                first = self._nodes.under_window(first)
+                second = self._nodes.under_window(second)
+            g = self._gain * (first + 1j * second)
+            for turn in (1, 1j)[: count - 2 * pair]:
+                kappa = invert(turn * g)
+                yield kappa - np.einsum("ji,ji", kappa, share)
 
     def draws_for(self, fewest: int, effort: float = 1.0) -> int:
-        return max(fewest, int(effort * min(_MOST_DRAWS, _WORK / self._inside.size)))
+        affordable = min(_MOST_DRAWS, _WORK / self._inside.size)
+        return max(fewest, int(effort * affordable))
 
-    def _expected(self, variance: Array) -> Array:
-        """Fit the variance with what is known of each node's surroundings, at three scales."""
-        y, x = (np.arange(1 - n, n) / w for n, w in zip(variance.shape, self._widths, strict=True))
-        half = np.maximum(y[:, None] ** 2 + x**2, 1e-9) / 2
-        reach = ((1 - (1 + half) * np.exp(-half)) / half) ** 2  # of one galaxy's shear, in kappa^2
-        spread = signal.fftconvolve(self._local, reach / reach.sum(), "same")
-        floor = 1e-6 * self._local.mean() + 1e-300
-        features = [np.log(np.maximum(each, floor)) for each in (self._local, spread)]
-        depth = np.ones(variance.shape) if self._weights is None else self._weights
-        features += [blurred(depth, scale * self._widths) for scale in (1, 2.5, 6)]
-        terms = [
-            1 + 0 * variance,
-            *features,
-            *(a * b for a, b in itertools.combinations_with_replacement(features, 2)),
-        ]
-        rows = np.flatnonzero(self._inside)[:: 1 + variance.size // 50000]
-        design = np.column_stack([each.ravel()[rows] for each in terms])
-        logs = np.log(variance.ravel()[rows] + floor)
-        fitted = sum(
-            c * each for c, each in zip(np.linalg.lstsq(design, logs, 1e-9)[0], terms, strict=True)
-        )
-        expected: Array = np.exp(np.clip(fitted, logs.min() - 1, logs.max() + 1))
-        return expected
-
-    def map(self, count: int, progress: Progress) -> Array:
+    def rms(self, count: int, progress: Progress) -> Array:
         """Return the rms of kappa at each pixel."""
-        variance = np.zeros(self._inside.shape)
-        for done, kappa in enumerate(self._draws(count, self._invert)):
+        variance: Array = np.zeros(self._nodes.shape)
+        for done, kappa in enumerate(self._draws(count, self._inversion())):
             progress(done / count, f"noise: draw {done + 1} of {count}")
             variance += kappa**2 / count
-        # A Gaussian b windows wide averages 1 + 2 b^2 independent patches.
-        pool = self._widths * math.sqrt(min(max(_POOLED_DRAWS / count - 1, 0.2) / 2, 25))
-        expected, inside = self._expected(variance), self._inside + 1e-6
-        variance = expected * blurred(inside * variance / expected, pool) / blurred(inside, pool)
-        pixels = (
-            (np.arange(n) + 0.5 - nodes[0]) / step
-            for n, nodes, step in zip(self._shape, self._nodes, self._steps, strict=True)
+        variance = pooled_variance(
+            variance, count, self._shear_variance, self._inside, self._weights, self._nodes.widths
         )
-        logs = ndimage.map_coordinates(
-            np.log(variance + 1e-300), np.meshgrid(*pixels, indexing="ij"), order=1, mode="nearest"
-        )
-        rms: Array = np.exp(logs / 2)
+        logs = self._nodes.at_pixels(np.log(variance + 1e-300) / 2)
+        rms: Array = np.exp(logs, out=logs)
         return rms
 
     def of_sums(self, filters: Sequence[Array], count: int, spread: float) -> Array:
-        """Return the rms of the sum of each filter times kappa.
+        """Return the sum of each filter times kappa, with one row for each draw.
 
         Unless ``spread`` is 0, the lens's own shear is allowed for: it raises the noise in a mass
         by about 1 / (1 - |g|)^2.
         """
-        invert = self._invert
+        nodes = self._nodes
+        lens = None
         if spread:
-            g = spread * shear_of(*self._data)
-            g = self.at_nodes(g.real) + 1j * self.at_nodes(g.imag)
-            g /= np.maximum(abs(g) / _STRONGEST, 1)
-            invert = finite_field(g.shape, self._spacing, self._weights, g, tol=1e-3)
-        smooth = (self.at_nodes(blurred(each, (self._steps - 1) / 2)) for each in filters)
-        table = (
-            sparse.vstack([sparse.csr_array(each.reshape(1, -1)) for each in smooth])
-            * self._steps.prod()
-        )
-        sums = [table @ kappa.ravel() for kappa in self._draws(count, invert)]
-        rms: Array = np.sqrt(np.mean(np.square(sums), axis=0))
-        return rms
+            g = spread * shear_of(self._gridded.sums, self._gridded.depth, self._filling.kept)
+            lens = nodes.sample(g.real) + 1j * nodes.sample(g.imag)
+            lens /= np.maximum(abs(lens) / _STRONGEST, 1)
+        averaged = (blurred(each, (nodes.steps - 1) / 2) for each in filters)
+        table = np.array([nodes.sample(each).ravel() for each in averaged]) * nodes.steps.prod()
+        draws = self._draws(count, self._inversion(lens))
+        return np.array([np.einsum("fn,n", table, kappa.ravel()) for kappa in draws])
+
+    def of_shear_sum(self, factor_at: Callable[[Any], Any], count: int) -> Array:
+        """Return each draw's sum over the samples of w Re(e times a factor's conjugate)."""
+        up, across = self._nodes.cell_centres
+        factors = factor_at(self._gridded.on_plane(across, up[:, None])).conj()
+        used = np.nonzero(factors)
+        factors = factors[used]
+        sums = []
+        for first, second in self._cell_sums(count):
+            total = np.sum(factors * (first[used] + 1j * second[used]))
+            sums += [total.real, (1j * total).real]
+        return np.array(sums[:count])
+
+
+@dataclass(frozen=True)
+class NoiseMap:
+    """The rms of kappa at each pixel. Without a ``source`` it is rough, and is not reported."""
+
+    rms: Array
+    draws: int = 0
+    source: Noise | None = None
+
+    @property
+    def is_reported(self) -> bool:
+        return self.source is not None
+
+
+def noise_map(gridded: Gridded, filling: Filling, options: Options, progress: Progress) -> NoiseMap:
+    """For smoothed data."""
+    noise = Noise(gridded, filling, options.by_fourier, options.seed)
+    if not options.rotations:
+        return NoiseMap(noise.rms(noise.draws_for(_ROUGH_DRAWS, _ROUGH_EFFORT), progress))
+    draws = noise.draws_for(options.rotations)
+    return NoiseMap(noise.rms(draws, progress), draws, noise)
+
+
+def noise_from_b_mode(e_mode: Array, b_mode: Array, filling: Filling) -> NoiseMap:
+    """For shear maps that were not smoothed, whose pixels need not be independent."""
+    least = _LEAST_NOISE * abs(e_mode[filling.mask]).max()
+    scatter = max(robust_scatter(b_mode[filling.mask]), least, 1e-300)
+    return NoiseMap(np.full(e_mode.shape, scatter))

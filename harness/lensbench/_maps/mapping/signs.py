@@ -22,11 +22,15 @@ _MARGIN_WITHOUT_NOISE = 1.7
 
 @dataclass(frozen=True)
 class WeakMaps:
-    """Maps in the weak limit, with zero mean. Flipping both components would negate each."""
+    """Maps in the weak limit, with zero mean. Flipping both components would negate each.
+
+    They have every ``step``-th pixel along each axis.
+    """
 
     e_mode: Array
     g2_flipped: Array
     b_mode: Array
+    step: int = 1
 
 
 def _remedy(better: Signs, flip: str | None, looks_flat: bool) -> str:
@@ -48,11 +52,14 @@ def check_signs(
     looks_flat: bool,
 ) -> None:
     """``looks_flat`` says that the positions look like x and y, though taken for RA and Dec."""
+    mask = mask[:: maps.step, :: maps.step]
     margin = _MARGIN
     if noise is None:  # the quieter map's own scatter stands in
         margin = _MARGIN_WITHOUT_NOISE
         scatter = min(robust_scatter(maps.e_mode[mask]), robust_scatter(maps.g2_flipped[mask]))
         noise = np.full(mask.shape, max(scatter, 1e-300))
+    else:
+        noise = noise[:: maps.step, :: maps.step]
 
     heights = {}
     for g2_sign, values in ((1, maps.e_mode), (-1, maps.g2_flipped)):

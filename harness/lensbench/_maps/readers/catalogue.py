@@ -1,17 +1,25 @@
 """Read a galaxy catalogue."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from . import metacalibration
 from .bad_rows import usable_rows
 from .calibration import Terms, read_calibration
-from .columns import choose, describe, find, numbers
-from .formats import read_columns
+from .calibration_advice import warn_of_calibration
+from .columns import Choice, Column, choose, describe, find
+from .flags import warn_of_flags
+from .formats import read_table
 from .images import read_footprint
-from .positions import RA_UNITS, frame_of, on_plane, on_sky, warn_if_hours
-from .records import Catalogue, SkyFrame
+from .known_names import SHEARED, Kind
+from .numerals import read_numbers
+from .positions import checked_ra_unit, on_plane, on_sky
+from .records import Catalogue
+from .selection import Comparison, parse_selection, selected_rows
 
 
 def read_catalogue(
@@ -26,11 +34,17 @@ def read_catalogue(
     c_bias: Terms = None,
     redshift: str | None = None,
     mask: str | Path | None = None,
+    select: str | Sequence[str] | None = None,
+    hdu: str | int | Sequence[str | int] | None = None,
 ) -> Catalogue:
-    """Read a table: FITS, VOTable, Parquet, HDF5, npy, npz, ECSV, CSV or whitespace text.
+    """Read a table: FITS, VOTable, Parquet, HDF5, npy, npz, or text in any usual layout.
+
+    Doubts, such as calibration columns or flags that were not used, are raised as warnings.
 
     Parameters
     ----------
+    path
+        The file. Its content decides its format, and it may be compressed.
     columns
         Names, or numbers from 1, of RA, Dec, g1, g2 and any weight. By default they are found.
     ra_unit
@@ -45,54 +59,145 @@ def read_catalogue(
         The column of the galaxies' redshifts.
     mask
         A FITS image with a WCS, which is 1 where there is data and 0 elsewhere.
+    select
+        Comparisons that a row must pass, such as "flags == 0 and 0.4 < z < 1.2".
+    hdu
+        The names or numbers of the tables to read and join, in a file that has several.
+
+    Returns
+    -------
+    Catalogue
+
+    Raises
+    ------
+    ValueError
+        If the file cannot be read, or it is ambiguous which columns or tables are meant.
+
+    Examples
+    --------
+    >>> catalogue = lensbench.read_catalogue("cluster/catalogue.fits", select="weight > 0")
+    >>> len(catalogue.x)
+    7000
     """
     path = Path(path)
-    if ra_unit is not None and (ra_unit := ra_unit.lower().removesuffix("s")) not in RA_UNITS:
-        raise ValueError(f"--ra-unit is {ra_unit!r}. Choose deg, hour or rad.")
-    columns = columns.split(",") if isinstance(columns, str) else columns
-    table, hints = read_columns(path, all(str(each).strip().isdecimal() for each in columns or "-"))
-    chosen, flat = choose(table, columns, flat)
-    if flat and ra_unit:
+    ra_unit = checked_ra_unit(ra_unit)
+    comparisons = parse_selection(select)
+    wanted = columns.split(",") if isinstance(columns, str) else columns
+    by_number = wanted is not None and all(str(each).strip().isdecimal() for each in wanted)
+    table = read_table(path, by_number, hdu)
+    choice = choose(table.columns, wanted, flat)
+    if choice.flat and ra_unit:
         raise ValueError("--ra-unit does not apply to flat x and y. Leave it out.")
-    roles = [*(("x", "y") if flat else ("RA", "Dec")), "g1", "g2", "weight"][: len(chosen)]
-    if redshift is not None:
-        roles, chosen = [*roles, "redshift"], [*chosen, find(table, redshift)]
-    labels = [describe(table, index) for index in chosen]
-    for index, label in zip(chosen, labels, strict=True):
-        if table[index].values.ndim != 1:
-            raise ValueError(f"{label} has several values in a row. Choose with --columns.")
-        if not len(table[index].values):
-            raise ValueError(f"{path} has no rows. Give a catalogue with galaxies in it.")
-    read = [numbers(table[i], labels[k], angle=k < 2 and not flat) for k, i in enumerate(chosen)]
-    values = [each for each, _ in read]
-    redshifts = None if redshift is None else values.pop()
-    if equal := len(values) == 4:
+    if choice.flat and table.joined > 1 and hdu is None:
+        warnings.warn(
+            "Several tables were joined, and x and y may start again in each. If so, choose one "
+            "with --hdu.",
+            stacklevel=2,
+        )
+    redshift_index = None if redshift is None else find(table.columns, redshift)
+    taken = choice.indices if redshift_index is None else [*choice.indices, redshift_index]
+    _require_plain(table.columns, taken, path)
+
+    chosen = _chosen_rows(table.columns, choice, comparisons)
+    labels = [describe(table.columns, index) for index in taken]
+    read = [
+        read_numbers(chosen.columns[index], labels[number], is_angle=number < 2 and not choice.flat)
+        for number, index in enumerate(taken)
+    ]
+    values = [each.values for each in read[: len(choice.indices)]]
+    if len(values) == 4:
         values.append(np.ones(len(values[0])))
-    given = {"--response": response, "--m-bias": m_bias, "--c-bias": c_bias}
-    calibration = read_calibration(table, table[chosen[2]].name, distortion, given)
+    given = {Kind.RESPONSE: response, Kind.M_BIAS: m_bias, Kind.C_BIAS: c_bias}
+    calibration = read_calibration(chosen.columns, distortion, given)
+
     with np.errstate(all="ignore"):  # a file may hold any number
         kept, dropped = usable_rows(values + calibration.columns, path, labels)
-        x, y, e1, e2, weight = values if kept.all() else (each[kept] for each in values)
-        (e1, e2), calibrated = calibration.apply(np.array([e1, e2]), weight, kept)
-
-        places, angular, in_doubt, frame = [table[i] for i in chosen[:2]], False, False, SkyFrame()
-        if flat:
-            x, y, angular = on_plane(places, x, y)
-        else:
-            x, y, stated = on_sky(places, labels, x, y, ra_unit, read[0][1])
-            roles[0] += " in hours" if stated == 15 else ""
-            in_doubt = ra_unit is None and stated in (None, 1) and warn_if_hours(x, y)
-            frame = frame_of(places[0], hints)
-    taken = "; ".join(f"{role} from {label}" for role, label in zip(roles, labels, strict=True))
-    notes = [f"Took {taken}{'; equal weights' * equal}.", *dropped, *calibrated]
-    if frame != SkyFrame():
-        notes.append(
-            f"The map keeps the frame: {frame.system or 'galactic'} {frame.equinox or ''}".strip()
-            + "."
+        sheared = chosen.response or metacalibration.response_of_columns(
+            chosen.columns, choice, kept
         )
+        shape_name = table.columns[taken[2]].name
+        warn_of_calibration(chosen.columns, shape_name, distortion, calibration.terms, sheared)
+        compared = [find(table.columns, each.column) for each in comparisons]
+        warn_of_flags(chosen.columns, taken + compared, kept)
+
+        x, y, e1, e2, weight = values if kept.all() else (each[kept] for each in values)
+        shear = calibration.apply(e1, e2, weight, kept)
+        places = [table.columns[index] for index in taken[:2]]
+        if choice.flat:
+            positions = on_plane(places, x, y)
+        else:
+            positions = on_sky(places, labels, x, y, ra_unit, read[0].is_sexagesimal, table.cards)
+
+    notes = [_what_was_taken(positions.names, labels, choice)]
+    if table.joined > 1:
+        notes.append(f"Joined {table.joined} tables.")
     return Catalogue(
-        x, y, e1, e2, weight, flat, angular, path.name, tuple(notes), hints, frame,
-        None if redshifts is None else redshifts[kept],
-        None if mask is None else read_footprint(Path(mask), flat),
-        in_doubt,
-    )  # fmt: skip
+        x=positions.x,
+        y=positions.y,
+        e1=shear.g1,
+        e2=shear.g2,
+        weight=weight,
+        flat=choice.flat,
+        angular=positions.angular,
+        name=path.name,
+        notes=(*notes, *chosen.notes, *dropped, *shear.notes, *positions.notes),
+        hints=table.cards,
+        frame=positions.frame,
+        redshift=None if redshift is None else read[-1].values[kept],
+        footprint=None if mask is None else read_footprint(Path(mask), choice.flat),
+        in_doubt=positions.in_doubt,
+        response=shear.response,
+    )
+
+
+def _require_plain(columns: Sequence[Column], indices: Sequence[int], path: Path) -> None:
+    for index in indices:
+        if columns[index].values.ndim != 1:
+            label = describe(columns, index)
+            raise ValueError(f"{label} has several values in a row. Choose with --columns.")
+        if not len(columns[index].values):
+            raise ValueError(f"{path} has no rows. Give a catalogue with galaxies in it.")
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    """The columns, cut to the chosen rows. ``response`` is that of any sheared rows."""
+
+    columns: Sequence[Column]
+    notes: Sequence[str] = ()
+    response: metacalibration.Response | None = None
+
+
+def _chosen_rows(
+    columns: Sequence[Column], choice: Choice, comparisons: Sequence[Comparison]
+) -> _Chosen:
+    label_index = metacalibration.label_column(columns)
+    if not comparisons and label_index is None:
+        return _Chosen(columns)
+    rows = selected_rows(columns, comparisons)
+    notes = [f"Selected {np.count_nonzero(rows)} of {len(rows)} rows."] if comparisons else []
+    response = None
+    if label_index is not None:
+        labels = np.strings.lower(columns[label_index].words())
+        cuts = [each for each in comparisons if find(columns, each.column) != label_index]
+        with np.errstate(all="ignore"):
+            response = metacalibration.response_of_rows(
+                columns, choice, labels, selected_rows(columns, cuts)
+            )
+        is_copy = rows & np.isin(labels, SHEARED)
+        if is_copy.any() and np.any(rows & ~is_copy):
+            rows &= ~is_copy
+            name = columns[label_index].name
+            notes.append(f"Left out {np.count_nonzero(is_copy)} sheared copies, by {name}.")
+    return _Chosen([replace(each, values=each.values[rows]) for each in columns], notes, response)
+
+
+def _what_was_taken(positions: Sequence[str], labels: Sequence[str], choice: Choice) -> str:
+    has_weight = len(choice.indices) == 5
+    roles = [*positions, "g1", "g2", "weight", "redshift"]
+    if not has_weight:
+        roles.remove("weight")
+    parts = [f"{role} from {label}" for role, label in zip(roles, labels, strict=False)]
+    if not has_weight:
+        parts.append("equal weights")
+    return f"Took {'; '.join(parts)}."

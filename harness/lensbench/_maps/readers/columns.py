@@ -1,13 +1,16 @@
 """A table's columns, and which of them hold positions, ellipticities and weights."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from lensbench._types import Array
+from .known_names import Kind, is_a, role_of, split_unit
+
+_USAGE = "--columns RA,DEC,G1,G2[,WEIGHT], by name or number"
+_MOST_LISTED = 40
+TRUTHS = {"true": True, "t": True, "yes": True, "false": False, "f": False, "no": False}
 
 
 @dataclass(frozen=True)
@@ -19,86 +22,92 @@ class Column:
     values: Any
     cards: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def stated_unit(self) -> str:
+        return self.unit.strip("[]() ") or split_unit(self.name)[1]
+
+    @property
+    def is_text(self) -> bool:
+        return self.values.dtype.kind in "SUO"
+
+    def words(self, rows: Any = np.s_[:]) -> Any:
+        """The values as text without padding, and empty where they are missing."""
+        values = np.ma.filled(self.values[rows], "")
+        if values.dtype.kind == "S":
+            values = np.strings.decode(values, "latin-1")
+        return np.strings.strip(values.astype(str))
+
+    @property
+    def is_boolean(self) -> bool:
+        if not self.is_text:
+            return bool(self.values.dtype.kind == "b")
+        seen = set(np.strings.lower(self.words(np.s_[:1000])).ravel().tolist()) - {""}
+        return bool(seen) and seen <= TRUTHS.keys()
+
+
+@dataclass(frozen=True)
+class Table:
+    """``cards`` are what the file says of the columns, in the manner of a FITS header."""
+
+    columns: list[Column]
+    cards: dict[str, Any] = field(default_factory=dict)
+    joined: int = 1  # how many of the file's tables it was made of
+
 
 def _sky_columns(coordinates: Any) -> list[Column]:
     equinox = getattr(coordinates.frame, "equinox", None)
     cards = {"RADESYS": coordinates.frame.name, "EQUINOX": equinox and equinox.value}
-    angles = coordinates.spherical.lon, coordinates.spherical.lat
     return [
-        Column(axis, "deg", v.deg, cards) for axis, v in zip(("ra", "dec"), angles, strict=True)
+        Column("ra", "deg", coordinates.spherical.lon.deg, cards),
+        Column("dec", "deg", coordinates.spherical.lat.deg, cards),
     ]
 
 
+def split_pairs(column: Column) -> list[Column]:
+    """A column of pairs, such as g = (g1, g2), counts as two. A 2 x 2 matrix gives its diagonal."""
+    name = column.name
+    if column.values.shape[1:] == (2,):
+        return [Column(f"{name}[{n}]", column.unit, column.values[:, n]) for n in (0, 1)]
+    if column.values.shape[1:] == (2, 2) and is_a(Kind.RESPONSE, f"{name}11"):
+        return [Column(f"{name}{n}{n}", "", column.values[:, n - 1, n - 1]) for n in (1, 2)]
+    return [column]
+
+
 def columns_of_table(table: Any) -> list[Column]:
-    """For an astropy table. A column of pairs, such as g = (g1, g2), counts as two."""
+    """For an astropy table."""
     found = []
     for name in table.colnames:
-        unit, values = str(getattr(table[name], "unit", None) or ""), table[name]
-        if hasattr(values, "frame"):
-            found += _sky_columns(values)
+        given = table[name]
+        if hasattr(given, "frame"):
+            found += _sky_columns(given)
             continue
-        plain = getattr(values, "value", values)
-        values = np.ma.array(
-            getattr(plain, "unmasked", plain), mask=getattr(plain, "mask", np.ma.nomask)
-        )
-        if values.shape[1:] == (2,):
-            found += [Column(f"{name}[{part}]", unit, values[:, part]) for part in (0, 1)]
-        else:
-            found.append(Column(name, unit, values))
+        unit = str(getattr(given, "unit", None) or "")
+        plain = getattr(given, "value", given)
+        hidden = getattr(plain, "mask", np.ma.nomask)
+        values = np.ma.array(getattr(plain, "unmasked", plain), mask=hidden)
+        found += split_pairs(Column(name, unit, values))
     return found
-
-
-_SHAPE = r"(g|e|eps|epsilon|gamma|shear|ell|ellip|ellipticity)"
-_FRAME = r"(_?\(?(j?2000|b?1950|icrs|deg|gal)\)?)?"
-_NOT_DATA = re.compile(r"err|sigma|psf|var|flag|bias(?!_?corr)|std")
-_PATTERNS = {
-    "ra": rf"(_|i_?)?(r_?a_?|alpha(win)?|right_?ascension){_FRAME}|x_world|coord_ra",
-    "dec": rf"(_|i_?(?=dec))?(dec?l?_?|delta(win)?|declination){_FRAME}|y_world|coord_dec",
-    "x": r"x(win)?(_?(image|pos|pix|pixel|px))?|pos_?x",
-    "y": r"y(win)?(_?(image|pos|pix|pixel|px))?|pos_?y",
-    "g1": rf"(\w+_)?{_SHAPE}(_?1(_\w+)?|(_\w+)?\[0\])",
-    "g2": rf"(\w+_)?{_SHAPE}(_?2(_\w+)?|(_\w+)?\[1\])",
-    "weight": r"(\w+_)?(weights?|wt|wgt)(_\w+)?|w(_final|_shear|_lens)?",
-}
-_UNIT_SUFFIX = re.compile(
-    r"\s*[(\[/]\s*([^\d\])]+?)\s*[)\]]?$|_(arcmin|arcsec|hours?|rad)$", re.IGNORECASE
-)
-_MISSING = ("", "-", "--", "---", "na", "n/a", "#n/a", "null", "none", "?", ".", "\\n")
-
-
-def _split_unit(name: str) -> tuple[str, str]:
-    """'RA (deg)' is ra, in degrees."""
-    match = _UNIT_SUFFIX.search(name := name.strip())
-    stem, unit = (name[: match.start()], match[1] or match[2]) if match else (name, "")
-    return re.sub(r"[\s.-]+", "_", stem.lower()), unit
-
-
-def unit_of(column: Column) -> str:
-    return column.unit.strip("[]() ") or _split_unit(column.name)[1]
-
-
-def role_of(name: str) -> str | None:
-    stem = _split_unit(name)[0]
-    roles = (role for role, pattern in _PATTERNS.items() if re.fullmatch(pattern, stem))
-    return None if _NOT_DATA.search(stem) else next(roles, None)
 
 
 def describe(columns: Sequence[Column], index: int) -> str:
     name = columns[index].name
-    return f"column {index + 1}" + (f" ({name})" if name else "")
+    return f"column {index + 1} ({name})" if name else f"column {index + 1}"
 
 
 def _listing(columns: Sequence[Column]) -> str:
     if not any(column.name for column in columns):
         return f"The file has {len(columns)} columns and no header."
-    names = [f"{index + 1} {column.name}" for index, column in enumerate(columns)]
-    return f"The file has: {', '.join(names[:40])}{', ...' * (len(names) > 40)}."
+    names = [f"{number} {column.name}" for number, column in enumerate(columns, 1)]
+    if len(names) > _MOST_LISTED:
+        names[_MOST_LISTED:] = ["..."]
+    return f"The file has: {', '.join(names)}."
 
 
 def find(columns: Sequence[Column], wanted: str) -> int:
-    keys: list[Callable[[str], str]] = [str, str.casefold, lambda name: _split_unit(name)[0]]
-    for key in keys:
-        found = [i for i, column in enumerate(columns) if key(column.name) == key(wanted)]
+    """By its exact name, or else in any case, or else without its unit, or else by number."""
+    spellings: list[Callable[[str], str]] = [str, str.casefold, lambda name: split_unit(name)[0]]
+    for spelt in spellings:
+        found = [index for index, each in enumerate(columns) if spelt(each.name) == spelt(wanted)]
         if len(found) == 1:
             return found[0]
         if found:
@@ -108,80 +117,55 @@ def find(columns: Sequence[Column], wanted: str) -> int:
     raise ValueError(f"There is no column {wanted!r}; numbers start at 1. {_listing(columns)}")
 
 
-def choose(
-    columns: Sequence[Column], wanted: Sequence[str | int] | None, flat: bool
-) -> tuple[list[int], bool]:
-    """Return the indices of the two positions, g1, g2 and any weight, and whether they are flat."""
-    usage = "--columns RA,DEC,G1,G2[,WEIGHT], by name or number"
-    roles = [role_of(column.name) for column in columns]
+def _role(column: Column) -> Kind | None:
+    role = role_of(column.name)
+    if role is None or (column.is_boolean and role is not Kind.WEIGHT):
+        return None
+    is_shape = role in (Kind.G1, Kind.G2)
+    if is_shape and column.values.dtype.kind in "iu" and len(column.values):
+        is_truth = column.values.min() >= 0 and column.values.max() <= 1  # saved as 0 and 1
+        return None if is_truth else role
+    return role
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The indices of the two positions, g1, g2 and any weight, and whether they are on a plane."""
+
+    indices: list[int]
+    flat: bool
+
+
+def _by_names(columns: Sequence[Column], flat: bool) -> Choice:
+    roles = [_role(column) for column in columns]
+    has_sky = Kind.RA in roles and Kind.DEC in roles
+    use_plane = Kind.X in roles and Kind.Y in roles and (flat or not has_sky)
+    positions = (Kind.X, Kind.Y) if use_plane else (Kind.RA, Kind.DEC)
+    chosen = []
+    for role in (*positions, Kind.G1, Kind.G2, Kind.WEIGHT):
+        found = [index for index, each in enumerate(roles) if each is role]
+        name = role.name.lower()
+        if len(found) > 1:
+            options = " or ".join(describe(columns, index) for index in found)
+            raise ValueError(f"Which is {name}: {options}? Say with {_USAGE}.")
+        if not found and role is not Kind.WEIGHT:
+            raise ValueError(f"No column looks like {name}. {_listing(columns)} Give {_USAGE}.")
+        chosen += found
+    return Choice(chosen, flat or use_plane)
+
+
+def choose(columns: Sequence[Column], wanted: Sequence[str | int] | None, flat: bool) -> Choice:
     if wanted is not None:
         chosen = [find(columns, str(each).strip()) for each in wanted]
         if len(chosen) not in (4, 5) or len(set(chosen)) < len(chosen):
-            raise ValueError(f"Give four or five different columns: {usage}.")
-        return chosen, flat or {roles[chosen[0]], roles[chosen[1]]} == {"x", "y"}
-    if not any(column.name for column in columns):
-        if len(columns) < 4:
-            raise ValueError(f"A catalogue needs two positions, g1 and g2. {_listing(columns)}")
-        return list(range(min(len(columns), 5))), flat
-
-    on_sky, on_plane = ({"ra", "dec"} <= set(roles)), ({"x", "y"} <= set(roles))
-    positions = ("x", "y") if on_plane and (flat or not on_sky) else ("ra", "dec")
-    chosen = []
-    for role in (*positions, "g1", "g2", "weight"):
-        found = [index for index, each in enumerate(roles) if each == role]
-        if len(found) > 1:
-            options = " or ".join(describe(columns, index) for index in found)
-            raise ValueError(f"Which is {role}: {options}? Say with {usage}.")
-        if not found and role != "weight":
-            raise ValueError(f"No column looks like {role}. {_listing(columns)} Give {usage}.")
-        chosen += found
-    return chosen, flat or positions == ("x", "y")
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text.replace("d", "e"))  # Fortran's exponent
-    except ValueError:
-        return np.nan
-
-
-def _sexagesimal(text: str) -> float:
-    match = re.fullmatch(r"([-+]?)(\d+)[:hd\s?]+(\d+)[:m\s'?]+([\d.]+)[s\"'?]*", text)
-    if not match:
-        return np.nan
-    value = int(match[2]) + int(match[3]) / 60 + _number(match[4]) / 3600
-    return -value if match[1] == "-" else value
-
-
-def numbers(column: Column, label: str, angle: bool = False) -> tuple[Array, bool]:
-    """Return a column as floats, NaN where it is empty, and whether it was sexagesimal."""
-    values = column.values
-    if values.dtype.kind in "biuf":
-        with np.errstate(invalid="ignore"):  # a signalling NaN
-            return np.ma.filled(values.astype(float), np.nan), False
-    if values.dtype.kind == "O" and all(isinstance(each, str) for each in values.flat):
-        values = values.astype(str)
-    if values.dtype.kind not in "SU":
-        raise ValueError(f"{label} does not hold real numbers. Choose another with --columns.")
-    texts = np.strings.lower(np.strings.strip(np.ma.filled(values, "").astype(str), " '="))
-    given = ~np.isin(texts, _MISSING)
-    commas, points = (np.strings.find(texts, mark) >= 0 for mark in ",.")
-    if commas.any() and points.any():
-        raise ValueError(
-            f"{label} has both commas and points in its numbers, as in {str(texts[commas][0])!r}. "
-            "Save it with one decimal mark and no thousands separator."
-        )
-    words = [text.replace(",", ".") for text in texts.tolist()]
-    result, sexagesimal = np.array([_number(word) for word in words]), False
-    if angle and np.isnan(result[given]).all():
-        result, sexagesimal = np.array([_sexagesimal(word) for word in words]), True
-
-    # A word, such as a repeated header, is a row to drop. A mangled number is worth a message.
-    unread = [words[row] for row in np.flatnonzero(np.isnan(result) & given)]
-    mangled = [word for word in unread if re.match(r"[-+(]?[\d.]", word)]
-    if mangled or 2 * len(unread) > len(words):
-        raise ValueError(
-            f"{label} has {(mangled or unread)[0]!r}, which is not a number. Correct it, or choose "
-            "another column with --columns."
-        )
-    return result, sexagesimal
+            raise ValueError(f"Give four or five different columns: {_USAGE}.")
+        for index in chosen[:4]:
+            if columns[index].is_boolean:
+                raise ValueError(f"{describe(columns, index)} is true or false. Give {_USAGE}.")
+        positions = {role_of(columns[index].name) for index in chosen[:2]}
+        return Choice(chosen, flat or positions == {Kind.X, Kind.Y})
+    if any(column.name for column in columns):
+        return _by_names(columns, flat)
+    if len(columns) < 4:
+        raise ValueError(f"A catalogue needs two positions, g1 and g2. {_listing(columns)}")
+    return Choice(list(range(min(len(columns), 5))), flat)

@@ -19,30 +19,43 @@ def _require_image(shape: tuple[int, ...], path: Path) -> None:
     require_side(max(sides), f"Bin {path} first.")
 
 
-def read_image(path: Path) -> tuple[Array, Any]:
-    wcs = None
-    if is_fits(path):
-        from astropy.wcs import WCS
+def _wcs_of(unit: Any) -> Any:
+    """Of the image's two long axes, or None if the header gives no scale."""
+    from astropy.wcs import WCS
 
-        with open_fits(path) as units:
-            unit = next((each for each in units if each.is_image and each.shape), None)
-            if unit is None:
-                require_whole_fits(path)
-                raise ValueError(f"{path} has no image. Give a catalogue alone, or two images.")
-            _require_image(unit.shape, path)
-            unit.verify("silentfix+ignore")
-            data, wcs = np.array(unit.data), WCS(unit.header)
-            axes = [axis for axis, side in enumerate(data.shape[::-1], 1) if side > 1]
-            scaled = any(key.startswith(("CDELT", "CD1_", "CRVAL")) for key in unit.header)
-            wcs = wcs.celestial if wcs.has_celestial else wcs.sub(axes) if scaled else None
-    elif first_bytes(path).startswith(b"\x93NUMPY"):
-        try:
-            data = np.load(path, mmap_mode="r")
-        except (ValueError, EOFError) as error:
-            raise ValueError(f"Cannot read {path} ({error}). Save it with numpy.save.") from None
-        _require_image(data.shape, path)
-    else:
+    wcs = WCS(unit.header)
+    if wcs.has_celestial:
+        return wcs.celestial
+    if not any(key.startswith(("CDELT", "CD1_", "CRVAL")) for key in unit.header):
+        return None
+    return wcs.sub([axis for axis, side in enumerate(unit.shape[::-1], 1) if side > 1])
+
+
+def _read_fits(path: Path) -> tuple[Any, Any]:
+    with open_fits(path) as units:
+        unit = next((each for each in units if each.is_image and each.shape), None)
+        if unit is None:
+            require_whole_fits(path)
+            raise ValueError(f"{path} has no image. Give a catalogue alone, or two images.")
+        _require_image(unit.shape, path)
+        unit.verify("silentfix+ignore")
+        return np.array(unit.data), _wcs_of(unit)
+
+
+def _read_npy(path: Path) -> Any:
+    if not first_bytes(path).startswith(b"\x93NUMPY"):
         raise ValueError(f"{path} is neither FITS nor .npy. Give a catalogue alone, or two images.")
+    try:
+        data = np.load(path, mmap_mode="r")
+    except (ValueError, EOFError) as error:
+        raise ValueError(f"Cannot read {path} ({error}). Save it with numpy.save.") from None
+    _require_image(data.shape, path)
+    return data
+
+
+def read_image(path: Path) -> tuple[Array, Any]:
+    """Return the values, and their WCS or None."""
+    data, wcs = _read_fits(path) if is_fits(path) else (_read_npy(path), None)
     if data.dtype.kind not in "biuf":
         raise ValueError(f"{path} holds {data.dtype}. Give each real component its own file.")
     return np.array(data.squeeze(), float), wcs

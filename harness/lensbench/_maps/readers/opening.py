@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -35,6 +36,20 @@ def stream(path: Path) -> Iterator[Any]:
             yield file
     except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
         raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
+
+
+@contextmanager
+def parsing(path: Path, kind: str) -> Iterator[None]:
+    """Other people's parsers can fail in any way."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except Exception as error:
+        if str(path) in str(error) and isinstance(error, ValueError):  # one of our own
+            raise
+        raise ValueError(
+            f"{path} is not valid {kind}: it may be cut short ({error}). Save it again."
+        ) from None
 
 
 def first_bytes(path: Path) -> bytes:

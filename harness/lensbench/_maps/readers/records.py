@@ -66,6 +66,20 @@ class Catalogue:
         From a mask. Galaxies outside it are not used.
     in_doubt
         Whether the reader has warned that the positions may be in another unit.
+    response
+        Each galaxy's response to shear over the weighted mean, which the shapes were divided by;
+        or None. It decides how much each one's redshift counts.
+
+    Raises
+    ------
+    ValueError
+        If the arrays differ in length, or have the wrong units.
+
+    Examples
+    --------
+    >>> x, y, e1, e2 = np.random.default_rng(0).normal(0, 0.2, (4, 500))
+    >>> lensbench.Catalogue(x, y, e1, e2, np.ones(500), flat=True).x.shape
+    (500,)
     """
 
     x: Array
@@ -82,31 +96,54 @@ class Catalogue:
     redshift: Array | None = None
     footprint: Footprint | None = None
     in_doubt: bool = False
+    response: Array | None = None
 
     def __post_init__(self) -> None:
-        place: Any = "deg"
-        found: dict[str, Any] = {}
-        if self.flat and (place := _unit(self.x)) is not None and place.is_equivalent("deg"):
-            place, found["angular"] = "arcmin", True
+        converted: dict[str, Any] = {}
+        place: Any = _unit(self.x) if self.flat else "deg"
+        if self.flat and place is not None and place.is_equivalent("deg"):
+            place = "arcmin"
+            converted["angular"] = True
         units = {"x": place, "y": place, "e1": "", "e2": "", "weight": None}
+        units |= {name: "" for name in ("response", "redshift") if getattr(self, name) is not None}
         columns = {name: _plain(name, getattr(self, name), unit) for name, unit in units.items()}
-        more = {} if self.redshift is None else {"redshift": _plain("redshift", self.redshift)}
-        for name, values in (columns | more).items():
-            if values.shape != (columns["x"].size,):
+
+        kept = np.ones(columns["x"].size, bool)
+        for name, values in columns.items():
+            if values.shape != kept.shape:
                 raise ValueError(f"{name} has shape {values.shape}. Give one number a galaxy.")
-        kept = np.logical_and.reduce([np.isfinite(values) for values in columns.values()])
-        columns |= more
+            if name != "redshift":
+                kept &= np.isfinite(values)
         if not kept.all():
             columns = {name: values[kept] for name, values in columns.items()}
-            found["notes"] = *self.notes, f"Dropped {np.sum(~kept)} row(s) that are masked or NaN."
-        vars(self).update(columns | found)
+            dropped = f"Dropped {np.sum(~kept)} row(s) that are masked or NaN."
+            converted["notes"] = (*self.notes, dropped)
+        vars(self).update(columns | converted)  # past the guard of a frozen record
 
 
 @dataclass(frozen=True)
 class ShearMaps:
     """Components along the arrays' own axes. Masked and NaN entries are taken out of ``mask``.
 
-    ``wcs`` is celestial, linear or None. ``weights`` are inverse variances, and 0 is no data.
+    Attributes
+    ----------
+    g1, g2, mask
+        Maps on one grid, as ``[y, x]``. The mask is true where there is data.
+    wcs
+        An astropy WCS that is celestial or linear, or None.
+    weights
+        Inverse variances, or None. A weight of 0 is no data.
+
+    Raises
+    ------
+    ValueError
+        If the maps differ in shape, or a weight is negative.
+
+    Examples
+    --------
+    >>> g = np.full((16, 16), 0.01)
+    >>> lensbench.ShearMaps(g, -g, mask=np.isfinite(g)).angular
+    False
     """
 
     g1: Array
@@ -118,9 +155,9 @@ class ShearMaps:
     weights: Array | None = None
 
     def __post_init__(self) -> None:
-        units = {"g1": "", "g2": "", "mask": ""} | (
-            {} if self.weights is None else {"weights": None}
-        )
+        units: dict[str, str | None] = {"g1": "", "g2": "", "mask": ""}
+        if self.weights is not None:
+            units["weights"] = None
         maps = {name: _plain(name, getattr(self, name), unit) for name, unit in units.items()}
         for name, values in maps.items():
             if values.ndim != 2 or values.shape != maps["g1"].shape:

@@ -35,46 +35,64 @@ def read_shear_maps(
     mask: str | Path | None = None,
     weights: str | Path | None = None,
 ) -> ShearMaps:
-    """Read FITS images or .npy arrays.
+    """Read a pair of shear maps, from FITS images or .npy arrays.
 
-    The mask is 1 where there is data, and 0 elsewhere. The weights are inverse variances.
+    Parameters
+    ----------
+    g1, g2
+        The two components, along the arrays' own axes.
+    mask
+        An image that is 1 where there is data, and 0 elsewhere.
+    weights
+        An image of inverse variances.
+
+    Returns
+    -------
+    ShearMaps
+
+    Raises
+    ------
+    ValueError
+        If a file is not one image, or the images are not on one grid.
+
+    Examples
+    --------
+    >>> np.save("g1.npy", np.full((16, 16), 0.01))
+    >>> np.save("g2.npy", np.full((16, 16), 0.02))
+    >>> lensbench.read_shear_maps("g1.npy", "g2.npy").mask.shape
+    (16, 16)
     """
-    paths = {
-        role: Path(each)
-        for role, each in {1: g1, 2: g2, "mask": mask, "weights": weights}.items()
-        if each is not None
-    }
-    images = {role: read_image(path) for role, path in paths.items()}
-    (first, wcs), (second, _) = images[1], images[2]
-    for role, (data, other) in images.items():
-        if data.shape != first.shape:
+    first, wcs = read_image(Path(g1))
+
+    def on_the_same_grid(path: str | Path) -> Array:
+        values, other = read_image(Path(path))
+        if values.shape != first.shape:
             raise ValueError(
-                f"{paths[1]} has shape {first.shape} and {paths[role]} has {data.shape}. "
-                "Put them on one grid."
+                f"{g1} has shape {first.shape} and {path} has {values.shape}. Put them on one grid."
             )
         if wcs is not None and other is not None and not _same_place(wcs, other, first.shape):
-            raise ValueError(
-                f"{paths[1]} and {paths[role]} cover different sky. Put them on one grid."
-            )
-    notes, usable = (
-        [f"Took g1 from {paths[1].name} and g2 from {paths[2].name}."],
-        np.ones(first.shape, bool),
-    )
-    inverse_variances = None if weights is None else images["weights"][0]
-    reasons = {
-        "The mask leaves out {} pixel(s).": mask is not None
-        and ~as_mask(images["mask"][0], paths["mask"]),
-        "Masked {} pixel(s) with no weight.": inverse_variances is not None
-        and np.nan_to_num(inverse_variances) == 0,
-        "Masked {} pixel(s) with NaN or a sentinel such as -99.": ~(
-            (abs(first) < _WILD) & (abs(second) < _WILD)
-        ),
-        "Took {} pixel(s) as no data, since both maps are exactly 0 or one filler there.": _filler(
-            first, second
-        ),
-    }
-    for note, pixels in reasons.items():
+            raise ValueError(f"{g1} and {path} cover different sky. Put them on one grid.")
+        return values
+
+    second = on_the_same_grid(g2)
+    notes = [f"Took g1 from {Path(g1).name} and g2 from {Path(g2).name}."]
+    usable = np.ones(first.shape, bool)
+
+    def leave_out(pixels: Mask, note: str) -> None:
         if count := np.count_nonzero(usable & pixels):
             notes.append(note.format(count))
-            usable &= np.logical_not(pixels)
-    return ShearMaps(first, second, usable, wcs, paths[1].name, tuple(notes), inverse_variances)
+            usable[pixels] = False
+
+    if mask is not None:
+        leave_out(~as_mask(on_the_same_grid(mask), Path(mask)), "The mask leaves out {} pixel(s).")
+    inverse_variances = None
+    if weights is not None:
+        inverse_variances = on_the_same_grid(weights)
+        leave_out(np.nan_to_num(inverse_variances) == 0, "Masked {} pixel(s) with no weight.")
+    is_number = (abs(first) < _WILD) & (abs(second) < _WILD)
+    leave_out(~is_number, "Masked {} pixel(s) with NaN or a sentinel such as -99.")
+    leave_out(
+        _filler(first, second),
+        "Took {} pixel(s) as no data, since both maps are exactly 0 or one filler there.",
+    )
+    return ShearMaps(first, second, usable, wcs, Path(g1).name, tuple(notes), inverse_variances)

@@ -6,12 +6,14 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from astropy.io import ascii
 
-from .columns import Column, role_of
+from .columns import Column
+from .known_names import role_of
 
 _DELIMITERS = ";\t|, "  # a comma comes late, since it may be a decimal mark
 _LINES_SEEN = 2000
@@ -24,7 +26,7 @@ _UNITS = re.compile(
     re.IGNORECASE,
 )
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)")
-_SEXTRACTOR = re.compile(r"#\s*(\d+)\s+([A-Za-z]\S*)")
+_NUMBERED = re.compile(r"#\s*(?i:col(?:umn)?\.?\s*)?(\d+)[:.)]?\s+([A-Za-z]\S*)")
 
 
 def _fields(line: str, delimiter: str) -> list[str]:
@@ -43,28 +45,42 @@ def _numeric_share(fields: list[str]) -> float:
     return numeric / len(fields) if numeric >= 3 and not fields[0].startswith("#") else 0.0
 
 
-def _layout(lines: list[str], path: Path) -> tuple[str, int, int]:
-    """Return the delimiter, the number of fields, and the first line of data."""
-    best: tuple[float, str, int, int] | None = None
+@dataclass(frozen=True)
+class _Layout:
+    """``width`` is the number of fields, and ``score`` says how much of the text that explains."""
+
+    delimiter: str
+    width: int
+    first_row: int
+    score: float
+
+
+def _layout_with(delimiter: str, lines: list[str]) -> _Layout | None:
+    rows = [_fields(line, delimiter) for line in lines]
+    shares = {index: share for index, row in enumerate(rows) if (share := _numeric_share(row))}
+    if not shares:
+        return None
+    width = Counter(len(rows[index]) for index in shares).most_common(1)[0][0]
+    data = [index for index in shares if len(rows[index]) == width]
+    # Numbers in a title do not make it data, but a first row with values missing is data.
+    first = data[0]
+    while first and len(rows[first - 1]) == width and _is_partial(rows[first - 1]):
+        first -= 1
+    return _Layout(delimiter, width, first, sum(shares[index] for index in data))
+
+
+def _layout(lines: list[str], path: Path) -> _Layout:
+    best = None
     for delimiter in _DELIMITERS:
-        rows = [_fields(line, delimiter) for line in lines]
-        data = {index: share for index, row in enumerate(rows) if (share := _numeric_share(row))}
-        if not data:
-            continue
-        width = Counter(len(rows[index]) for index in data).most_common(1)[0][0]
-        score = sum(share for index, share in data.items() if len(rows[index]) == width)
-        # Numbers in a title do not make it data, but a first row with values missing is data.
-        first = next(index for index in data if len(rows[index]) == width)
-        while first and len(rows[first - 1]) == width and _is_partial(rows[first - 1]):
-            first -= 1
-        if best is None or score > 1.1 * best[0]:
-            best = score, delimiter, width, first
+        layout = _layout_with(delimiter, lines)
+        if layout is not None and (best is None or layout.score > 1.1 * best.score):
+            best = layout
     if best is None:
         raise ValueError(
             f"{path} has no rows of numbers. A catalogue has two positions, g1 and g2 in each row, "
             "between spaces, tabs, commas or semicolons."
         )
-    return best[1:]
+    return best
 
 
 def _is_partial(fields: list[str]) -> bool:
@@ -82,32 +98,47 @@ def _names(fields: list[str]) -> int:
     return sum(role_of(field) is not None for field in fields)
 
 
-def _header(
-    preamble: list[str], delimiter: str, width: int, path: Path
-) -> tuple[list[str], list[str]]:
+def _numbered_names(preamble: list[str], width: int) -> list[str] | None:
+    """One line for each column, as SExtractor writes them. Other programs count from 0."""
+    numbered = {int(match[1]): match[2] for match in map(_NUMBERED.match, preamble) if match}
+    if len(numbered) < 4:
+        return None
+    first = 0 if 0 in numbered else 1
+    return [numbered.get(first + index, "") for index in range(width)]
+
+
+def _header_fields(line: str, layout: _Layout) -> list[str]:
+    """A header need not use the delimiter of the rows."""
+    bare = re.sub(r"^(columns|fields)\s*:\s*", "", line.lstrip(" #"), flags=re.IGNORECASE)
+    for delimiter in (layout.delimiter, ",", " "):
+        options = [_fields(bare, delimiter)]
+        if delimiter == " ":  # 'RA (deg)' may be one name
+            options.append(_fields(re.sub(r"(?<=\w) +(?=[(\[][A-Za-z])", "", bare), delimiter))
+        fields = min(options, key=lambda each: abs(len(each) - layout.width))
+        if len(fields) > 2:
+            break
+    while len(fields) > layout.width and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _header(preamble: list[str], layout: _Layout, path: Path) -> tuple[list[str], list[str]]:
     """Return names and units from the lines above the data; empty strings where there are none."""
+    width = layout.width
     blank = [""] * width
-    numbered = {int(m[1]): m[2] for m in map(_SEXTRACTOR.match, preamble) if m}
-    if len(numbered) >= 4:
-        return [numbered.get(index + 1, "") for index in range(width)], blank
+    if numbered := _numbered_names(preamble, width):
+        return numbered, blank
 
     headers: list[list[str]] = []
     units = blank
     for line in preamble:
-        comment, bare = line.lstrip().startswith("#"), line.lstrip(" #")
-        bare = re.sub(r"^(columns|fields)\s*:\s*", "", bare, flags=re.IGNORECASE)
-        for mark in (delimiter, ",", " "):
-            joined = re.sub(r"(?<=\w) +(?=[(\[][A-Za-z])", "", bare) if mark == " " else bare
-            options = [_fields(text, mark) for text in (bare, joined)]
-            fields = min(options, key=lambda each: abs(len(each) - width))
-            if len(fields) > 2:
-                break
-        while len(fields) > width and not fields[-1]:
-            fields.pop()
+        fields = _header_fields(line, layout)
+        is_full = len(fields) == width and all(fields[1:]) and not line.lstrip().startswith("#")
         if len(fields) > 1 and any(fields) and _is_units(fields) and headers:
-            if not set("".join(fields)) <= set("-= "):
+            is_rule = set("".join(fields)) <= set("-= ")
+            if not is_rule:
                 units = (fields + blank)[:width]
-        elif _names(fields) >= 2 or (len(fields) == width and not comment and all(fields[1:])):
+        elif _names(fields) >= 2 or is_full:
             headers.append(fields)
     if not headers:
         return blank, blank
@@ -120,47 +151,51 @@ def _header(
     return names, units
 
 
-def _ragged(text: str, first: int, delimiter: str, width: int, path: Path) -> ValueError:
+def _ragged(text: str, layout: _Layout, path: Path) -> ValueError:
     for index, line in enumerate(io.StringIO(text)):
-        fields = _fields(line.rstrip("\n"), delimiter)
-        if index >= first and any(fields) and fields[0][:1] != "#" and len(fields) != width:
+        fields = _fields(line.rstrip("\n"), layout.delimiter)
+        is_row = index >= layout.first_row and any(fields) and not fields[0].startswith("#")
+        if is_row and len(fields) != layout.width:
             return ValueError(
                 f"{path}, line {index + 1}, has {len(fields)} value(s) where the others have "
-                f"{width}. Complete or remove that line."
+                f"{layout.width}. Complete or remove that line."
             )
     return ValueError(f"Cannot split the rows of {path}. Look for a stray quotation mark.")
+
+
+def _plain_rows(body: str, delimiter: str, has_names: bool) -> bytes:
+    body = body.encode("ascii", "replace").decode()
+    if delimiter == " ":
+        body = body.replace("\t", " ")
+    elif delimiter == "\t" and not has_names and body.partition("\n")[0].endswith("\t"):
+        body = re.sub(r"(?m)\t+$", "", body)  # tabs that only align columns
+    # Drop rows of delimiters alone, and lines of words alone, such as a footer.
+    body = re.sub(rf'\n(?:[ \t{delimiter}"]+|[^\d\n{delimiter}]+)(?=\n)', "", body)
+    body = re.sub(r'\n"?(?i:total|sum|mean|average)s?\b[^\n]*(?=\n\s*\Z)', "", body)
+    return _SPREADSHEET_ERROR.sub("nan", body).encode()
 
 
 def text_columns(text: str, path: Path, by_number: bool) -> list[Column]:
     """``by_number`` says that the columns will be chosen so, and a bad header does no harm."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
-    *lines, rest = [*text.split("\n", _LINES_SEEN), ""][: _LINES_SEEN + 1]
-    delimiter, width, first = _layout(lines, path)
+    lines = text.split("\n", _LINES_SEEN)  # the last of which may be all the rest
+    layout = _layout(lines[:_LINES_SEEN], path)
     try:
-        names, units = _header(lines[:first], delimiter, width, path)
+        names, units = _header(lines[: layout.first_row], layout, path)
     except ValueError:
         if not by_number:
             raise
-        names = units = [""] * width
+        names = units = [""] * layout.width
 
-    body = "\n".join([*lines[first:], rest, ""]).encode("ascii", "replace").decode()
-    if delimiter == " ":
-        body = body.replace("\t", " ")
-    elif delimiter == "\t" and not all(names):  # tabs that only align columns
-        body = re.sub(r"(?m)\t+$", "", body) if lines[first].endswith("\t") else body
-        width = len(_fields(body[: body.index("\n")], delimiter))
-    # Drop rows of delimiters alone, and lines of words alone, such as a footer.
-    body = re.sub(rf'\n(?:[ \t{delimiter}"]+|[^\d\n{delimiter}]+)(?=\n)', "", body)
-    body = re.sub(r'\n"?(?i:total|sum|mean|average)s?\b[^\n]*(?=\n\s*\Z)', "", body)
-    body = _SPREADSHEET_ERROR.sub("nan", body)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    body = "\n".join([*lines[layout.first_row :], "", ""])
+    rows = io.BytesIO(_plain_rows(body, layout.delimiter, all(names)))
+    with warnings.catch_warnings(action="ignore"):
         try:
             table = ascii.read(
-                io.BytesIO(body.encode()), format="fast_no_header", delimiter=delimiter, guess=False
+                rows, format="fast_no_header", delimiter=layout.delimiter, guess=False
             )
         except ValueError:
-            raise _ragged(text, first, delimiter, width, path) from None
+            raise _ragged(text, layout, path) from None
     values = [np.ma.asarray(column) for column in table.itercols()]
     return [Column(*each) for each in zip(names, units, values, strict=False)]

@@ -8,7 +8,7 @@ import numpy as np
 
 import lensmass
 from lensbench._maps.fits import add_cards, image_units, write_units
-from lensbench._maps.mapping.gridding import HINTS
+from lensbench._maps.mapping.grid_choice import HINT_CARDS
 from lensbench._maps.mapping.sky import project
 from lensbench._output.tables import Table
 from lensbench._types import Array
@@ -86,7 +86,9 @@ def _write_catalogue(result: Simulation, path: Path) -> None:
     setup, galaxies = result.scene.setup, result.galaxies
     pixels = ((each + setup.field / 2) / setup.pixel - 0.5 for each in (galaxies.x, galaxies.y))
     ra, dec = setup.frame.wcs().pixel_to_world_values(*pixels)
-    e = galaxies.ellipticity / project(ra, dec, SKY_CENTRE)[2]  # about each galaxy's own North
+    turns = np.ones(len(ra), complex)
+    project(ra, dec, SKY_CENTRE, shapes=turns)
+    e = galaxies.ellipticity / turns  # about each galaxy's own North
     columns = {"ra": ra, "dec": dec, "g1": e.real, "g2": e.imag, "weight": np.ones(len(ra))}
     table = fits.BinTableHDU.from_columns(
         [
@@ -96,7 +98,9 @@ def _write_catalogue(result: Simulation, path: Path) -> None:
         name="GALAXIES",
     )
     hints = *SKY_CENTRE, setup.field, setup.size, setup.smoothing, result.scene.mean_kappa
-    cards = {name: (value, "for reconstruct") for name, value in zip(HINTS, hints, strict=True)}
+    cards = {
+        name: (value, "for reconstruct") for name, value in zip(HINT_CARDS, hints, strict=True)
+    }
     add_cards(table.header, setup.cards | cards)
     write_units(path, [fits.PrimaryHDU(), table])
 

@@ -1,6 +1,5 @@
 """A mass map as a FITS file, and as a list of peaks."""
 
-from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -8,64 +7,121 @@ import numpy as np
 from astropy.io import fits
 
 from lensbench._maps.fits import card_text, image_units, write_units
-from lensbench._maps.mapping.reconstruction import MassMap
+from lensbench._maps.mapping.records import MassMap, Peak
 from lensbench._output.files import require_free
-from lensbench._output.tables import Table, number
+from lensbench._output.tables import MISSING, Table, number
+
+_MASS_COLUMNS = ("MASS", "MASS_ERR", "SHEET", "COVERED", "M200", "M200_ERR", "C200", "C200_ERR")
+_IN_SOLAR_MASSES = ("MASS", "MASS_ERR", "SHEET", "M200", "M200_ERR")
 
 
 def axis_names(wcs: Any) -> tuple[str, str]:
     if not wcs.has_celestial:
         return "x", "y"
-    first, second = (kind.split("-")[0] for kind in wcs.wcs.ctype)
-    return first, second.replace("DEC", "Dec")
+    first, second = (kind.split("-")[0].replace("DEC", "Dec") for kind in wcs.wcs.ctype)
+    return first, second
+
+
+def _peak_row(peak: Peak) -> tuple[float | None, ...]:
+    row = (peak.x, peak.y, peak.kappa, peak.snr)
+    aperture = peak.aperture
+    if aperture is None:
+        return row
+    masses = (aperture.mass, aperture.error, aperture.sheet, aperture.covered)
+    halo = peak.halo
+    if halo is None:
+        return (*row, *masses, None, None, None, None)
+    return (*row, *masses, halo.m200, halo.m200_error, halo.c200, halo.c200_error)
+
+
+def _peaks_unit(result: MassMap) -> Any:
+    names = [name.upper() for name in (*axis_names(result.wcs), "kappa", "snr")]
+    if result.surface_density is not None:
+        names += _MASS_COLUMNS
+    rows = np.array([_peak_row(peak) for peak in result.peaks], float).reshape(-1, len(names))
+    columns = [
+        fits.Column(name, "D", "solMass" if name in _IN_SOLAR_MASSES else None, array=values)
+        for name, values in zip(names, rows.T, strict=True)
+    ]
+    return fits.BinTableHDU.from_columns(columns, name="PEAKS")
+
+
+def reasons_for_no_mass(result: MassMap) -> list[str]:
+    ranks: dict[str, list[str]] = {}
+    for rank, peak in enumerate(result.peaks, 1):
+        if peak.no_mass is not None:
+            ranks.setdefault(peak.no_mass, []).append(str(rank))
+    return [f"No mass for peak {', '.join(each)}: {reason}." for reason, each in ranks.items()]
 
 
 def write_map(result: MassMap, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write kappa as the primary image, with the extensions BMODE, SNR, MASK, PEAKS and SIGMA."""
+    """Write a mass map as one FITS file.
+
+    kappa is the primary image. The extensions are BMODE, SNR, MASK, PEAKS and SIGMA.
+
+    Parameters
+    ----------
+    result
+        From `reconstruct`.
+    path
+        The file to write. It is compressed if its name ends in .gz.
+    overwrite
+        Replace the file if it exists.
+
+    Raises
+    ------
+    ValueError
+        If the file exists, and ``overwrite`` is not set.
+
+    Examples
+    --------
+    >>> result = lensbench.reconstruct(lensbench.read_catalogue("cluster/catalogue.fits"))
+    >>> lensbench.write_map(result, "map.fits")
+    """
     require_free([Path(path)], overwrite)
-    maps = {"KAPPA": result.kappa, "BMODE": result.b_mode, "SNR": result.snr}
-    images: dict[str, Any] = {name: each for name, each in maps.items() if each is not None}
-    units = image_units(images | {"MASK": result.mask.astype("u1")}, result.wcs, result.settings)
-    for note in (*result.notes, *(f"Warning: {each}" for each in result.warnings)):
+    images: dict[str, Any] = {"KAPPA": result.kappa, "BMODE": result.b_mode}
+    if result.snr is not None:
+        images["SNR"] = result.snr
+    images["MASK"] = result.mask.astype("u1")
+    units = image_units(images, result.wcs, result.settings)
+    doubts = [f"Warning: {each}" for each in result.warnings]
+    for note in (*result.notes, *reasons_for_no_mass(result), *doubts):
         units[0].header.add_history(card_text(note))
-    names = [*axis_names(result.wcs), "kappa", "snr"]
-    names += [] if result.surface_density is None else ["mass", "mass_err", "sheet", "covered"]
-    rows = [
-        (p.x, p.y, p.kappa, p.snr, *(astuple(p.aperture) if p.aperture else ()))
-        for p in result.peaks
-    ]
-    units.append(
-        fits.BinTableHDU(np.array(rows, [(name.upper(), float) for name in names]), name="PEAKS")
-    )
+    units.append(_peaks_unit(result))
     if result.surface_density is not None:
-        for name in ("MASS", "MASS_ERR", "SHEET"):
-            units[-1].columns[name].unit = "solMass"
-        units.append(
-            fits.ImageHDU(result.surface_density, result.wcs.to_header(relax=True), "SIGMA")
-        )
-        units[-1].header["BUNIT"] = "solMass / Mpc2"
+        sigma = fits.ImageHDU(result.surface_density, result.wcs.to_header(relax=True), "SIGMA")
+        sigma.header["BUNIT"] = "solMass / Mpc2"
+        units.append(sigma)
     write_units(Path(path), units)
 
 
+def _mass_cells(peak: Peak) -> list[str]:
+    aperture = peak.aperture
+    if aperture is None:
+        return []
+    cells = [MISSING] * 3
+    if peak.no_mass is None:
+        cells = [f"{aperture.mass:.3e}", number(aperture.error, ".2e"), f"{aperture.sheet:+.2e}"]
+    return [*cells, f"{aperture.covered:.0%}"]
+
+
 def peak_table(result: MassMap) -> Table:
-    spec, rows = ".5f" if result.wcs.has_celestial else ".6g", []
-    for rank, p in enumerate(result.peaks, 1):
-        rows.append(
-            [str(rank), f"{p.x:{spec}}", f"{p.y:{spec}}", f"{p.kappa:.3f}", number(p.snr, ".1f")]
-        )
-        if a := p.aperture:
-            rows[-1] += [
-                f"{a.mass:.3e}",
-                number(a.error, ".2e"),
-                f"{a.sheet:+.2e}",
-                f"{a.covered:.0%}",
-            ]
-    masses = ["mass (Msun)", "error", "for mean kappa +0.01", "with data"]
-    names = [
-        "",
-        *axis_names(result.wcs),
-        "kappa",
-        "S/N",
-        *(masses if result.surface_density is not None else ()),
-    ]
-    return Table("Peaks", names, rows)
+    digits = ".5f" if result.wcs.has_celestial else ".6g"
+    header = ["", *axis_names(result.wcs), "kappa", "S/N"]
+    if result.surface_density is not None:
+        header += ["mass (Msun)", "error", "for mean kappa +0.01", "with data"]
+    rows = []
+    for rank, peak in enumerate(result.peaks, 1):
+        place = [format(peak.x, digits), format(peak.y, digits)]
+        height = [f"{peak.kappa:.3f}", number(peak.snr, ".1f")]
+        rows.append([str(rank), *place, *height, *_mass_cells(peak)])
+    return Table("Peaks", header, rows, "\n".join(reasons_for_no_mass(result)))
+
+
+def halo_table(result: MassMap) -> Table:
+    rows = []
+    for rank, peak in enumerate(result.peaks, 1):
+        if halo := peak.halo:
+            mass = [f"{halo.m200:.3e}", number(halo.m200_error, ".2e")]
+            rows.append([str(rank), *mass, f"{halo.c200:.2f}", number(halo.c200_error, ".2f")])
+    return Table("Fitted NFW halos", ["", "M200c (Msun)", "error", "c200", "error"], rows)

@@ -1,129 +1,145 @@
-"""A mass map as a picture."""
+"""Draw a mass map: kappa, its S/N, the B-mode, and the shear around the main peak."""
 
 import textwrap
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from matplotlib.patheffects import withStroke
 
-from lensbench._maps.mapping.reconstruction import MassMap
 from lensbench._output import style
+from lensbench._types import Array
 
-from .mass_maps import axis_names
 from .panels import show_map
+from .picture_records import Circle, Picture, ProfilePanel
 
-_SNR_LIMIT = 6.0
-_CONTOURS = (3, 5, 7, 10, 15, 20)
+_KAPPA = "\N{GREEK SMALL LETTER KAPPA}"  # mathtext would be slow to start
 _OUTLINE = [withStroke(linewidth=2, foreground="black")]
-_LINE = 0.17  # inches, of text in the margin
+_B_MODE_LIMIT = 4.0  # in S/N. It is fixed, so that a strong peak cannot make the B-mode look clean
+# In inches:
+_PANEL = 3.6
+_LEFT = 0.95
+_COLUMN = 5.4
+_ROW_GAP = 0.9
+_LINE = 0.19  # of text in the margin
+_CHARACTERS = 135  # in such a line
 
 
-def _mark_window(axes: Any, result: MassMap, extent: Any) -> None:
-    """A circle in the corner, whose radius is the window's sigma."""
-    cards = {name: value for name, (value, _) in result.settings.items()}
-    if pixels := cards["SMOOTH"] / cards["PIXEL"]:
-        (left, right, bottom, top), (ny, nx) = extent, result.kappa.shape
-        across, up = pixels * (right - left) / nx, pixels / cards["ASPECT"] * (top - bottom) / ny
-        centre = left + across + 0.03 * (right - left), bottom + up + 0.03 * (top - bottom)
-        axes.add_patch(
-            Ellipse(
-                centre, 2 * across, 2 * up, fc="none", ec="white", path_effects=_OUTLINE, zorder=3
-            )
-        )
+def _draw_circle(axes: Any, circle: Circle, aspect: float, **look: Any) -> None:
+    width = 2 * circle.radius
+    outline = Ellipse((circle.x, circle.y), width, width / aspect, fc="none", ec="white", **look)
+    axes.add_artist(outline).set(path_effects=_OUTLINE, zorder=3)
 
 
-def _mark_peaks(axes: Any, result: MassMap) -> None:
-    wcs = result.wcs
-    for rank, peak in enumerate(result.peaks, 1):
-        place = wcs.world_to_pixel_values(peak.x, peak.y) if wcs.has_celestial else (peak.x, peak.y)
+def _annotate_kappa(axes: Any, picture: Picture, extent: Any) -> None:
+    ny, nx = picture.shape
+    if picture.levels and picture.snr is not None:
+        look = {"colors": "white", "linewidths": 0.7}
+        axes.contour(picture.snr, picture.levels, origin="lower", extent=extent, **look)
+    lettering = {"color": "white", "fontsize": 8, "path_effects": _OUTLINE}
+    for rank, place in enumerate(picture.peaks, 1):
         axes.plot(*place, "+", color="red", markersize=5, scalex=False, scaley=False)
-        look = {"color": "white", "fontsize": 8, "path_effects": _OUTLINE}
-        axes.annotate(str(rank), place, (5, 4), textcoords="offset points", **look)
+        axes.annotate(str(rank), place, (5, 4), textcoords="offset points", **lettering)
+    for aperture in picture.apertures:
+        _draw_circle(axes, aperture, picture.aspect, linestyle="--")
+    if window := picture.window:
+        corner = Circle(0.03 * nx + window, 0.03 * ny + window / picture.aspect, window)
+        _draw_circle(axes, corner, picture.aspect)
+
+    bar = picture.scale_bar
+    right = 0.95 * nx - 0.5
+    height = 0.05 * ny - 0.5
+    line = {"color": "white", "path_effects": [withStroke(linewidth=3.5, foreground="black")]}
+    axes.plot([right - bar.length, right], [height] * 2, scalex=False, scaley=False, **line)
+    middle = (right - bar.length / 2, height)
+    axes.annotate(bar.label, middle, (0, 4), textcoords="offset points", ha="center", **lettering)
 
 
-def _margin(result: MassMap, levels: list[int], characters: int) -> list[tuple[str, str]]:
+def _draw_profile(axes: Any, profile: ProfilePanel) -> None:
+    axes.axhline(0, color="0.8", linewidth=0.8)
+    look = {"markersize": 4, "elinewidth": 0.8, "yerr": profile.error}
+    axes.errorbar(
+        profile.radius, profile.tangential, fmt="o", color=style.BLUE, label="tangential", **look
+    )
+    beside = 1.03 * profile.radius  # so that the error bars do not hide each other
+    axes.errorbar(beside, profile.cross, fmt="x", color=style.GREY, label="cross", **look)
+    if profile.model is not None:
+        axes.plot(profile.radius, profile.model, color=style.VERMILION, label="NFW fit")
+    axes.set(xscale="log", xlabel=f"radius ({profile.unit})", ylabel="reduced shear")
+    axes.set_title(profile.title, fontsize=10, y=1)
+    style.plain_ticks(axes.xaxis, 6)
+    axes.legend(loc="upper right", fontsize=8, frameon=False)
+
+
+def _margin(picture: Picture) -> list[tuple[str, str]]:
     """Lines of text, each with its colour."""
-    smoothing, comment = result.settings["SMOOTH"]
-    key = [f"Contours: S/N = {', '.join(map(str, levels))}."] * bool(levels)
-    key += [
-        f"Circle: the smoothing, of radius {smoothing:.3g} ({comment.partition('[')[2][:-1]})."
-    ] * bool(smoothing)
-    key += ["Grey: masked."] * (not result.mask.all())
-    lines = [(line, "black") for line in textwrap.wrap(" ".join(key), characters)]
-    for warning in result.warnings:
-        lines += [
-            (line, style.VERMILION) for line in textwrap.wrap(f"Warning: {warning}", characters)
-        ]
+    lines = [(line, "black") for line in picture.masses]
+    lines += [(line, "black") for line in textwrap.wrap(picture.key, _CHARACTERS)]
+    for warning in picture.warnings:
+        wrapped = textwrap.wrap(f"Warning: {warning}", _CHARACTERS)
+        lines += [(style.literal(line, 2 * _CHARACTERS), style.VERMILION) for line in wrapped]
     return lines
 
 
-def draw(result: MassMap, path: Path) -> None:
-    (ny, nx), wcs, names = result.kappa.shape, result.wcs, axis_names(result.wcs)
-    on_sky, step = wcs.has_celestial, 1 + max(ny, nx) // 600  # a panel has no more dots than this
-    shown = (slice(step // 2, None, step),) * 2
-    # A few noisy corner pixels must not set the scale. The B-mode has that of kappa.
-    low, middle, high = np.nanquantile(result.kappa, [0.01, 0.5, 1])
-    panels: list[tuple[Any, str, str, dict[str, Any]]] = [
-        (result.kappa, "Convergence", r"$\kappa$", {"vmin": low}),
-        (result.b_mode, "B-mode", r"$\kappa_B$", {"limit": max(high - middle, middle - low)}),
-    ]
-    levels = []
-    if result.snr is not None:
-        panels.append(
-            (result.snr, "Signal to noise", "S/N", {"limit": _SNR_LIMIT, "extend": "both"})
-        )
-        levels = [level for level in _CONTOURS if level < np.nanmax(result.snr)]
+class _Page:
+    """Panels in two columns. They are placed by hand, since automatic layout would draw twice."""
 
-    aspect = result.settings["ASPECT"][0]
-    width = 5.2 * len(panels)
-    lines = _margin(result, levels, int(13 * (width - 2)))
-    below = 0.7 + _LINE * len(lines)
-    height = below + 0.7 + 3.3 * min(max(aspect * ny / nx, 0.3), 1.6)
-    figure = style.new_figure(width, height, automatic_layout=False)  # which would draw twice
-    figure.subplots_adjust(1 / width, below / height, 1 - 0.9 / width, 1 - 0.7 / height, 1.9 / 3.3)
-    figure.suptitle(style.literal(str(result.settings["SOURCE"][0])), fontsize=10)
-    for index, (line, colour) in enumerate(reversed(lines)):
-        figure.text(
-            1 / width,
-            (0.08 + _LINE * index) / height,
-            style.literal(line, 999),
-            size=9,
-            color=colour,
-        )
+    def __init__(self, picture: Picture, panel_count: int) -> None:
+        self._picture = picture
+        ny, nx = picture.shape
+        self.extent = (-0.5, nx - 0.5, -0.5, ny - 0.5)
+        self._panel_height = _PANEL * min(max(picture.aspect * ny / nx, 0.4), 1.3)
+        margin = _margin(picture)
+        rows = (panel_count + 1) // 2
+        self._width = 2 * _COLUMN + 0.2
+        self._height = 0.5 + rows * (self._panel_height + _ROW_GAP) + _LINE * len(margin)
+        self._used = 0
+        self.figure = style.new_figure(self._width, self._height, automatic_layout=False)
+        title = style.literal(picture.source) + picture.after_source
+        self.figure.text(0.5, 1 - 0.25 / self._height, title, size=11, ha="center")
+        for number, (line, colour) in enumerate(reversed(margin)):
+            up = (0.1 + _LINE * number) / self._height
+            self.figure.text(_LEFT / self._width, up, line, size=9, color=colour)
 
-    edges = [-0.5, nx - 0.5], [-0.5, ny - 0.5]
-    extent = np.ravel(edges if on_sky else wcs.pixel_to_world_values(*edges))
-    unit = f" ({style.literal(str(wcs.wcs.cunit[0]))})" if str(wcs.wcs.cunit[0]) else ""
-    for index, (values, title, label, scale) in enumerate(panels):
-        axes: Any = figure.add_subplot(
-            1, len(panels), index + 1, projection=wcs if on_sky else None
+    def next_panel(self) -> Any:
+        row, column = divmod(self._used, 2)
+        self._used += 1
+        left = _LEFT + column * _COLUMN
+        bottom = self._height - 0.65 - row * _ROW_GAP - (row + 1) * self._panel_height
+        box = np.array([left, bottom, _PANEL, self._panel_height])
+        return self.figure.add_axes(tuple(box / np.tile([self._width, self._height], 2)))
+
+    def add_map(self, values: Array, title: str, label: str, **scale: Any) -> Any:
+        picture = self._picture
+        axes = self.next_panel()
+        show_map(axes, values, title, label, extent=self.extent, aspect=picture.aspect, **scale)
+        for drawn, axis in ((axes.xaxis, picture.x_axis), (axes.yaxis, picture.y_axis)):
+            drawn.set_ticks(axis.places, axis.labels, fontsize=9)
+            drawn.set_label_text(style.literal(axis.name))
+        return axes
+
+
+def draw(picture: Picture) -> Figure:
+    page = _Page(picture, 2 + (picture.snr is not None) + (picture.profile is not None))
+    # A few noisy corner pixels must not set the scale.
+    values = picture.kappa[np.isfinite(picture.kappa)]
+    low = np.quantile(values, 0.01) if values.size else 0
+    high = picture.highest_kappa
+    axes = page.add_map(picture.kappa, picture.kappa_title, _KAPPA, vmin=low, vmax=high)
+    _annotate_kappa(axes, picture, page.extent)
+
+    if picture.snr is not None:
+        limit = max(picture.highest_snr, _B_MODE_LIMIT)
+        page.add_map(picture.snr, "Signal to noise", "S/N", signed=True, limit=limit)
+    if picture.b_mode_is_snr:
+        scale = {"limit": _B_MODE_LIMIT, "extend": "both"}
+        page.add_map(
+            picture.b_mode, f"B-mode, over the noise in {_KAPPA}", "S/N", signed=True, **scale
         )
-        show_map(
-            axes,
-            values[shown],
-            title,
-            label,
-            signed=index > 0,
-            extent=extent,
-            aspect=aspect if on_sky else 1,
-            **scale,
-        )
-        for coordinate in axes.coords if on_sky else ():
-            coordinate.set_format_unit("deg", decimal=True, show_decimal_unit=False)
-        axes.set_xlabel(names[0] + unit)
-        axes.set_ylabel(names[1] + unit)
-        if index == 0:
-            if levels and result.snr is not None:
-                axes.contour(
-                    result.snr[shown],
-                    levels,
-                    origin="lower",
-                    extent=extent,
-                    colors="white",
-                    linewidths=0.7,
-                )
-            _mark_window(axes, result, extent)
-            _mark_peaks(axes, result)
-    style.save(figure, path)
+    else:
+        title = "B-mode, on a scale of its own"
+        page.add_map(picture.b_mode, title, _KAPPA, signed=True)
+    if picture.profile is not None:
+        _draw_profile(page.next_panel(), picture.profile)
+    return page.figure

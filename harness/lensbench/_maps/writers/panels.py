@@ -18,7 +18,7 @@ def show_map(
         options |= {"vmin": -limit, "vmax": limit}
     colours = colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad="0.8")
     image = axes.imshow(values, origin="lower", cmap=colours, interpolation="nearest", **options)
-    axes.set_title(title, fontsize=10)
+    axes.set_title(title, fontsize=10, y=1)  # a given height saves measuring the axes
     bar = axes.figure.colorbar(
         image, cax=axes.inset_axes((1.03, 0, 0.05, 1)), label=label, extend=ends
     )

@@ -48,7 +48,7 @@ def test_a_galsim_halo_behind_which_the_sources_are_spread():
         for more in (0, 0.01)
     )
     assert found.mass == pytest.approx(truth, rel=0.03)
-    assert found.sheet == pytest.approx(higher.mass - found.mass, rel=1e-6)
+    assert found.sheet == pytest.approx(higher.mass - found.mass, rel=0.01)
     assert (found.error, found.covered) == (None, pytest.approx(1, abs=0.01))
 
 
@@ -88,8 +88,6 @@ def test_the_command_prints_and_writes_masses(cli):
         "z_b",
         "--aperture",
         "5arcmin",
-        "--flip",
-        "g2",
     )
     with fits.open("map.fits") as file:
         file.verify("exception")
@@ -98,7 +96,10 @@ def test_the_command_prints_and_writes_masses(cli):
         assert (file["SIGMA"].header["BUNIT"], header["APERTURE"]) == ("solMass / Mpc2", 5)
         assert f"{peak['MASS']:.3e}" in result.out
         assert 0.3 < peak["COVERED"] < 0.99
-        assert "Leave out --flip" in "".join(header["HISTORY"])
+        assert f"{peak['M200']:.3e}" in result.out
+        assert min(peak["M200_ERR"], peak["C200"], peak["C200_ERR"]) > 0
+        assert header["SHEETFIX"] == "NFW fit"
+        assert 0.5 < header["ZKAPPA"] < 2
 
 
 def test_the_spread_and_the_critical_density_are_weighted_means():

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from lensbench import reconstruct
+from lensbench._maps.mapping.noise import NoiseMap
 from skies import flat_catalogue, places
 
 
@@ -25,7 +26,10 @@ def test_the_noise_map_is_the_scatter_of_real_rotations(monkeypatch, method, kee
     catalogue = replace(catalogue, weight=rng.uniform(1, 3, len(catalogue.x)))
     options = {"smoothing": 0.9, "pixel": pixel, "linear": True, "method": method}
     result, variance = reconstruct(catalogue, **options), 0
-    monkeypatch.setattr("lensbench._maps.mapping.reconstruction.Noise", lambda *_: None)
+    monkeypatch.setattr(
+        "lensbench._maps.mapping.reconstruction.noise_map",
+        lambda gridded, *_: NoiseMap(np.ones(gridded.mask.shape)),
+    )
     monkeypatch.setattr("lensbench._maps.mapping.reconstruction.check_signs", lambda *_: None)
     for _ in range(300):
         e = np.hypot(catalogue.e1, catalogue.e2) * np.exp(2j * np.pi * rng.random(len(catalogue.x)))

@@ -2,7 +2,6 @@
 
 import gzip
 import shlex
-import warnings
 
 import numpy as np
 import pytest
@@ -103,7 +102,7 @@ def test_formats_are_read_and_half_a_file_is_named(path, name, monkeypatch):
     ],
 )
 def test_what_is_not_read_is_named(path, monkeypatch, content, words):
-    monkeypatch.setattr("lensbench._maps.readers.formats.find_spec", lambda _: None)
+    monkeypatch.setattr("lensbench._maps.readers.array_tables.find_spec", lambda _: None)
     path.write_bytes(content)
     with pytest.raises(ValueError, match=words):
         read_catalogue(path)
@@ -241,7 +240,7 @@ SURVEYS = {
 @pytest.mark.parametrize("survey", SURVEYS)
 def test_the_warning_names_the_options_that_give_the_shear(path, survey):
     Table({"i_ra": DATA[:, 0], "i_dec": DATA[:, 1]} | SURVEYS[survey]).write(path, format="csv")
-    with pytest.warns(UserWarning, match="not yet calibrated") as caught:
+    with pytest.warns(UserWarning, match="kappa would be off") as caught:
         read_catalogue(path)
     words = shlex.split(
         str(caught[0].message).partition("add: ")[2].replace("--distortion", "--distortion 1")
@@ -282,7 +281,7 @@ def test_raw_and_corrected_shapes_side_by_side(path):
     ).write(path, format="csv")
     with pytest.raises(ValueError, match="Which is g1"):
         read_catalogue(path)
-    with warnings.catch_warnings(action="error"):
+    with pytest.warns(UserWarning, match="Unless that is done already"):  # a name proves nothing
         assert np.array_equal(values(read_catalogue(path, "1,2,5,6")), DATA)
 
 

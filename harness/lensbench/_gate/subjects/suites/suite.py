@@ -22,7 +22,7 @@ from lensbench._output.progress import Progress, part_of, silent
 from . import timing
 from .runs import Runs
 from .sharing import shared_files, suite_paths
-from .survey import Survey, Surveyor
+from .survey import SLOW_CALL, Survey, Surveyor
 from .timing import Benchmark, FreshPair, Reading, Readings, Task
 
 _LEAST_PAIR = 0.04  # seconds
@@ -161,6 +161,10 @@ class Suite:
     def _own(self, cases: Sequence[Case]) -> list[Case]:
         return [case for case in cases if any(case in e.benchmarks for e in self._editions)]
 
+    def _is_slow(self, case: Case) -> bool:
+        found = (edition.benchmarks.get(case) for edition in self._editions)
+        return any(each is not None and each.seconds > SLOW_CALL for each in found)
+
     def _has_failed(self, case: Case, readings: Both[Readings[Reading]]) -> bool:
         """Settle a case whose test, which passed at first, has now failed."""
         failed = [r for r in reversed(Role) if readings[r].ended.outcome is not Outcome.TIMED]
@@ -183,6 +187,8 @@ class Suite:
         cases = self._own(waiting)
         if not cases:
             return
+        # The slowest wait for the rest, so that a check that is stopped has the most verdicts.
+        cases = [case for case in cases if not self._is_slow(case)] or cases
         task = partial(timing.take_turns, seconds=pair_seconds(len(cases), _LEAST_PAIR))
         try:
             for _, benchmark, readings in self._visit(cases, pair, task):

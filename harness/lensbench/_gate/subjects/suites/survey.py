@@ -1,6 +1,7 @@
 """Run one side's tests once, alone and watched. That shows what can be timed, and how."""
 
 import statistics
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from lensbench._gate import turns
 from lensbench._gate.cases import soak_seconds
+from lensbench._gate.decision import LOOKS
 from lensbench._gate.plugin.messages import Collected, Ended, Outcome, Test
 from lensbench._gate.sides.checkouts import Checkout
 from lensbench._gate.sides.roles import Role, SideError
@@ -20,6 +22,7 @@ from .provenance import Provenance
 from .runs import PytestRun, PytestStoppedError, Runs, Visit
 
 _LEAST_SOAK = 0.1  # seconds
+SLOW_CALL = 15.0  # a benchmark with calls this long holds up the whole check
 
 
 @dataclass(frozen=True)
@@ -145,6 +148,15 @@ def _note_collected(
     return list(filter(wanted, survey.tests))
 
 
+def _warn_of_cost(name: str, seconds: float) -> None:
+    minutes = (LOOKS[0] + 2) * seconds / 60  # with base's first two calls
+    warnings.warn(
+        f"{name} takes {seconds:.0f} s a call, so its verdict needs at least {minutes:.0f} more "
+        "minutes. It is timed last. To leave it out, use -k.",
+        stacklevel=2,
+    )
+
+
 def _visit_all(
     run: PytestRun, plan: list[str], survey: Survey, whole: set[str], progress: Progress
 ) -> list[str]:
@@ -158,6 +170,8 @@ def _visit_all(
         progress(done / len(plan), f"checking {name} on {run.role}")
         attempt = _try(run, seconds, name in whole)
         survey.attempts[name] = attempt
+        if run.role is Role.HEAD and attempt.first is not None and attempt.seconds > SLOW_CALL:
+            _warn_of_cost(name, attempt.seconds)
         test = survey.tests[name]
         never_asked = attempt.first is None and attempt.ended.outcome is Outcome.SKIPPED
         if never_asked and test.has_marker and not test.has_fixture and name not in whole:

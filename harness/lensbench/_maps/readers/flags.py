@@ -1,0 +1,50 @@
+"""Warn of columns that seem to mark bad rows, and that no selection used."""
+
+import shlex
+import warnings
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from lensbench._types import Mask
+
+from .columns import Column
+from .known_names import Kind, is_a, is_sheared
+from .numerals import read_numbers
+
+_MOST_NAMED = 4
+
+
+def _advice(column: Column, kept: Mask) -> tuple[int, str] | None:
+    """Return how many rows that are in use it marks, and the comparison that drops them."""
+    is_flag = is_a(Kind.FLAG, column.name)
+    if not (is_flag or is_a(Kind.VERDICT, column.name)) or is_sheared(column.name):
+        return None
+    if column.values.ndim != 1 or not (column.is_boolean or column.values.dtype.kind in "iuf"):
+        return None
+    values = read_numbers(column, column.name).values[kept]
+    values = values[np.isfinite(values)]
+    if np.any(values % 1):  # a measurement, such as a masked fraction
+        return None
+    marked = np.count_nonzero(values if is_flag else values == 0)
+    name = repr(column.name) if " " in column.name else column.name
+    return (int(marked), f"{name} {'==' if is_flag else '!='} 0") if marked else None
+
+
+def warn_of_flags(columns: Sequence[Column], used: Collection[int], kept: Mask) -> None:
+    found = {}
+    for index, column in enumerate(columns):
+        if index not in used and (advice := _advice(column, kept)):
+            found[column.name] = advice
+    if not found:
+        return
+    named = list(found.items())[:_MOST_NAMED]
+    counts = ", ".join(f"{name} marks {marked} row(s)" for name, (marked, _) in named)
+    if len(found) > len(named):
+        counts += f", and {len(found) - len(named)} more column(s) mark some"
+    selection = " and ".join(comparison for _, (_, comparison) in named)
+    warnings.warn(
+        f"The map includes rows that look flagged: {counts}. If those are bad, add: "
+        f"--select {shlex.quote(selection)}",
+        stacklevel=3,
+    )

@@ -1,0 +1,162 @@
+"""Masses with no mean kappa given, against GalSim's halos."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy import units
+from astropy.io import fits
+
+from lensbench import ShearMaps, reconstruct
+from lensbench._maps.writers.mass_picture import draw
+from lensbench._maps.writers.picture_plan import plan_picture
+from skies import flat_catalogue, halo_catalogue, save, sky_catalogue, wcs_of
+
+LENS = {"z_lens": 0.3, "cosmology": "70,0.3", "rotations": 0}
+PLANE = LENS | {"z_source": 1}
+# GalSim's halo of 1e15 solar masses with c = 4, by integrating its convergence.
+WITHIN = {1.5: 3.21e14, 1.87: 4.10e14, 2.5: 5.51e14}
+
+
+@pytest.mark.parametrize("side", [8, 12, 24])
+def test_the_mass_does_not_depend_on_the_field(side):
+    result = reconstruct(halo_catalogue(side), aperture=2.5, **PLANE)
+    peak = result.peaks[0]
+    assert peak.aperture.mass == pytest.approx(WITHIN[2.5], rel=0.025)
+    assert peak.halo.m200 == pytest.approx(1e15, rel=0.03)
+    assert peak.halo.c200 == pytest.approx(4, rel=0.05)
+    assert np.nanmean(result.kappa) == pytest.approx(result.settings["MEANKAPP"][0])
+
+
+def test_an_aperture_of_two_windows_in_megaparsecs():
+    result = reconstruct(halo_catalogue(20), smoothing=1, aperture=500 * units.kpc, **PLANE)
+    assert result.peaks[0].aperture.mass == pytest.approx(WITHIN[1.87], rel=0.02)
+
+
+@pytest.mark.parametrize("options", [{}, {"smoothing": 0.5}])
+def test_shear_maps_get_the_same_fit(options):
+    halo = pytest.importorskip("galsim").NFWHalo(0.7e15, 4, 0.3)
+    y, x = 0.2 * (np.indices((60, 60)) - 29.5)
+    g1, g2 = (each.reshape(x.shape) for each in halo.getShear((60 * x.ravel(), 60 * y.ravel()), 1))
+    wcs = wcs_of(["X", "Y"], cdelt=[0.2, 0.2], cunit=["arcmin"] * 2)
+    peak = reconstruct(ShearMaps(g1, g2, x < 99, wcs), aperture=2.5, **PLANE, **options).peaks[0]
+    assert peak.aperture.mass == pytest.approx(WITHIN[2.5], rel=0.04)
+    assert peak.halo.m200 == pytest.approx(1e15, rel=0.05)
+
+
+def test_two_halos_are_fitted_together():
+    catalogue = halo_catalogue(16, [(-2, 0, 8e14, 4), (2.5, 1, 5e14, 4)], count=8000)
+    first, second = reconstruct(catalogue, smoothing=0.5, **PLANE).peaks[:2]
+    assert (first.halo.m200, second.halo.m200) == pytest.approx((8e14, 5e14), rel=0.05)
+
+
+def test_a_field_inside_the_halo_gives_no_mass_and_says_why():
+    with pytest.warns(UserWarning, match="the field is too small"):
+        result = reconstruct(halo_catalogue(3.4), **PLANE)
+    assert np.isnan(result.peaks[0].aperture.mass)
+    assert result.settings["SHEETFIX"][0] == "arbitrary"
+    given = reconstruct(halo_catalogue(3.4), mean_kappa=0.178, aperture=1.5, **PLANE)
+    assert given.peaks[0].aperture.mass == pytest.approx(WITHIN[1.5], rel=0.04)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_peaks_of_noise_get_no_mass(seed):
+    lensed = reconstruct(halo_catalogue(40, noise=0.25, count=20000, seed=seed), **PLANE)
+    assert [peak.no_mass is None for peak in lensed.peaks] == [True] + [False] * 4
+    with pytest.warns(UserWarning, match="no peak is clearly a halo"):
+        empty = reconstruct(flat_catalogue(0, noise=0.25, seed=seed), **PLANE)
+    assert all(np.isnan(peak.aperture.mass) for peak in empty.peaks)
+
+
+def test_the_errors_are_the_scatter_and_include_the_fit():
+    options = PLANE | {"smoothing": 0.7, "aperture": 2.5, "centre": (0, 0)}
+    catalogues = [halo_catalogue(10, noise=0.2, count=1600, seed=seed) for seed in range(50)]
+    found = [reconstruct(each, **options).peaks[0] for each in catalogues]
+    options["rotations"] = 50
+    fitted = reconstruct(catalogues[0], **options).peaks[0].aperture
+    given = reconstruct(catalogues[0], mean_kappa=0.054, **options).peaks[0].aperture
+    assert fitted.error > 1.3 * given.error
+    assert np.std([each.aperture.mass for each in found]) == pytest.approx(fitted.error, rel=0.3)
+    stated = np.mean([each.halo.m200_error for each in found])
+    assert np.std([each.halo.m200 for each in found]) == pytest.approx(stated, rel=0.3)
+
+
+def test_a_given_centre_is_kept_however_faint():
+    catalogue = halo_catalogue(12, [(1, -2, 2e14, 4)], noise=0.3, count=3000)
+    peak = reconstruct(catalogue, centre=(1, -2), **PLANE).peaks[0]
+    assert (peak.x, peak.y) == pytest.approx((1, -2))
+    assert abs(peak.halo.m200 - 2e14) < 3 * peak.halo.m200_error
+
+
+def members(x, y):
+    return np.where(np.arange(len(x)) % 2 * (np.hypot(x, y) < 3), 0.3, 1.0)
+
+
+def deep_centre(x, y):
+    return np.where(np.maximum(abs(x), abs(y)) < 3, 1.5, 0.7)
+
+
+@pytest.mark.parametrize("redshift", [members, deep_centre])
+def test_each_galaxy_counts_by_its_redshift(redshift):
+    catalogue = halo_catalogue(16, count=8000, redshift=redshift)
+    peak = reconstruct(catalogue, smoothing=0.5, aperture=1.5, **LENS).peaks[0]
+    assert peak.aperture.mass == pytest.approx(WITHIN[1.5], rel=0.025)
+
+
+def test_redshifts_count_by_their_response():
+    catalogue = halo_catalogue(
+        16, count=8100, redshift=lambda x, y: np.resize([0.4, 1, 1.5], len(x))
+    )
+    response = np.resize([1.3, 1, 0.7], len(catalogue.x))
+    shapes = {"e1": response * catalogue.e1, "e2": response * catalogue.e2, "response": response}
+    peak = reconstruct(replace(catalogue, **shapes), smoothing=0.6, aperture=2.5, **LENS).peaks[0]
+    assert peak.aperture.mass == pytest.approx(WITHIN[2.5], rel=0.025)
+
+
+def test_weighting_by_redshift_raises_the_significance():
+    catalogue = halo_catalogue(
+        12, noise=0.2, redshift=lambda x, y: np.resize([0.2, 0.2, 1.5], len(x))
+    )
+    plain = reconstruct(catalogue, smoothing=0.8).peaks[0].snr
+    weighted = reconstruct(catalogue, smoothing=0.8, z_lens=0.3).peaks[0].snr
+    assert weighted > 1.3 * plain  # the square root of 3, but for noise
+
+
+def texts(result):
+    figure = draw(plan_picture(result))
+    titles = [axes.get_title() for axes in figure.axes]
+    return " ".join([*titles, *(each.get_text() for each in figure.texts)])
+
+
+def test_the_picture_says_how_the_zero_was_fixed_and_what_was_flipped():
+    catalogue = halo_catalogue(12, noise=0.1)
+    plain = texts(reconstruct(replace(catalogue, e2=-catalogue.e2), flip="g2", rotations=0))
+    assert "zero is arbitrary" in plain
+    assert "g2 flipped" in plain
+    fitted = texts(reconstruct(catalogue, **PLANE))
+    assert "zero from the NFW fit" in fitted
+    assert "M200c" in fitted
+
+
+def test_the_picture_s_ticks_are_where_the_wcs_puts_them():
+    result = reconstruct(sky_catalogue(ra=0.01, dec=-60, count=1000)[0], rotations=0)
+    picture = plan_picture(result)
+    ra, _ = result.wcs.pixel_to_world_values(picture.x_axis.places, -0.5)
+    _, dec = result.wcs.pixel_to_world_values(-0.5, picture.y_axis.places)
+    assert min(len(ra), len(dec)) >= 2
+    np.testing.assert_allclose(
+        (ra - np.array(picture.x_axis.labels, float) + 1) % 360, 1, atol=1e-5
+    )
+    np.testing.assert_allclose(dec, np.array(picture.y_axis.labels, float), atol=1e-5)
+
+
+def test_a_centre_and_an_aperture_from_the_command_line(cli):
+    save(sky_catalogue(noise=0.05, count=1500)[0], "a.fits")
+    options = "reconstruct", "a.fits", "--z-lens", 0.3, "--z-source", 1, "--no-picture"
+    assert cli(*options, "--centre", "10:00:05.6,+02:01:24", "--aperture", "400kpc").status == 0
+    header = fits.getheader("map.fits")
+    assert header["APERTURE"] * header["ARCMIN"] == pytest.approx(0.4)
+    assert fits.getdata("map.fits", "PEAKS")[0][:2] == pytest.approx((150.023333, 2.023333))
+    for bad in ("--centre=1", "--centre=a,b", "--centre=0,0", "--aperture=2pc", "--aperture=2"):
+        result = cli(*options, "--overwrite", bad)
+        assert (result.status, bad.partition("=")[0] in result.err) == (2, True)
