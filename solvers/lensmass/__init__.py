@@ -8,9 +8,10 @@ from ._lensing.critical import subcritical
 from ._lensing.galaxies import ShearMap, shear_from_galaxies
 from ._lensing.shear import b_mode_from_shear, kappa_from_shear, u_from_shear
 from ._methods.interface import Solution, Solver
-from ._methods.registry import methods, plan, solve
+from ._methods.registry import methods, plan, solve, traits
 from ._methods.series import Expansion, cosine_basis, cosine_series, direct_method, misfit
 from ._methods.sizes import estimated_work, next_fast_size, transform_length
+from ._methods.traits import Traits
 from ._runtime.host import host
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Solution",
     "Solver",
     "TooLargeError",
+    "Traits",
     "b_mode_from_shear",
     "cosine_basis",
     "cosine_series",
@@ -34,6 +36,7 @@ __all__ = [
     "shear_from_galaxies",
     "solve",
     "subcritical",
+    "traits",
     "transform_length",
     "u_from_shear",
 ]

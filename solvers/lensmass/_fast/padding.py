@@ -7,16 +7,16 @@ cosine along y with eigenvalue mu, the strength is the uncorrected jump across t
     1 + G(N) + G(M - N),    G(n) = cosh((n - 1/2) t) / (2 sinh(t/2) sinh(n t)),
 
 where G(n) is the response at the end of a chain of n pixels, and mu / a = 4 sinh^2(t/2).
+Multiplying each cosine by a gain is a convolution of the jumps and their mirror image.
 """
-
-from typing import Any
 
 import numpy as np
 
 from .._problem.inputs import Array
 from .._runtime.compiled import compiled
-from .._runtime.fftw import Transform, pyfftw
 from .modes import mode_order
+
+_MOST_DIRECT_ROWS = 600  # up to here, a plain sum is quicker than two calls of an FFT
 
 
 def _end_response(n: int, t: Array) -> Array:
@@ -30,40 +30,46 @@ def cut_vectors(width: int, length: int) -> tuple[Array, Array]:
     The average is in the units of mode 0.
     """
     angle = np.pi / length * mode_order(length)[1:]
-    edge, half_step = np.sin(width * angle), np.sin(angle / 2)
+    edge = np.sin(width * angle)
+    half_step = np.sin(angle / 2)
     return np.append(0, -2 * edge * half_step), np.append(1, edge / half_step / width)
 
 
 class Cut:
     """The dipole layer. The solver fills `jumps` and `means`, and then reads `strengths`."""
 
-    def __init__(
-        self, rows: int, width: int, length: int, aspect: float, dtype: np.dtype[Any]
-    ) -> None:
-        # The mean along y carries no flux across the cut, so it needs no dipole.
+    def __init__(self, rows: int, width: int, length: int, aspect: float, dtype: np.dtype) -> None:
         t = 2 * np.arcsinh(np.sin(np.pi / 2 / rows * np.arange(1, rows)) / np.sqrt(aspect))
         gain = 1 + _end_response(width, t) + _end_response(length - width, t)
-        self._gain = np.concatenate([[0], gain * aspect / (length * rows)]).astype(dtype)
-
-        self.jumps, self.means, self._modes, self.strengths = (
-            pyfftw.zeros_aligned(rows, dtype) for _ in range(4)
-        )
-        self._forward, self._inverse = (
-            Transform(source, target, direction=[kind], flags=["FFTW_ESTIMATE"])
-            for source, target, kind in (
-                (self.jumps, self._modes, "FFTW_REDFT10"),
-                (self._modes, self.strengths, "FFTW_REDFT01"),
-            )
-        )
+        # The mean along y carries no flux across the cut, so it needs no dipole.
+        self._gain = np.concatenate([[0], gain * (2 * aspect / length), [0]])
+        self._kernel = None
+        if rows <= _MOST_DIRECT_ROWS:
+            self._kernel = np.tile(np.fft.irfft(self._gain), 2)
+        self.jumps = np.zeros(rows, dtype)
+        self.means = np.zeros(rows, dtype)
+        self.strengths = np.zeros(rows, dtype)
 
     def find_strengths(self) -> None:
-        self._forward()
-        _scale(self._modes, self._gain)
-        self._inverse()
+        if self._kernel is not None:
+            _convolve(self.jumps, self._kernel, self.strengths)
+            return
+        with np.errstate(all="ignore"):  # the caller reports any overflow
+            mirrored = np.concatenate([self.jumps, self.jumps[::-1]], dtype=float)
+            self.strengths[:] = np.fft.irfft(np.fft.rfft(mirrored) * self._gain)[: len(self.jumps)]
 
 
 @compiled
-def _scale(values: Array, factors: Array) -> None:
-    """Unlike NumPy, this does not warn of infinities: the caller reports them."""
-    for k in range(len(values)):
-        values[k] *= factors[k]
+def _convolve(jumps: Array, kernel: Array, out: Array) -> None:
+    """``kernel`` is even, and holds two periods. A row and its mirror image share their factors."""
+    rows = len(jumps)
+    for row in range((rows + 1) // 2):
+        direct = kernel[2 * rows - row :]
+        mirrored = kernel[row + 1 :]
+        own = opposite = 0.0
+        for other in range(rows):
+            factor = direct[other] + mirrored[other]
+            own += factor * jumps[other]
+            opposite += factor * jumps[np.uintp(rows - 1 - other)]
+        out[row] = own
+        out[rows - 1 - row] = opposite

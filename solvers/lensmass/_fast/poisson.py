@@ -61,6 +61,7 @@ def _through_fft(
 class Poisson:
     """The solver for one shape and aspect a. Not for two callers at once."""
 
+    @np.errstate(under="ignore")  # the high modes die away within a few rows
     def __init__(
         self, shape: tuple[int, int], aspect: float, dtype: np.dtype[Any], threads: int
     ) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
 from .._problem.inputs import Array
@@ -191,18 +191,13 @@ def shuffle(*orders: Sequence[int]) -> Any:
 
 
 def _define_operator(function: Any, instruction: str) -> None:
-    @_primitive
-    def apply(typing: Any, a: Any, b: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=_FUSED)
+    @type_callable(function)  # type: ignore[untyped-decorator]
+    def result_type(context: Any) -> Any:
+        return lambda a, b: a if isinstance(a, _VectorType) and a == b else None
 
-        return a(a, a), emit
-
-    def implement(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        if isinstance(a, _VectorType) and a == b:
-            return lambda a, b: apply(a, b)
-
-    overload(function, jit_options={"forceinline": True})(implement)
+    @lower_builtin(function, _VectorType, _VectorType)  # type: ignore[untyped-decorator]
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args, flags=_FUSED)
 
 
 _define_operator(operator.add, "fadd")

@@ -12,8 +12,10 @@ from .._problem.grid import Grid
 from .._problem.inputs import Array
 from .._problem.options import Options
 from .._problem.quadrature import line_stencils
+from .._problem.seams import has_light_seams
 from .conjugate import ConjugateGradients
 from .interface import Progress, Solver
+from .seamed import SeamedSolver
 
 
 class DctSolver(Solver):
@@ -23,6 +25,10 @@ class DctSolver(Solver):
     """
 
     _OPTIONS = Solver._OPTIONS | {"order", "tol", "max_iterations"}
+
+    @classmethod
+    def _for_grid(cls, grid: Grid) -> type[Solver]:
+        return SeamedSolver if grid.mask is not None and has_light_seams(grid) else cls
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)

@@ -5,8 +5,8 @@ import os
 import threading
 import weakref
 from abc import ABC, abstractmethod
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from .._problem.grid import Grid
 from .._problem.inputs import Array, all_finite, field_pair, require_finite
 from .._problem.options import Options
-from .._runtime.memory import require_memory
+from .._runtime.memory import available_memory, require_memory
+from .stacks import deal
 
 Progress = tuple[int, float] | None
 """Iterations and relative residual, or None from a direct method."""
@@ -47,9 +48,6 @@ class Solver(ABC):
     """
 
     _OPTIONS: ClassVar[frozenset[str]] = frozenset({"threads", "dtype", "max_memory"})
-    _ORDERS: ClassVar[tuple[int, ...]] = (2, 4)
-    _TAKES_MASKS: ClassVar[bool] = True
-    _TAKES_WEIGHTS: ClassVar[bool] = False
     _GAINS_BY_CROPPING: ClassVar[bool] = True
     _CHECKS_FIRST: ClassVar[bool] = True  # unless NaN in the input is harmless and shows in K
 
@@ -64,6 +62,15 @@ class Solver(ABC):
         self._lock = threading.Lock()
         self._twins: list[Solver] = []
         _LIVING.add(self)
+
+    @classmethod
+    def _for_grid(cls, grid: Grid) -> "type[Solver]":
+        """The class that does this method's work on a grid."""
+        return cls
+
+    @classmethod  # noqa: B027 (most methods have nothing to say)
+    def _warn_of(cls, grid: Grid, method: str) -> None:
+        """Warn if this method's answer on a grid is not assured."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._grid, self._options)
@@ -87,19 +94,19 @@ class Solver(ABC):
     def _solution(self, a: Array, b: Array) -> Solution:
         """From contiguous, read-only arrays of the right shape and type."""
         values = np.empty(a.shape, a.dtype)
+        solve = self._solve if a.ndim == 2 else self._solve_stack
         if self._spreads_nan:
             with self._lock:
-                progress = (self._solve if a.ndim == 2 else self._solve_stack)(a, b, values)
-            finite = math.isfinite(
-                values[0, 0] if a.ndim == 2 else abs(values[:, 0, 0]).max(initial=0)
-            )
+                progress = solve(a, b, values)
+            corner = values[0, 0] if a.ndim == 2 else abs(values[:, 0, 0]).max(initial=0)
+            is_finite = math.isfinite(corner)
         else:
             if self._CHECKS_FIRST:
                 self._require_finite(a, b)
-            with self._lock, np.errstate(over="ignore", invalid="ignore"):
-                progress = (self._solve if a.ndim == 2 else self._solve_stack)(a, b, values)
-            finite = all_finite(values, self._grid.mask)
-        if not finite:
+            with self._lock, np.errstate(all="ignore"):
+                progress = solve(a, b, values)
+            is_finite = all_finite(values, self._grid.mask)
+        if not is_finite:
             self._require_finite(a, b)
             raise ValueError(f"u1 and u2 are so large that K overflows {a.dtype}. Rescale them.")
         return Solution(values) if progress is None else Solution(values, *progress)
@@ -108,26 +115,38 @@ class Solver(ABC):
     def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
         """Fill ``out`` from one checked, contiguous, read-only field."""
 
+    def _threads_for(self, fields: int) -> int:
+        """Each thread needs a solver of its own, and all must fit in memory beside this one."""
+        wanted = min(self._options.threads, fields)
+        if wanted <= max(len(self._twins), 1):
+            return wanted
+        each = self._held + self._options.dtype.itemsize * self._grid.ny * self._grid.nx
+        if self._options.max_memory is not None:
+            return min(wanted, int(self._options.max_memory / each) - 1)
+        return min(wanted, len(self._twins) + int(available_memory() / each))
+
     def _solve_stack(self, u1: Array, u2: Array, out: Array) -> Progress:
-        """Deal the fields among the threads, each with a single-threaded solver of its own."""
-        threads = min(self._options.threads, len(out))
+        """Deal the fields among the threads, each with a single-threaded twin of this solver."""
 
-        def share(solver: Solver, first: int, step: int) -> list[Progress]:
-            with np.errstate(over="ignore", invalid="ignore"):  # `solve` reports it
-                return [solver._solve(u1[i], u2[i], out[i]) for i in range(first, len(out), step)]
+        def solve_field(solver: Solver, field: int) -> Progress:
+            with np.errstate(all="ignore"):  # `solve` reports an overflow
+                return solver._solve(u1[field], u2[field], out[field])
 
+        threads = self._threads_for(len(out))
         if threads <= 1:
-            reports = share(self, 0, 1)
+            reports = [solve_field(self, field) for field in range(len(out))]
         else:
-            while len(self._twins) < threads:
-                self._twins.append(type(self)(self._grid, replace(self._options, threads=1)))
-            with ThreadPoolExecutor(threads) as pool:
-                shares = pool.map(share, self._twins, range(threads), [threads] * threads)
-                reports = [report for reports in shares for report in reports]
+            # They come back only if all goes well. After Ctrl-C, one may still be at work.
+            twins = self._twins
+            self._twins = []
+            while len(twins) < threads:
+                twins.append(type(self)(self._grid, replace(self._options, threads=1)))
+            reports = deal([partial(solve_field, twin) for twin in twins[:threads]], len(out))
+            self._twins = twins
         iterated = [report for report in reports if report is not None]
         if not iterated:
             return None
-        return max(report[0] for report in iterated), max(report[1] for report in iterated)
+        return max(steps for steps, _ in iterated), max(residual for _, residual in iterated)
 
     def _stream(self) -> Any:
         """If the method can take u row by row, what `_lensing.inversion` needs to feed it so."""

@@ -16,11 +16,14 @@ from .._problem.grid import Grid
 from .._problem.inputs import Array, Mask
 from .._problem.options import Options
 from .._problem.quadrature import EDGE_RULES, edge_rules
+from .._problem.regions import Regions
+from .._problem.seams import warn_if_too_oblong
 from .._runtime.memory import require_memory
 from .interface import Progress, Solver
 
 _BLAS = ThreadpoolController().select(user_api="blas")
 _BLAS_LOCK = threading.Lock()  # the thread count belongs to the whole process
+_MOST_CONTRAST = 1e8  # between edges. It is direct, so only rounding is amplified
 _COLUMNS = 64  # of a masked kernel, solved for at a time
 
 
@@ -30,6 +33,10 @@ class KernelSolver(Solver):
     _OPTIONS = Solver._OPTIONS | {"order", "tol"}
     _GAINS_BY_CROPPING = False  # it has rows and columns for the mask's pixels alone
     _CHECKS_FIRST = False
+
+    @classmethod
+    def _warn_of(cls, grid: Grid, method: str) -> None:
+        warn_if_too_oblong(grid, method, _MOST_CONTRAST)
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
@@ -124,7 +131,7 @@ def _by_factorisation(grid: Grid, options: Options) -> Array:
     dx, qx = (m[:, y * grid.nx + x] for m in _edge_matrices(inside, options.order))
     dy, qy = (m[:, x * grid.ny + y] for m in _edge_matrices(inside.T, options.order))
     n = len(x)
-    means = sparse.csr_array((np.ones(n), (grid.regions()[inside] - 1, np.arange(n))))
+    means = sparse.csr_array((np.ones(n), (Regions(grid).labels()[inside] - 1, np.arange(n))))
     laplacian = aspect * dx.T @ dx + dy.T @ dy
     factors = splu(sparse.block_array([[laplacian, means.T], [means, None]], format="csc"))
     sources = sparse.hstack([aspect * grid.dx * dx.T @ qx, grid.dy * dy.T @ qy], format="csc")

@@ -29,9 +29,11 @@ from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
 from .._problem.inputs import Array
 from .._problem.options import Options
+from .._problem.seams import has_light_seams
 from .._runtime.compiled import compiled
 from .interface import Progress, Solver
 from .restarts import until_converged
+from .seamed import SeamedSolver
 
 _SINGLE_RANGE = 1e-5  # the cycle runs in float32 unless an edge is this much lighter than another
 
@@ -40,7 +42,10 @@ class MultigridSolver(Solver):
     """The fastest method under a mask, and the only one that takes weights."""
 
     _OPTIONS = Solver._OPTIONS | {"order", "tol", "max_iterations"}
-    _TAKES_WEIGHTS = True
+
+    @classmethod
+    def _for_grid(cls, grid: Grid) -> type[Solver]:
+        return SeamedSolver if has_light_seams(grid) else cls
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)

@@ -12,22 +12,73 @@ from .._problem.options import Options, checked_dtype, make_options
 from .._runtime import recent
 from .cropped import Cropped
 from .interface import Solver
+from .traits import Traits
 
-# A module is imported when its method is first planned: numba and pyFFTW are slow to load.
+
+class _Method(NamedTuple):
+    """Its module is imported when it is first planned, since numba and pyFFTW are slow to load."""
+
+    module: str
+    solver: str
+    traits: Traits = Traits()
+
+
 _METHODS = {
-    "kernel": (".kernel", "KernelSolver"),
-    "sor": (".sor", "SorSolver"),
-    "dct": (".dct", "DctSolver"),
-    "dct-paper": (".dct_paper", "PaperSolver"),
-    "sor-plain": (".sor_plain", "PlainSorSolver"),
-    "multigrid": (".multigrid", "MultigridSolver"),
+    "kernel": _Method(
+        ".kernel", "KernelSolver", Traits(takes_masks=True, order=4, time_power=4, memory_power=4)
+    ),
+    "sor": _Method(".sor", "SorSolver", Traits(takes_masks=True, order=4, time_power=3)),
+    "dct": _Method(".dct", "DctSolver", Traits(takes_masks=True, order=4, has_log=True)),
+    "dct-paper": _Method(".dct_paper", "PaperSolver", Traits(on_mirror_field=True, has_log=True)),
+    "sor-plain": _Method(
+        ".sor_plain", "PlainSorSolver", Traits(order=2, on_mirror_field=True, time_power=3)
+    ),
+    "multigrid": _Method(
+        ".multigrid", "MultigridSolver", Traits(takes_masks=True, takes_weights=True, order=4)
+    ),
 }
 _MOST_OBLONG = 4  # multigrid slows down with pixels that are further from square
 
 
 def methods() -> tuple[str, ...]:
-    """Return the names that `plan` and `solve` accept."""
+    """Return the names that `plan` and `solve` accept.
+
+    Returns
+    -------
+    tuple of str
+
+    Examples
+    --------
+    >>> "dct" in lensmass.methods()
+    True
+    """
     return tuple(_METHODS)
+
+
+def traits(method: str) -> Traits:
+    """Say what a method can do, and how its cost grows.
+
+    Parameters
+    ----------
+    method
+        One of `methods`.
+
+    Returns
+    -------
+    Traits
+
+    Raises
+    ------
+    ValueError
+        If there is no such method.
+
+    Examples
+    --------
+    >>> lensmass.traits("dct-paper").takes_masks
+    False
+    """
+    require_method(method)
+    return _METHODS[method].traits
 
 
 def require_method(method: object) -> None:
@@ -37,8 +88,8 @@ def require_method(method: object) -> None:
 
 @cache
 def _solver_class(method: str) -> type[Solver]:
-    module, name = _METHODS[method]
-    found: type[Solver] = getattr(import_module(module, __package__), name)
+    entry = _METHODS[method]
+    found: type[Solver] = getattr(import_module(entry.module, __package__), entry.solver)
     return found
 
 
@@ -57,29 +108,37 @@ class Request(NamedTuple):
     grid: Grid
 
     def solver(self) -> Solver:
-        solver, grid = _solver_class(self.method), self.grid
-        if solver._GAINS_BY_CROPPING and grid.cropped().shape != grid.shape:
-            return Cropped(grid, self.options, solver)
-        return solver(grid, self.options)
+        method = _solver_class(self.method)
+        cropped = self.grid.cropped()
+        solver = method._for_grid(cropped)
+        if method._GAINS_BY_CROPPING and cropped.shape != self.grid.shape:
+            return Cropped(self.grid, self.options, solver)
+        return solver(self.grid, self.options)
+
+
+def _require_able(method: str, grid: Grid) -> None:
+    own = _METHODS[method].traits
+    if grid.weights is not None and not own.takes_weights:
+        able = ", ".join(name for name, each in _METHODS.items() if each.traits.takes_weights)
+        raise ValueError(f"{method} takes no weights. Use {able}, or give a mask instead.")
+    if grid.mask is not None and not own.takes_masks:
+        able = ", ".join(name for name, each in _METHODS.items() if each.traits.takes_masks)
+        raise ValueError(f"{method} works on full rectangles only. With a mask, use one of {able}.")
 
 
 def checked_request(
     method: str | None, grid: Grid, options: dict[str, Any], planning: str = "estimate"
 ) -> Request:
-    method = _fastest(grid) if method is None else method
+    if method is None:
+        method = _fastest(grid)
     require_method(method)
     solver = _solver_class(method)
     defaults = {"planning": planning} if "planning" in solver._OPTIONS else {}
     chosen = make_options(method, solver._OPTIONS, defaults | options)
-    if grid.weights is not None and not solver._TAKES_WEIGHTS:
-        raise ValueError(f"{method} takes no weights. Use multigrid, or give a mask instead.")
-    if grid.mask is not None and not solver._TAKES_MASKS:
-        raise ValueError(
-            f"{method} works on full rectangles only. "
-            "With a mask, use multigrid, dct, sor or kernel."
-        )
-    if "order" in options and chosen.order not in solver._ORDERS:
+    _require_able(method, grid)
+    if "order" in options and chosen.order > _METHODS[method].traits.order:
         raise ValueError(f"{method} has no order {chosen.order}. Leave order out, or use dct.")
+    solver._warn_of(grid, method)
     return Request(method, chosen, grid)
 
 

@@ -126,6 +126,7 @@ def direct_method(
     Each item of ``basis`` is an array f, or ``(f, df/dx, df/dy)`` if its gradient is known.
     The system is solved as least squares, so the functions need not be independent.
     """
+    from .._problem.regions import Regions
 
     a, b, grid = single_field(("u1", "u2"), u1, u2, spacing, mask)
     inside = grid.inside
@@ -145,7 +146,7 @@ def direct_method(
     coefficients = np.linalg.lstsq(slopes / norms, target)[0] / norms
 
     total = coefficients @ table[:, 0]
-    region = grid.regions()[inside] - 1
+    region = Regions(grid).labels()[inside] - 1
     values = np.full(grid.shape, np.nan)
     values[inside] = total - (np.bincount(region, total) / np.bincount(region))[region]
     remaining = ((slopes @ coefficients - target) ** 2).sum() * grid.dx * grid.dy

@@ -13,6 +13,7 @@ from .._problem.discrete import DiscreteProblem, normalise
 from .._problem.grid import Grid
 from .._problem.inputs import Array
 from .._problem.options import Options
+from .._problem.seams import warn_if_too_oblong
 from .._runtime.compiled import compiled
 from .interface import Progress, Solver
 from .relaxation import converge, omega_for_gap, optimal_omega
@@ -24,6 +25,10 @@ class SorSolver(Solver):
     """Red-black relaxation with the optimal omega, from zero on every call."""
 
     _OPTIONS = Solver._OPTIONS | {"order", "tol", "max_iterations"}
+
+    @classmethod
+    def _warn_of(cls, grid: Grid, method: str) -> None:
+        warn_if_too_oblong(grid, method)
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)

@@ -15,6 +15,7 @@ from .._problem.discrete import normalise
 from .._problem.grid import Grid
 from .._problem.inputs import Array
 from .._problem.options import Options
+from .._problem.seams import warn_if_too_oblong
 from .._runtime.compiled import compiled_as_written
 from .interface import Progress, Solver
 from .relaxation import converge, optimal_omega
@@ -24,8 +25,10 @@ class PlainSorSolver(Solver):
     """For reproducing the paper. `sor` is the same method, tuned."""
 
     _OPTIONS = Solver._OPTIONS | {"order", "tol", "max_iterations"}
-    _ORDERS = (2,)
-    _TAKES_MASKS = False
+
+    @classmethod
+    def _warn_of(cls, grid: Grid, method: str) -> None:
+        warn_if_too_oblong(grid, method)
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)

@@ -11,6 +11,10 @@ from .quadrature import RuleTable
 Pixels = NDArray[np.intp]
 
 _POINTS = 5
+_CLOSE_BY = sorted(  # nearest first. Ties go as in SciPy's distance transform
+    ((up, across) for across in range(-2, 3) for up in range(-2, 3)),
+    key=lambda step: step[0] ** 2 + step[1] ** 2,
+)
 CENTRED_DERIVATIVE = _POINTS * _POINTS + _POINTS // 2
 
 
@@ -68,11 +72,26 @@ def derivative_rules(inside: Mask, axis: int) -> tuple[NDArray[np.uint8], Pixels
             f"mask is nowhere more than one pixel wide along {'yx'[axis]}, so there is "
             "no derivative to take. Use a finer grid or a wider mask."
         )
+    return rules, lacking, _nearest(known, lacking)
+
+
+def _nearest(known: Mask, pixels: Pixels) -> Pixels:
+    """The known pixel nearest to each. It is nearly always close, which saves importing SciPy."""
+    ny, nx = known.shape
+    rows, columns = np.divmod(pixels, nx)
+    nearest = np.full(len(pixels), -1)
+    for up, across in _CLOSE_BY:
+        row = np.clip(rows + up, 0, ny - 1)
+        column = np.clip(columns + across, 0, nx - 1)
+        nearest = np.where((nearest < 0) & known[row, column], row * nx + column, nearest)
+    if nearest.min() >= 0:
+        return nearest
     from scipy.ndimage import distance_transform_edt
 
-    nearest = distance_transform_edt(~known, return_distances=False, return_indices=True)
-    y, x = nearest.reshape(2, -1)[:, lacking].astype(np.intp)
-    return rules, lacking, y * inside.shape[1] + x
+    indices = distance_transform_edt(~known, return_distances=False, return_indices=True)
+    y, x = indices.reshape(2, -1)[:, pixels].astype(np.intp)
+    found: Pixels = y * nx + x
+    return found
 
 
 def gradient(field: Array, grid: Grid) -> list[Array]:

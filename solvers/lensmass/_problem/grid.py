@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from .inputs import (
     Array,
@@ -51,15 +51,6 @@ class Grid:
             and (self.mask is other.mask or np.array_equal(self.mask, other.mask))  # type: ignore[arg-type]
             and (self.weights is other.weights or np.array_equal(self.weights, other.weights))  # type: ignore[arg-type]
         )
-
-    def regions(self) -> NDArray[np.int32]:
-        """Number the regions that edges connect, from 1. Masked pixels get 0."""
-        if self.mask is None:
-            return np.ones(self.shape, np.int32)
-        from scipy.ndimage import label
-
-        labels: NDArray[np.int32] = label(self.mask)[0]
-        return labels
 
     def box(self) -> tuple[slice, slice]:
         """The mask's bounding box, at least two pixels each way."""

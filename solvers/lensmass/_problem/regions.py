@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._runtime.compiled import compiled
+from .._runtime.compiled import compiled, inlined
 from .grid import Grid
 from .inputs import Array
 
@@ -11,13 +11,22 @@ Runs = NDArray[np.intp]
 
 
 class Regions:
-    """Kept as runs of one label, so that sums over them vectorise."""
+    """Kept as runs along the rows, so that sums over them vectorise."""
 
     def __init__(self, grid: Grid) -> None:
-        labels = grid.regions().ravel()
-        self._starts = np.flatnonzero(np.concatenate([[True], labels[1:] != labels[:-1], [True]]))
-        self._labels = labels[self._starts[:-1]].astype(np.intp)
+        inside = grid.inside.ravel()
+        is_start = np.ones(len(inside) + 1, bool)
+        np.not_equal(inside[1:], inside[:-1], out=is_start[1:-1])
+        is_start[:: grid.nx] = True
+        self._shape = grid.shape
+        self._starts = np.flatnonzero(is_start)
+        self._labels = inside[self._starts[:-1]].astype(np.intp)
+        _label_runs(self._starts, grid.nx, np.arange(len(self._labels)), self._labels)
         self._sizes = np.maximum(np.bincount(self._labels, np.diff(self._starts)), 1)
+
+    def labels(self) -> Runs:
+        """The number of each pixel's region, from 1. Masked pixels get 0."""
+        return np.repeat(self._labels, np.diff(self._starts)).reshape(self._shape)
 
     def means(self, values: Array) -> Array:
         """For each label. That of the masked pixels is 0."""
@@ -34,6 +43,37 @@ class Regions:
     def centre(self, values: Array, outside: float = 0.0, scale: float = 1.0) -> None:
         """Give each region zero mean."""
         self.adjust(values, -self.means(values), scale, outside)
+
+
+@inlined
+def _root(parents: Runs, run: int) -> int:
+    while parents[run] != run:
+        parents[run] = parents[parents[run]]
+        run = parents[run]
+    return run
+
+
+@compiled
+def _label_runs(starts: Runs, width: int, parents: Runs, labels: Runs) -> None:
+    """Join the runs that touch. ``labels`` is 1 for a run with data, and gets its region."""
+    below = 0  # the first run of the row before that reaches as far as this run's start
+    for run in range(len(labels)):
+        while starts[below + 1] + width <= starts[run]:
+            below += 1
+        other = below
+        while labels[run] and starts[other] + width < starts[run + 1]:
+            if labels[other]:
+                own = _root(parents, run)
+                touched = _root(parents, other)
+                parents[max(own, touched)] = min(own, touched)
+            other += 1
+    count = 0
+    for run in range(len(labels)):
+        if labels[run] and parents[run] == run:
+            count += 1
+            labels[run] = count
+        elif labels[run]:
+            labels[run] = labels[parents[run]]
 
 
 @compiled

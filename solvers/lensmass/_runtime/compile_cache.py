@@ -4,7 +4,7 @@ numba's own cache does not notice an edit to a callee in another file, and it ha
 code to LLVM, which ends the process. Here each file starts with a checksum of its own content and
 of the library's whole source, so that a stale file and a damaged one are both compiled again.
 
-This module is the only one that uses numba's private classes.
+Only this module and `helper_compiler` use numba's private classes.
 """
 
 import hashlib

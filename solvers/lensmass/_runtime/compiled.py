@@ -8,8 +8,18 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+if numba.config.DISABLE_JIT:
+    raise ValueError(
+        "NUMBA_DISABLE_JIT is set, and lensmass's loops run only when they are compiled. Unset it."
+    )
+
 # Fused multiply-adds and reordered sums let loops vectorise. NaN and infinity keep their meaning.
-_FLAGS = {"nogil": True, "fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+_FLAGS = {
+    "nogil": True,
+    "fastmath": {"contract", "reassoc"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
 def _cached(function: Function, flags: dict[str, Any]) -> Function:
@@ -33,5 +43,9 @@ def compiled_as_written(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a helper into the compiled functions that call it."""
-    helper = numba.njit(**_FLAGS, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    return cast(Function, helper(function))
+    options = _FLAGS | {"forceinline": True, "no_cpython_wrapper": True}
+    with suppress(Exception):  # numba's private classes have changed, which costs only time
+        from .helper_compiler import HelperCompiler
+
+        options["pipeline_class"] = HelperCompiler
+    return cast(Function, numba.njit(**options)(function))

@@ -1,7 +1,7 @@
-"""FFTW, through pyFFTW, made safe for threads and forks.
+"""FFTW, through pyFFTW, made safe for threads and forks. Importing this needs pyFFTW.
 
 FFTW's planner, its wisdom and the destruction of a plan all change state that the process shares.
-pyFFTW locks the first alone, so every use of the three goes through `planner`.
+pyFFTW's own lock does not cover them all, so every use of the three goes through `planner`.
 """
 
 import os
@@ -36,7 +36,9 @@ def _load() -> Any:
 
 
 pyfftw = _load()
-_LOCK, _UNUSED, _FIRST_PROCESS = threading.RLock(), deque[Any](), os.getpid()
+_LOCK = threading.RLock()
+_UNUSED: deque[Any] = deque()  # plans that wait to be destroyed
+_FIRST_PROCESS = os.getpid()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_LOCK.acquire, after_in_parent=_LOCK.release)
     os.register_at_fork(after_in_child=_LOCK._at_fork_reinit)  # type: ignore[attr-defined]
@@ -47,6 +49,11 @@ def planner() -> Iterator[None]:
     with _LOCK:
         _UNUSED.clear()
         yield
+
+
+def others_may_be_planning() -> bool:
+    """Whether another thread could be making a plan of the caller's own, outside our lock."""
+    return "pyfftw" in sys.modules and len(sys._current_frames()) > 1
 
 
 def usable_threads(wanted: int) -> int:

@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from .checked_files import read_checked, write_checked
-from .fftw import planner, pyfftw
+from .fftw import others_may_be_planning, planner, pyfftw
 from .host import cache_folder, processor
 
 _SEPARATOR = b"\0"  # between the precisions
@@ -23,18 +23,28 @@ def _machine_key() -> str:
 
 
 def _load(path: Path) -> bytes:
-    if body := read_checked(path):
+    body = read_checked(path)
+    if body and not others_may_be_planning():
         pyfftw.import_wisdom(tuple(body.split(_SEPARATOR)))
     return body
 
 
+def _exported() -> bytes:
+    return b"" if others_may_be_planning() else _SEPARATOR.join(pyfftw.export_wisdom())
+
+
 @contextmanager
 def remembered_plans() -> Iterator[None]:
-    """Plans made inside start from the saved wisdom, and add to it."""
+    """Plans made inside start from the saved wisdom, and add to it.
+
+    pyFFTW keeps its planner's lock to itself, and reads and writes wisdom without it. That can
+    abort the process. So wisdom is left alone while another thread might be planning.
+    """
     path = cache_folder() / f"wisdom-{_machine_key()}"
     with planner():
         saved = set(_load(path).split(b"\n"))
         yield
-        if not set(_SEPARATOR.join(pyfftw.export_wisdom()).split(b"\n")) <= saved:
+        if not set(_exported().split(b"\n")) <= saved | {b""}:
             _load(path)  # another process may have added to it meanwhile
-            write_checked(path, _SEPARATOR.join(pyfftw.export_wisdom()))
+            if wisdom := _exported():
+                write_checked(path, wisdom)

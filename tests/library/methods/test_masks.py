@@ -76,7 +76,7 @@ def test_a_plan_keeps_its_own_mask_and_takes_stacks(method):
 
 
 def test_dct_paper_names_the_methods_that_take_a_mask():
-    with pytest.raises(ValueError, match="dct, sor or kernel"):
+    with pytest.raises(ValueError, match="kernel, sor, dct, multigrid"):
         lensmass.plan("dct-paper", X.shape, mask=MASKS["disc"])
 
 

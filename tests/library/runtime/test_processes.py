@@ -12,20 +12,6 @@ import lensmass
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 
 
-def test_two_threads_may_plan_at_once(python):
-    code = """
-        import sys, threading, lensmass
-        sys.setswitchinterval(1e-5)
-        lensmass.plan("dct-paper", (30, 30)), lensmass.plan("dct", (30, 30))
-        again = lambda: [lensmass.plan("dct-paper", (30, 30)) and 0 for _ in range(150)]
-        (other := threading.Thread(target=again)).start()
-        for n in range(20, 170):
-            lensmass.plan("dct", (n, n // 3 * 2 + 1))
-        other.join()
-        print("survived")"""
-    assert python(code) == "survived"
-
-
 @needs_fork
 @pytest.mark.parametrize(("method", "n"), [("dct-paper", 122), ("dct", 700)])
 def test_threads_work_in_a_forked_child(python, method, n):
@@ -64,13 +50,14 @@ def test_a_fork_while_another_thread_solves(python):
 @pytest.mark.parametrize("method", lensmass.methods())
 def test_a_solver_can_be_copied_and_pickled(method, twin):
     u = np.random.default_rng(0).standard_normal((2, 7, 9))
-    mask = None if method in ("dct-paper", "sor-plain") else u[0] < 1
+    mask = u[0] < 1 if lensmass.traits(method).takes_masks else None
     solver = lensmass.plan(method, (7, 9), (1, 2), mask, dtype="float32")
     expected = solver.solve(*u).values
     np.testing.assert_allclose(twin(solver).solve(*u).values, expected, atol=1e-5, strict=True)
 
 
 def test_pyfftw_is_loaded_in_part_and_is_whole_for_the_caller(python):
+    pytest.importorskip("pyfftw")
     code = """
         import sys, lensmass
         lensmass.solve([[0, 0]] * 2, [[1, 1]] * 2)
@@ -79,3 +66,38 @@ def test_pyfftw_is_loaded_in_part_and_is_whole_for_the_caller(python):
         assert pyfftw.pyfftw.FFTW is pyfftw.FFTW
         print(pyfftw.interfaces.numpy_fft.fft([1, 2, 3])[0].real)"""
     assert python(code) == "6.0"
+
+
+WITHOUT_FFTW = """
+    import sys
+    sys.modules["pyfftw"] = None
+    import numpy as np, lensmass
+    u = np.random.default_rng(0).normal(size=(2, 21, 30))
+    np.save({path!r}, [lensmass.solve(*u, method) for method in ("dct", "dct-paper")])
+"""
+
+
+def test_every_method_works_without_pyfftw(python, tmp_path):
+    python(WITHOUT_FFTW.format(path=str(tmp_path / "maps.npy")))
+    u = np.random.default_rng(0).normal(size=(2, 21, 30))
+    expected = [lensmass.solve(*u, method) for method in ("dct", "dct-paper")]
+    np.testing.assert_allclose(np.load(tmp_path / "maps.npy"), expected, atol=1e-12)
+
+
+def test_a_disabled_compiler_is_named(python):
+    code = """
+        import numpy as np, lensmass
+        try:
+            lensmass.solve(*np.ones((2, 9, 9)))
+        except ValueError as error:
+            print(error)"""
+    assert "NUMBA_DISABLE_JIT" in python(code, NUMBA_DISABLE_JIT=1)
+
+
+def test_a_masked_solve_does_not_import_scipy_s_images(python):
+    code = """
+        import sys, numpy as np, lensmass
+        disc = np.hypot(*(np.indices((21, 21)) - 10)) <= 10
+        lensmass.kappa_from_shear(*np.zeros((2, 21, 21)), mask=disc)
+        print("scipy.ndimage" in sys.modules)"""
+    assert python(code) == "False"

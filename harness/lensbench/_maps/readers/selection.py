@@ -83,7 +83,7 @@ def _passing(column: Column, label: str, comparison: Comparison) -> Mask:
     values = column.values
     if values.ndim != 1:
         raise ValueError(f"{label} has several values in a row, so --select cannot use it.")
-    passing: Mask
+    passing: Any
     if number is None:
         if not column.is_text or column.is_boolean or comparison.operator in _MIRRORED:
             raise ValueError(
@@ -99,7 +99,7 @@ def _passing(column: Column, label: str, comparison: Comparison) -> Mask:
     else:
         values = read_numbers(column, label).values
         passing = compare(values, number) & ~np.isnan(values)
-    return passing
+    return np.asarray(passing)
 
 
 def selected_rows(columns: Sequence[Column], comparisons: Sequence[Comparison]) -> Mask:

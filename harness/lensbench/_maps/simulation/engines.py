@@ -14,6 +14,7 @@ from typing import Any
 
 from lensbench._output.progress import warn
 
+_LONGEST_FETCH = 600  # seconds. A fetch that runs out of time starts again from nothing
 _PATIENCE = 20  # seconds, for a scheduler and for a worker
 
 
@@ -93,7 +94,8 @@ def _quiet() -> Iterator[None]:
 
 class _Cluster:
     def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address = client, address
+        self._client = client
+        self._address = address
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
@@ -126,7 +128,8 @@ class _Cluster:
         idle = 0
         while idle < _PATIENCE:
             with self._connected(), suppress(TimeoutError):
-                return future.result(timeout=1)
+                future.exception(timeout=1)  # which waits for the work, and fetches nothing
+                return future.result(timeout=_LONGEST_FETCH)
             idle = 0 if self._threads() else idle + 1
             if idle == 2:
                 warn(f"The scheduler has no worker left. Waiting {_PATIENCE} s for one.")

@@ -6,12 +6,13 @@ import signal
 import weakref
 from concurrent.futures import Future
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from astropy.io import fits
 
-from lensbench._maps.simulation.engines import Engine, dask_engine
+from lensbench._maps.simulation.engines import Engine, _Cluster, dask_engine
 from lensbench._maps.simulation.ensemble import Moments, accumulate
 from lensbench._maps.simulation.ensemble_files import finish_ensemble, read_ensemble
 from lensbench._maps.simulation.observation import Scene, Setup
@@ -144,3 +145,23 @@ def test_dask_survives_a_killed_worker():
     expected = total(SMALL, 300)
     assert np.array_equal(result.mean, expected.mean)
     assert np.array_equal(result.squares, expected.squares)
+
+
+def test_a_result_that_is_slow_to_arrive_is_fetched_once():
+    pytest.importorskip("distributed")
+    fetches = []
+
+    class SlowFuture:
+        def exception(self, timeout):
+            return None
+
+        def result(self, timeout):
+            fetches.append(timeout)
+            assert len(fetches) == 1
+            if timeout < 30:
+                raise TimeoutError
+            return "the batch"
+
+    client = SimpleNamespace(status="running", scheduler=SimpleNamespace(ncores=None))
+    client.sync = lambda *_, **__: {"worker": 1}
+    assert _Cluster(client, "here").result(SlowFuture()) == "the batch"

@@ -1,0 +1,67 @@
+"""Find out whether light edges are all that joins heavy parts of a field.
+
+The residual hardly sees the offset between such parts, so an iteration that stops on it can stop
+far from the answer. Weights that only fall away from the heavy parts, however far, do no such harm.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._runtime.compiled import compiled
+from .grid import Grid
+from .inputs import Array
+
+# An iteration's error is at most about its tolerance times the contrast across a seam.
+_HARMLESS_CONTRAST = 1e3
+
+
+def oblong_contrast(grid: Grid) -> float:
+    """With oblong pixels, the edges along one axis are this much heavier than the others."""
+    return max(grid.dy / grid.dx, grid.dx / grid.dy) ** 2
+
+
+def has_light_seams(grid: Grid) -> bool:
+    allowed = _HARMLESS_CONTRAST / oblong_contrast(grid)
+    if allowed < 1 or grid.weights is None:
+        return allowed < 1
+    if grid.weights.min(where=grid.inside, initial=1) * allowed >= 1:
+        return False
+    weights = np.pad(grid.weights, 1).ravel()
+    heaviest_first = np.argsort(-weights)[: np.count_nonzero(weights)]
+    return _deepest_seam(weights, heaviest_first, grid.nx + 2, np.full(len(weights), -1)) > allowed
+
+
+def warn_if_too_oblong(grid: Grid, method: str, most_contrast: float = _HARMLESS_CONTRAST) -> None:
+    if oblong_contrast(grid) > most_contrast:
+        warnings.warn(
+            f"With pixels more oblong than 1 : {most_contrast**0.5:.0f}, the answer of {method} "
+            "may be far from the solution. Use dct.",
+            stacklevel=5,
+        )
+
+
+@compiled
+def _deepest_seam(weights: Array, heaviest_first: Any, width: int, parents: Any) -> float:
+    """Lower a water level over the weights, and note how high each island is when it joins another.
+
+    The root of each island is its heaviest pixel. Pixels under water have the parent -1.
+    """
+    deepest = 1.0
+    for pixel in heaviest_first:
+        parents[pixel] = pixel
+        own = pixel
+        for other in (pixel - 1, pixel + 1, pixel - width, pixel + width):
+            if parents[other] < 0:
+                continue
+            while parents[other] != other:
+                parents[other] = parents[parents[other]]
+                other = parents[other]
+            if other == own:
+                continue
+            if weights[other] >= weights[own]:
+                own, other = other, own
+            parents[other] = own
+            deepest = max(deepest, weights[other] / weights[pixel])
+    return deepest
