@@ -1,6 +1,6 @@
 """The figures for `dct` that ``lensbench peers`` does not give.
 
-Usage: python benchmarks/dct_targets.py [sizes threads large start recipe transforms]
+Usage: python benchmarks/dct_targets.py [sizes padding threads large start recipe transforms]
 """
 
 import math
@@ -16,6 +16,7 @@ import numpy as np
 from scipy import fft
 
 import lensbench
+import lensmass
 
 
 def swept(methods, sizes, rounds=3, passes=15, **options):
@@ -28,6 +29,13 @@ def sizes():
         timed = swept(("dct",), range(first, first + 16)).timed("dct")
         cost = [each.seconds / n**2 for n, each in timed.items()]
         print(f"N = {first} to {first + 15}: worst over best per pixel {max(cost) / min(cost):.2f}")
+
+
+def padding():
+    for n in (121, 127, 199, 255, 399, 511, 700, 1023, 2047):
+        fast = lensmass.transform_length(n)
+        timed = swept(("dct",), [n, fast]).timed("dct")
+        print(f"N = {n}: {timed[n].seconds / timed[fast].seconds:.2f}x the time at {fast}")
 
 
 def threads():
@@ -75,7 +83,7 @@ def plain_recipe(shape, spacing):
 
 def recipe():
     os.chdir(Path(__file__).parent)  # so that the workers find this module
-    run = swept(("dct", "scipy", "dct_targets:plain_recipe"), [256, 384, 400, 512, 1024])
+    run = swept(("dct", "scipy", "dct_targets:plain_recipe"), [128, 256, 384, 400, 512, 1024, 2048])
     for method in run.methods[1:]:
         print(method, {n: round(run.ratio(method, "dct", n), 1) for n in run.settings.sizes})
 
@@ -115,6 +123,6 @@ def transforms():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (sizes, threads, large, start, recipe, transforms)}
+    parts = {f.__name__: f for f in (sizes, padding, threads, large, start, recipe, transforms)}
     for name in sys.argv[1:] or parts:
         parts[name]()

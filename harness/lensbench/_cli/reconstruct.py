@@ -1,14 +1,19 @@
 """The command that turns a user's data into a mass map."""
 
-from contextlib import suppress
+import atexit
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from lensbench._maps.writers.painter import Painter, painter
 from lensbench._output import quantities as parse
 
+from .compiling import announcing_compilation
 from .options import Overwrite, Seed, count, text, wrote
 
 if TYPE_CHECKING:
@@ -85,17 +90,6 @@ def _require_fitting_options(
         )
 
 
-def _report(result: "MassMap", already_said: int) -> None:
-    from lensbench._maps.writers import mass_maps
-    from lensbench._output.tables import printable, show
-
-    print(*map(printable, result.notes[already_said:]), sep="\n", end="\n\n")
-    show(mass_maps.peak_table(result))
-    halos = mass_maps.halo_table(result)
-    if halos.rows:
-        show(halos)
-
-
 def reconstruct(
     source: Annotated[Path, Argument(metavar="CATALOGUE", help="Galaxies, or a map of g1.")],
     second: Annotated[Path | None, Argument(metavar="[G2]", help="The map of g2.")] = None,
@@ -151,48 +145,86 @@ def reconstruct(
     centres = [parse.position("--centre", each) for each in centre or ()]
     radius = _aperture(aperture)
 
+    def read() -> "Catalogue | ShearMaps":
+        from lensbench._maps.readers.catalogue import read_catalogue
+        from lensbench._maps.readers.shear_maps import read_shear_maps
+
+        if second is None:
+            return read_catalogue(source, mask=mask, **of_catalogue)
+        return read_shear_maps(source, second, mask, weights)
+
+    lengths = {"smoothing": smoothing, "pixel": pixel}
+    options: dict[str, Any] = {
+        "size": None if size is None else parse.shape(size),
+        "flip": "both" if flip in ("g1,g2", "g2,g1") else flip,
+        "mean_kappa": mean_kappa,
+        "linear": linear,
+        "min_galaxies": min_galaxies,
+        "rotations": rotations,
+        "seed": seed,
+        "method": method,
+        "z_lens": z_lens,
+        "z_source": redshift,
+        "cosmology": cosmology,
+        "aperture": radius,
+        "centre": centres or None,
+    }
+    with painter(is_wanted=picture) as artist, _without_collecting_garbage():
+        result = _mapped(read, lengths, options)
+        _write(result, paths, artist, overwrite)
+    wrote(*paths)
+
+
+@contextmanager
+def _without_collecting_garbage() -> Iterator[None]:
+    """Searching the libraries' many objects for cycles takes a tenth of a small map's time."""
+    atexit.register(gc.freeze)  # so that they are not searched at the exit either
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
+def _mapped(
+    read: Callable[[], "Catalogue | ShearMaps"],
+    lengths: dict[str, str | None],
+    options: dict[str, Any],
+) -> "MassMap":
+    """``lengths`` are the options whose unit depends on the data."""
     from lensbench._maps.mapping import reconstruction
-    from lensbench._maps.readers.catalogue import read_catalogue
-    from lensbench._maps.readers.shear_maps import read_shear_maps
-    from lensbench._maps.writers.mass_maps import write_map
     from lensbench._output.progress import progress
     from lensbench._output.tables import printable
 
-    data: Catalogue | ShearMaps
     with reconstruction.noted_warnings() as doubts:
-        if second is None:
-            data = read_catalogue(source, mask=mask, **of_catalogue)
-        else:
-            data = read_shear_maps(source, second, mask, weights)
-    print(*map(printable, data.notes), sep="\n", flush=True)
-
-    with progress() as report:
+        held = [read()]
+    notes = held[0].notes
+    print(*map(printable, notes), sep="\n", flush=True)
+    smoothing = _length(held[0], "--smoothing", lengths["smoothing"])
+    pixel = _length(held[0], "--pixel", lengths["pixel"])
+    with announcing_compilation(), progress() as report:
+        # The data are handed over, so that their memory is free once they are on a grid.
         result = reconstruction.reconstruct(
-            data,
-            smoothing=_length(data, "--smoothing", smoothing),
-            pixel=_length(data, "--pixel", pixel),
-            size=None if size is None else parse.shape(size),
-            flip="both" if flip in ("g1,g2", "g2,g1") else flip,
-            mean_kappa=mean_kappa,
-            linear=linear,
-            min_galaxies=min_galaxies,
-            rotations=rotations,
-            seed=seed,
-            method=method,
-            z_lens=z_lens,
-            z_source=redshift,
-            cosmology=cosmology,
-            aperture=radius,
-            centre=centres or None,
-            progress=report,
+            held.pop(), smoothing=smoothing, pixel=pixel, progress=report, **options
         )
-    result = replace(result, warnings=(*doubts, *result.warnings))
-    _report(result, already_said=len(data.notes))
-    write_map(result, out, overwrite=overwrite)
-    if picture:
-        from lensbench._maps.writers.mass_picture import draw
-        from lensbench._maps.writers.picture_plan import plan_picture
-        from lensbench._output.style import save
+    print(*map(printable, result.notes[len(notes) :]), sep="\n", end="\n\n")
+    return replace(result, warnings=(*doubts, *result.warnings))
 
-        save(draw(plan_picture(result)), paths[1])
-    wrote(*paths)
+
+def _write(result: "MassMap", paths: list[Path], artist: Painter, overwrite: bool) -> None:
+    from lensbench._maps.writers import mass_maps
+    from lensbench._maps.writers.picture_plan import plan_picture
+    from lensbench._output.files import atomic
+    from lensbench._output.tables import show
+
+    out, *pictures = paths
+    if pictures:
+        artist.start(plan_picture(result))
+    show(mass_maps.peak_table(result))
+    halos = mass_maps.halo_table(result)
+    if halos.rows:
+        show(halos)
+    mass_maps.write_map(result, out, overwrite=overwrite)
+    for path in pictures:
+        with atomic(path) as draft:
+            draft.write_bytes(artist.png())

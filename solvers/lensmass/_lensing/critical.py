@@ -20,9 +20,10 @@ def subcritical(g1: ArrayLike, g2: ArrayLike) -> Mask:
     a, b = field_pair(("g1", "g2"), g1, g2)
     if a.ndim != 2:
         raise ValueError(f"g1 has shape {a.shape}. Pass one 2-D field at a time.")
-    size = np.hypot(a, b)
-    finite = np.isfinite(size)
-    usable: Mask = finite & ~_filled(finite & (size >= 1))
+    finite = np.isfinite(a) & np.isfinite(b)
+    with np.errstate(all="ignore"):
+        is_critical = finite & (a * a + b * b >= 1)
+    usable: Mask = finite & ~_filled(is_critical)
     return usable
 
 

@@ -1,12 +1,13 @@
 """From galaxies to a map of reduced shear: a weighted Gaussian average of their ellipticities."""
 
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._problem.grid import make_grid
-from .._problem.inputs import Array, Mask, Spacing, positive_number, real_array
+from .._problem.inputs import Array, Mask, Spacing, positive_number, real_array, whole_number
 from .._problem.wrappers import pure_number, require_one_unit
 from .._runtime.memory import require_memory
 
@@ -31,13 +32,15 @@ class ShearMap:
 
 
 def _column(name: str, value: ArrayLike, count: int | None) -> Array:
-    column = real_array(name, value)
+    # Floats are converted a chunk at a time, which saves a copy of a large catalogue.
+    is_plain = type(value) is np.ndarray and value.dtype in (np.float32, np.float64)
+    column: Any = value if is_plain else real_array(name, value)
     if column.ndim != 1 or count not in (None, len(column)):
         raise ValueError(f"{name} has shape {column.shape}. Give one number for each galaxy in x.")
     if not np.isfinite(column).all():
         row = int(np.argmin(np.isfinite(column)))
         raise ValueError(f"{name} has NaN or infinity, first in row {row}. Drop those galaxies.")
-    return column
+    return cast(Array, column)
 
 
 def shear_from_galaxies(
@@ -51,6 +54,7 @@ def shear_from_galaxies(
     spacing: Spacing = 1.0,
     weights: ArrayLike | None = None,
     min_galaxies: float = 3.0,
+    threads: int = 1,
 ) -> ShearMap:
     """Average ellipticities on a grid, in time linear in the number of galaxies.
 
@@ -59,13 +63,36 @@ def shear_from_galaxies(
     x, y
         Positions from the grid's corner, in the unit of ``spacing``: pixel [j, i] is centred on
         x = (i + 1/2) dx, y = (j + 1/2) dy. Galaxies just outside the grid count too.
+    e1, e2, weights
+        The ellipticities, and their weights. By default those are equal.
+    shape, spacing
+        The grid, as for `plan`.
     smoothing
         The standard deviation of the Gaussian window, in the same unit.
     min_galaxies
         Pixels with fewer under their window are masked. So are those more than about one window
         width beyond the catalogue's edge or into a gap, where the average would extrapolate.
+    threads
+        How many to use on a large catalogue.
+
+    Returns
+    -------
+    ShearMap
+
+    Raises
+    ------
+    ValueError
+        If a value is not finite, a weight is negative, or the window is under a quarter of a pixel.
+
+    Examples
+    --------
+    >>> x, y = np.random.default_rng(0).uniform(0, 16, (2, 2000))
+    >>> e = np.full(2000, 0.1)
+    >>> shear = lensmass.shear_from_galaxies(x, y, e, -e, (16, 16), smoothing=2)
+    >>> bool(np.allclose(shear.g1, 0.1))
+    True
     """
-    from .window import window_sums
+    from .window import Galaxies, WindowSums, sum_windows
 
     grid = make_grid(shape, spacing, None)
     smoothing = positive_number("smoothing", smoothing)
@@ -76,17 +103,34 @@ def shear_from_galaxies(
             "count for none. Raise it, or use smaller pixels."
         )
     require_one_unit(("x", "y"), x, y, "spacing and smoothing")
-    x, e1, e2 = _column("x", x, None), pure_number("e1", e1), pure_number("e2", e2)
-    y, e1, e2 = (_column(name, v, len(x)) for name, v in (("y", y), ("e1", e1), ("e2", e2)))
-    weights = _column("weights", np.ones(len(x)) if weights is None else weights, len(x))
-    if weights.min(initial=0) < 0:
+    x = _column("x", x, None)
+    galaxies = Galaxies(
+        x=x,
+        y=_column("y", y, len(x)),
+        e1=_column("e1", pure_number("e1", e1), len(x)),
+        e2=_column("e2", pure_number("e2", e2), len(x)),
+        weights=_column("weights", np.ones(len(x)) if weights is None else weights, len(x)),
+    )
+    if galaxies.weights.min(initial=0) < 0:
         raise ValueError("weights must not be negative. Drop those galaxies.")
-    pixels = grid.ny * grid.nx * (1 + grid.dx * grid.dy / smoothing**2)
-    require_memory(f"A shear map of shape {grid.ny} x {grid.nx}", 130 * pixels, "Use fewer pixels.")
+    nodes_per_pixel = grid.dx * grid.dy / smoothing**2
+    needed = grid.ny * grid.nx * (50 + 130 * nodes_per_pixel)
+    require_memory(f"A shear map of shape {grid.ny} x {grid.nx}", needed, "Use fewer pixels.")
 
-    sums = window_sums(grid, smoothing, x, y, e1, e2, weights)
-    galaxies, total, first, second, along_x, along_y, squared = sums
-    mask = (galaxies >= min_galaxies) & (total > 0) & (squared <= _MAX_DISTANCE**2 * galaxies)
-    mask &= along_x**2 + along_y**2 <= (_MAX_OFFSET * galaxies) ** 2
-    total = np.where(mask, total, np.nan)
-    return ShearMap(first / total, second / total, mask, galaxies, sums[1:4])
+    shear = np.empty((2, *grid.shape))
+    sums = np.empty((3, *grid.shape))
+    count = np.empty(grid.shape)
+    mask = np.empty(grid.shape, bool)
+
+    def take(band: WindowSums) -> None:
+        total = band.weighted[0]
+        is_covered = (band.galaxies >= min_galaxies) & (total > 0)
+        is_covered &= band.squared_distance <= _MAX_DISTANCE**2 * band.galaxies
+        is_covered &= band.x_offset**2 + band.y_offset**2 <= (_MAX_OFFSET * band.galaxies) ** 2
+        np.divide(band.weighted[1:], np.where(is_covered, total, np.nan), out=shear[:, band.rows])
+        sums[:, band.rows] = band.weighted
+        count[band.rows] = band.galaxies
+        mask[band.rows] = is_covered
+
+    sum_windows(grid, smoothing, galaxies, take, whole_number("threads", threads, 1))
+    return ShearMap(shear[0], shear[1], mask, count, sums)

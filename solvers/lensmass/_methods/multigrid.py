@@ -31,6 +31,7 @@ from .._problem.inputs import Array
 from .._problem.options import Options
 from .._problem.seams import has_light_seams
 from .._runtime.compiled import compiled
+from .gentle import GentleSolver, is_gentle
 from .interface import Progress, Solver
 from .restarts import until_converged
 from .seamed import SeamedSolver
@@ -45,7 +46,9 @@ class MultigridSolver(Solver):
 
     @classmethod
     def _for_grid(cls, grid: Grid) -> type[Solver]:
-        return SeamedSolver if has_light_seams(grid) else cls
+        if has_light_seams(grid):
+            return SeamedSolver
+        return GentleSolver if is_gentle(grid) else cls
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from .._runtime.compiled import compiled, inlined
 from .grid import Grid
@@ -22,6 +22,9 @@ class DiscreteProblem:
         self.rules_x = edge_rules(grid.inside, order)
         self.rules_y = np.ascontiguousarray(edge_rules(grid.inside.T, order).T)
         self.regions = Regions(grid)
+        self._is_even = (
+            grid.weights is None or grid.weights.min(where=grid.inside, initial=1) > 0.01
+        )
         self._pixel_weights = np.empty(0) if grid.weights is None else grid.weights.ravel()
 
     def increments(self, u1: Array, u2: Array) -> tuple[Array, Array]:
@@ -36,29 +39,31 @@ class DiscreteProblem:
 
         Rounding is projected out, so that each region sums to zero and a solution exists.
         """
-        grid, source = self.grid, np.zeros(self.grid.shape)
+        grid = self.grid
+        source = np.zeros(grid.shape)
         for u, rules, factor, stride in (
             (u1, self.rules_x, self.aspect * grid.dx, 1),
             (u2, self.rules_y, grid.dy, grid.nx),
         ):
             table = EDGE_RULES.weights * factor, EDGE_RULES.first, EDGE_RULES.points
             _add_flow(u.ravel(), rules.ravel(), table, stride, self._pixel_weights, source.ravel())
-        if grid.weights is None:
+        if self._is_even:
             self.regions.centre(source)
         else:  # in proportion, or a heavy pixel's rounding would swamp a light one's equation
-            shares = grid.weights.copy()
+            shares = self._pixel_weights.reshape(grid.shape).copy()
             excess = self.regions.means(source) / np.maximum(self.regions.means(shares), 1e-300)
             self.regions.adjust(shares, 0 * excess, excess, 0.0)
             source -= shares
         return source, normalise(source)
 
-    def edge_weights(self) -> tuple[Array, Array]:
+    def edge_weights(self, dtype: DTypeLike = np.float64) -> tuple[Array, Array]:
         """Of the edges that leave each pixel towards +x, times a, and towards +y."""
-        if (weights := self.grid.weights) is None:
+        weights = self.grid.weights
+        if weights is None:
             return self.aspect * (self.rules_x > 0), 1.0 * (self.rules_y > 0)
-        along_x, along_y = np.zeros((2, *weights.shape))
+        along_x, along_y = np.zeros((2, *weights.shape), dtype)
         with np.errstate(divide="ignore"):
-            variances = 1 / weights
+            variances = np.divide(1, weights, dtype=dtype)
         along_x[:, :-1] = 2 * self.aspect / (variances[:, :-1] + variances[:, 1:])
         along_y[:-1] = 2 / (variances[:-1] + variances[1:])
         return along_x, along_y

@@ -69,6 +69,8 @@ def edge_rules(inside: Mask, order: int) -> NDArray[np.uint8]:
     Edges that touch a masked pixel are dropped. A run of two or three pixels is too short for
     the four-point rule and takes the best that it can hold.
     """
+    if inside.ndim == 2 and inside.all():  # every row is the same
+        return np.tile(edge_rules(inside[0], order), (len(inside), 1))
     n = inside.shape[-1]
     padded = np.zeros((*inside.shape[:-1], n + 5), np.uint8)
     padded[..., 2 : n + 2] = inside

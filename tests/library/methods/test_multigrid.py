@@ -106,3 +106,17 @@ def test_memory_is_within_what_is_reserved(n):
     with pytest.raises(lensmass.TooLargeError):
         lensmass.plan("multigrid", (n, n), mask=mask, max_memory=peak)
     lensmass.plan("multigrid", (n, n), mask=mask, max_memory=2 * peak)
+
+
+@pytest.mark.parametrize(("dtype", "tol", "bound"), [(float, 1e-10, 1e-8), ("float32", 1e-4, 2e-3)])
+def test_nearly_even_weights_agree_with_uneven_ones_solver(dtype, tol, bound):
+    """One pixel that is a hair under the limit sends the same field to the cycle."""
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(2, 37, 50))
+    weights = rng.uniform(0.6, 1, u[0].shape)
+    weights[0, :2] = 1, 0.1
+    gentle = lensmass.plan(None, weights.shape, (1, 1.5), weights=weights, dtype=dtype, tol=tol)
+    weights[0, 1] -= 1e-12
+    cycle = lensmass.plan(None, weights.shape, (1, 1.5), weights=weights, tol=1e-11)
+    assert type(gentle) is not type(cycle)
+    np.testing.assert_allclose(gentle.solve(*u).values, cycle.solve(*u).values, atol=bound)

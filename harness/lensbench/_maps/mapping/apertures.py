@@ -60,7 +60,7 @@ class Apertures:
     def __init__(
         self, kappa: Array, mask: Mask, gridded: Gridded, geometry: Geometry, spread: float
     ) -> None:
-        self._kappa = _filled_in(kappa)
+        self._kappa = _filled_in(kappa).astype(float, copy=False)
         self._is_cut = np.isnan(kappa)
         self._mask = mask
         self._gridded = gridded

@@ -10,15 +10,16 @@ from scipy import ndimage
 from lensbench._types import Array, Mask
 
 from .gap_filling import Filling, shear_of, without_specks
-from .gridded import Gridded, blurred
+from .gridded import Gridded, blurred, is_large
 from .inversions import FAINT, FiniteField, kaiser_squires
 from .signs import WeakMaps
 from .strong_lensing import find_cores
 
 # The window's sums are good to about 1e-4, so smoothed shear gains nothing from a finer solve.
 _SMOOTHED_TOLERANCE = 1e-5
+_LARGE_TOLERANCE = 1.5e-4  # which moves no map by a hundredth of its noise
 _EXACT_TOLERANCE = 1e-8
-_FEW_PIXELS = 250_000  # on a larger grid, the check of the signs does with fewer
+_SIGNS_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Convergence:
 
 
 def _centred(values: Array, mask: Mask) -> Array:
-    values -= values.mean(where=mask)
+    values -= values.mean(where=mask, dtype=float)
     return values
 
 
@@ -74,15 +75,17 @@ def by_fourier(gridded: Gridded, filling: Filling, mean_kappa: float | None) -> 
 
 
 def _solver(gridded: Gridded, weights: Array | None) -> FiniteField:
-    tolerance = _SMOOTHED_TOLERANCE if gridded.smoothing else _EXACT_TOLERANCE
-    return FiniteField(gridded.mask.shape, gridded.spacing, weights, tolerance)
+    tolerance = _EXACT_TOLERANCE
+    if gridded.smoothing:
+        tolerance = _LARGE_TOLERANCE if is_large(gridded.mask.shape) else _SMOOTHED_TOLERANCE
+    return FiniteField(gridded.mask.shape, gridded.spacing, weights, tolerance, gridded.depth.dtype)
 
 
 def _step_for_signs(gridded: Gridded, filling: Filling) -> int:
     """Two pixels to a window show a peak's height to within a few per cent."""
-    if gridded.mask.size <= _FEW_PIXELS:
+    if not is_large(gridded.mask.shape):
         return 1
-    step = max(1, int(gridded.widths.min() / 2))
+    step = max(1, round(gridded.widths.min() / 2))
     sparse = filling.mask[::step, ::step]
     return step if min(sparse.shape) >= 16 and sparse.any() else 1
 
@@ -92,7 +95,9 @@ def _with_g2_flipped(g: Any, solver: FiniteField, gridded: Gridded, filling: Fil
     shown = np.s_[::step, ::step]
     if step > 1:
         weights = None if filling.weights is None else filling.weights[shown]
-        solver = FiniteField(g[shown].shape, gridded.spacing, weights, 1e-3)
+        solver = FiniteField(
+            g[shown].shape, gridded.spacing, weights, _SIGNS_TOLERANCE, gridded.depth.dtype
+        )
     return _centred(solver.weak(g[shown].conj()), filling.mask[shown])
 
 
@@ -118,7 +123,7 @@ def _kappa_from(potential: Array, mask: Mask, mean: float | None, is_cut: bool) 
     In a field that ``is_cut`` at its gaps, each separate region has a sheet of its own.
     """
     if not is_cut:
-        potential -= potential.mean(where=mask)
+        potential -= potential.mean(where=mask, dtype=float)
     remainder: Array = np.exp(potential, out=potential)
     if mean is not None and is_cut:
         labels, _ = ndimage.label(mask)
@@ -126,7 +131,7 @@ def _kappa_from(potential: Array, mask: Mask, mean: float | None, is_cut: bool) 
         levels = np.bincount(labels[mask], remainder[mask]) / np.maximum(counts, 1)
         remainder[mask] *= (1 - mean) / levels[labels[mask]]
     elif mean is not None:
-        remainder *= (1 - mean) / remainder.mean(where=mask)
+        remainder *= (1 - mean) / remainder.mean(where=mask, dtype=float)
     return np.subtract(1, remainder, out=remainder)
 
 
@@ -160,11 +165,12 @@ def by_finite_field(
         solver = _solver(gridded, weights * domain)
 
     with warnings.catch_warnings(action="ignore" if cores.any() else None):  # said once already
-        u = solver.field(g.real, g.imag)
+        u = solver.field(g)
     del g  # on a large grid, memory counts
     potential = solver.potential(*u) if spread else -scale * e_mode
     b_mode = _centred(solver.b_mode(*u, potential), mask)
     b_mode /= scale
+    del u
     if spread:
         mean = None if mean_kappa is None else spread * mean_kappa
         kappa = _kappa_from(potential, mask, mean, is_cut=not gridded.smoothing)

@@ -34,8 +34,13 @@ class Filling:
     notes: tuple[str, ...] = ()
 
 
+def _tiny(values: Array) -> float:
+    """A depth that counts as none, and can still be divided by."""
+    return float(np.finfo(values.dtype).tiny ** (2 / 3))
+
+
 def shear_of(sums: Any, depth: Array, kept: Array) -> Any:
-    return sums * np.divide(kept, depth, out=np.zeros(depth.shape), where=depth > 1e-200)
+    return sums * np.divide(kept, depth, out=np.zeros_like(depth), where=depth > _tiny(depth))
 
 
 def without_specks(mask: Mask) -> tuple[Mask, list[str]]:
@@ -65,7 +70,7 @@ def _cut_at_gaps(gridded: Gridded) -> Filling:
 
 def _typical(depth: Array, mask: Mask) -> float:
     """The depth below which half of all the weight lies."""
-    ranked = np.sort(depth[mask][:: 1 + mask.size // 50000])
+    ranked = np.sort(depth[mask][:: 1 + mask.size // 50000].astype(float))
     return float(ranked[np.searchsorted(ranked.cumsum(), ranked.sum() / 2)])
 
 
@@ -96,7 +101,7 @@ def fill_gaps(gridded: Gridded) -> Filling:
     if mask.all() and level.min() > _EVEN:
         return Filling(np.broadcast_to(1.0, mask.shape), None, mask)
 
-    counted = np.maximum(level, 1e-300)
+    counted = np.maximum(level, _tiny(level))
     # Only the tiles near a gap need the work. The filters reach 3 widths, and then 4.
     for tile in tiles(mask.shape, margins=np.ceil(7 * gridded.widths + 2).astype(int)):
         if not mask[tile.with_margin].all():

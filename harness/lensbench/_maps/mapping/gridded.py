@@ -10,8 +10,9 @@ from scipy import ndimage
 import lensmass
 from lensbench._types import Array, Mask, Shape
 
+_LARGE = 250_000  # pixels
 _BLOCK = 1 << 16
-_BYTES_PER_PIXEL = 520  # at the peak of a whole reconstruction with weights
+_BYTES_PER_PIXEL = 350  # at the peak of a whole reconstruction with weights
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,16 @@ class Gridded:
 
     def on_plane(self, x: Any, y: Any) -> Any:
         """From pixels, counted from the corner, to the complex position in ``unit``."""
-        return self.pixel * (x + 1j * self.aspect * y)
+        return self.pixel * (np.asarray(x, float) + 1j * self.aspect * np.asarray(y, float))
+
+
+def is_large(shape: tuple[int, ...]) -> bool:
+    """Whether time and memory count for more than the last digits."""
+    return shape[0] * shape[1] > _LARGE
+
+
+def precision_for(shape: tuple[int, ...]) -> Any:
+    return np.float32 if is_large(shape) else np.float64
 
 
 def blurred(values: Any, widths: Array) -> Any:

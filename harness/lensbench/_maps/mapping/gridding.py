@@ -13,8 +13,8 @@ from lensbench._types import Array, Mask
 
 from .data_checks import warn_of_density, without_heavy
 from .geometry import Sources
-from .grid_choice import Hints, choose_layout, hints_of
-from .gridded import Gridded, Samples
+from .grid_choice import Hints, Layout, choose_layout, hints_of
+from .gridded import Gridded, Samples, is_large, precision_for
 from .options import Options
 from .repeats import repeated_rows
 from .signs import FLIPS
@@ -106,6 +106,20 @@ def _centre_on_sky(catalogue: Catalogue, hints: Hints | None) -> tuple[float, fl
     return field_centre(catalogue.x, catalogue.y) if hints is None else hints.centre
 
 
+def _in_pixels(galaxies: Samples, layout: Layout) -> Samples:
+    for places, start in zip((galaxies.x, galaxies.y), layout.corner, strict=True):
+        places -= start
+        places /= layout.pixel
+    if not is_large(layout.shape):
+        return galaxies
+    return replace(
+        galaxies,
+        x=galaxies.x.astype(np.float32),
+        y=galaxies.y.astype(np.float32),
+        e=galaxies.e.astype(np.complex64),
+    )
+
+
 def grid_catalogue(catalogue: Catalogue, options: Options, sources: Sources) -> Gridded:
     hints = hints_of(catalogue)
     centre = _centre_on_sky(catalogue, hints)
@@ -125,9 +139,8 @@ def grid_catalogue(catalogue: Catalogue, options: Options, sources: Sources) -> 
     wcs = Frame(
         layout.shape, layout.pixel, layout.corner, centre, is_angular, catalogue.frame
     ).wcs()
-    for places, start in zip((galaxies.x, galaxies.y), layout.corner, strict=True):
-        places -= start
-        places /= layout.pixel
+    galaxies = _in_pixels(galaxies, layout)
+    precision = precision_for(layout.shape)
 
     def average(samples: Samples) -> Gridded:
         shear = lensmass.shear_from_galaxies(
@@ -139,11 +152,15 @@ def grid_catalogue(catalogue: Catalogue, options: Options, sources: Sources) -> 
             smoothing=layout.smoothing / layout.pixel,
             weights=samples.weight,
             min_galaxies=options.min_galaxies,
+            threads=2,
         )
         sums = cast(Array, shear.sums)
+        of_shapes = np.empty(layout.shape, np.result_type(precision, 1j))
+        of_shapes.real = sums[1]
+        of_shapes.imag = sums[2]
         return Gridded(
-            sums=sums[1] + 1j * sums[2],
-            depth=sums[0].copy(),
+            sums=of_shapes,
+            depth=sums[0].astype(precision),
             count=shear.galaxies.astype(np.float32),
             mask=shear.mask,
             samples=samples,

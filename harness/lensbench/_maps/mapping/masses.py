@@ -38,7 +38,7 @@ class Masses:
 
 def _with_model_sheet(found: Convergence, halos: list[NfwHalo], gridded: Gridded) -> Array:
     """Make the mass-sheet transformation that gives the map the mean of the halos."""
-    kappa = found.kappa.copy()
+    kappa = found.kappa.astype(float)
     regions, _ = ndimage.label(np.isfinite(kappa))  # each has a zero point of its own
     for label in np.flatnonzero(np.bincount(regions[found.mask])):
         region = regions == label

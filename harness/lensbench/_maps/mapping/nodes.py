@@ -25,7 +25,7 @@ def _interpolated(values: Any, places: Array, axis: int) -> Array:
     last = values.shape[axis] - 1
     places = np.clip(places, 0, last)
     below = np.minimum(places.astype(np.intp), last - 1)
-    share = np.expand_dims(places - below, 1 - axis)
+    share = np.expand_dims(places - below, 1 - axis).astype(np.result_type(values, np.float32))
     result: Array = values.take(below, axis) * (1 - share)
     result += values.take(below + 1, axis) * share
     return result
@@ -67,14 +67,19 @@ class Nodes:
         self._across = _window_matrix(self._places[1], self.cell_centres[1], gridded.widths[1])
 
     def under_window(self, cell_sums: Array) -> Any:
-        return self._up @ (self._across @ cell_sums.T).T
+        """For one map, or for a stack with any number of axes before y and x."""
+        rows, columns = self.cells
+        by_row = np.moveaxis(cell_sums, -2, 0).reshape(rows, -1)
+        by_column = (self._up @ by_row).reshape(-1, columns).T
+        nodes = (self._across @ by_column).T.reshape(self.shape[0], *cell_sums.shape[:-2], -1)
+        return np.moveaxis(nodes, 0, -2)
 
     def under_squared_window(self, cell_sums: Array) -> Any:
         return self._up.power(2) @ (self._across.power(2) @ cell_sums.T).T
 
     def sample(self, pixel_values: Any) -> Array:
         rows = _interpolated(pixel_values, self._places[0] - 0.5, axis=0)
-        return _interpolated(rows, self._places[1] - 0.5, axis=1)
+        return _interpolated(rows, self._places[1] - 0.5, axis=1).astype(float)
 
     def at_pixels(self, node_values: Array) -> Array:
         for axis in (1, 0):

@@ -5,18 +5,20 @@ of w^2 |e|^2 and on nothing else. Noise with that variance is drawn on the coars
 resolves the window, and inverted as the data are.
 """
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from lensbench._maps.threads import on_two_cores
 from lensbench._output.progress import Progress
 from lensbench._types import Array
 
 from .chance import robust_scatter
 from .gap_filling import Filling, shear_of
-from .gridded import Gridded, blurred
+from .gridded import Gridded, blurred, is_large
 from .inversions import FiniteField, Invert, kaiser_squires
 from .nodes import Nodes
 from .options import Options
@@ -24,12 +26,27 @@ from .pooling import pooled_variance
 
 _MOST_DRAWS = 3000  # a small field gets more draws than are asked for
 _WORK = 2e7  # nodes times draws
+_BATCH = 30_000  # cells in the draws that are made together
 _STRONGEST = 0.6  # shear beyond this is in a core, which is masked
 _TOLERANCE = 1e-3  # of each draw's solve
+_WIDE_TOLERANCE = 3e-3  # in a wide field, where far more draws are pooled
 # Even when no noise map is wanted, a rough one tells a halo from a peak of noise.
 _ROUGH_DRAWS = 16
 _ROUGH_EFFORT = 0.03
 _LEAST_NOISE = 0.01  # of the highest peak, for a model's maps, which have no noise
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """``coins`` are 0 or 1. A pair of maps of them serves two draws: as it is, and turned."""
+
+    draws: int
+    coins: Any
+
+
+def _sum_of_squares(kappa: Array) -> Array:
+    squares: Array = np.einsum("nji,nji->ji", kappa, kappa)
+    return squares
 
 
 class Noise:
@@ -40,6 +57,7 @@ class Noise:
         self._filling = filling
         self._by_fourier = by_fourier
         self._seed = seed
+        self._precision = gridded.depth.dtype
         self._nodes = nodes = Nodes(gridded, by_fourier)
 
         samples = gridded.samples
@@ -59,32 +77,57 @@ class Noise:
         self._shear_variance = self._gain**2 * nodes.under_squared_window(variance)
         if by_fourier:
             self._gain *= nodes.under_window(np.ones(nodes.cells))
+        self._gain = self._gain.astype(self._precision)
+        self._share = (self._inside / self._inside.sum()).astype(self._precision)
 
     def _inversion(self, lens: Any = None) -> Invert:
         nodes = self._nodes
         if self._by_fourier:
             return kaiser_squires(nodes.cells, nodes.spacing, nodes.widths)
-        solver = FiniteField(nodes.shape, nodes.spacing, self._weights, _TOLERANCE)
+        tolerance = _WIDE_TOLERANCE if is_large(nodes.shape) else _TOLERANCE
+        solver = FiniteField(nodes.shape, nodes.spacing, self._weights, tolerance, self._precision)
         return solver.weak if lens is None else solver.beside(lens)
 
-    def _cell_sums(self, count: int) -> Iterator[Array]:
-        """Each cell's sums of w e1 and of w e2. One serves two draws: as it is, and turned."""
+    def _batches(self, count: int) -> Iterator[_Batch]:
         rng = np.random.default_rng(self._seed)
-        for _ in range(0, count, 2):
-            signs = 2 * rng.integers(0, 2, (2, *self._scatter.shape), np.int8) - 1
-            yield signs * self._scatter
+        most = 2 * max(1, _BATCH // self._scatter.size)
+        for done in range(0, count, most):
+            draws = min(most, count - done)
+            coins = np.empty(((draws + 1) // 2, 2, *self._scatter.shape), np.int8)
+            for pair in coins:
+                pair[:] = rng.integers(0, 2, pair.shape, np.int8)
+            yield _Batch(draws, coins)
 
-    def _draws(self, count: int, invert: Invert) -> Iterator[Array]:
-        """Maps with zero mean over the data."""
-        share = self._inside / self._inside.sum()
-        for pair, (first, second) in enumerate(self._cell_sums(count)):
-            if not self._by_fourier:  # which smooths as it inverts
-                first = self._nodes.under_window(first)
-                second = self._nodes.under_window(second)
-            g = self._gain * (first + 1j * second)
-            for turn in (1, 1j)[: count - 2 * pair]:
-                kappa = invert(turn * g)
-                yield kappa - np.einsum("ji,ji", kappa, share)
+    def _cell_sums(self, batch: _Batch) -> Array:
+        """Each cell's sums of w e1 and of w e2, as ``[pair, component, y, x]``."""
+        sums: Array = (2 * batch.coins - 1) * self._scatter
+        return sums
+
+    def _draw(self, batch: _Batch, invert: Invert) -> Array:
+        """Return a stack of maps, each with zero mean over the data."""
+        sums = self._cell_sums(batch)
+        if not self._by_fourier:  # which smooths as it inverts
+            sums = self._nodes.under_window(sums)
+        g = np.empty(sums.shape, np.result_type(self._precision, 1j))
+        np.multiply(self._gain, sums[:, 0], out=g[:, 0].real)
+        np.multiply(self._gain, sums[:, 1], out=g[:, 0].imag)
+        np.multiply(g[:, 0], 1j, out=g[:, 1])
+        kappa = invert(g.reshape(-1, *self._gain.shape)[: batch.draws])
+        kappa -= np.einsum("nji,ji->n", kappa, self._share)[:, None, None]
+        return kappa
+
+    def _summaries(
+        self, count: int, summarise: Callable[[Array], Array], lens: Any = None
+    ) -> Iterator[tuple[int, Array]]:
+        """Yield each batch's number of draws and its summary, in order. Two cores share them."""
+        own = threading.local()
+
+        def work(batch: _Batch) -> tuple[int, Array]:
+            if not hasattr(own, "invert"):
+                own.invert = self._inversion(lens)
+            return batch.draws, summarise(self._draw(batch, own.invert))
+
+        return on_two_cores(work, self._batches(count))
 
     def draws_for(self, fewest: int, effort: float = 1.0) -> int:
         affordable = min(_MOST_DRAWS, _WORK / self._inside.size)
@@ -93,13 +136,16 @@ class Noise:
     def rms(self, count: int, progress: Progress) -> Array:
         """Return the rms of kappa at each pixel."""
         variance: Array = np.zeros(self._nodes.shape)
-        for done, kappa in enumerate(self._draws(count, self._inversion())):
-            progress(done / count, f"noise: draw {done + 1} of {count}")
-            variance += kappa**2 / count
+        done = 0
+        for draws, squares in self._summaries(count, _sum_of_squares):
+            variance += squares
+            done += draws
+            progress(done / count, f"noise: draw {done} of {count}")
+        variance /= count
         variance = pooled_variance(
             variance, count, self._shear_variance, self._inside, self._weights, self._nodes.widths
         )
-        logs = self._nodes.at_pixels(np.log(variance + 1e-300) / 2)
+        logs = self._nodes.at_pixels((np.log(variance + 1e-300) / 2).astype(self._precision))
         rms: Array = np.exp(logs, out=logs)
         return rms
 
@@ -117,20 +163,24 @@ class Noise:
             lens /= np.maximum(abs(lens) / _STRONGEST, 1)
         averaged = (blurred(each, (nodes.steps - 1) / 2) for each in filters)
         table = np.array([nodes.sample(each).ravel() for each in averaged]) * nodes.steps.prod()
-        draws = self._draws(count, self._inversion(lens))
-        return np.array([np.einsum("fn,n", table, kappa.ravel()) for kappa in draws])
+
+        def filtered(kappa: Array) -> Array:
+            sums: Array = np.einsum("fn,dn->df", table, kappa.reshape(len(kappa), -1))
+            return sums
+
+        return np.concatenate([sums for _, sums in self._summaries(count, filtered, lens)])
 
     def of_shear_sum(self, factor_at: Callable[[Any], Any], count: int) -> Array:
         """Return each draw's sum over the samples of w Re(e times a factor's conjugate)."""
         up, across = self._nodes.cell_centres
         factors = factor_at(self._gridded.on_plane(across, up[:, None])).conj()
-        used = np.nonzero(factors)
-        factors = factors[used]
+        rows, columns = np.nonzero(factors)
         sums = []
-        for first, second in self._cell_sums(count):
-            total = np.sum(factors * (first[used] + 1j * second[used]))
-            sums += [total.real, (1j * total).real]
-        return np.array(sums[:count])
+        for batch in self._batches(count):
+            used = self._cell_sums(batch)[..., rows, columns]
+            totals = np.einsum("pn,n->p", used[:, 0] + 1j * used[:, 1], factors[rows, columns])
+            sums.append(np.column_stack([totals.real, (1j * totals).real]).ravel())
+        return np.concatenate(sums)[:count]
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from lensbench._maps.readers.records import Catalogue, ShearMaps
+from lensbench._maps.threads import meanwhile
 from lensbench._output.progress import Progress, silent
 from lensbench._types import Array, Shape
 
@@ -18,7 +20,7 @@ from .data_checks import looks_flat
 from .gap_filling import Filling, fill_gaps
 from .geometry import Geometry, Sources, for_each_galaxy, for_one_plane
 from .grid_choice import hints_of
-from .gridded import Gridded
+from .gridded import Gridded, is_large
 from .gridding import grid_catalogue
 from .map_grids import grid_maps
 from .noise import NoiseMap, noise_from_b_mode, noise_map
@@ -142,9 +144,28 @@ def reconstruct(
         centres=positions(centre),
     )
     geometry = _geometry(data, options, cosmology)
+    origin = _Origin.of(data)
     with noted_warnings() as doubts:
-        result = _mass_map(data, options, geometry, progress)
+        gridded = _on_a_grid(data, options, Sources() if geometry is None else geometry.sources)
+        del data  # which frees a large catalogue, unless the caller has kept it
+        result = _mass_map(gridded, origin, options, geometry, progress)
     return replace(result, warnings=tuple(doubts))
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """What is still needed of the data, once they are on a grid."""
+
+    name: str
+    notes: tuple[str, ...]
+    is_catalogue: bool
+    looks_flat: bool
+
+    @classmethod
+    def of(cls, data: Catalogue | ShearMaps) -> Self:
+        if isinstance(data, Catalogue):
+            return cls(data.name, data.notes, True, len(data.x) > 0 and looks_flat(data))
+        return cls(data.name, data.notes, False, False)
 
 
 def _is_angular(data: Catalogue | ShearMaps) -> bool:
@@ -190,18 +211,30 @@ def _grid_note(gridded: Gridded) -> str:
     return f"Grid {ny} x {nx}; pixel {gridded.pixel:.4g}, smoothing {smoothing} ({unit})."
 
 
+def _map_and_noise(
+    gridded: Gridded, filling: Filling, options: Options, spread: float, progress: Progress
+) -> tuple[Convergence, NoiseMap]:
+    if not gridded.smoothing:
+        found = _inverted(gridded, filling, options, spread)
+        return found, noise_from_b_mode(found.e_mode, found.weak.b_mode, filling)
+    draw_noise = partial(noise_map, gridded, filling, options)
+    if not is_large(gridded.mask.shape):
+        return _inverted(gridded, filling, options, spread), draw_noise(progress)
+    with meanwhile(draw_noise, progress) as wait_for_noise:
+        return _inverted(gridded, filling, options, spread), wait_for_noise()
+
+
 def _mass_map(
-    data: Catalogue | ShearMaps, options: Options, geometry: Geometry | None, progress: Progress
+    gridded: Gridded,
+    origin: _Origin,
+    options: Options,
+    geometry: Geometry | None,
+    progress: Progress,
 ) -> MassMap:
     sources = Sources() if geometry is None else geometry.sources
     spread = 0.0 if options.linear else sources.spread
-    gridded = _on_a_grid(data, options, sources)
     filling = fill_gaps(gridded)
-    found = _inverted(gridded, filling, options, spread)
-    if gridded.smoothing:
-        noise = noise_map(gridded, filling, options, progress)
-    else:
-        noise = noise_from_b_mode(found.e_mode, found.weak.b_mode, filling)
+    found, noise = _map_and_noise(gridded, filling, options, spread, progress)
     if not gridded.unit_in_doubt:  # or the wrong positions would be taken for wrong signs
         check_signs(
             found.weak,
@@ -209,19 +242,19 @@ def _mass_map(
             filling.mask,
             gridded.windows_in(filling.mask),
             options.flip,
-            isinstance(data, Catalogue) and looks_flat(data),
+            origin.looks_flat,
         )
 
     def masked(values: Array) -> Array:
-        return np.where(found.mask, values, np.nan)
+        return np.where(found.mask, values, np.float64(np.nan))
 
     kappa = masked(found.kappa)
     significance = found.e_mode / noise.rms
     summits = find_summits(
         kappa, significance, noise.is_reported, found.cores, gridded, options.centres
     )
-    settings = cards.map_cards(data.name, options, gridded, found.solver, noise.draws)
-    if isinstance(data, Catalogue):
+    settings = cards.map_cards(origin.name, options, gridded, found.solver, noise.draws)
+    if origin.is_catalogue:
         settings |= cards.catalogue_cards(options, gridded)
     listed = [summit for summit in summits if summit.is_listed]
     result = MassMap(
@@ -232,7 +265,7 @@ def _mass_map(
         wcs=gridded.wcs,
         peaks=tuple(as_peak(summit, kappa, noise.is_reported, gridded) for summit in listed),
         settings=settings,
-        notes=(*data.notes, _grid_note(gridded), *gridded.notes, *filling.notes, *found.notes),
+        notes=(*origin.notes, _grid_note(gridded), *gridded.notes, *filling.notes, *found.notes),
         b_mode_snr=masked(found.b_mode / noise.rms) if noise.is_reported else None,
     )
     if geometry is not None:
@@ -256,7 +289,7 @@ def _with_masses(
     from .masses import measure_masses  # only now, since SciPy's fitting is slow to import
 
     masses = measure_masses(found, summits, noise, gridded, geometry, options)
-    kappa = np.where(found.mask, masses.kappa, np.nan)
+    kappa = np.where(found.mask, masses.kappa, np.float64(np.nan))
     return replace(
         result,
         kappa=kappa,

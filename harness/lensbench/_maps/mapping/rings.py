@@ -78,7 +78,7 @@ class Surroundings:
             rows = np.flatnonzero((samples.x > x - half_width) & (samples.x < x + half_width))
             is_near[rows[abs(samples.y[rows] - y) * gridded.aspect < half_width]] = True
         near = samples[is_near]
-        self._positions = gridded.on_plane(near.x.astype(float), near.y.astype(float))
+        self._positions = gridded.on_plane(near.x, near.y)
         self._weight = near.weight / samples.weight.max()
         self._shear = near.e
         self._spread = _spread_of_each(near, samples, spread)

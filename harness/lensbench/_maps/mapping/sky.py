@@ -11,7 +11,7 @@ from lensbench._maps.threads import on_two_cores
 from lensbench._types import Array, Mask, Shape
 
 _ARCMINUTES = 10800 / np.pi
-_BLOCK = 1 << 14  # rows at a time, so that the temporaries stay in cache
+_BLOCK = 1 << 15  # rows at a time, so that the temporaries stay in cache
 
 
 def field_centre(ra: Array, dec: Array) -> tuple[float, float]:
@@ -52,7 +52,7 @@ def project(ra: Array, dec: Array, centre: tuple[float, float], shapes: Any) -> 
         north.imag = -sin_delta * sin_alpha
         shapes[rows] *= north * north * (1 / np.maximum(north.real**2 + north.imag**2, 1e-300))
 
-    on_two_cores(project_block, range(0, len(ra), _BLOCK))
+    list(on_two_cores(project_block, range(0, len(ra), _BLOCK)))
     return x, y
 
 

@@ -67,10 +67,13 @@ def _strong_cores(gridded: Gridded, shear_size: Array) -> Mask:
 def find_cores(gridded: Gridded, g: Any, mask: Mask) -> tuple[Mask, list[str]]:
     """Return the pixels to cut out, and what to say of them."""
     notes = []
-    cores = ~lensmass.subcritical(g.real, g.imag)
+    shear_size = abs(g)
+    cores = np.zeros(mask.shape, bool)
+    if not shear_size.max() < 1:
+        cores = ~lensmass.subcritical(g.real, g.imag)
     if count := np.count_nonzero(cores & mask):
         notes.append(f"Masked {count} pixel(s) where |g| reaches 1, or enclosed by those.")
-    shear_size = abs(g) * mask
+    shear_size *= mask
     if gridded.smoothing and shear_size.max() >= _COHERENT:
         strong = _strong_cores(gridded, shear_size)
         if count := np.count_nonzero(strong & mask & ~cores):

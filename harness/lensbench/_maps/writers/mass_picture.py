@@ -143,3 +143,13 @@ def draw(picture: Picture) -> Figure:
     if picture.profile is not None:
         _draw_profile(page.next_panel(), picture.profile)
     return page.figure
+
+
+def warm_up() -> None:
+    """Load the fonts and the modules that drawing needs, before there is anything to draw."""
+    figure = style.new_figure(1, 1, automatic_layout=False)
+    axes = figure.add_subplot()
+    values = np.eye(2)
+    show_map(axes, values, "A", _KAPPA)
+    axes.contour(values)
+    style.rendered(figure, "png")

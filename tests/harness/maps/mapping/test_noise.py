@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ from scipy import ndimage
 
 from lensbench import reconstruct
 from lensbench._maps.mapping.noise import NoiseMap
-from skies import flat_catalogue, places
+from skies import flat_catalogue, places, save, sky_catalogue
 
 
 def uneven(x, y):
@@ -47,3 +48,32 @@ def test_a_seed_repeats_and_hardly_matters():
     first, again, other = (reconstruct(catalogue, smoothing=0.8, seed=seed) for seed in (0, 0, 1))
     assert np.array_equal(first.snr, again.snr)
     assert 0 < abs(first.peaks[0].snr / other.peaks[0].snr - 1) < 0.03
+
+
+@pytest.mark.parametrize("keep", [lambda x, y: 1, lambda x, y: x + y < 11, uneven])
+def test_the_ways_of_a_large_grid_move_no_map_by_a_hundredth_of_its_noise(monkeypatch, keep):
+    catalogue = flat_catalogue(noise=0.25, count=20000, keep=keep)
+    options = {"smoothing": 0.25, "rotations": 2}
+    monkeypatch.setattr("lensbench._maps.mapping.noise._MOST_DRAWS", 60)
+    exact = reconstruct(catalogue, **options)
+    monkeypatch.setattr("lensbench._maps.mapping.gridded._LARGE", 20000)
+    quick = reconstruct(catalogue, **options)
+    noise = np.nanmedian(exact.b_mode / exact.b_mode_snr)
+    assert 0 < np.nanmax(abs(quick.kappa - exact.kappa)) < 0.01 * noise
+    assert np.nanmax(abs(quick.b_mode - exact.b_mode)) < 0.01 * noise
+    assert np.nanmax(abs(quick.snr - exact.snr)) < 0.01
+    assert quick.kappa.dtype == quick.snr.dtype == float
+
+
+def test_the_picture_is_the_same_from_the_second_process(cli, python):
+    save(sky_catalogue(noise=0.1, count=500)[0], "a.fits")
+    code = """
+        import sys
+        from lensbench._cli import main
+        try:
+            main(["reconstruct", "a.fits", "--out", "other.fits", "--rotations", "0"])
+        finally:
+            print("matplotlib" in sys.modules)"""
+    assert python(code).endswith("False")
+    assert cli("reconstruct", "a.fits", "--rotations", 0).status == 0
+    assert Path("other.png").read_bytes() == Path("map.png").read_bytes()
