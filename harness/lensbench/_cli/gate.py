@@ -156,7 +156,8 @@ def compare(
     from lensbench._gate.compare import compare as compare_runs
     from lensbench._gate.saved import read_saved
 
-    limit, paths = parse.share("--threshold", threshold), _files(out, json, markdown, overwrite)
+    limit = parse.share("--threshold", threshold)
+    paths = _files(out, json, markdown, overwrite)
     _deliver(compare_runs(read_saved(old), read_saved(new), limit, baseline), paths, json, markdown)
 
 

@@ -52,7 +52,8 @@ def simulate(
         field=field, density=density, sigma=sigma, z_lens=z_lens, z_source=z_source, mass=mass,
         smoothing=smoothing, size=size, seed=seed,
     )  # fmt: skip
-    setup, folder = Setup(**given), output_folder(out, "simulation")
+    setup = Setup(**given)
+    folder = output_folder(out, "simulation")
     paths = [folder / name for name in simulation.FILES]
     require_free(paths, overwrite)
     result = simulation.simulate(setup)

@@ -36,10 +36,13 @@ def require_free(paths: Iterable[Path], overwrite: bool, *, redraw: bool = False
 
 def numbered_folder(stem: Path, *, latest: bool = False) -> Path:
     """Return the first unused of stem, stem-2, stem-3 and so on, or the last used."""
-    previous, folder, number = stem, stem, 1
+    previous = stem
+    folder = stem
+    number = 1
     while folder.exists():
         number += 1
-        previous, folder = folder, stem.with_name(f"{stem.name}-{number}")
+        previous = folder
+        folder = stem.with_name(f"{stem.name}-{number}")
     return previous if latest else folder
 
 

@@ -47,12 +47,14 @@ def progress() -> Iterator[Progress]:
 
 def _lines() -> Progress:
     """At most one line for each 5%, and for each two seconds."""
-    step, due = -1, -math.inf
+    step = -1
+    due = -math.inf
 
     def report(share: float, doing: str) -> None:
         nonlocal step, due
         if int(20 * share) > step and time.monotonic() >= due:
-            step, due = int(20 * share), time.monotonic() + 2
+            step = int(20 * share)
+            due = time.monotonic() + 2
             print(f"[{share:4.0%}] {printable(doing)}", file=sys.stderr, flush=True)
 
     return report

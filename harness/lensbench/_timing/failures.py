@@ -13,7 +13,8 @@ Failure = Literal["absent", "declined", "raised", "died"]
 """``declined`` is a case that the solver does not take: too large, or not implemented."""
 
 Frame = tuple[str, int]
-_HARNESS, _STANDARD = Path(__file__).parents[1], Path(os.__file__).parent
+_HARNESS = Path(__file__).parents[1]
+_STANDARD = Path(os.__file__).parent
 
 
 class AbsentError(ValueError):

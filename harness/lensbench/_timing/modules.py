@@ -11,7 +11,8 @@ _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
 def loaded_files() -> dict[str, Path]:
     """The file of each loaded module, source or compiled, but for the standard library's."""
-    found, standard = {}, Path(hashlib.__file__).parent
+    found = {}
+    standard = Path(hashlib.__file__).parent
     for name, module in list(sys.modules.items()):
         with suppress(AttributeError, TypeError):  # not through getattr, which wakes lazy modules
             file = Path(object.__getattribute__(module, "__dict__").get("__file__"))

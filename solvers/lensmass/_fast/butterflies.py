@@ -58,7 +58,8 @@ class _Cells:
     gap: Any
 
     def _places(self, index: int) -> list[Any]:
-        builder, kind = self.builder, ir.VectorType(self.pointer.type.pointee, WIDTH)
+        builder = self.builder
+        kind = ir.VectorType(self.pointer.type.pointee, WIDTH)
         real = builder.gep(self.pointer, [builder.mul(self.stride, self.stride.type(index))])
         return [
             builder.bitcast(p, kind.as_pointer()) for p in (real, builder.gep(real, [self.gap]))
@@ -84,7 +85,8 @@ def _times(z: _Complex, re: _Real | float, im: _Real | float) -> _Complex:
 
 def _prime_transform(x: list[_Complex]) -> list[_Complex]:
     """Terms j and n - j share their cosines and sines, and so do results k and n - k."""
-    n, result = len(x), [x[0]] * len(x)
+    n = len(x)
+    result = [x[0]] * len(x)
     pairs = [(j, x[j], x[n - j]) for j in range(1, n // 2 + 1)]
     sums = [(j, a[0] + b[0], a[1] + b[1]) for j, a, b in pairs]
     gaps = [(j, a[0] - b[0], a[1] - b[1]) for j, a, b in pairs]
@@ -106,7 +108,8 @@ def _transform(x: list[_Complex]) -> list[_Complex]:
     """The forward discrete Fourier transform of a few values."""
     if (n := len(x)) % 2:
         return _prime_transform(x)
-    low, high = [], []
+    low = []
+    high = []
     for k, (a, b) in enumerate(zip(_transform(x[::2]), _transform(x[1::2]), strict=True)):
         if 4 * k == n:  # times -i
             low.append((a[0] + b[1], a[1] - b[0]))

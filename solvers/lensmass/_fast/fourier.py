@@ -41,12 +41,11 @@ def _turns(numerators: Any, denominator: int) -> Any:
 @lru_cache(16)
 def _tables(length: int, dtype: np.dtype[Any]) -> tuple[NDArray[np.intp], Array]:
     """The last pass's places and then the radices; its twiddles and then those of the others."""
-    span, radices = length // WIDTH, _radices(length // WIDTH)
+    span = length // WIDTH
+    radices = _radices(length // WIDTH)
     turns = _turns(np.arange(span).reshape(-1, 1, WIDTH) * np.arange(1, WIDTH)[:, None], length)
-    twiddles, digits = (
-        [np.stack([turns.real, turns.imag], axis=2).ravel()],
-        np.arange(0, span, WIDTH),
-    )
+    twiddles = [np.stack([turns.real, turns.imag], axis=2).ravel()]
+    digits = np.arange(0, span, WIDTH)
     places = np.zeros(len(digits), np.intp)
     for radix in radices:
         turns = _turns(np.outer(range(span // radix), range(1, radix)), span)
@@ -100,12 +99,18 @@ def transform(
     rows: Array, count: int, scratch: Array, steps: NDArray[np.intp], twiddles: Array
 ) -> None:
     """Replace each of the first ``count`` rows with its forward FFT."""
-    z, length = row_of(scratch, 0), len(scratch) // 2
-    quarter, groups, gap = length // 4, length // 16, length + GAP
+    z = row_of(scratch, 0)
+    length = len(scratch) // 2
+    quarter = length // 4
+    groups = length // 16
+    gap = length + GAP
     for index in range(count):
-        row, turn, stride = row_of(rows, index), row_of(twiddles, 6 * quarter), 2 * quarter
+        row = row_of(rows, index)
+        turn = row_of(twiddles, 6 * quarter)
+        stride = 2 * quarter
         for j in range(groups):
-            source, target = shifted(row, WIDTH * j), shifted(z, _CELL * j)
+            source = shifted(row, WIDTH * j)
+            target = shifted(z, _CELL * j)
             _first((source, quarter, gap), (target, stride, WIDTH), (turn, 2, 1))
             turn = shifted(turn, 6)
         for level in range(groups + 1, len(steps) - 1):
@@ -115,7 +120,8 @@ def transform(
         if groups > 1:
             _final(steps[-1], z, 2 * length)
         for j in range(groups):
-            source, target = shifted(z, steps[j]), shifted(row, WIDTH * j)
+            source = shifted(z, steps[j])
+            target = shifted(row, WIDTH * j)
             turns = row_of(twiddles, 3 * _CELL * j), _CELL, WIDTH
             across_lanes((source, 2 * quarter, WIDTH), (target, quarter, gap), turns)
 

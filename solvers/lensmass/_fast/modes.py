@@ -60,10 +60,13 @@ def fill_tables(tables: Array, top_rows: int, bottom_rows: int, t: Array) -> Non
 
     angle = np.pi / 2 / length * np.arange(length // 2)
     turn = np.concatenate([np.cos(angle), np.sin(angle)])
-    tables[sweeps.TWIDDLES], tables[sweeps.INVERSE_TWIDDLES] = turn / 2, turn / length
+    tables[sweeps.TWIDDLES] = turn / 2
+    tables[sweeps.INVERSE_TWIDDLES] = turn / length
 
-    top, bottom = _excess(top_rows - 1, t), _excess(bottom_rows - 1, t)
-    tables[sweeps.TOP_PIVOTS], tables[sweeps.BOTTOM_PIVOTS] = 1 / (1 + top), 1 / (1 + bottom)
+    top = _excess(top_rows - 1, t)
+    bottom = _excess(bottom_rows - 1, t)
+    tables[sweeps.TOP_PIVOTS] = 1 / (1 + top)
+    tables[sweeps.BOTTOM_PIVOTS] = 1 / (1 + bottom)
     # 1 / (1 - p p'). Mode 0 is singular, and is fixed by the mean instead.
     determinant = top + bottom + top * bottom
     determinant[0] = np.inf

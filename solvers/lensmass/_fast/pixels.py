@@ -43,7 +43,8 @@ def _pad(z: Any, width: int, length: int) -> None:
 @inlined
 def _sources(u1: Array, u2: Array, stencils: Any, row: int, wrap: int) -> Any:
     """A row of u1, and the four rows of u2 that its divergence needs, with their weights."""
-    j, w = row_of(stencils[0], row), row_of(stencils[1], row)
+    j = row_of(stencils[0], row)
+    w = row_of(stencils[1], row)
     v = (
         row_of(u2, j[0] & wrap),
         row_of(u2, j[1] & wrap),
@@ -78,14 +79,19 @@ def load_pair(
 
     Row j of the grid is row ``j & wrap`` of u: -1 for whole arrays, which are fetched ahead.
     """
-    (indices, weights), width = stencils, u1.shape[1]
+    indices, weights = stencils
+    width = u1.shape[1]
     height = len(indices) - width
     middle = row_of(weights, height + width // 2)
-    far, near = splat(middle[0]), splat(middle[1])
+    far = splat(middle[0])
+    near = splat(middle[1])
     last = (width - 2 - LANES) // 2 * 2  # the last vector overlaps the one before it
     stop = last + LANES if last >= 2 else 2
-    row_a, row_b, step = pair[ROW_A], pair[ROW_B], pair[STEP]
-    a, b = _sources(u1, u2, stencils, row_a, wrap), _sources(u1, u2, stencils, row_b, wrap)
+    row_a = pair[ROW_A]
+    row_b = pair[ROW_B]
+    step = pair[STEP]
+    a = _sources(u1, u2, stencils, row_a, wrap)
+    b = _sources(u1, u2, stencils, row_b, wrap)
     if last >= 2:
         for start in range(0, stop, LANES):
             i = min(max(start, 2), last)
@@ -96,7 +102,8 @@ def load_pair(
             _pack(z, length, i, _divergence(a, i, far, near), _divergence(b, i, far, near))
     for count in range(2 + width - stop):
         i = count if count < 2 else stop + count - 2
-        k, q = row_of(indices, height + i), row_of(weights, height + i)
+        k = row_of(indices, height + i)
+        q = row_of(weights, height + i)
         z[_place(i, length)] = _divergence_at(a, i, k, q)
         z[_place(i, length) + length + GAP] = _divergence_at(b, i, k, q)
     _pad(z, width, length)
@@ -122,12 +129,16 @@ def load_source(source: Array, block: Pairs, length: int, packed: Array) -> None
     width = source.shape[1]
     whole = width // LANES * LANES
     for pair in range(len(block)):
-        row_a, row_b = block[pair, ROW_A], block[pair, ROW_B]
-        a, b, z = row_of(source, row_a), row_of(source, row_b), row_of(packed, pair)
+        row_a = block[pair, ROW_A]
+        row_b = block[pair, ROW_B]
+        a = row_of(source, row_a)
+        b = row_of(source, row_b)
+        z = row_of(packed, pair)
         for i in range(0, whole, LANES):
             _pack(z, length, i, load(a, i), load(b, i))
         for i in range(whole, width):
-            z[_place(i, length)], z[_place(i, length) + length + GAP] = a[i], b[i]
+            z[_place(i, length)] = a[i]
+            z[_place(i, length) + length + GAP] = b[i]
         _pad(z, width, length)
 
 
@@ -137,8 +148,11 @@ def unload(transformed: Array, block: Pairs, length: int, out: Array) -> None:
     width = out.shape[1]
     whole = width // LANES * LANES
     for pair in range(len(block)):
-        row_a, row_b = block[pair, ROW_A], block[pair, ROW_B]
-        a, b, z = row_of(out, row_a), row_of(out, row_b), row_of(transformed, pair)
+        row_a = block[pair, ROW_A]
+        row_b = block[pair, ROW_B]
+        a = row_of(out, row_a)
+        b = row_of(out, row_b)
+        z = row_of(transformed, pair)
         # Row b goes first: where a row is paired with itself, a is the real one.
         for i in range(0, whole, LANES):
             even = load_halves(z, i >> 1, length + GAP)

@@ -20,7 +20,11 @@ from .simd import LANES, lane_sum, load, prefetch, row_of, shifted, shuffle, spl
 
 # The rows of ``tables``. Each half has a CARRY and a SPARE of its own to write to.
 LIMIT, TWIDDLES, INVERSE_TWIDDLES, TOP_PIVOTS, BOTTOM_PIVOTS, COUPLING, DIPOLE, WINDOW = range(8)
-ZEROS, ONES, CARRY, SPARE, TABLE_ROWS = 8, 9, 10, 12, 14
+ZEROS = 8
+ONES = 9
+CARRY = 10
+SPARE = 12
+TABLE_ROWS = 14
 
 _reversed = shuffle(range(7, -1, -1), range(15, 7, -1))
 
@@ -52,7 +56,8 @@ def _rows(out: Array, tails: Array, heads: Array, tables: Array, pair: Any, spar
     """A pair's two spectra and their pivots. A missing row b is ``spare``, with pivots of 1."""
     limit = row_of(tables, LIMIT)
     p_a = row_of(heads, pair[PIVOTS_A]), limit, pair[PIVOTS_B] - pair[PIVOTS_A]
-    b, p_b = _whole(tables, spare), _whole(tables, ONES)
+    b = _whole(tables, spare)
+    p_b = _whole(tables, ONES)
     if pair[ROW_B] != pair[ROW_A]:
         b = _spectrum(out, tails, pair[ROW_B])
         p_b = row_of(heads, pair[PIVOTS_B]), limit, pair[PIVOTS_END] - pair[PIVOTS_B]
@@ -93,9 +98,11 @@ def eliminate(
 ) -> None:
     """Finish a block's cosine transforms, and eliminate inwards."""
     length = tables.shape[1]
-    middle, twiddles = length // 2, row_of(tables, TWIDDLES)
+    middle = length // 2
+    twiddles = row_of(tables, TWIDDLES)
     for index in range(len(block)):
-        pair, before = row_of(block, index), _whole(tables, ZEROS)
+        pair = row_of(block, index)
+        before = _whole(tables, ZEROS)
         if pair[DEPTH]:
             before = _spectrum(out, tails, pair[ROW_A] - pair[STEP])
         a, b, p_a, p_b = _rows(out, tails, heads, tables, pair, SPARE + pair[HALF])
@@ -103,21 +110,27 @@ def eliminate(
 
         z = row_of(transformed, index)
         iz = shifted(z, length + GAP)
-        z[length], iz[length] = z[0], iz[0]  # frequency M is frequency 0
+        z[length] = z[0]
+        iz[length] = iz[0]  # frequency M is frequency 0
         for k in range(0, middle, LANES):
             mirror = length - k - LANES + 1
-            re, im = load(z, k), load(iz, k)
+            re = load(z, k)
+            im = load(iz, k)
             mirror_re, mirror_im = _reversed(load(z, mirror), load(iz, mirror))
-            sum_re, sum_im = re + mirror_re, im + mirror_im
-            gap_re, gap_im = re - mirror_re, im - mirror_im
-            c, s = load(twiddles, k), load(twiddles, middle + k)
+            sum_re = re + mirror_re
+            sum_im = im + mirror_im
+            gap_re = re - mirror_re
+            gap_im = im - mirror_im
+            c = load(twiddles, k)
+            s = load(twiddles, middle + k)
             _eliminate(rows, k, c * sum_re + s * gap_im, c * sum_im - s * gap_re)
             _eliminate(rows, middle + k, s * sum_re - c * gap_im, s * sum_im + c * gap_re)
 
         # Mode M/2 is its own mirror. It takes the place of mode M, which is zero.
         k = middle
         y = _at(p_a, k)[k] * (z[k] * np.sqrt(0.5) + _at(before, k)[k])
-        _at(a, k)[k], _at(b, k)[k] = y, _at(p_b, k)[k] * (iz[k] * np.sqrt(0.5) + y)
+        _at(a, k)[k] = y
+        _at(b, k)[k] = _at(p_b, k)[k] * (iz[k] * np.sqrt(0.5) + y)
 
 
 @compiled
@@ -126,15 +139,18 @@ def join(out: Array, tails: Array, tables: Array, top_rows: int, means: Array) -
 
     Mode 0 is shifted so that K sums to zero, allowing for the ``means`` that `probe_cut` found.
     """
-    a, b = _spectrum(out, tails, top_rows - 1), _spectrum(out, tails, top_rows)
-    into_top, into_bottom = row_of(tables, CARRY), row_of(tables, CARRY + 1)
+    a = _spectrum(out, tails, top_rows - 1)
+    b = _spectrum(out, tails, top_rows)
+    into_top = row_of(tables, CARRY)
+    into_bottom = row_of(tables, CARRY + 1)
     for k in range(0, tables.shape[1], LANES):
         x_a = _get(a, k) + load(row_of(tables, TOP_PIVOTS), k) * _get(b, k)
         x_a = x_a * load(row_of(tables, COUPLING), k)
         store(into_bottom, k, x_a)
         store(into_top, k, _get(b, k) + load(row_of(tables, BOTTOM_PIVOTS), k) * x_a)
 
-    rows, total = out.shape[0], 0.0  # what mode 0 would sum to if both carries were zero
+    rows = out.shape[0]
+    total = 0.0  # what mode 0 would sum to if both carries were zero
     for row in range(rows):
         total += (row + 1 if row < top_rows else rows - row) * _at(_spectrum(out, tails, row), 0)[0]
     for row in range(len(means)):
@@ -152,16 +168,21 @@ def substitute(
     Frequency k is put at M - k, so that the forward FFT does the work of the inverse one.
     """
     length = tables.shape[1]
-    middle, twiddles = length // 2, row_of(tables, INVERSE_TWIDDLES)
+    middle = length // 2
+    twiddles = row_of(tables, INVERSE_TWIDDLES)
     for index in range(len(block) - 1, -1, -1):
         rows = _outward_rows(out, tails, heads, tables, row_of(block, index))
         z = row_of(packed, index)
         iz = shifted(z, length + GAP)
         for k in range(0, middle, LANES):
-            (a, b), (a_high, b_high) = _substitute(rows, k), _substitute(rows, middle + k)
-            c, s = load(twiddles, k), load(twiddles, middle + k)
-            a_re, a_im = c * a + s * a_high, s * a - c * a_high
-            b_re, b_im = c * b + s * b_high, s * b - c * b_high
+            a, b = _substitute(rows, k)
+            a_high, b_high = _substitute(rows, middle + k)
+            c = load(twiddles, k)
+            s = load(twiddles, middle + k)
+            a_re = c * a + s * a_high
+            a_im = s * a - c * a_high
+            b_re = c * b + s * b_high
+            b_im = s * b - c * b_high
             mirror_re, mirror_im = _reversed(a_re - b_im, b_re + a_im)
             store(z, k, a_re + b_im)
             store(iz, k, b_re - a_im)
@@ -169,9 +190,14 @@ def substitute(
             store(iz, length - k - LANES + 1, mirror_im)
 
         # The loop mixed modes 0 and M/2 into frequencies 0 and M. Take them apart again.
-        re, im, mirror_re, mirror_im = z[0], iz[0], z[length], iz[length]
-        z[0], iz[0] = (re + mirror_re) / 2, (im + mirror_im) / 2
-        z[middle], iz[middle] = (im - mirror_im) * np.sqrt(0.5), (mirror_re - re) * np.sqrt(0.5)
+        re = z[0]
+        im = iz[0]
+        mirror_re = z[length]
+        mirror_im = iz[length]
+        z[0] = (re + mirror_re) / 2
+        iz[0] = (im + mirror_im) / 2
+        z[middle] = (im - mirror_im) * np.sqrt(0.5)
+        iz[middle] = (mirror_re - re) * np.sqrt(0.5)
 
 
 @compiled
@@ -179,17 +205,22 @@ def probe_cut(
     out: Array, tails: Array, heads: Array, tables: Array, pairs: Pairs, jumps: Array, means: Array
 ) -> None:
     """Substitute outwards, keeping only each row's jump across the cut and mean to its left."""
-    dipole, window = row_of(tables, DIPOLE), row_of(tables, WINDOW)
+    dipole = row_of(tables, DIPOLE)
+    window = row_of(tables, WINDOW)
     for index in range(len(pairs) - 1, -1, -1):
         pair = row_of(pairs, index)
         rows = _outward_rows(out, tails, heads, tables, pair)
         jump_a = jump_b = mean_a = mean_b = load(row_of(tables, ZEROS), 0)
         for k in range(0, tables.shape[1], LANES):
             a, b = _substitute(rows, k)
-            jump_a, jump_b = jump_a + load(dipole, k) * a, jump_b + load(dipole, k) * b
-            mean_a, mean_b = mean_a + load(window, k) * a, mean_b + load(window, k) * b
-        jumps[pair[ROW_B]], means[pair[ROW_B]] = lane_sum(jump_b), lane_sum(mean_b)
-        jumps[pair[ROW_A]], means[pair[ROW_A]] = lane_sum(jump_a), lane_sum(mean_a)
+            jump_a = jump_a + load(dipole, k) * a
+            jump_b = jump_b + load(dipole, k) * b
+            mean_a = mean_a + load(window, k) * a
+            mean_b = mean_b + load(window, k) * b
+        jumps[pair[ROW_B]] = lane_sum(jump_b)
+        means[pair[ROW_B]] = lane_sum(mean_b)
+        jumps[pair[ROW_A]] = lane_sum(jump_a)
+        means[pair[ROW_A]] = lane_sum(mean_a)
 
 
 @compiled
@@ -200,9 +231,12 @@ def add_dipoles(
     for index in range(len(pairs)):
         pair = row_of(pairs, index)
         a, b, p_a, p_b = _rows(out, tails, heads, tables, pair, SPARE + pair[HALF])
-        carry, ahead = row_of(tables, CARRY + pair[HALF]), 2 * pair[STEP] * out.shape[1]
-        before, dipole = carry if pair[DEPTH] else row_of(tables, ZEROS), row_of(tables, DIPOLE)
-        s_a, s_b = splat(strengths[pair[ROW_A]]), splat(strengths[pair[ROW_B]])
+        carry = row_of(tables, CARRY + pair[HALF])
+        ahead = 2 * pair[STEP] * out.shape[1]
+        before = carry if pair[DEPTH] else row_of(tables, ZEROS)
+        dipole = row_of(tables, DIPOLE)
+        s_a = splat(strengths[pair[ROW_A]])
+        s_b = splat(strengths[pair[ROW_B]])
         for k in range(0, tables.shape[1], LANES):
             prefetch(a[0], k + ahead)
             prefetch(b[0], k + ahead)

@@ -22,22 +22,30 @@ _MOST_SQUARINGS = 4  # each doubles the rounding error
 
 @inlined
 def _near_zero(x: Any) -> Any:
-    square, even, odd = x * x, splat(_TERMS[10]), splat(_TERMS[11])
+    square = x * x
+    even = splat(_TERMS[10])
+    odd = splat(_TERMS[11])
     for n in (8, 6, 4, 2, 0):
-        even, odd = even * square + splat(_TERMS[n]), odd * square + splat(_TERMS[n + 1])
+        even = even * square + splat(_TERMS[n])
+        odd = odd * square + splat(_TERMS[n + 1])
     return even + x * odd
 
 
 @compiled
 def _row_to_kappa(k: Any, width: int) -> float:
     """exp(K) is exp(K / 2^n), squared n times. NaN stays NaN, and makes the sum NaN."""
-    whole, zero, one = width // LANES * LANES, splat(0.0), splat(1.0)
+    whole = width // LANES * LANES
+    zero = splat(0.0)
+    one = splat(1.0)
     largest = sums = zero
     for i in range(0, whole, LANES):
         largest = maximum(load(k, i) * load(k, i), largest)
-    bound, squarings, scale = lane_sum(largest), 0, 1.0
+    bound = lane_sum(largest)
+    squarings = 0
+    scale = 1.0
     while 4 * scale**2 * bound > 1 and squarings <= _MOST_SQUARINGS:
-        squarings, scale = squarings + 1, scale / 2
+        squarings = squarings + 1
+        scale = scale / 2
     whole *= squarings <= _MOST_SQUARINGS
     for i in range(0, whole, LANES):
         remainder = _near_zero(load(k, i) * splat(scale))
@@ -64,7 +72,8 @@ def to_kappa(values: Array) -> float:
 @compiled
 def block_to_kappa(values: Array, sums: Array, block: Pairs) -> None:
     for index in range(len(block)):
-        a, b = block[index, ROW_A], block[index, ROW_B]
+        a = block[index, ROW_A]
+        b = block[index, ROW_B]
         for row in range(min(a, b), max(a, b) + 1):
             sums[row] = _row_to_kappa(row_of(values, row), values.shape[1])
 

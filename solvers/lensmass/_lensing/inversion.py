@@ -18,7 +18,8 @@ _WEAK = 0.999 * NEARLY_CRITICAL**2  # below this |g|^2 there is nothing to repor
 
 def checked_field(field: KaiserField, g1: Array, g2: Array, mask: Mask | None, depth: int) -> Array:
     """Return u1 and u2 for one field or a stack. ``depth`` is as for `require_weak`."""
-    u, shape = np.empty((2, *g1.shape)), (-1, *g1.shape[-2:])
+    u = np.empty((2, *g1.shape))
+    shape = (-1, *g1.shape[-2:])
     stacks = [each.reshape(shape) for each in (g1, g2, *u)]
     inside = np.empty(0, bool) if mask is None else mask.ravel()
     if any(_doubts(a.ravel(), b.ravel(), inside) for a, b in zip(*stacks[:2], strict=True)):
@@ -42,8 +43,10 @@ class Inversion:
     """Not for two callers at once."""
 
     def __init__(self, request: Request) -> None:
-        self._request, self._solver = request, request.solver()
-        self._field, self._stream = KaiserField(request.grid), self._solver._stream()
+        self._request = request
+        self._solver = request.solver()
+        self._field = KaiserField(request.grid)
+        self._stream = self._solver._stream()
         self._regions = None if request.grid.mask is None else Regions(request.grid)
         self._sums = np.empty(request.grid.ny)
         self._ceiling = math.sqrt(np.finfo(request.options.dtype).max)
@@ -56,7 +59,8 @@ class Inversion:
         shape = (-1, *grid.shape)
         kappa: Array
         if self._stream and (g1.ndim == 2 or options.threads == 1):
-            kappa, doubtful = np.empty(g1.shape), False
+            kappa = np.empty(g1.shape)
+            doubtful = False
             for a, b, out in zip(*(each.reshape(shape) for each in (g1, g2, kappa)), strict=True):
                 poisson, stencils = self._stream
                 finish = partial(block_to_kappa, out, self._sums)

@@ -118,23 +118,35 @@ def _along(row: Any, far: Any, near: Any, i: int) -> Any:
 @compiled
 def _form_row(g1: Array, g2: Array, slopes: Any, row: int, u1: Any, u2: Any, largest: Any) -> None:
     """The slopes are those of the rows, then of the columns. The last three are pointers."""
-    (indices, weights), (height, width) = slopes, g1.shape
-    j, w, middle = row_of(indices, row), row_of(weights, row), row_of(weights, height + width // 2)
-    a, b, last = row_of(g1, row), row_of(g2, row), width - 2 - LANES
+    indices, weights = slopes
+    height, width = g1.shape
+    j = row_of(indices, row)
+    w = row_of(weights, row)
+    middle = row_of(weights, height + width // 2)
+    a = row_of(g1, row)
+    b = row_of(g2, row)
+    last = width - 2 - LANES
     if last >= 2:
-        rows_a, rows_b = _five_rows(g1, j), _five_rows(g2, j)
+        rows_a = _five_rows(g1, j)
+        rows_b = _five_rows(g2, j)
         up = splat(w[0]), splat(w[1]), splat(w[2]), splat(w[3]), splat(w[4])
-        far, near, one, most = splat(middle[0]), splat(middle[1]), splat(1.0), load(largest, 0)
+        far = splat(middle[0])
+        near = splat(middle[1])
+        one = splat(1.0)
+        most = load(largest, 0)
         ahead = 4 * width if 2 * row < height else -4 * width  # the halves work inwards
         for start in range(2, width - 2, LANES):
             i = min(start, last)  # the last vector overlaps the one before it
             prefetch(a, i + ahead)
             prefetch(b, i + ahead)
             if 2 <= row < height - 2:
-                a_y, b_y = _centred_up(rows_a, up, i), _centred_up(rows_b, up, i)
+                a_y = _centred_up(rows_a, up, i)
+                b_y = _centred_up(rows_b, up, i)
             else:
-                a_y, b_y = _up(rows_a, up, i), _up(rows_b, up, i)
-            first, second = _along(a, far, near, i) + b_y, _along(b, far, near, i) - a_y
+                a_y = _up(rows_a, up, i)
+                b_y = _up(rows_b, up, i)
+            first = _along(a, far, near, i) + b_y
+            second = _along(b, far, near, i) - a_y
             along, across, squared = _kaiser(load(a, i), load(b, i), first, second, one)
             store(u1, i, along)
             store(u2, i, across)
@@ -142,7 +154,8 @@ def _form_row(g1: Array, g2: Array, slopes: Any, row: int, u1: Any, u2: Any, lar
         store(largest, 0, most)
     for count in range(4 if last >= 2 else width):
         i = count if count < 2 or last < 2 else width - 4 + count
-        k, q = row_of(indices, height + i), row_of(weights, height + i)
+        k = row_of(indices, height + i)
+        q = row_of(weights, height + i)
         sum_1 = sum_2 = 0.0
         for point in range(5):
             sum_1 += q[point] * a[k[point]] + w[point] * row_of(g2, j[point])[i]
@@ -188,8 +201,11 @@ def _load_shear(
     slopes = slope_indices, slope_weights
     for index in range(len(block)):
         pair = row_of(block, index)
-        half, low, high = pair[HALF], min(pair[ROW_A], pair[ROW_B]), max(pair[ROW_A], pair[ROW_B])
-        u1, u2 = rings[2 * half], rings[2 * half + 1]
+        half = pair[HALF]
+        low = min(pair[ROW_A], pair[ROW_B])
+        high = max(pair[ROW_A], pair[ROW_B])
+        u1 = rings[2 * half]
+        u2 = rings[2 * half + 1]
         for row in range(indices[low, 0], indices[high, 3] + 1):
             slot = row % _RING
             if held[half, slot] != row:

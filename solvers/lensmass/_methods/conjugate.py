@@ -22,7 +22,8 @@ class ConjugateGradients:
         self._poisson = Poisson(shape, problem.aspect, np.dtype(np.float64), threads)
         self._diagonal = problem.diagonal()
         self._direction = np.zeros((ny + 2, nx + 2))  # with a border of zeros
-        self._residual, self._scratch = np.empty(shape), np.empty(shape)
+        self._residual = np.empty(shape)
+        self._scratch = np.empty(shape)
 
     def solve(
         self, source: Array, tol: float, max_iterations: int | None = None
@@ -48,7 +49,9 @@ class ConjugateGradients:
         return self._scratch
 
     def _iterate(self, values: Array, target: float, limit: int) -> int:
-        residual, direction, scratch = self._residual, self._direction, self._scratch
+        residual = self._residual
+        direction = self._direction
+        scratch = self._scratch
         previous = math.inf
         for step in range(1, limit + 1):
             self._poisson.solve(pixels.load_source, (residual,), scratch)
@@ -85,7 +88,9 @@ def _turn(direction: Array, keep: float, towards: Array, diagonal: Array) -> Non
 def _multiply(direction: Array, diagonal: Array, aspect: float, out: Array) -> float:
     total = 0.0
     for j in range(out.shape[0]):
-        below, row, above = direction[j], direction[j + 1], direction[j + 2]
+        below = direction[j]
+        row = direction[j + 1]
+        above = direction[j + 2]
         for i in range(out.shape[1]):
             around = aspect * (row[i] + row[i + 2]) + below[i + 1] + above[i + 1]
             out[j, i] = (diagonal[j, i] * row[i + 1] - around) * (diagonal[j, i] > 0)

@@ -14,7 +14,8 @@ from .interface import Progress, Solution, Solver
 class Cropped(Solver):
     def __init__(self, grid: Grid, options: Options, method: type[Solver]) -> None:
         super().__init__(grid, options)
-        self._box, self._inner = (..., *grid.box()), method(grid.cropped(), options)
+        self._box = (..., *grid.box())
+        self._inner = method(grid.cropped(), options)
 
     def _bytes_held(self) -> float:
         return self._inner._bytes_held() + self._grid.nbytes

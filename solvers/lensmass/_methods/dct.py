@@ -61,7 +61,8 @@ class DctSolver(Solver):
             return steps, residual
 
         if self._transposed:
-            self._turned[0], self._turned[1] = u2.T, u1.T
+            self._turned[0] = u2.T
+            self._turned[1] = u1.T
             field = self._turned[:2]
             field.setflags(write=False)  # the array type that the loops are compiled for
             self._poisson.solve(pixels.load_field, (*field, *self._stencils), self._turned[2])

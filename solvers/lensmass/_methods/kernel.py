@@ -126,7 +126,8 @@ def _by_factorisation(grid: Grid, options: Options) -> Array:
     """Under a mask, solve for each column, with a Lagrange multiplier for each region's mean."""
     from scipy.sparse.linalg import splu
 
-    inside, aspect = grid.inside, (grid.dy / grid.dx) ** 2
+    inside = grid.inside
+    aspect = (grid.dy / grid.dx) ** 2
     y, x = np.nonzero(inside)
     dx, qx = (m[:, y * grid.nx + x] for m in _edge_matrices(inside, options.order))
     dy, qy = (m[:, x * grid.ny + y] for m in _edge_matrices(inside.T, options.order))

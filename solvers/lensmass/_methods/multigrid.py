@@ -64,17 +64,21 @@ class MultigridSolver(Solver):
         # The iteration's vectors, on the odd nodes.
         self._start, stop = self._exact.table[0, [START, STOP]].tolist()
         cells, rough = (each.cells[:, self._start : stop] for each in (self._exact, self._cycle))
-        self._values, self._direction = cells[VALUE + ODD], cells[SPARE + ODD]
-        self._image, self._residual = cells[WORK + ODD], cells[WORK + EVEN]
+        self._values = cells[VALUE + ODD]
+        self._direction = cells[SPARE + ODD]
+        self._image = cells[WORK + ODD]
+        self._residual = cells[WORK + EVEN]
         self._diagonal = cells[DIAGONAL + ODD]
-        self._given, self._answer = rough[SOURCE + ODD], rough[VALUE + ODD]
+        self._given = rough[SOURCE + ODD]
+        self._answer = rough[VALUE + ODD]
         # Light pixels hardly count in the residual. So it must also be small over the diagonal.
         self._gain = None if grid.weights is None else cells[GAIN + ODD]
         self._scaled_source = 1.0
 
     def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
         source, scale = self._problem.source(u1, u2)
-        cells, options = self._exact.cells, self._options
+        cells = self._exact.cells
+        options = self._options
         copy_pixels(source, cells, SOURCE, self._start, True)
         if self._gain is not None:
             rows = (cells[row : row + 2].ravel() for row in (SOURCE, GAIN))
@@ -102,7 +106,9 @@ class MultigridSolver(Solver):
         return self._norm(_defect(self._image, self._values, self._diagonal, self._residual))
 
     def _iterate(self, target: float, limit: int) -> int:
-        residual, direction, image = self._residual, self._direction, self._image
+        residual = self._residual
+        direction = self._direction
+        image = self._image
         self._given[:] = residual
         direction.fill(0)
         curvature = math.inf

@@ -29,13 +29,16 @@ def converge(
 
     The residual falls by at most a factor of omega - 1 a sweep, which says when to test it next.
     """
-    tol, rate = options.tol, -math.log(max(omega - 1, 0.1))
+    tol = options.tol
+    rate = -math.log(max(omega - 1, 0.1))
     limit = options.max_iterations or 1000 + math.ceil(10 * -math.log(tol) / rate)
-    sweeps, residual = 0, float(source.any())
+    sweeps = 0
+    residual = float(source.any())
     while not residual <= tol:
         if sweeps >= limit or not math.isfinite(residual):
             raise not_converged(method, sweeps, residual, tol)
         needed = min(0.8 * math.log(residual / tol) / rate, _MOST_UPDATES / source.size)
         count = min(max(int(needed), _FEWEST_SWEEPS), limit - sweeps)
-        sweeps, residual = sweeps + count, relax(count)
+        sweeps = sweeps + count
+        residual = relax(count)
     return sweeps, residual

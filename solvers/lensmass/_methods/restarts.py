@@ -19,7 +19,8 @@ def until_converged(
     steps = 0
     while norm > tol:
         steps += iterate(max(tol, _TRUSTED_DROP * norm), limit - steps)
-        before, norm = norm, measure()
+        before = norm
+        norm = measure()
         if not (norm <= tol or (steps < limit and norm < before / 2)):
             raise not_converged(method, steps, norm, tol)
     return steps, norm

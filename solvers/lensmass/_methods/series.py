@@ -43,11 +43,14 @@ def _cosines(grid: Grid, modes: Modes) -> tuple[Array, Array, Array]:
         raise ValueError(f"modes must be one number or (along y, along x), not {modes!r}.")
     my, mx = (whole_number("modes", count, 1) for count in np.array(counts, dtype=object))
     if modes is not None and not np.ndim(modes) and mx <= max(grid.shape):
-        my, mx = min(my, grid.ny), min(mx, grid.nx)
+        my = min(my, grid.ny)
+        mx = min(mx, grid.nx)
     if my > grid.ny or mx > grid.nx:
         raise ValueError(f"modes is {modes!r}, but the grid holds {grid.shape} at most. Use fewer.")
-    height, width = grid.ny * grid.dy, grid.nx * grid.dx
-    kx, ky = np.pi / width * np.arange(mx), np.pi / height * np.arange(my)[:, None]
+    height = grid.ny * grid.dy
+    width = grid.nx * grid.dx
+    kx = np.pi / width * np.arange(mx)
+    ky = np.pi / height * np.arange(my)[:, None]
     squared = kx**2 + ky**2
     squared[0, 0] = np.inf
     return kx, ky, np.sqrt((1 + (kx > 0)) * (1 + (ky > 0)) / (height * width * squared))
@@ -87,7 +90,8 @@ def cosine_basis(
     """Yield the paper's f_ab with its derivatives along x and y. alpha runs fastest; no f_00."""
     grid = make_grid(shape, spacing, None)
     kx, ky, norms = _cosines(grid, modes)
-    x, y = (np.arange(grid.nx) + 0.5) * grid.dx, (np.arange(grid.ny)[:, None] + 0.5) * grid.dy
+    x = (np.arange(grid.nx) + 0.5) * grid.dx
+    y = (np.arange(grid.ny)[:, None] + 0.5) * grid.dy
     return (
         (
             norms[j, i] * np.cos(kx[i] * x) * np.cos(ky[j] * y),
@@ -138,7 +142,8 @@ def direct_method(
     if not samples:
         raise ValueError("basis is empty. Give at least one function, or use cosine_basis.")
     table = np.array(samples)
-    slopes, target = table[:, 1:].reshape(len(table), -1).T, np.append(a[inside], b[inside])
+    slopes = table[:, 1:].reshape(len(table), -1).T
+    target = np.append(a[inside], b[inside])
 
     # Equal norms, so that the functions' units do not decide the rank. Constants are left out.
     norms = np.linalg.norm(slopes, axis=0)

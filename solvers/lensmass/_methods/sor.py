@@ -99,16 +99,21 @@ def _measured_gap(problem: DiscreteProblem, diagonal: Array) -> float:
 def _relax(
     values: Array, source: Array, gain: Array, aspect: float, omega: float, sweeps: int
 ) -> None:
-    rows, width = values.shape[1] - 2, values.shape[2]
-    a, keep = splat(aspect), splat(1 - omega)
+    rows = values.shape[1] - 2
+    width = values.shape[2]
+    a = splat(aspect)
+    keep = splat(1 - omega)
     for done in range(0, sweeps, _WAVE):
         stages = 2 * min(_WAVE, sweeps - done)
         for front in range(rows + stages - 1):
             for stage in range(max(0, front - rows + 1), min(stages, front + 1)):
-                colour, j = stage % 2, front - stage
+                colour = stage % 2
+                j = front - stage
                 start = (j + 1) * width
-                x, other = row_of(values, colour), shifted(row_of(values, 1 - colour), start)
-                f, w = row_of(source, colour), row_of(gain, colour)
+                x = row_of(values, colour)
+                other = shifted(row_of(values, 1 - colour), start)
+                f = row_of(source, colour)
+                w = row_of(gain, colour)
                 side = 2 * ((j + colour) % 2) - 1
                 for k in range(LANES, width - LANES, LANES):
                     around = load(f, start + k) + load(other, k - width) + load(other, k + width)
@@ -123,9 +128,13 @@ def _residual(values: Array, source: Array, gain: Array, aspect: float, omega: f
         for j in range(1, values.shape[1] - 1):
             side = 2 * ((j - 1 + colour) % 2) - 1
             other = values[1 - colour]
-            below, above = other[j - 1, LANES:], other[j + 1, LANES:]
-            level, beside = other[j, LANES:], other[j, LANES + side :]
-            x, f, w = values[colour, j, LANES:], source[colour, j, LANES:], gain[colour, j, LANES:]
+            below = other[j - 1, LANES:]
+            above = other[j + 1, LANES:]
+            level = other[j, LANES:]
+            beside = other[j, LANES + side :]
+            x = values[colour, j, LANES:]
+            f = source[colour, j, LANES:]
+            w = gain[colour, j, LANES:]
             for k in range(values.shape[2] - 2 * LANES):
                 around = f[k] + below[k] + above[k] + aspect * (level[k] + beside[k])
                 total += (around - omega * x[k] / w[k]) ** 2 if w[k] > 0 else 0.0

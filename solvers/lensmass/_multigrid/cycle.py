@@ -32,11 +32,18 @@ from .storage import (
 @compiled
 def relax(storage: Storage, level: int, colour: int, source: Any, around: Any, out: Any) -> None:
     """Solve each equation of one colour for its own node. The last three are quantities' rows."""
-    cells, line, other = storage.cells, row_of(storage.table, level), 1 - colour
-    f, gain = row_of(cells, source + colour), row_of(cells, GAIN + colour)
-    x, result = row_of(cells, around + other), row_of(cells, out + colour)
-    east, north = row_of(cells, EAST + colour), row_of(cells, NORTH + colour)
-    left, up, down = colour - 1, colour + line[HALF_WIDTH], colour - line[HALF_WIDTH] - 1
+    cells = storage.cells
+    line = row_of(storage.table, level)
+    other = 1 - colour
+    f = row_of(cells, source + colour)
+    gain = row_of(cells, GAIN + colour)
+    x = row_of(cells, around + other)
+    result = row_of(cells, out + colour)
+    east = row_of(cells, EAST + colour)
+    north = row_of(cells, NORTH + colour)
+    left = colour - 1
+    up = colour + line[HALF_WIDTH]
+    down = colour - line[HALF_WIDTH] - 1
     west = shifted(row_of(cells, EAST + other), left)
     south = shifted(row_of(cells, NORTH + other), down)
     for k in range(line[START], line[STOP], LANES):
@@ -50,7 +57,8 @@ def relax(storage: Storage, level: int, colour: int, source: Any, around: Any, o
 
 @inlined
 def _start_from_zero(cells: Any, line: Any, colour: int) -> None:
-    f, gain = row_of(cells, SOURCE + colour), row_of(cells, GAIN + colour)
+    f = row_of(cells, SOURCE + colour)
+    gain = row_of(cells, GAIN + colour)
     for k in range(line[START], line[STOP], LANES):
         store(row_of(cells, VALUE + colour), k, load(gain, k) * load(f, k))
 
@@ -58,9 +66,12 @@ def _start_from_zero(cells: Any, line: Any, colour: int) -> None:
 @inlined
 def _restrict(storage: Storage, line: Any, coarse: Any) -> None:
     """SPARE has the next sweep's values, and the step to them is the residual over the diagonal."""
-    cells, parents = storage.cells, row_of(storage.parents, 0)
-    f, diagonal = row_of(cells, SOURCE), row_of(cells, DIAGONAL)
-    after, before = row_of(cells, SPARE), row_of(cells, VALUE)
+    cells = storage.cells
+    parents = row_of(storage.parents, 0)
+    f = row_of(cells, SOURCE)
+    diagonal = row_of(cells, DIAGONAL)
+    after = row_of(cells, SPARE)
+    before = row_of(cells, VALUE)
     for k in range(coarse[START], coarse[STOP]):
         f[k] = f[k + cells.shape[1]] = 0
     for k in range(line[START], line[STOP]):
@@ -70,17 +81,21 @@ def _restrict(storage: Storage, line: Any, coarse: Any) -> None:
 @compiled
 def v_cycle(storage: Storage) -> None:
     """From the finest level's odd SOURCE to its odd VALUE. Its even SOURCE is zero."""
-    cells, table = storage.cells, storage.table
+    cells = storage.cells
+    table = storage.table
     last = len(table) - 1
-    source, value = np.intp(SOURCE), np.intp(VALUE)  # a literal would compile `relax` again
+    source = np.intp(SOURCE)
+    value = np.intp(VALUE)  # a literal would compile `relax` again
     for level in range(last + 1):
-        line, first = row_of(table, level), int(level == 0)
+        line = row_of(table, level)
+        first = int(level == 0)
         _start_from_zero(cells, line, first)
         for sweep in range(first + 1, 5):
             relax(storage, level, sweep % 2, source, value, SPARE if sweep == 4 else value)
         if level < last:
             _restrict(storage, line, row_of(table, level + 1))
-    x, parents = row_of(cells, VALUE + EVEN), row_of(storage.parents, 0)
+    x = row_of(cells, VALUE + EVEN)
+    parents = row_of(storage.parents, 0)
     for level in range(last, -1, -1):
         for k in range(table[level, START], table[level, STOP] if level < last else 0):
             x[k] += x[parents[k]]

@@ -44,7 +44,8 @@ class Level:
 def finest(along_x: Array, along_y: Array) -> Level:
     rows, columns = along_x.shape
     edges = np.zeros((2, rows, columns | 1))
-    edges[0, :, :columns], edges[1, :, :columns] = along_x, along_y
+    edges[0, :, :columns] = along_x
+    edges[1, :, :columns] = along_y
     none = np.empty((0, 2), np.int32)
     return Level(rows, columns | 1, edges.reshape(2, -1), none, np.empty(0), none.ravel())
 
@@ -60,19 +61,23 @@ def hierarchy(level: Level) -> Iterator[tuple[Level, Nodes]]:
 
 
 def _coarsened(level: Level) -> tuple[Level, Nodes]:
-    rows, width = (level.rows + 1) // 2, (level.width + 1) // 2 | 1
+    rows = (level.rows + 1) // 2
+    width = (level.width + 1) // 2 | 1
     y, x = (np.arange(n, dtype=np.int32) // 2 for n in (level.rows, level.width))
     blocks = (y[:, None] * np.int32(width) + x).ravel()
     blocks = np.concatenate([blocks, blocks[level.homes]])
     graph = level.edges, level.width, level.links, level.strengths
 
-    pieces, live = np.arange(len(blocks), dtype=np.int32), np.zeros(len(blocks), bool)
+    pieces = np.arange(len(blocks), dtype=np.int32)
+    live = np.zeros(len(blocks), bool)
     crossing = _join(graph, blocks, pieces, live)
-    parents, homes = blocks.copy(), np.zeros(2 * np.count_nonzero(live) + 2, np.int32)
+    parents = blocks.copy()
+    homes = np.zeros(2 * np.count_nonzero(live) + 2, np.int32)
     further = _number(pieces, live, np.zeros(rows * width, bool), parents, homes)
 
     edges = np.zeros((2, rows * width))
-    ends, strengths = np.empty(crossing, np.int64), np.empty(crossing)
+    ends = np.empty(crossing, np.int64)
+    strengths = np.empty(crossing)
     count = _sum_edges(graph, blocks, parents, width, edges, ends, strengths)
     ends, which = np.unique(ends[:count], return_inverse=True)
     links = np.column_stack([ends >> 32, ends & 0xFFFFFFFF]).astype(np.int32)
@@ -106,7 +111,8 @@ def _join(graph: Any, blocks: Nodes, pieces: Nodes, live: Any) -> int:
     for index in range(graph[0].size + len(graph[3])):
         a, b, weight = _edge(graph, index)
         if weight > 0 and blocks[a] == blocks[b]:
-            a, b = _root(pieces, a), _root(pieces, b)
+            a = _root(pieces, a)
+            b = _root(pieces, b)
             pieces[max(a, b)] = min(a, b)
         elif weight > 0:
             live[a] = live[b] = True
@@ -133,7 +139,8 @@ def _number(pieces: Nodes, live: Any, taken: Any, parents: Nodes, homes: Nodes) 
             parents[node] = parents[pieces[node]]
         elif live[node] and taken[block]:
             last[block % 2] += 2
-            parents[node], homes[last[block % 2] - size] = last[block % 2], block
+            parents[node] = last[block % 2]
+            homes[last[block % 2] - size] = block
         elif live[node]:
             taken[block] = True
     return int(max(last[0], last[1]) + 1 - size)
@@ -147,7 +154,8 @@ def _sum_edges(
     for index in range(graph[0].size + len(graph[3])):
         a, b, weight = _edge(graph, index)
         if weight > 0 and blocks[a] != blocks[b]:
-            a, b = parents[a], parents[b]
+            a = parents[a]
+            b = parents[b]
             if max(a, b) < edges.shape[1]:
                 edges[int(abs(a - b) == width), min(a, b)] += weight / _SOFTENING
             else:

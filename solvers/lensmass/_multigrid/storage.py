@@ -16,7 +16,8 @@ from .._problem.inputs import Array
 from .._runtime.compiled import compiled
 from .levels import Level, Nodes
 
-EVEN, ODD = 0, 1
+EVEN = 0
+ODD = 1
 # The rows of ``cells``. GAIN is 1 / DIAGONAL, or 0 at a node with no edge.
 EAST, NORTH, GAIN, DIAGONAL, SOURCE, VALUE, SPARE, ZERO, WORK, ROWS = range(0, 20, 2)
 # The columns of ``table``, which has a line for each level.
@@ -39,7 +40,9 @@ def _whole_lines(entries: int) -> int:
 
 
 def lay_out(levels: Sequence[tuple[Level, Nodes]], dtype: DTypeLike) -> Storage:
-    table, stop, links = np.empty((len(levels), 5), np.intp), 0, 0
+    table = np.empty((len(levels), 5), np.intp)
+    stop = 0
+    links = 0
     margins = [_whole_lines(level.width // 2 + 2) for level, _ in levels]
     for index, (level, parents) in enumerate(levels):
         start = stop + margins[max(index - 1, 0)]
@@ -71,8 +74,12 @@ def _fill(
 ) -> None:
     diagonal = np.zeros(nodes + width)
     for node in range(edges.shape[1]):
-        east, north, colour, k = edges[0, node], edges[1, node], node & 1, start + (node >> 1)
-        cells[EAST + colour, k], cells[NORTH + colour, k] = east, north
+        east = edges[0, node]
+        north = edges[1, node]
+        colour = node & 1
+        k = start + (node >> 1)
+        cells[EAST + colour, k] = east
+        cells[NORTH + colour, k] = north
         diagonal[node] += east + north
         diagonal[node + 1] += east
         diagonal[node + width] += north
@@ -81,11 +88,10 @@ def _fill(
         diagonal[links[link, ODD]] += strengths[link]
     for node in range(nodes):
         if diagonal[node] > 0:
-            colour, k = node & 1, start + (node >> 1)
-            cells[DIAGONAL + colour, k], cells[GAIN + colour, k] = (
-                diagonal[node],
-                1 / diagonal[node],
-            )
+            colour = node & 1
+            k = start + (node >> 1)
+            cells[DIAGONAL + colour, k] = diagonal[node]
+            cells[GAIN + colour, k] = 1 / diagonal[node]
 
 
 @compiled
@@ -94,7 +100,8 @@ def copy_pixels(pixels: Array, cells: Array, row: int, start: int, inwards: bool
     width = pixels.shape[1] | 1
     for j in range(pixels.shape[0]):
         for first in range(2):
-            node, line = j * width + first, pixels[j, first:]
+            node = j * width + first
+            line = pixels[j, first:]
             entries = cells[row + (node & 1), start + (node >> 1) :]
             for k in range((len(line) + 1) // 2):
                 if inwards:

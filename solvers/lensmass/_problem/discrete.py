@@ -130,7 +130,8 @@ def _add_flow(
     u: Array, rules: NDArray[np.uint8], table: Any, stride: int, weights: Array, out: Array
 ) -> None:
     """Move each edge's weighted integral from the pixel that it leaves to the other."""
-    far, near = table[0][CENTRED, 0], table[0][CENTRED, 1]
+    far = table[0][CENTRED, 0]
+    near = table[0][CENTRED, 1]
     for pixel in range(u.size):
         there = np.uintp(pixel + stride)
         if rules[pixel] == CENTRED:

@@ -146,5 +146,6 @@ def single_field(
     require_finite(names[0], a, grid.mask)
     require_finite(names[1], b, grid.mask)
     if grid.mask is not None:
-        a, b = np.where(grid.mask, a, 0.0), np.where(grid.mask, b, 0.0)
+        a = np.where(grid.mask, a, 0.0)
+        b = np.where(grid.mask, b, 0.0)
     return real_array(names[0], a), real_array(names[1], b), grid

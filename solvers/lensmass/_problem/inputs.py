@@ -68,8 +68,10 @@ def field_pair(
         if names == ("u1", "u2"):
             require_one_unit(names, first, second, "spacing")
         else:
-            first, second = pure_number(names[0], first), pure_number(names[1], second)
-    a, b = real_array(names[0], first, dtype), real_array(names[1], second, dtype)
+            first = pure_number(names[0], first)
+            second = pure_number(names[1], second)
+    a = real_array(names[0], first, dtype)
+    b = real_array(names[1], second, dtype)
     if a.shape != b.shape:
         raise ValueError(
             f"{names[0]} has shape {a.shape} and {names[1]} has shape {b.shape}. "

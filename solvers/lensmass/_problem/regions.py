@@ -92,6 +92,7 @@ def _adjust(
 ) -> None:
     for run in range(len(labels)):
         region = labels[run]
-        offset, factor = offsets[region], factors[region]
+        offset = offsets[region]
+        factor = factors[region]
         for pixel in range(np.uintp(starts[run]), np.uintp(starts[run + 1])):
             values[pixel] = (values[pixel] + offset) * factor if region else outside

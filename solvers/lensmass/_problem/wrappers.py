@@ -19,10 +19,8 @@ def bare(value: Any, hidden_as: float = np.nan) -> Any:
     if _holds_wrappers(value):
         return [bare(each, hidden_as) for each in value]
     if isinstance(value, np.ndarray) and type(value) is not np.ndarray:
-        numbers, hidden = (
-            np.asarray(getattr(value, "unmasked", value)),
-            getattr(value, "mask", False),
-        )
+        numbers = np.asarray(getattr(value, "unmasked", value))
+        hidden = getattr(value, "mask", False)
         real = numbers.dtype.kind in "biuf"
         return np.where(hidden, hidden_as, numbers) if real and np.any(hidden) else numbers
     return value

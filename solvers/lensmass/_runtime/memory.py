@@ -10,7 +10,8 @@ from pathlib import Path
 from .._errors import TooLargeError
 
 _ALWAYS_FITS = 64e6  # bytes; below this, asking the system costs more than it can save
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
 # In each version of cgroups: the limit, the use, and the part of that which can be taken back.
 _VERSION_1 = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
 _VERSION_2 = "memory.max", "memory.current", "inactive_file"

@@ -7,7 +7,8 @@ import os
 import threading
 from typing import Any
 
-MOST_ENTRIES, MOST_BYTES = 16, 256e6
+MOST_ENTRIES = 16
+MOST_BYTES = 256e6
 
 _entries: list[tuple[Any, Any, float]] = []  # the least recently used first
 _lock = threading.Lock()

@@ -77,7 +77,8 @@ def _times(run: Run) -> list[Claim]:
         second = second.judged(duration(paper[PAPER_N].time), paper[PAPER_N].time, high=2)
     cliff = Claim("N = 121 against 122", "2.942 s and 0.232 s: 12.7x", "ratio within a factor of 2")
     if 121 in paper and 122 in paper:
-        ratio, then = paper[121].time / paper[122].time, PAPER_SECONDS[121] / PAPER_SECONDS[122]
+        ratio = paper[121].time / paper[122].time
+        then = PAPER_SECONDS[121] / PAPER_SECONDS[122]
         measured = f"{duration(paper[121].time)} and {duration(paper[122].time)}: {times(ratio)}"
         cliff = cliff.judged(measured, ratio, then / 2, then * 2, effect_remains=ratio > 1.5)
     gain = Claim("A better use of the FFT gains more", "a factor of 4", "dct gains 4x at good N")
@@ -159,7 +160,8 @@ def _residuals(simulation: Simulation, sizes: tuple[int, ...]) -> list[Claim]:
 
 def _sines() -> Claim:
     """The appendix's u = (1, 0), expanded in sines and in as many cosines."""
-    n, modes = 64, 8
+    n = 64
+    modes = 8
     h = np.pi / n
     y, x = (np.indices((n, n)) + 0.5) * h
     sines = (

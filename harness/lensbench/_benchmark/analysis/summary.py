@@ -80,7 +80,8 @@ def omission_table(run: Run) -> Table:
             if each.status == "failed":
                 rows.append([method, "failed", str(each.n), each.reason or ""])
         if skipped := [each for each in own if each.status == "skipped"]:
-            first, last = skipped[0], skipped[-1]
+            first = skipped[0]
+            last = skipped[-1]
             span = f"{len(skipped)} sizes, {first.n} to {last.n}" if last != first else str(first.n)
             rows.append([method, "skipped", span, f"at {first.n}: {first.reason or 'no reason'}"])
     return Table("Not timed", ["method", "status", "N", "why"], rows)

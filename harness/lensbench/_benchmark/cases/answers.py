@@ -52,7 +52,8 @@ def defect(values: Array, problem: Problem, order: int, first_edges: float = 1.0
     """
     inside = np.ones(values.shape, bool) if problem.mask is None else problem.mask
     u1, u2 = problem.noisy * problem.spacing
-    across, up = _imbalance(values, u1, inside, order), _imbalance(values.T, u2.T, inside.T, order)
+    across = _imbalance(values, u1, inside, order)
+    up = _imbalance(values.T, u2.T, inside.T, order)
     across[0] *= first_edges
     up[0] *= first_edges
     residual = across + up.T
@@ -84,7 +85,8 @@ def fault(method: Method, values: Array, problem: Problem) -> str | None:
             offset = np.nanmax(abs(values - centred(values, problem.mask)))
             if offset > allowed * np.nanstd(problem.truth):
                 return f"the answer's mean is {offset:.2g}, not zero"
-        defects, first_edges = [], 0.5 if method.name == "sor-plain" else 1.0
+        defects = []
+        first_edges = 0.5 if method.name == "sor-plain" else 1.0
         for order in (2, 4) if method.name in (*PEERS, "sor-plain") else (4, 2):
             defects.append(defect(values, problem, order, first_edges))
             if defects[-1] <= allowed:

@@ -29,7 +29,8 @@ def _source(u1: Array, u2: Array) -> Array:
     """Minus the divergence by the trapezoid rule, in units of half a pixel."""
     source = np.empty(u1.shape)
     np.subtract(u1[:, :-2], u1[:, 2:], out=source[:, 1:-1])
-    source[:, 0], source[:, -1] = -(u1[:, 0] + u1[:, 1]), u1[:, -2] + u1[:, -1]
+    source[:, 0] = -(u1[:, 0] + u1[:, 1])
+    source[:, -1] = u1[:, -2] + u1[:, -1]
     source[1:-1] += u2[:-2]
     source[1:-1] -= u2[2:]
     source[0] -= u2[0] + u2[1]
@@ -73,10 +74,12 @@ def _sparse_system(shape: Shape, spacing: float, mask: Mask | None) -> tuple[Any
     count = int(inside.sum())
     pixels = sparse.eye_array(count, format="csr")
     index = inside.cumsum().reshape(shape) - 1
-    laplacian, sources = 0, []
+    laplacian = 0
+    sources = []
     for ok, at in ((inside, index), (inside.T, index.T)):
         edges = ok[:, :-1] & ok[:, 1:]
-        start, end = pixels[at[:, :-1][edges]], pixels[at[:, 1:][edges]]
+        start = pixels[at[:, :-1][edges]]
+        end = pixels[at[:, 1:][edges]]
         laplacian += (end - start).T @ (end - start)
         sources.append(((end - start).T @ (end + start) * (spacing / 2)).tocsr())
 
@@ -93,7 +96,8 @@ def _sparse_system(shape: Shape, spacing: float, mask: Mask | None) -> tuple[Any
         return centred(values, mask)
 
     matrix = sparse.csr_matrix(laplacian)
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    matrix.indices = matrix.indices.astype(np.int32)
+    matrix.indptr = matrix.indptr.astype(np.int32)
     return matrix, source, as_map
 
 

@@ -12,7 +12,9 @@ FIELDS = ("square", "disc", "L", "holes", "islands")
 CLUMPS = ((0.42, 0.47, 0.07, 0.45), (0.66, 0.62, 0.05, 0.30), (0.31, 0.74, 0.045, 0.20))
 
 # The noise of 70 galaxies per square arcminute over 10', with sigma = 0.3, smoothed over 0.5'.
-_GALAXIES, _SIGMA, _SMOOTHING = 7000, 0.3, 0.05
+_GALAXIES = 7000
+_SIGMA = 0.3
+_SMOOTHING = 0.05
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,8 @@ def model(
 ) -> tuple[Array, Array]:
     """Return K = ln(1 - kappa) and its gradient."""
     shape = np.broadcast_shapes(x.shape, y.shape)
-    kappa, slope = np.zeros(shape), np.zeros((2, *shape))
+    kappa = np.zeros(shape)
+    slope = np.zeros((2, *shape))
     for x0, y0, core, kappa0 in clumps:
         q = ((x - x0) ** 2 + (y - y0) ** 2) / core**2
         falling = kappa0 / ((1 + q) * np.sqrt(1 + q))

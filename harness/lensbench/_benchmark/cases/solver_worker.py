@@ -103,7 +103,8 @@ def values_of(answer: Any) -> Array:
 class SolverWorker:
     def __init__(self, watch: Stopwatch = stopwatch, seed: int | None = None) -> None:
         self._chance = random.Random(seed)  # unseeded in use: each process must differ
-        self._watch, self._ledger = watch, Ledger()
+        self._watch = watch
+        self._ledger = Ledger()
         self._factories: dict[Method, Factory] = {}
         self._cases: dict[Hashable, _Case] = {}
 
@@ -136,11 +137,13 @@ class SolverWorker:
         made: list[Any] = []
         factory = self._factories[task.method]
         setup = self._watch(lambda: made.append(_set_up(factory, task)), 1).own
-        solve, u = made.pop(), task.u.astype(task.method.options.get("dtype", float))
+        solve = made.pop()
+        u = task.u.astype(task.method.options.get("dtype", float))
 
         first = self._timed(solve, u, 1).own if thorough else None
         seconds = self._watch(lambda: made.append(solve(*u)), 1).own
-        values, iterations = values_of(made[0]), getattr(made[0], "iterations", None)
+        values = values_of(made[0])
+        iterations = getattr(made[0], "iterations", None)
         if not np.array_equal(u, task.u.astype(u.dtype, copy=False)):
             raise RuntimeError("the solver wrote to its input")
         first = first or seconds
@@ -182,7 +185,8 @@ class SolverWorker:
         NumPy's allocations are traced exactly. A library that allocates for itself shows only in
         the resident size, which is used where it is far larger.
         """
-        u, process = task.u.astype(task.method.options.get("dtype", float)), psutil.Process()
+        u = task.u.astype(task.method.options.get("dtype", float))
+        process = psutil.Process()
         before = process.memory_info().rss
         tracemalloc.start()
         try:

@@ -8,7 +8,8 @@ PAPER_SECONDS = {121: 2.942, 122: 0.232, PAPER_N: 1.0}  # as printed; the last i
 
 
 def prime_factors(n: int) -> list[int]:
-    factors, prime = [], 2
+    factors = []
+    prime = 2
     while prime * prime <= n:
         while n % prime == 0:
             factors.append(prime)

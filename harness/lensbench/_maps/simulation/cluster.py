@@ -23,8 +23,10 @@ class Cluster:
         """Return kappa and the complex shear gamma."""
         kappa, first, second = np.zeros((3, *np.broadcast_shapes(np.shape(x), np.shape(y))))
         for x0, y0, core, kappa0 in self.components:
-            dx, dy = x - x0, y - y0
-            xx, yy = dx * dx, dy * dy
+            dx = x - x0
+            dy = y - y0
+            xx = dx * dx
+            yy = dy * dy
             softened = xx + yy + core**2
             falling = kappa0 * core / 2 / (softened * np.sqrt(softened))
             kappa += falling * (softened + core**2)

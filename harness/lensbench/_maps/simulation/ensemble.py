@@ -39,7 +39,8 @@ class Moments:
 
     def merged(self, other: "Moments") -> "Moments":
         """The update of Chan, Golub & LeVeque (1979)."""
-        count, gap = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        gap = other.mean - self.mean
         squares = self.squares + other.squares + gap**2 * (self.count * other.count / count)
         return Moments(count, self.mean + gap * (other.count / count), squares)
 
@@ -50,7 +51,9 @@ def run_batch(scene: Scene, first: int, stop: int) -> Moments:
     # The page faults would take over a third of the time.
     np.empty(_LARGE_BLOCK, np.uint8)
     origin = scene.reconstruct(scene.observe(first))
-    total, squares, count = np.zeros(origin.shape), np.zeros(origin.shape), stop - first
+    total = np.zeros(origin.shape)
+    squares = np.zeros(origin.shape)
+    count = stop - first
     for index in range(first + 1, stop):
         kappa = scene.reconstruct(scene.observe(index))
         kappa -= origin

@@ -74,7 +74,9 @@ def finish_ensemble(
     progress: Progress,
     clock: Callable[[], float] = time.monotonic,
 ) -> Moments:
-    smoothed, wcs, saved_at = scene.smoothed_kappa(), scene.setup.frame.wcs(), -math.inf
+    smoothed = scene.smoothed_kappa()
+    wcs = scene.setup.frame.wcs()
+    saved_at = -math.inf
     folder.mkdir(parents=True, exist_ok=True)
     for later in accumulate(scene, done, realisations, engine):
         done = later

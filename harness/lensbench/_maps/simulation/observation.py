@@ -124,7 +124,8 @@ class Scene:
 
     def observe(self, index: int = 0) -> Galaxies:
         """Each index has its own stream of random numbers, wherever and whenever it is run."""
-        setup, rng = self.setup, np.random.default_rng([self.setup.seed, index])
+        setup = self.setup
+        rng = np.random.default_rng([self.setup.seed, index])
         count = round(setup.density * setup.field**2)
         x, y = rng.uniform(-setup.field / 2, setup.field / 2, (2, count))
         # exp(-|e|^2 / sigma^2), cut off at |e| = 1.
@@ -134,8 +135,10 @@ class Scene:
         return Galaxies(x, y, lensed(source, gamma * (1 / (1 - kappa))))
 
     def shear(self, galaxies: Galaxies) -> tuple[Array, Array]:
-        setup, e = self.setup, galaxies.ellipticity
-        x, y = galaxies.x + setup.field / 2, galaxies.y + setup.field / 2
+        setup = self.setup
+        e = galaxies.ellipticity
+        x = galaxies.x + setup.field / 2
+        y = galaxies.y + setup.field / 2
         shear = lensmass.shear_from_galaxies(
             x, y, e.real, e.imag, (setup.size,) * 2, smoothing=setup.smoothing, spacing=setup.pixel
         )

@@ -39,7 +39,8 @@ def simulate(setup: Setup) -> Simulation:
     scene = Scene.of(setup)
     galaxies = scene.observe()
     u = lensmass.u_from_shear(*scene.shear(galaxies))
-    direct, relaxed = lensmass.solve(*u, "dct-paper"), lensmass.solve(*u, "sor-plain")
+    direct = lensmass.solve(*u, "dct-paper")
+    relaxed = lensmass.solve(*u, "sor-plain")
 
     def kappa(log: Array) -> Array:
         remainder: Array = np.exp(log)
@@ -63,7 +64,8 @@ def ring(values: Array, depth: int) -> float:
 
 
 def summary(result: Simulation) -> Table:
-    scene, setup = result.scene, result.scene.setup
+    scene = result.scene
+    setup = result.scene.setup
     scale, critical = distances(setup.z_lens, setup.z_source)
     side = scale * setup.field
     error = inner(result.kappa - scene.smoothed_kappa())
@@ -83,7 +85,8 @@ def summary(result: Simulation) -> Table:
 def _write_catalogue(result: Simulation, path: Path) -> None:
     from astropy.io import fits
 
-    setup, galaxies = result.scene.setup, result.galaxies
+    setup = result.scene.setup
+    galaxies = result.galaxies
     pixels = ((each + setup.field / 2) / setup.pixel - 0.5 for each in (galaxies.x, galaxies.y))
     ra, dec = setup.frame.wcs().pixel_to_world_values(*pixels)
     turns = np.ones(len(ra), complex)
@@ -121,7 +124,9 @@ def save(result: Simulation, folder: Path) -> None:
     from lensbench._maps.writers.panels import show_map
     from lensbench._output import style
 
-    scene, setup, truth = result.scene, result.scene.setup, result.scene.kappa()
+    scene = result.scene
+    setup = result.scene.setup
+    truth = result.scene.kappa()
     catalogue, maps, *pictures = (folder / name for name in FILES)
     _write_catalogue(result, catalogue)
     images = {"KAPPA": result.kappa, "TRUE": truth, "SMOOTHED": scene.smoothed_kappa()}
