@@ -16,9 +16,10 @@ def run(session, *arguments):
 
 @nox.session
 def lint(session):
-    """Check the style of all code."""
+    """Check the style of all code, and the layers of the source."""
     run(session, "ruff", "check", ".")
     run(session, "ruff", "format", "--check", ".")
+    session.run(str(Path(sys.executable).with_name("lint-imports")), "--no-cache")
 
 
 @nox.session
@@ -31,6 +32,18 @@ def types(session):
 def tests(session):
     """Run the tests. None depends on a clock."""
     run(session, "pytest", *(session.posargs or ["--numprocesses", "auto"]))
+
+
+@nox.session
+def quick(session):
+    """Run the tests that start no process and compile little, for everyday use."""
+    run(session, "pytest", "--numprocesses", "auto", "-m", "not slow", *session.posargs)
+
+
+@nox.session
+def reference(session):
+    """Write docs/reference.md from the docstrings."""
+    session.run(sys.executable, "docs/make_reference.py")
 
 
 @nox.session

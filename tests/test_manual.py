@@ -1,13 +1,98 @@
 """The manual's examples, run as they are printed."""
 
+import doctest
+import inspect
+import json
 import re
+import runpy
+import shutil
 from pathlib import Path
 
+import numpy as np
+import pytest
+
+import lensbench
+import lensmass
+
 ROOT = Path(__file__).parents[1]
+REFERENCE = runpy.run_path(str(ROOT / "docs/make_reference.py"))
+PUBLIC = {name: getattr(package, name) for package, name in REFERENCE["public_names"]()}
 
 
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.slow
 def test_the_tutorial(cli, python):
-    cells = re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
-    assert "Use N = " in python("\n".join(cells))
+    assert "Use N = " in python("\n".join(python_blocks("docs/tutorial.md")))
     assert "mirrored" in Path("my-run.svg").read_text()
     assert cli("report", "my-run").status == 0
+
+
+def test_the_library_s_page():
+    names = {}
+    exec("\n".join(python_blocks("docs/library.md")), names)
+    truth = names["y"] * np.sin(names["x"])
+    np.testing.assert_allclose(names["K"], truth - truth.mean(), atol=1e-8)
+
+
+def test_the_reference_page_is_up_to_date():
+    assert REFERENCE["PAGE"].read_text("utf-8") == REFERENCE["page"](), "run: nox -s reference"
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstring_names_every_parameter(name):
+    thing = PUBLIC[name]
+    described = set(re.findall(r"\w+", inspect.getdoc(thing).partition("Examples\n---")[0]))
+    assert ">>>" in thing.__doc__
+    if inspect.isfunction(thing):
+        assert set(inspect.signature(thing).parameters) <= described
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    from lensbench._maps.simulation import observation, simulation
+
+    folder = tmp_path_factory.mktemp("cluster")
+    simulation.save(simulation.simulate(observation.Setup()), folder)
+    return folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstring_s_example(name, request, cli):
+    text = inspect.getdoc(PUBLIC[name])
+    if "cluster/" in text:
+        shutil.copytree(request.getfixturevalue("cluster"), "cluster")
+    if "results/reference" in text:
+        shutil.copytree(ROOT / "results/reference", "results/reference")
+    if name == "check":
+        project = request.getfixturevalue("suite")
+        Path("tests/benchmarks").mkdir()
+        Path("tests/test_speed.py").rename("tests/benchmarks/test_speed.py")
+        project.commit()
+    names = {"np": np, "lensmass": lensmass, "lensbench": lensbench}
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, None)
+    assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed == 0
+
+
+@pytest.mark.slow
+def test_a_solver_added_by_the_recipe_is_checked_by_the_gate(cli):
+    """The gate's own library lacks it, and it takes no mask."""
+    solver, line = python_blocks("CONTRIBUTING.md")
+    for side in ("old", "new"):
+        library = Path(side, "solvers/lensmass")
+        shutil.copytree(Path(lensmass.__file__).parent, library)
+        (library / "_methods/cosines.py").write_text(solver)
+        registry = library / "_methods/registry.py"
+        registry.write_text(
+            registry.read_text().replace("_METHODS = {\n", f"_METHODS = {{\n{line}")
+        )
+    source = Path("new/solvers/lensmass/_methods/cosines.py")
+    source.write_text(solver.replace("out[:] = ", "out[:] = 1.001 * "))
+    result = cli("check", "--base", "old", "--head", "new", "--only", "cosines*", "--json")
+    (case,) = json.loads(result.out)["cases"]
+    # Head's small error fails the strict rule of the order that was declared, and base passes it.
+    assert (case["case"], case["verdict"], case["at_fault"]) == ("cosines N=128", "wrong", "head")
+    assert case["base"]["rms_error"] < 1e-6

@@ -2,11 +2,30 @@
 
 
 class TooLargeError(ValueError):
-    """The grid needs more memory than there is. Raised before any of it is taken."""
+    """The grid needs more memory than there is. Raised before any of it is taken.
+
+    Examples
+    --------
+    >>> try:
+    ...     lensmass.plan("kernel", (2000, 2000))
+    ... except lensmass.TooLargeError:
+    ...     print("too large")
+    too large
+    """
 
 
 class ConvergenceError(ValueError, RuntimeError):
-    """An iteration did not reach ``tol`` within ``max_iterations``."""
+    """An iteration did not reach ``tol`` within ``max_iterations``.
+
+    Examples
+    --------
+    >>> y, x = np.indices((32, 32)) + 0.5
+    >>> try:
+    ...     lensmass.solve(y, x, "sor", max_iterations=2)
+    ... except lensmass.ConvergenceError:
+    ...     print("not yet")
+    not yet
+    """
 
 
 def not_converged(method: str, iterations: int, residual: float, tol: float) -> ConvergenceError:

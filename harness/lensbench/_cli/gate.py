@@ -45,7 +45,7 @@ Build = Annotated[
 Isolate = Annotated[
     bool | None, _switch("isolate", "Give each side the dependencies that it declares.")
 ]
-MaxPairs = Annotated[int | None, count("Pairs of processes before giving up. Default: 64.", 6)]
+MaxPairs = Annotated[int | None, count("Pairs of processes before giving up. Default: 96.", 6)]
 MaxTime = Annotated[str | None, text("TIME", "Stop after this long, and print what is known.")]
 Timeout = Annotated[
     str | None, text("TIME", "For any one import, set-up, call or test. Default: 2min.")

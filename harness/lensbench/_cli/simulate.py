@@ -49,9 +49,16 @@ def simulate(
     from lensbench._output.tables import show
 
     given = _given(
-        field=field, density=density, sigma=sigma, z_lens=z_lens, z_source=z_source, mass=mass,
-        smoothing=smoothing, size=size, seed=seed,
-    )  # fmt: skip
+        field=field,
+        density=density,
+        sigma=sigma,
+        z_lens=z_lens,
+        z_source=z_source,
+        mass=mass,
+        smoothing=smoothing,
+        size=size,
+        seed=seed,
+    )
     setup = Setup(**given)
     folder = output_folder(out, "simulation")
     paths = [folder / name for name in simulation.FILES]
@@ -92,19 +99,24 @@ def ensemble(
     if workers and scheduler:
         raise ValueError("--workers is for local processes. With --scheduler, leave it out.")
     given = _given(
-        field=field, density=density, sigma=sigma, z_lens=z_lens, z_source=z_source, mass=mass,
-        smoothing=smoothing, size=size, seed=seed,
-    )  # fmt: skip
+        field=field,
+        density=density,
+        sigma=sigma,
+        z_lens=z_lens,
+        z_source=z_source,
+        mass=mass,
+        smoothing=smoothing,
+        size=size,
+        seed=seed,
+    )
     folder = output_folder(out, "ensemble", resume)
     setup, wanted, done = ensemble_files.open_ensemble(
         folder, given, realisations, resume, overwrite
     )
     scene = Scene.of(setup)
-    place = (
-        engines.dask_engine(scheduler)
-        if scheduler
-        else engines.local_engine(workers or usable_cores())
-    )
+    place = engines.local_engine(workers or usable_cores())
+    if scheduler:
+        place = engines.dask_engine(scheduler)
     try:
         with resumable(folder), place as engine, progress() as report:
             done = ensemble_files.finish_ensemble(scene, done, wanted, engine, folder, report)
@@ -146,8 +158,10 @@ def paper(
     require_free(paths, overwrite or (resume and (folder / "sweep.json").exists()))
     if saved is None:
         settings = default_settings(quick)
-        further = {"sizes": (*settings.sizes, 338, PAPER_N), "budget_seconds": 1.0}
-        given = further | {"plain_reach": PAPER_N} if quick else {}
+        given: dict[str, Any] = {}
+        if quick:  # the claim of a speed-up needs the rival at the paper's own sizes
+            sizes = (*settings.sizes, 338, PAPER_N)
+            given = {"sizes": sizes, "budget_seconds": 1.0, "plain_reach": PAPER_N}
         run = measured(folder, settings, given, resume, overwrite)
     else:
         run = read_square_run(saved)

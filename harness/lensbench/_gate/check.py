@@ -87,8 +87,8 @@ def check(
 
     Examples
     --------
-    >>> result = lensbench.check("main", pytest="tests/benchmarks")  # doctest: +SKIP
-    >>> [finding.case for finding in result.cases if finding.verdict != "pass"]  # doctest: +SKIP
+    >>> result = lensbench.check("main", pytest="tests/benchmarks")
+    >>> [finding.case for finding in result.cases if finding.verdict != "pass"]
     []
     """
     given = given_options(

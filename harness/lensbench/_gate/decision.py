@@ -14,7 +14,7 @@ from .student import t_quantile
 
 State = Literal["open", "pass", "regression", "unclear"]
 
-LOOKS = (6, 9, 13, 19, 28, 42, 64)  # the numbers of pairs at which the evidence is judged
+LOOKS = (6, 9, 13, 19, 28, 42, 64, 96)  # the numbers of pairs at which the evidence is judged
 MOST_PAIRS = LOOKS[-1]
 _PASS_RISK = 0.012  # that a case at its limit passes
 _ALARM_RISK = 0.01  # that any case at its limit is called a regression

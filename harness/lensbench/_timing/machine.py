@@ -7,6 +7,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 
 _LIBRARIES = ("lensbench", "numpy", "scipy", "numba", "pyfftw", "ducc0", "pyamg", "cvxopt")
@@ -14,7 +15,10 @@ _LIBRARIES = ("lensbench", "numpy", "scipy", "numba", "pyfftw", "ducc0", "pyamg"
 
 @dataclass(frozen=True)
 class Machine:
-    """``fingerprint`` tells two machines of one model apart, and is a salted hash."""
+    """``fingerprint`` tells two machines of one model apart, and is a salted hash.
+
+    ``fft`` names the library whose transforms the paper's direct method uses there.
+    """
 
     processor: str = "unknown"
     cores: int = 0
@@ -23,6 +27,7 @@ class Machine:
     python: str = "unknown"
     libraries: dict[str, str] = field(default_factory=dict)
     fingerprint: str = ""
+    fft: str = ""
 
     def __str__(self) -> str:
         return f"{self.processor}, {self.cores} cores, {self.memory_gb} GB, {self.system}"
@@ -62,4 +67,5 @@ def this_machine() -> Machine:
         python=platform.python_version(),
         libraries=libraries,
         fingerprint=digest[:8],
+        fft="FFTW" if "pyfftw" in libraries and find_spec("pyfftw") else "SciPy",
     )

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._problem.inputs import Array
 from .._runtime.compiled import inlined
+from .._types import Array
 from .butterflies import WIDTH, across_lanes, butterfly
 from .simd import aligned_zeros, row_of, shifted
 
@@ -31,7 +31,9 @@ def _radices(cells: int) -> list[int]:
             cells //= radix
     if cells == 2 and radices.count(4) > 1:
         return [*radices[1:], 8]
-    return radices + [2] * (cells == 2)
+    if cells == 2:
+        radices.append(2)
+    return radices
 
 
 def _turns(numerators: Any, denominator: int) -> Any:
@@ -40,7 +42,11 @@ def _turns(numerators: Any, denominator: int) -> Any:
 
 @lru_cache(16)
 def _tables(length: int, dtype: np.dtype[Any]) -> tuple[NDArray[np.intp], Array]:
-    """The last pass's places and then the radices; its twiddles and then those of the others."""
+    """Return the steps and the twiddles. There are only two arrays, since each argument costs time.
+
+    The steps are the digit-reversed places that the last pass reads, and then the radices. The
+    twiddles are those of the last pass, and then those of the others in their order.
+    """
     span = length // WIDTH
     radices = _radices(length // WIDTH)
     turns = _turns(np.arange(span).reshape(-1, 1, WIDTH) * np.arange(1, WIDTH)[:, None], length)
@@ -99,6 +105,7 @@ def transform(
     rows: Array, count: int, scratch: Array, steps: NDArray[np.intp], twiddles: Array
 ) -> None:
     """Replace each of the first ``count`` rows with its forward FFT."""
+    # A butterfly takes its source, target and twiddles, each as a pointer, a stride and a gap.
     z = row_of(scratch, 0)
     length = len(scratch) // 2
     quarter = length // 4
@@ -108,17 +115,20 @@ def transform(
         row = row_of(rows, index)
         turn = row_of(twiddles, 6 * quarter)
         stride = 2 * quarter
+        # The first pass, of radix 4, also moves the row into the scratch row.
         for j in range(groups):
             source = shifted(row, WIDTH * j)
             target = shifted(z, _CELL * j)
             _first((source, quarter, gap), (target, stride, WIDTH), (turn, 2, 1))
             turn = shifted(turn, 6)
+        # The other passes work in place. Their radices follow the places in ``steps``.
         for level in range(groups + 1, len(steps) - 1):
             stride //= steps[level]
             _middle(steps[level], z, 2 * length, stride, turn)
             turn = shifted(turn, stride // WIDTH * (steps[level] - 1))
         if groups > 1:
             _final(steps[-1], z, 2 * length)
+        # The last pass combines the lanes, and moves the result back in its natural order.
         for j in range(groups):
             source = shifted(z, steps[j])
             target = shifted(row, WIDTH * j)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._problem.inputs import Array
+from .._types import Array
 from . import sweeps
 from .simd import LANES
 

@@ -12,8 +12,8 @@ Multiplying each cosine by a gain is a convolution of the jumps and their mirror
 
 import numpy as np
 
-from .._problem.inputs import Array
 from .._runtime.compiled import compiled
+from .._types import Array
 from .modes import mode_order
 
 _MOST_DIRECT_ROWS = 600  # up to here, a plain sum is quicker than two calls of an FFT

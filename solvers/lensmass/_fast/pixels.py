@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._problem.inputs import Array
 from .._runtime.compiled import compiled, inlined
+from .._types import Array
 from .fourier import GAP
 from .schedule import ROW_A, ROW_B, STEP, Pairs
 from .simd import LANES, load, load_halves, prefetch, row_of, shuffle, splat, store, store_halves
@@ -100,6 +100,7 @@ def load_pair(
                     prefetch(row_of(u1, row + 2 * step), i)
                     prefetch(row_of(u2, row + 4 * step), i)
             _pack(z, length, i, _divergence(a, i, far, near), _divergence(b, i, far, near))
+    # The first two pixels, and those that the vectors did not reach, have stencils of their own.
     for count in range(2 + width - stop):
         i = count if count < 2 else stop + count - 2
         k = row_of(indices, height + i)

@@ -18,8 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.inputs import Array
 from .._runtime.compiled import compiled
+from .._types import Array
 from . import fourier, modes, pixels, sweeps
 from .lengths import padded_length
 from .padding import Cut, cut_vectors

@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
-from .._problem.inputs import Array
+from .._types import Array
 
 LANES = 8
 _FUSED = ("contract",)

@@ -2,94 +2,117 @@
 
 Pairs and blocks are as in `schedule`; the recurrences and the order of the modes are in `modes`.
 
-A row of M modes is a *split row* ``(head, tail, n)``: its first n entries are at ``head`` and
-the rest at ``tail``. The spectrum's heads are the rows of the result itself, which saves a
-stream through memory, and its tails hold what padding adds. The pivots' heads are each row's
-own, and they share one tail, the limit.
+The spectrum is kept in the rows of the result itself, which saves a stream through memory.
+Elimination turns f into y, and substitution turns y into x, with the pivots p.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._problem.inputs import Array
 from .._runtime.compiled import compiled, inlined
+from .._types import Array
 from .fourier import GAP
 from .schedule import DEPTH, HALF, PIVOTS_A, PIVOTS_B, PIVOTS_END, ROW_A, ROW_B, STEP, Pairs
 from .simd import LANES, lane_sum, load, prefetch, row_of, shifted, shuffle, splat, store
 
-# The rows of ``tables``. Each half has a CARRY and a SPARE of its own to write to.
-LIMIT, TWIDDLES, INVERSE_TWIDDLES, TOP_PIVOTS, BOTTOM_PIVOTS, COUPLING, DIPOLE, WINDOW = range(8)
+# The rows of ``tables``, each with one entry for each mode.
+LIMIT = 0  # of the pivots, far from the edge
+TWIDDLES = 1  # cosines and then sines, from a complex FFT to two cosine transforms
+INVERSE_TWIDDLES = 2
+TOP_PIVOTS = 3  # this and the next two solve the middle rows
+BOTTOM_PIVOTS = 4
+COUPLING = 5
+DIPOLE = 6  # this and the next are from `padding.cut_vectors`
+WINDOW = 7
 ZEROS = 8
 ONES = 9
-CARRY = 10
-SPARE = 12
+CARRY = 10  # the row that was last substituted. Each half has one
+SPARE = 12  # where a missing row b is written. Each half has one
 TABLE_ROWS = 14
 
 _reversed = shuffle(range(7, -1, -1), range(15, 7, -1))
 
 
-@inlined
-def _at(row: Any, k: int) -> Any:
-    """The pointer through which entry k of a split row is reached."""
-    return row[0] if k < row[2] else row[1]
+class _SplitRow(NamedTuple):
+    """Two pointers. Entries before ``split`` are reached through ``head``, the rest by ``tail``.
+
+    A spectrum's tail holds what padding adds. The pivots of all rows share one tail, their limit.
+    """
+
+    head: Any
+    tail: Any
+    split: Any
+
+
+class _PairRows(NamedTuple):
+    """The spectra of rows a and b, and their pivots. Row a is the nearer to the edge."""
+
+    a: _SplitRow
+    b: _SplitRow
+    pivots_a: _SplitRow
+    pivots_b: _SplitRow
+    inwards: int  # from an entry to the same one of the next pair
 
 
 @inlined
-def _get(row: Any, k: int) -> Any:
+def _at(row: _SplitRow, k: int) -> Any:
+    """The pointer through which entry k is reached."""
+    return row.head if k < row.split else row.tail
+
+
+@inlined
+def _get(row: _SplitRow, k: int) -> Any:
     return load(_at(row, k), k)
 
 
 @inlined
-def _spectrum(out: Array, tails: Array, row: int) -> Any:
-    n = out.shape[1] // LANES * LANES
-    return row_of(out, row), shifted(row_of(tails, row), -n), n
+def _spectrum(out: Array, tails: Array, row: int) -> _SplitRow:
+    split = out.shape[1] // LANES * LANES
+    return _SplitRow(row_of(out, row), shifted(row_of(tails, row), -split), split)
 
 
 @inlined
-def _whole(tables: Array, name: int) -> Any:
-    return row_of(tables, name), row_of(tables, name), np.intp(0)
+def _whole(tables: Array, name: int) -> _SplitRow:
+    return _SplitRow(row_of(tables, name), row_of(tables, name), np.intp(0))
 
 
 @inlined
-def _rows(out: Array, tails: Array, heads: Array, tables: Array, pair: Any, spare: Any) -> Any:
-    """A pair's two spectra and their pivots. A missing row b is ``spare``, with pivots of 1."""
+def _rows(
+    out: Array, tails: Array, heads: Array, tables: Array, pair: Any, spare: Any
+) -> _PairRows:
+    """If the pair has no row b, the table ``spare`` stands in for it, with pivots of 1."""
     limit = row_of(tables, LIMIT)
-    p_a = row_of(heads, pair[PIVOTS_A]), limit, pair[PIVOTS_B] - pair[PIVOTS_A]
+    a = _spectrum(out, tails, pair[ROW_A])
+    pivots_a = _SplitRow(row_of(heads, pair[PIVOTS_A]), limit, pair[PIVOTS_B] - pair[PIVOTS_A])
     b = _whole(tables, spare)
-    p_b = _whole(tables, ONES)
+    pivots_b = _whole(tables, ONES)
     if pair[ROW_B] != pair[ROW_A]:
         b = _spectrum(out, tails, pair[ROW_B])
-        p_b = row_of(heads, pair[PIVOTS_B]), limit, pair[PIVOTS_END] - pair[PIVOTS_B]
-    return _spectrum(out, tails, pair[ROW_A]), b, p_a, p_b
+        pivots_b = _SplitRow(
+            row_of(heads, pair[PIVOTS_B]), limit, pair[PIVOTS_END] - pair[PIVOTS_B]
+        )
+    return _PairRows(a, b, pivots_a, pivots_b, 2 * pair[STEP] * out.shape[1])
 
 
 @inlined
-def _eliminate(rows: Any, k: int, f_a: Any, f_b: Any) -> None:
-    before, a, b, p_a, p_b, ahead = rows
-    prefetch(a[0], k + ahead)
-    prefetch(b[0], k + ahead)
-    y = _get(p_a, k) * (f_a + _get(before, k))
-    store(_at(a, k), k, y)
-    store(_at(b, k), k, _get(p_b, k) * (f_b + y))
+def _eliminate(rows: _PairRows, before: _SplitRow, k: int, f_a: Any, f_b: Any) -> None:
+    prefetch(rows.a.head, k + rows.inwards)
+    prefetch(rows.b.head, k + rows.inwards)
+    y_a = _get(rows.pivots_a, k) * (f_a + _get(before, k))
+    store(_at(rows.a, k), k, y_a)
+    store(_at(rows.b, k), k, _get(rows.pivots_b, k) * (f_b + y_a))
 
 
 @inlined
-def _substitute(rows: Any, k: int) -> Any:
-    carry, a, b, p_a, p_b, ahead = rows
-    prefetch(a[0], k + ahead)
-    prefetch(b[0], k + ahead)
-    x_b = _get(b, k) + _get(p_b, k) * load(carry, k)
-    x_a = _get(a, k) + _get(p_a, k) * x_b
+def _substitute(rows: _PairRows, carry: Any, k: int) -> Any:
+    """If ZEROS stands in for row b, it passes the carry on unchanged."""
+    prefetch(rows.a.head, k - rows.inwards)
+    prefetch(rows.b.head, k - rows.inwards)
+    x_b = _get(rows.b, k) + _get(rows.pivots_b, k) * load(carry, k)
+    x_a = _get(rows.a, k) + _get(rows.pivots_a, k) * x_b
     store(carry, k, x_a)
     return x_a, x_b
-
-
-@inlined
-def _outward_rows(out: Array, tails: Array, heads: Array, tables: Array, pair: Any) -> Any:
-    """What `_substitute` needs. A missing row b passes the carry on unchanged."""
-    a, b, p_a, p_b = _rows(out, tails, heads, tables, pair, np.intp(ZEROS))
-    return row_of(tables, CARRY + pair[HALF]), a, b, p_a, p_b, -2 * pair[STEP] * out.shape[1]
 
 
 @inlined
@@ -105,13 +128,13 @@ def eliminate(
         before = _whole(tables, ZEROS)
         if pair[DEPTH]:
             before = _spectrum(out, tails, pair[ROW_A] - pair[STEP])
-        a, b, p_a, p_b = _rows(out, tails, heads, tables, pair, SPARE + pair[HALF])
-        rows = before, a, b, p_a, p_b, 2 * pair[STEP] * out.shape[1]
+        rows = _rows(out, tails, heads, tables, pair, SPARE + pair[HALF])
 
+        # z is the FFT of a + ib. Its sum with its mirror image gives a's, and their gap gives b's.
         z = row_of(transformed, index)
         iz = shifted(z, length + GAP)
-        z[length] = z[0]
-        iz[length] = iz[0]  # frequency M is frequency 0
+        z[length] = z[0]  # frequency M is frequency 0
+        iz[length] = iz[0]
         for k in range(0, middle, LANES):
             mirror = length - k - LANES + 1
             re = load(z, k)
@@ -123,14 +146,14 @@ def eliminate(
             gap_im = im - mirror_im
             c = load(twiddles, k)
             s = load(twiddles, middle + k)
-            _eliminate(rows, k, c * sum_re + s * gap_im, c * sum_im - s * gap_re)
-            _eliminate(rows, middle + k, s * sum_re - c * gap_im, s * sum_im + c * gap_re)
+            _eliminate(rows, before, k, c * sum_re + s * gap_im, c * sum_im - s * gap_re)
+            _eliminate(rows, before, middle + k, s * sum_re - c * gap_im, s * sum_im + c * gap_re)
 
         # Mode M/2 is its own mirror. It takes the place of mode M, which is zero.
         k = middle
-        y = _at(p_a, k)[k] * (z[k] * np.sqrt(0.5) + _at(before, k)[k])
-        _at(a, k)[k] = y
-        _at(b, k)[k] = _at(p_b, k)[k] * (iz[k] * np.sqrt(0.5) + y)
+        y_a = _at(rows.pivots_a, k)[k] * (z[k] * np.sqrt(0.5) + _at(before, k)[k])
+        _at(rows.a, k)[k] = y_a
+        _at(rows.b, k)[k] = _at(rows.pivots_b, k)[k] * (iz[k] * np.sqrt(0.5) + y_a)
 
 
 @compiled
@@ -152,7 +175,8 @@ def join(out: Array, tails: Array, tables: Array, top_rows: int, means: Array) -
     rows = out.shape[0]
     total = 0.0  # what mode 0 would sum to if both carries were zero
     for row in range(rows):
-        total += (row + 1 if row < top_rows else rows - row) * _at(_spectrum(out, tails, row), 0)[0]
+        rows_outwards = row + 1 if row < top_rows else rows - row  # which each get this one's y
+        total += rows_outwards * _at(_spectrum(out, tails, row), 0)[0]
     for row in range(len(means)):
         total += means[row]
     into_top[0] = -(total + (rows - top_rows) * _at(a, 0)[0]) / rows
@@ -171,12 +195,14 @@ def substitute(
     middle = length // 2
     twiddles = row_of(tables, INVERSE_TWIDDLES)
     for index in range(len(block) - 1, -1, -1):
-        rows = _outward_rows(out, tails, heads, tables, row_of(block, index))
+        pair = row_of(block, index)
+        rows = _rows(out, tails, heads, tables, pair, np.intp(ZEROS))
+        carry = row_of(tables, CARRY + pair[HALF])
         z = row_of(packed, index)
         iz = shifted(z, length + GAP)
         for k in range(0, middle, LANES):
-            a, b = _substitute(rows, k)
-            a_high, b_high = _substitute(rows, middle + k)
+            a, b = _substitute(rows, carry, k)
+            a_high, b_high = _substitute(rows, carry, middle + k)
             c = load(twiddles, k)
             s = load(twiddles, middle + k)
             a_re = c * a + s * a_high
@@ -209,10 +235,11 @@ def probe_cut(
     window = row_of(tables, WINDOW)
     for index in range(len(pairs) - 1, -1, -1):
         pair = row_of(pairs, index)
-        rows = _outward_rows(out, tails, heads, tables, pair)
+        rows = _rows(out, tails, heads, tables, pair, np.intp(ZEROS))
+        carry = row_of(tables, CARRY + pair[HALF])
         jump_a = jump_b = mean_a = mean_b = load(row_of(tables, ZEROS), 0)
         for k in range(0, tables.shape[1], LANES):
-            a, b = _substitute(rows, k)
+            a, b = _substitute(rows, carry, k)
             jump_a = jump_a + load(dipole, k) * a
             jump_b = jump_b + load(dipole, k) * b
             mean_a = mean_a + load(window, k) * a
@@ -230,18 +257,17 @@ def add_dipoles(
     """Eliminate a layer of dipoles on the cut inwards, and add it to the spectrum."""
     for index in range(len(pairs)):
         pair = row_of(pairs, index)
-        a, b, p_a, p_b = _rows(out, tails, heads, tables, pair, SPARE + pair[HALF])
+        rows = _rows(out, tails, heads, tables, pair, SPARE + pair[HALF])
         carry = row_of(tables, CARRY + pair[HALF])
-        ahead = 2 * pair[STEP] * out.shape[1]
         before = carry if pair[DEPTH] else row_of(tables, ZEROS)
         dipole = row_of(tables, DIPOLE)
-        s_a = splat(strengths[pair[ROW_A]])
-        s_b = splat(strengths[pair[ROW_B]])
+        strength_a = splat(strengths[pair[ROW_A]])
+        strength_b = splat(strengths[pair[ROW_B]])
         for k in range(0, tables.shape[1], LANES):
-            prefetch(a[0], k + ahead)
-            prefetch(b[0], k + ahead)
-            added_a = _get(p_a, k) * (s_a * load(dipole, k) + load(before, k))
-            added_b = _get(p_b, k) * (s_b * load(dipole, k) + added_a)
+            prefetch(rows.a.head, k + rows.inwards)
+            prefetch(rows.b.head, k + rows.inwards)
+            added_a = _get(rows.pivots_a, k) * (strength_a * load(dipole, k) + load(before, k))
+            added_b = _get(rows.pivots_b, k) * (strength_b * load(dipole, k) + added_a)
             store(carry, k, added_b)
-            store(_at(a, k), k, _get(a, k) + added_a)
-            store(_at(b, k), k, _get(b, k) + added_b)
+            store(_at(rows.a, k), k, _get(rows.a, k) + added_a)
+            store(_at(rows.b, k), k, _get(rows.b, k) + added_b)

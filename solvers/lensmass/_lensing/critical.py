@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._problem.inputs import Array, Mask, field_pair, require_finite
+from .._problem.inputs import field_pair, require_finite
+from .._types import Array, Mask
 
 NEARLY_CRITICAL = 0.9
 _REMEDY = "Pass mask=lensmass.subcritical(g1, g2) to leave out the critical curves' insides"
@@ -16,6 +17,27 @@ def subcritical(g1: ArrayLike, g2: ArrayLike) -> Mask:
 
     It leaves out pixels that are not finite, those with |g| >= 1, and whatever the latter
     enclose: deep inside a critical curve |g| falls below 1 again, but kappa is above 1.
+
+    Parameters
+    ----------
+    g1, g2
+        The reduced shear, as ``[y, x]``.
+
+    Returns
+    -------
+    ndarray of bool
+
+    Raises
+    ------
+    ValueError
+        If they are not two maps of one shape.
+
+    Examples
+    --------
+    >>> g = np.zeros((8, 8))
+    >>> g[4, 4] = 1.5
+    >>> int(lensmass.subcritical(g, g).sum())
+    63
     """
     a, b = field_pair(("g1", "g2"), g1, g2)
     if a.ndim != 2:

@@ -11,8 +11,8 @@ from numpy.polynomial import chebyshev
 
 from .._fast.schedule import ROW_A, ROW_B, Pairs
 from .._fast.simd import LANES, lane_sum, load, maximum, row_of, splat, store
-from .._problem.inputs import Array
 from .._runtime.compiled import compiled, inlined
+from .._types import Array
 
 # Taylor's series, economised to degree 11: within 3e-16 of exp from -1/2 to 1/2.
 _SERIES = chebyshev.poly2cheb([0.5**n / math.factorial(n) for n in range(20)])
@@ -46,7 +46,8 @@ def _row_to_kappa(k: Any, width: int) -> float:
     while 4 * scale**2 * bound > 1 and squarings <= _MOST_SQUARINGS:
         squarings = squarings + 1
         scale = scale / 2
-    whole *= squarings <= _MOST_SQUARINGS
+    if squarings > _MOST_SQUARINGS:  # K is so large that the plain loop below takes it all
+        whole = 0
     for i in range(0, whole, LANES):
         remainder = _near_zero(load(k, i) * splat(scale))
         for _ in range(squarings):

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._problem.grid import make_grid
-from .._problem.inputs import Array, Mask, Spacing, positive_number, real_array, whole_number
+from .._problem.inputs import positive_number, real_array, whole_number
 from .._problem.wrappers import pure_number, require_one_unit
 from .._runtime.memory import require_memory
+from .._types import Array, Mask, Spacing
 
 _MAX_OFFSET = 1.5  # of the galaxies' centroid from a pixel, in window widths
 _MAX_DISTANCE = 2.0  # their rms distance from it, which also sees a gap with galaxies on both sides
@@ -17,11 +18,24 @@ _MAX_DISTANCE = 2.0  # their rms distance from it, which also sees a gap with ga
 
 @dataclass(frozen=True)
 class ShearMap:
-    """Smoothed reduced shear, NaN outside ``mask``.
+    """What `shear_from_galaxies` returns.
 
-    ``galaxies`` is the number under each pixel's window, each counted by the window's height:
-    2 pi smoothing^2 times their density. ``sums`` has the window's sums of w, w g1 and w g2 at
-    every pixel, masked or not, with the largest weight scaled to 1.
+    Attributes
+    ----------
+    g1, g2, mask
+        The smoothed reduced shear, which is NaN outside the mask.
+    galaxies
+        The number under each pixel's window, each counted by the window's height. That is
+        2 pi smoothing^2 times their density.
+    sums
+        The window's sums of w, w g1 and w g2 at every pixel, masked or not, with the largest
+        weight scaled to 1.
+
+    Examples
+    --------
+    >>> x, y = np.random.default_rng(0).uniform(0, 16, (2, 2000))
+    >>> lensmass.shear_from_galaxies(x, y, 0 * x, 0 * x, (16, 16), smoothing=2).sums.shape
+    (3, 16, 16)
     """
 
     g1: Array

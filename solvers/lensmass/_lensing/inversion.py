@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from .._methods.registry import Request
-from .._problem.inputs import Array, Mask, real_array
+from .._problem.inputs import real_array
 from .._problem.regions import Regions
 from .._runtime.compiled import compiled
+from .._types import Array, Mask
 from .critical import NEARLY_CRITICAL, require_weak
 from .exponential import block_to_kappa, scale_remainder, to_kappa
 from .kaiser import KaiserField
@@ -19,23 +20,29 @@ _WEAK = 0.999 * NEARLY_CRITICAL**2  # below this |g|^2 there is nothing to repor
 def checked_field(field: KaiserField, g1: Array, g2: Array, mask: Mask | None, depth: int) -> Array:
     """Return u1 and u2 for one field or a stack. ``depth`` is as for `require_weak`."""
     u = np.empty((2, *g1.shape))
-    shape = (-1, *g1.shape[-2:])
-    stacks = [each.reshape(shape) for each in (g1, g2, *u)]
+    fields = list(zip(*map(_as_stack, (g1, g2, u[0], u[1])), strict=True))
     inside = np.empty(0, bool) if mask is None else mask.ravel()
-    if any(_doubts(a.ravel(), b.ravel(), inside) for a, b in zip(*stacks[:2], strict=True)):
-        require_weak(g1, g2, mask, depth + 1)
-    for each in zip(*stacks, strict=True):
-        field.fill(*each)
+    if any(_count_suspects(first.ravel(), second.ravel(), inside) for first, second, *_ in fields):
+        require_weak(g1, g2, mask, depth + 1)  # which is slower, and says what is wrong
+    for arrays in fields:
+        field.fill(*arrays)
     return u
 
 
+def _as_stack(values: Array) -> Array:
+    return values.reshape(-1, *values.shape[-2:])
+
+
 @compiled
-def _doubts(g1: Array, g2: Array, mask: Mask) -> int:
+def _count_suspects(g1: Array, g2: Array, mask: Mask) -> int:
     """Count the pixels that are not clearly weak inside the mask, and those critical outside."""
     count = 0
     for i in range(len(g1)):
         squared = g1[i] ** 2 + g2[i] ** 2
-        count += squared >= _WEAK if mask.size and not mask[i] else not squared < _WEAK
+        if mask.size and not mask[i]:
+            count += squared >= _WEAK
+        else:
+            count += not squared < _WEAK  # NaN counts here
     return count
 
 
@@ -55,33 +62,38 @@ class Inversion:
         return self._solver._bytes_held() + self._field.nbytes
 
     def kappa(self, g1: Array, g2: Array, mean: float | None) -> Array:
-        _, options, grid = self._request
-        shape = (-1, *grid.shape)
-        kappa: Array
-        if self._stream and (g1.ndim == 2 or options.threads == 1):
-            kappa = np.empty(g1.shape)
-            doubtful = False
-            for a, b, out in zip(*(each.reshape(shape) for each in (g1, g2, kappa)), strict=True):
-                poisson, stencils = self._stream
-                finish = partial(block_to_kappa, out, self._sums)
-                poisson.solve(*self._field.streamed(a, b, stencils), out, finish)
-                weak = self._field.largest_streamed() < _WEAK and math.isfinite(out[0, 0])
-                if not (weak or doubtful):
-                    require_weak(g1, g2, None, 3)
-                    doubtful = True
-                self._fix_sheet(
-                    out, self._sums.sum() if math.isfinite(out[0, 0]) else math.inf, mean
-                )
-            return kappa
-        u = checked_field(self._field, g1, g2, grid.mask, 3)
-        kappa = self._solver._solution(*(real_array("u", each, options.dtype) for each in u)).values
-        kappa = kappa.astype(float, copy=False)
-        for out in kappa.reshape(shape):
+        is_threaded_stack = g1.ndim == 3 and self._request.options.threads > 1
+        if self._stream and not is_threaded_stack:
+            return self._streamed(g1, g2, mean)
+        return self._in_steps(g1, g2, mean)
+
+    def _streamed(self, g1: Array, g2: Array, mean: float | None) -> Array:
+        """Form u, solve and take the exponential in blocks of rows that stay in cache."""
+        poisson, stencils = self._stream
+        kappa = np.empty(g1.shape)
+        is_checked = False
+        for first, second, out in zip(*map(_as_stack, (g1, g2, kappa)), strict=True):
+            finish = partial(block_to_kappa, out, self._sums)
+            poisson.solve(*self._field.streamed(first, second, stencils), out, finish)
+            is_finite = math.isfinite(out[0, 0])  # any NaN reaches every pixel
+            if not is_checked and not (is_finite and self._field.largest_streamed() < _WEAK):
+                require_weak(g1, g2, None, depth=4)
+                is_checked = True
+            self._fix_sheet(out, self._sums.sum() if is_finite else math.inf, mean)
+        return kappa
+
+    def _in_steps(self, g1: Array, g2: Array, mean: float | None) -> Array:
+        mask = self._request.grid.mask
+        dtype = self._request.options.dtype
+        u1, u2 = checked_field(self._field, g1, g2, mask, depth=4)
+        solution = self._solver._solution(real_array("u", u1, dtype), real_array("u", u2, dtype))
+        kappa = solution.values.astype(float, copy=False)
+        for out in _as_stack(kappa):
             remainder = to_kappa(out)
-            self._fix_sheet(
-                out, remainder if grid.mask is None else -np.fmin.reduce(out, None), mean
-            )
-        return kappa.astype(options.dtype, copy=False)
+            if mask is not None:  # the sum is NaN
+                remainder = -np.fmin.reduce(out, None)
+            self._fix_sheet(out, remainder, mean)
+        return kappa.astype(dtype, copy=False)
 
     def _fix_sheet(self, kappa: Array, remainder: float, mean: float | None) -> None:
         """``remainder`` is the sum of 1 - kappa or, with a mask, about its largest."""
@@ -89,8 +101,11 @@ class Inversion:
             raise ValueError(
                 "g1 and g2 give a kappa that overflows. Mask the pixels with |g| near 1."
             )
-        if mean is not None and self._regions is None:
+        if mean is None:
+            return
+        if self._regions is None:
             scale_remainder(kappa.ravel(), (1 - mean) * kappa.size / remainder)
-        elif mean is not None and self._regions is not None:
-            factors = (1 - mean) / (1 - self._regions.means(kappa))
-            self._regions.adjust(kappa, 1 / factors - 1, factors, np.nan)
+            return
+        # 1 - factor (1 - kappa) is (kappa + 1 / factor - 1) factor.
+        factors = (1 - mean) / (1 - self._regions.means(kappa))
+        self._regions.adjust(kappa, 1 / factors - 1, factors, np.nan)

@@ -21,10 +21,27 @@ from .._problem.differences import (
 )
 from .._problem.discrete import rule_sum
 from .._problem.grid import Grid
-from .._problem.inputs import Array
 from .._runtime.compiled import compiled, inlined
+from .._types import Array, Mask
 
 _RING = 8  # rows of u that are kept when streaming: a power of two; a pair of rows needs six
+
+
+def _uneven_pixels(mask: Mask) -> Any:
+    """List the pixels whose derivatives are not centred.
+
+    Each line has the pixel, and then for x and for y the pixel at which its derivative is taken
+    and the rule there.
+    """
+    axes = [derivative_rules(mask, axis) for axis in (1, 0)]
+    is_centred = np.logical_and(*(rules == CENTRED_DERIVATIVE for rules, _, _ in axes))
+    pixels = np.flatnonzero(mask & ~is_centred)
+    columns: list[Any] = [pixels]
+    for rules, lacking, lenders in axes:
+        taken_at = pixels.copy()
+        taken_at[np.searchsorted(pixels, lacking)] = lenders
+        columns += [taken_at, rules.ravel()[taken_at]]
+    return np.column_stack(columns)
 
 
 class KaiserField:
@@ -40,15 +57,7 @@ class KaiserField:
         self._largest = np.zeros((2, LANES))  # |g|^2 in each half and lane
         self.nbytes = grid.nbytes + self._rings.nbytes + 2 * self._slopes[0].nbytes
         if grid.mask is not None:
-            axes = [derivative_rules(grid.mask, axis) for axis in (1, 0)]
-            uneven = (axes[0][0] != CENTRED_DERIVATIVE) | (axes[1][0] != CENTRED_DERIVATIVE)
-            pixels = np.flatnonzero(grid.mask & uneven)
-            columns: list[Any] = [pixels]
-            for rules, lacking, lenders in axes:
-                taken_at = pixels.copy()
-                taken_at[np.searchsorted(pixels, lacking)] = lenders
-                columns += [taken_at, rules.ravel()[taken_at]]
-            self._uneven = np.column_stack(columns)
+            self._uneven = _uneven_pixels(grid.mask)
             self.nbytes += self._uneven.nbytes
 
     def fill(self, g1: Array, g2: Array, u1: Array, u2: Array) -> None:
@@ -152,6 +161,7 @@ def _form_row(g1: Array, g2: Array, slopes: Any, row: int, u1: Any, u2: Any, lar
             store(u2, i, across)
             most = maximum(squared, most)
         store(largest, 0, most)
+    # Two pixels at each end have one-sided stencils. A row too short for a vector is all done here.
     for count in range(4 if last >= 2 else width):
         i = count if count < 2 or last < 2 else width - 4 + count
         k = row_of(indices, height + i)
@@ -184,12 +194,12 @@ def _form_uneven(
 ) -> None:
     for index in range(len(uneven)):
         pixel, at_x, rule_x, at_y, rule_y = uneven[index]
-        first = (
-            rule_sum(g1, at_x, rule_x, table, 1) / dx + rule_sum(g2, at_y, rule_y, table, nx) / dy
-        )
-        second = (
-            rule_sum(g2, at_x, rule_x, table, 1) / dx - rule_sum(g1, at_y, rule_y, table, nx) / dy
-        )
+        g1_x = rule_sum(g1, at_x, rule_x, table, 1) / dx
+        g2_x = rule_sum(g2, at_x, rule_x, table, 1) / dx
+        g1_y = rule_sum(g1, at_y, rule_y, table, nx) / dy
+        g2_y = rule_sum(g2, at_y, rule_y, table, nx) / dy
+        first = g1_x + g2_y
+        second = g2_x - g1_y
         u1[pixel], u2[pixel], _ = _kaiser(g1[pixel], g2[pixel], first, second, 1.0)
 
 

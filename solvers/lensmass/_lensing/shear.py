@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from .._methods.registry import checked_request, solve
 from .._problem.grid import Grid, make_grid
-from .._problem.inputs import Array, Spacing, field_pair
+from .._problem.inputs import field_pair
 from .._runtime import recent
+from .._types import Array, Spacing
 
 
 def _kaiser_field(g1: Array, g2: Array, grid: Grid) -> Array:
@@ -29,7 +30,32 @@ def _kaiser_field(g1: Array, g2: Array, grid: Grid) -> Array:
 def u_from_shear(
     g1: ArrayLike, g2: ArrayLike, spacing: Spacing = 1.0, mask: ArrayLike | None = None
 ) -> tuple[Array, Array]:
-    """Return u = grad ln(1 - kappa) from the reduced shear (Kaiser 1995); NaN outside the mask."""
+    """Return u = grad ln(1 - kappa) from the reduced shear (Kaiser 1995).
+
+    Parameters
+    ----------
+    g1, g2
+        The reduced shear, as ``[y, x]`` or as a stack ``[field, y, x]``.
+    spacing, mask
+        As for `plan`.
+
+    Returns
+    -------
+    u1, u2 : ndarray
+        They are NaN outside the mask.
+
+    Raises
+    ------
+    ValueError
+        Where |g| reaches 1 inside the mask. See `subcritical`.
+
+    Examples
+    --------
+    >>> g = np.full((16, 16), 0.1)  # a uniform shear, which no mass inside the field makes
+    >>> u1, u2 = lensmass.u_from_shear(g, g)
+    >>> bool(np.allclose(u1, 0))
+    True
+    """
     a, b = field_pair(("g1", "g2"), g1, g2)
     u = _kaiser_field(a, b, grid := make_grid(a.shape[-2:], spacing, mask))
     if grid.mask is not None:
@@ -59,10 +85,21 @@ def kappa_from_shear(
     method, spacing, mask, weights, **options
         As for `solve`, which also says what is kept for the next call.
 
+    Returns
+    -------
+    ndarray
+        kappa, which is NaN outside the mask.
+
     Raises
     ------
     ValueError
         Where |g| reaches 1 inside the mask. See `subcritical`.
+
+    Examples
+    --------
+    >>> g = np.full((16, 16), 0.1)  # a uniform shear, which no mass inside the field makes
+    >>> bool(np.allclose(lensmass.kappa_from_shear(g, g, mean_kappa=0.2), 0.2))
+    True
     """
     if mean_kappa is not None and not (isinstance(mean_kappa, Real) and -np.inf < mean_kappa < 1):
         raise ValueError(f"mean_kappa must be a finite number below 1, not {mean_kappa!r}.")
@@ -87,6 +124,28 @@ def b_mode_from_shear(
 
     It is the potential of u - grad K turned by a right angle. Turning u itself would leak the
     lens in through the field's edge. The sign is that of Kaiser and Squires' kappa_B.
+
+    Parameters
+    ----------
+    g1, g2
+        The reduced shear, as ``[y, x]`` or as a stack ``[field, y, x]``.
+    spacing, mask, weights
+        As for `plan`.
+
+    Returns
+    -------
+    ndarray
+
+    Raises
+    ------
+    ValueError
+        Where |g| reaches 1 inside the mask. See `subcritical`.
+
+    Examples
+    --------
+    >>> g = np.full((16, 16), 0.1)  # a uniform shear, which no mass inside the field makes
+    >>> bool(np.allclose(lensmass.b_mode_from_shear(g, g), 0))
+    True
     """
     from .._problem.differences import gradient
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from .._fast.simd import LANES, load, row_of, shifted, splat, store
 from .._problem.grid import Grid
-from .._problem.inputs import Array
 from .._runtime.compiled import compiled, inlined
+from .._types import Array
 
 _NODES_PER_WIDTH = 1.5
 _DECAY = 1 / _NODES_PER_WIDTH**2  # each half is exp(-_DECAY d^2), with d in nodes

@@ -8,8 +8,8 @@ import numpy as np
 from .._fast import pixels
 from .._fast.poisson import Poisson
 from .._problem.discrete import DiscreteProblem
-from .._problem.inputs import Array
 from .._runtime.compiled import compiled
+from .._types import Array
 from .restarts import until_converged
 
 

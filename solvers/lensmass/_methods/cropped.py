@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._problem.grid import Grid
-from .._problem.inputs import Array, real_array
+from .._problem.inputs import real_array
 from .._problem.options import Options
+from .._types import Array
 from .interface import Progress, Solution, Solver
 
 

@@ -9,10 +9,10 @@ from .._fast.lengths import cheaper_transposed
 from .._fast.poisson import Poisson
 from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
-from .._problem.inputs import Array
 from .._problem.options import Options
 from .._problem.quadrature import line_stencils
 from .._problem.seams import has_light_seams
+from .._types import Array
 from .conjugate import ConjugateGradients
 from .interface import Progress, Solver
 from .seamed import SeamedSolver
@@ -44,6 +44,7 @@ class DctSolver(Solver):
         if self._transposed:
             grid = Grid(grid.nx, grid.ny, grid.dx, grid.dy, None)
             self._turned = np.empty((3, *grid.shape), options.dtype)
+        # The divergence's stencils: those of the rows, and then those of the columns.
         aspect = (grid.dy / grid.dx) ** 2
         self._poisson = Poisson(grid.shape, aspect, options.dtype, options.threads)
         across, across_weights = line_stencils(grid.ny, options.order)

@@ -8,10 +8,10 @@ its good and bad numbers imply it.
 import numpy as np
 
 from .._problem.grid import Grid
-from .._problem.inputs import Array
 from .._problem.options import Options
-from .._runtime.real_transforms import real_transforms
+from .._types import Array
 from .interface import Progress, Solver
+from .real_transforms import real_transforms
 
 _ODD = -1
 _EVEN = 1

@@ -13,9 +13,9 @@ from .._fast import pixels
 from .._fast.poisson import Poisson
 from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
-from .._problem.inputs import Array
 from .._problem.options import Options
 from .._runtime.compiled import compiled, inlined
+from .._types import Array
 from .interface import Progress, Solver
 from .restarts import until_converged
 

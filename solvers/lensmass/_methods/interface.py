@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._problem.grid import Grid
-from .._problem.inputs import Array, all_finite, field_pair, require_finite
+from .._problem.inputs import all_finite, field_pair, require_finite
 from .._problem.options import Options
 from .._runtime.memory import available_memory, require_memory
+from .._types import Array
 from .stacks import deal
 
 Progress = tuple[int, float] | None
@@ -33,6 +34,12 @@ class Solution:
     iterations, residual
         Sweeps or conjugate-gradient steps, and the relative residual of the normal equations
         that they reached. None for a direct solve. For a stack, the largest over its fields.
+
+    Examples
+    --------
+    >>> y, x = np.indices((32, 32)) + 0.5
+    >>> lensmass.plan("multigrid", x.shape).solve(y, x).residual < 1e-8
+    True
     """
 
     values: Array
@@ -45,6 +52,13 @@ class Solver(ABC):
 
     A solver may be shared between threads; their calls take turns. A copy or a pickle holds
     the arguments of `plan`, and is set up again from them.
+
+    Examples
+    --------
+    >>> y, x = np.indices((32, 32)) + 0.5
+    >>> solver = lensmass.plan("dct", x.shape)
+    >>> solver.solve([y, 2 * y], [x, 2 * x]).values.shape
+    (2, 32, 32)
     """
 
     _OPTIONS: ClassVar[frozenset[str]] = frozenset({"threads", "dtype", "max_memory"})
@@ -82,6 +96,15 @@ class Solver(ABC):
         ----------
         u1, u2
             The components of u along x and y, as ``[y, x]`` or as a stack ``[field, y, x]``.
+
+        Returns
+        -------
+        Solution
+
+        Raises
+        ------
+        ValueError
+            If u has another shape than the plan's, or is not finite inside the mask.
         """
         a, b = field_pair(("u1", "u2"), u1, u2, self._options.dtype)
         if a.shape[-2:] != self._grid.shape:

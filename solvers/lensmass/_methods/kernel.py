@@ -13,12 +13,12 @@ from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
 from .._problem.grid import Grid
-from .._problem.inputs import Array, Mask
 from .._problem.options import Options
 from .._problem.quadrature import EDGE_RULES, edge_rules
 from .._problem.regions import Regions
 from .._problem.seams import warn_if_too_oblong
 from .._runtime.memory import require_memory
+from .._types import Array, Mask
 from .interface import Progress, Solver
 
 _BLAS = ThreadpoolController().select(user_api="blas")

@@ -27,10 +27,10 @@ from .._multigrid.storage import (
 )
 from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
-from .._problem.inputs import Array
 from .._problem.options import Options
 from .._problem.seams import has_light_seams
 from .._runtime.compiled import compiled
+from .._types import Array
 from .gentle import GentleSolver, is_gentle
 from .interface import Progress, Solver
 from .restarts import until_converged
@@ -63,12 +63,14 @@ class MultigridSolver(Solver):
 
         # The iteration's vectors, on the odd nodes.
         self._start, stop = self._exact.table[0, [START, STOP]].tolist()
-        cells, rough = (each.cells[:, self._start : stop] for each in (self._exact, self._cycle))
+        cells = self._exact.cells[:, self._start : stop]
+        rough = self._cycle.cells[:, self._start : stop]
         self._values = cells[VALUE + ODD]
         self._direction = cells[SPARE + ODD]
         self._image = cells[WORK + ODD]
         self._residual = cells[WORK + EVEN]
         self._diagonal = cells[DIAGONAL + ODD]
+        # The cycle's input and output, in its own precision.
         self._given = rough[SOURCE + ODD]
         self._answer = rough[VALUE + ODD]
         # Light pixels hardly count in the residual. So it must also be small over the diagonal.
@@ -115,13 +117,15 @@ class MultigridSolver(Solver):
         for step in range(1, limit + 1):
             v_cycle(self._cycle)
             alignment = _turn(direction, self._answer, residual, image, curvature)
+            # With no source, two sweeps give the direction's effect on the odd nodes.
             relax(self._exact, 0, EVEN, ZERO, SPARE, SPARE)
             relax(self._exact, 0, ODD, ZERO, SPARE, WORK)
             curvature = _multiply(direction, self._diagonal, image)
             if not (alignment > 0 and curvature > 0):  # only rounding is left
                 return step
-            vectors = self._values, residual, self._given, direction, image
-            if self._norm(_advance(alignment / curvature, *vectors)) <= target:
+            length = alignment / curvature
+            squares = _advance(length, self._values, residual, self._given, direction, image)
+            if self._norm(squares) <= target:
                 return step
         return limit
 

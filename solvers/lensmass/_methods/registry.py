@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from .._problem.grid import Grid, make_grid
-from .._problem.inputs import Array, Spacing, field_pair
+from .._problem.inputs import field_pair
 from .._problem.options import Options, checked_dtype, make_options
 from .._runtime import recent
+from .._types import Array, Spacing
 from .cropped import Cropped
 from .interface import Solver
 from .traits import Traits
@@ -171,10 +172,21 @@ def plan(
         (float64 or float32), ``max_memory`` (bytes) and, for ``dct-paper``, ``planning``
         (``"measure"`` or ``"estimate"``).
 
+    Returns
+    -------
+    Solver
+
     Raises
     ------
     ValueError
         For a bad argument; `TooLargeError` if the grid would not fit in memory.
+
+    Examples
+    --------
+    >>> y, x = np.indices((32, 32)) + 0.5
+    >>> solver = lensmass.plan(None, x.shape, mask=np.hypot(x - 16, y - 16) < 15)
+    >>> bool(np.isnan(solver.solve(y, x).values[0, 0]))
+    True
     """
     grid = make_grid(shape, spacing, mask, weights)
     return checked_request(method, grid, options, "measure").solver()
@@ -189,9 +201,33 @@ def solve(
     weights: ArrayLike | None = None,
     **options: Any,
 ) -> Array:
-    """Return K, with no long planning. The arguments are those of `plan`.
+    """Return the K whose gradient is nearest to u, with no long planning.
 
     The 16 most recent plans are kept for the next call, up to 256 MB in all.
+
+    Parameters
+    ----------
+    u1, u2
+        The components of u along x and y, as ``[y, x]`` or as a stack ``[field, y, x]``.
+    method, spacing, mask, weights, **options
+        As for `plan`.
+
+    Returns
+    -------
+    ndarray
+        K, with zero mean in each connected region and NaN outside the mask.
+
+    Raises
+    ------
+    ValueError
+        For a bad argument. `TooLargeError` and `ConvergenceError` are kinds of it.
+
+    Examples
+    --------
+    >>> y, x = np.indices((32, 32)) + 0.5
+    >>> K = lensmass.solve(y, x)  # u is the gradient of xy
+    >>> bool(np.allclose(K, x * y - np.mean(x * y)))
+    True
     """
     a, b = field_pair(("u1", "u2"), u1, u2, checked_dtype(options.get("dtype", float)))
     request = checked_request(method, make_grid(a.shape[-2:], spacing, mask, weights), options)

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 from .._errors import not_converged
-from .._problem.inputs import Array
 from .._problem.options import Options
+from .._types import Array
 
 _FEWEST_SWEEPS = 4  # between two tests of the residual
 _MOST_UPDATES = 5e8  # of pixels between two tests, so that Ctrl-C is heard

@@ -16,9 +16,9 @@ import numpy as np
 from .._multigrid.elimination import apply_inverse, elimination_order, factorise
 from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
-from .._problem.inputs import Array
 from .._problem.options import Options
 from .._runtime.compiled import compiled_as_written
+from .._types import Array
 from .interface import Progress, Solver
 from .restarts import until_converged
 

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._problem.grid import Grid, make_grid, single_field
-from .._problem.inputs import Array, Spacing, real_array, require_finite, whole_number
+from .._problem.inputs import real_array, require_finite, whole_number
 from .._problem.options import checked_order
 from .._runtime.memory import require_memory
+from .._types import Array, Spacing
 
 Modes = int | tuple[int, int] | None
 
@@ -29,6 +30,12 @@ class Expansion:
         K, with zero mean in each connected region.
     misfit
         S = 1/2 integral |grad K - u|^2.
+
+    Examples
+    --------
+    >>> u1, u2 = np.ones((32, 32)), np.zeros((32, 32))
+    >>> lensmass.cosine_series(u1, u2, modes=4).coefficients.shape
+    (4, 4)
     """
 
     coefficients: Array
@@ -36,17 +43,24 @@ class Expansion:
     misfit: float
 
 
+def _mode_counts(grid: Grid, modes: Modes) -> tuple[int, int]:
+    """Along y and along x."""
+    if modes is None:
+        return grid.shape
+    if np.shape(modes) not in ((), (2,)):
+        raise ValueError(f"modes must be one number or (along y, along x), not {modes!r}.")
+    pair = np.broadcast_to(np.array(modes, dtype=object), 2)
+    along_y, along_x = (whole_number("modes", count, 1) for count in pair)
+    if not np.ndim(modes) and along_x <= max(grid.shape):  # the shorter side holds what it can
+        return min(along_y, grid.ny), min(along_x, grid.nx)
+    if along_y > grid.ny or along_x > grid.nx:
+        raise ValueError(f"modes is {modes!r}, but the grid holds {grid.shape} at most. Use fewer.")
+    return along_y, along_x
+
+
 def _cosines(grid: Grid, modes: Modes) -> tuple[Array, Array, Array]:
     """The wavenumbers along x and y, and the paper's n_ab for a field of any size."""
-    counts = grid.shape if modes is None else modes if np.ndim(modes) else (modes, modes)
-    if np.shape(counts) != (2,):
-        raise ValueError(f"modes must be one number or (along y, along x), not {modes!r}.")
-    my, mx = (whole_number("modes", count, 1) for count in np.array(counts, dtype=object))
-    if modes is not None and not np.ndim(modes) and mx <= max(grid.shape):
-        my = min(my, grid.ny)
-        mx = min(mx, grid.nx)
-    if my > grid.ny or mx > grid.nx:
-        raise ValueError(f"modes is {modes!r}, but the grid holds {grid.shape} at most. Use fewer.")
+    my, mx = _mode_counts(grid, modes)
     height = grid.ny * grid.dy
     width = grid.nx * grid.dx
     kx = np.pi / width * np.arange(mx)
@@ -61,8 +75,30 @@ def cosine_series(
 ) -> Expansion:
     """Expand K in the paper's cosines on a rectangle, whose corner is the origin.
 
-    ``modes`` keeps alpha, beta < modes, or is a pair (along y, along x). By default all are kept.
-    With ``spacing = pi / N`` the coefficients are those of the paper's square of side pi.
+    Parameters
+    ----------
+    u1, u2
+        The components of u along x and y, as ``[y, x]``.
+    spacing
+        As for `plan`. With pi / N, the coefficients are those of the paper's square of side pi.
+    modes
+        Keep alpha, beta < modes, or give a pair (along y, along x). None keeps all.
+
+    Returns
+    -------
+    Expansion
+
+    Raises
+    ------
+    ValueError
+        If u is not finite, or the grid cannot hold so many modes.
+
+    Examples
+    --------
+    >>> u1, u2 = np.ones((32, 32)), np.zeros((32, 32))
+    >>> few, many = (lensmass.cosine_series(u1, u2, modes=n).misfit for n in (2, 8))
+    >>> many < few
+    True
     """
     from scipy import fft
 
@@ -87,7 +123,30 @@ def cosine_series(
 def cosine_basis(
     shape: tuple[int, int], modes: Modes, spacing: Spacing = 1.0
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield the paper's f_ab with its derivatives along x and y. alpha runs fastest; no f_00."""
+    """Yield the paper's functions f_ab, as `direct_method` takes them.
+
+    Parameters
+    ----------
+    shape, spacing
+        As for `plan`.
+    modes
+        Keep alpha, beta < modes, or give a pair (along y, along x). None keeps all.
+
+    Returns
+    -------
+    iterator of (f, df/dx, df/dy)
+        alpha runs fastest, and the constant f_00 is left out.
+
+    Raises
+    ------
+    ValueError
+        If the grid cannot hold so many modes.
+
+    Examples
+    --------
+    >>> len(list(lensmass.cosine_basis((32, 32), 3)))
+    8
+    """
     grid = make_grid(shape, spacing, None)
     kx, ky, norms = _cosines(grid, modes)
     x = (np.arange(grid.nx) + 0.5) * grid.dx
@@ -127,8 +186,31 @@ def direct_method(
 ) -> Expansion:
     """Minimise S over any functions on any mask, by solving the paper's linear system.
 
-    Each item of ``basis`` is an array f, or ``(f, df/dx, df/dy)`` if its gradient is known.
     The system is solved as least squares, so the functions need not be independent.
+
+    Parameters
+    ----------
+    u1, u2
+        The components of u along x and y, as ``[y, x]``.
+    basis
+        Each item is an array f, or ``(f, df/dx, df/dy)`` if its gradient is known.
+    spacing, mask
+        As for `plan`.
+
+    Returns
+    -------
+    Expansion
+
+    Raises
+    ------
+    ValueError
+        If the basis is empty, or a function has the wrong shape or is not finite.
+
+    Examples
+    --------
+    >>> y, x = np.indices((32, 32)) + 0.5
+    >>> lensmass.direct_method(y, x, [x * y]).coefficients.round(6)
+    array([1.])
     """
     from .._problem.regions import Regions
 
@@ -166,7 +248,32 @@ def misfit(
     mask: ArrayLike | None = None,
     order: int = 4,
 ) -> float:
-    """Return S for any map K, in the discrete form that `dct` minimises."""
+    """Return S for any map K, in the discrete form that `dct` minimises.
+
+    Parameters
+    ----------
+    values
+        K, as ``[y, x]``.
+    u1, u2
+        The components of u along x and y, as ``[y, x]``.
+    spacing, mask, order
+        As for `plan`.
+
+    Returns
+    -------
+    float
+
+    Raises
+    ------
+    ValueError
+        If the maps differ in shape, or are not finite inside the mask.
+
+    Examples
+    --------
+    >>> y, x = np.indices((32, 32)) + 0.5
+    >>> round(lensmass.misfit(x * y, y, x), 9)
+    0.0
+    """
     from .._problem.discrete import DiscreteProblem
 
     a, b, grid = single_field(("u1", "u2"), u1, u2, spacing, mask)

@@ -4,7 +4,7 @@ import math
 
 from .._fast.lengths import padded_length
 from .._problem.inputs import whole_number
-from .registry import require_method
+from .registry import require_method, traits
 
 _LARGEST = 10**6
 _AS_GOOD = 1.05  # a size within this factor of the cheapest nearby is kept
@@ -45,19 +45,62 @@ def _work(n: int, method: str) -> float:
         return n * padded_length(n)[1]
     if method == "dct-paper":
         return (2 * n - 1) ** 2 * _paper_cost(2 * n - 1)
-    return float(n ** {"kernel": 4, "sor": 3, "sor-plain": 3}.get(method, 2))
+    return float(n ** traits(method).time_power)
 
 
 def estimated_work(n: int, method: str = "dct") -> float:
     """Return the rule's estimate of a method's time on an n x n grid, in a unit of its own.
 
     Only ratios between nearby sizes, for one method, have a meaning.
+
+    Parameters
+    ----------
+    n
+        The number of pixels along a side.
+    method
+        One of `methods`.
+
+    Returns
+    -------
+    float
+
+    Raises
+    ------
+    ValueError
+        If there is no such method, or n is not a whole number from 2 to a million.
+
+    Examples
+    --------
+    >>> lensmass.estimated_work(121, "dct-paper") > lensmass.estimated_work(122, "dct-paper")
+    True
     """
     return _work(_checked_size(n, method), method)
 
 
 def transform_length(n: int, method: str = "dct") -> int | None:
-    """Return the length that a method transforms along an axis of n pixels, if it has one."""
+    """Return the length that a method transforms along an axis of n pixels, if it has one.
+
+    Parameters
+    ----------
+    n
+        The number of pixels along a side.
+    method
+        One of `methods`.
+
+    Returns
+    -------
+    int or None
+
+    Raises
+    ------
+    ValueError
+        If there is no such method, or n is not a whole number from 2 to a million.
+
+    Examples
+    --------
+    >>> lensmass.transform_length(121, "dct-paper")
+    241
+    """
     n = _checked_size(n, method)
     if method == "dct":
         return padded_length(n)[0]
@@ -69,6 +112,27 @@ def next_fast_size(n: int, method: str = "dct") -> int:
 
     This is a rule, and instant; ``lensbench advise`` measures. It keeps n unless a larger size
     is clearly faster, which for a method with no transform is never.
+
+    Parameters
+    ----------
+    n
+        The number of pixels along a side.
+    method
+        One of `methods`.
+
+    Returns
+    -------
+    int
+
+    Raises
+    ------
+    ValueError
+        If there is no such method, or n is not a whole number from 2 to a million.
+
+    Examples
+    --------
+    >>> lensmass.next_fast_size(121, "dct-paper")
+    122
     """
     n = _checked_size(n, method)
     best = min(range(n, n + n // 10 + 1), key=lambda size: _work(size, method))

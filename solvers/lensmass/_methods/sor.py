@@ -11,10 +11,10 @@ import numpy as np
 from .._fast.simd import LANES, aligned_zeros, load, row_of, shifted, splat, store
 from .._problem.discrete import DiscreteProblem, normalise
 from .._problem.grid import Grid
-from .._problem.inputs import Array
 from .._problem.options import Options
 from .._problem.seams import warn_if_too_oblong
 from .._runtime.compiled import compiled
+from .._types import Array
 from .interface import Progress, Solver
 from .relaxation import converge, omega_for_gap, optimal_omega
 
@@ -104,6 +104,7 @@ def _relax(
     a = splat(aspect)
     keep = splat(1 - omega)
     for done in range(0, sweeps, _WAVE):
+        # A stage is one colour of one sweep. Each works one row behind the stage before it.
         stages = 2 * min(_WAVE, sweeps - done)
         for front in range(rows + stages - 1):
             for stage in range(max(0, front - rows + 1), min(stages, front + 1)):
@@ -114,7 +115,7 @@ def _relax(
                 other = shifted(row_of(values, 1 - colour), start)
                 f = row_of(source, colour)
                 w = row_of(gain, colour)
-                side = 2 * ((j + colour) % 2) - 1
+                side = 2 * ((j + colour) % 2) - 1  # where the second neighbour along x is stored
                 for k in range(LANES, width - LANES, LANES):
                     around = load(f, start + k) + load(other, k - width) + load(other, k + width)
                     around = around + a * (load(other, k) + load(other, k + side))

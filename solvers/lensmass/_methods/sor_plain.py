@@ -13,10 +13,10 @@ import numpy as np
 
 from .._problem.discrete import normalise
 from .._problem.grid import Grid
-from .._problem.inputs import Array
 from .._problem.options import Options
 from .._problem.seams import warn_if_too_oblong
 from .._runtime.compiled import compiled_as_written
+from .._types import Array
 from .interface import Progress, Solver
 from .relaxation import converge, optimal_omega
 

@@ -31,7 +31,11 @@ from .storage import (
 
 @compiled
 def relax(storage: Storage, level: int, colour: int, source: Any, around: Any, out: Any) -> None:
-    """Solve each equation of one colour for its own node. The last three are quantities' rows."""
+    """Solve each equation of one colour for its own node.
+
+    ``source``, ``around`` and ``out`` name quantities in `storage`: the right-hand side, the other
+    colour's values, and where the result goes.
+    """
     cells = storage.cells
     line = row_of(storage.table, level)
     other = 1 - colour
@@ -41,6 +45,7 @@ def relax(storage: Storage, level: int, colour: int, source: Any, around: Any, o
     result = row_of(cells, out + colour)
     east = row_of(cells, EAST + colour)
     north = row_of(cells, NORTH + colour)
+    # The neighbours' places in the other colour's row, from a node's own.
     left = colour - 1
     up = colour + line[HALF_WIDTH]
     down = colour - line[HALF_WIDTH] - 1
@@ -84,20 +89,27 @@ def v_cycle(storage: Storage) -> None:
     cells = storage.cells
     table = storage.table
     last = len(table) - 1
+    # As literals, these would compile `relax` once for each value.
     source = np.intp(SOURCE)
-    value = np.intp(VALUE)  # a literal would compile `relax` again
+    value = np.intp(VALUE)
+
+    # Down. Sweeps 0 to 3 alternate the colours, and sweep 4 only measures the residual.
     for level in range(last + 1):
         line = row_of(table, level)
-        first = int(level == 0)
+        first = int(level == 0)  # with no source, the finest even sweep would give 0
         _start_from_zero(cells, line, first)
         for sweep in range(first + 1, 5):
             relax(storage, level, sweep % 2, source, value, SPARE if sweep == 4 else value)
         if level < last:
             _restrict(storage, line, row_of(table, level + 1))
+
+    # Up. Add each coarse correction, and sweep in the reverse order of colours.
     x = row_of(cells, VALUE + EVEN)
     parents = row_of(storage.parents, 0)
     for level in range(last, -1, -1):
-        for k in range(table[level, START], table[level, STOP] if level < last else 0):
-            x[k] += x[parents[k]]
-        for sweep in range(ODD, 5 if level else 4):
+        if level < last:
+            for k in range(table[level, START], table[level, STOP]):
+                x[k] += x[parents[k]]
+        sweeps = 4 if level else 3  # the finest even values are not wanted
+        for sweep in range(ODD, ODD + sweeps):
             relax(storage, level, sweep % 2, source, value, value)

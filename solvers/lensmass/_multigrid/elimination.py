@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._problem.inputs import Array
 from .._runtime.compiled import compiled, compiled_as_written, inlined
+from .._types import Array
 
 _NONE = -1
 _STRANDS = 4  # each edge is split into so many, which are drawn apart (Gao, Kyng & Spielman 2023)

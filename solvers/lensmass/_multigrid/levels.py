@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._problem.inputs import Array
 from .._runtime.compiled import compiled, inlined
+from .._types import Array
 
 Nodes = NDArray[np.int32]
 

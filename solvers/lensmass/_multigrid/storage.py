@@ -12,14 +12,23 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .._fast.simd import aligned_zeros
-from .._problem.inputs import Array
 from .._runtime.compiled import compiled
+from .._types import Array
 from .levels import Level, Nodes
 
 EVEN = 0
 ODD = 1
-# The rows of ``cells``. GAIN is 1 / DIAGONAL, or 0 at a node with no edge.
-EAST, NORTH, GAIN, DIAGONAL, SOURCE, VALUE, SPARE, ZERO, WORK, ROWS = range(0, 20, 2)
+# The rows of ``cells``. Each quantity has two: one for even nodes, and the next for odd ones.
+EAST = 0  # the weight of the edge to the next node
+NORTH = 2  # and of that to the next row
+GAIN = 4  # 1 / DIAGONAL, or 0 at a node with no edge
+DIAGONAL = 6
+SOURCE = 8
+VALUE = 10
+SPARE = 12
+ZERO = 14  # never written
+WORK = 16
+ROWS = 18
 # The columns of ``table``, which has a line for each level.
 START, STOP, HALF_WIDTH, FIRST_LINK, END_OF_LINKS = range(5)
 _LINE = 16  # entries; a whole number of vectors and of cache lines
@@ -58,9 +67,8 @@ def lay_out(levels: Sequence[tuple[Level, Nodes]], dtype: DTypeLike) -> Storage:
         _fill(level.edges, level.width, level.links, level.strengths, len(parents), start, cells)
         if index + 1 < len(levels):
             even = parents[::2].view(np.uint32)
-            above[start : start + len(even)] = (
-                (even & 1) * length + (even >> 1) + table[index + 1, START]
-            )
+            entries = table[index + 1, START] + (even >> 1)
+            above[start : start + len(even)] = entries + (even & 1) * length  # odd: the next row
     ends = [
         level.links // 2 + int(line[START]) for (level, _), line in zip(levels, table, strict=True)
     ]

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from .._types import Array, Mask
 from .discrete import apply_rules
 from .grid import Grid
-from .inputs import Array, Mask
 from .quadrature import RuleTable
 
 Pixels = NDArray[np.intp]

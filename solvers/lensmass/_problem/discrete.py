@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .._runtime.compiled import compiled, inlined
+from .._types import Array
 from .grid import Grid
-from .inputs import Array
 from .quadrature import CENTRED, EDGE_RULES, RuleTable, edge_rules
 from .regions import Regions
 

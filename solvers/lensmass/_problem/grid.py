@@ -6,16 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .inputs import (
-    Array,
-    Mask,
-    Spacing,
-    field_pair,
-    positive_number,
-    real_array,
-    require_finite,
-    whole_number,
-)
+from .._types import Array, Mask, Spacing
+from .inputs import field_pair, positive_number, real_array, require_finite, whole_number
 from .wrappers import bare
 
 _LIGHTEST = 1e-15  # of the heaviest weight; rounding would hide a lighter pixel's equation

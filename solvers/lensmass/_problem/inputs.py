@@ -2,16 +2,12 @@
 
 import math
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike
 
+from .._types import Array, Mask
 from .wrappers import bare, pure_number, require_one_unit
-
-Array = NDArray[np.floating[Any]]
-Mask = NDArray[np.bool_]
-Spacing = float | tuple[float, float]
 
 
 def whole_number(name: str, value: object, least: int) -> int:

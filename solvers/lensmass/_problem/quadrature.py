@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .inputs import Array, Mask
+from .._types import Array, Mask
 
 NO_EDGE, TRAPEZOID, CENTRED, FIRST_OF_MANY, LAST_OF_MANY, FIRST_OF_THREE, LAST_OF_THREE = range(7)
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._runtime.compiled import compiled, inlined
+from .._types import Array
 from .grid import Grid
-from .inputs import Array
 
 Runs = NDArray[np.intp]
 

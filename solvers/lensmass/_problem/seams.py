@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._runtime.compiled import compiled
+from .._types import Array
 from .grid import Grid
-from .inputs import Array
 
 # An iteration's error is at most about its tolerance times the contrast across a seam.
 _HARMLESS_CONTRAST = 1e3

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from importlib import import_module, machinery, util
 from typing import Any
 
-from .._problem.inputs import Array
+from .._types import Array
 
 _CORE = "pyfftw.pyfftw"
 

@@ -41,5 +41,17 @@ def cache_folder() -> Path:
 
 
 def host() -> Host:
-    """Describe this machine, as it is now."""
+    """Describe this machine, as it is now.
+
+    Returns
+    -------
+    Host
+        With the ``processor``, the ``memory`` in bytes that a job may take, and the
+        ``cache`` folder.
+
+    Examples
+    --------
+    >>> lensmass.host().memory > 0
+    True
+    """
     return Host(processor(), available_memory(), cache_folder())

@@ -37,7 +37,7 @@ def decided(log_ratios, ratio=1.0, cases=1, **options):
 
 
 @pytest.mark.parametrize("noise", [normal, heavy_tailed, with_spells])
-@pytest.mark.parametrize("most_pairs", [24, 64])
+@pytest.mark.parametrize("most_pairs", [24, 96])
 def test_a_case_at_the_limit_seldom_passes_or_fails(noise, most_pairs):
     pairs = noise(random.Random(0), 0.035)
     states = [decided(pairs, LIMIT, most_pairs=most_pairs).state for _ in range(4000)]
@@ -79,7 +79,7 @@ def test_more_cases_need_more_evidence_for_a_regression_only():
     assert pairs(1.1, 1) < pairs(1.1, 1000)
 
 
-@pytest.mark.parametrize("most_pairs", [6, 7, 24, 100])
+@pytest.mark.parametrize("most_pairs", [6, 7, 24, 150])
 def test_the_limit_on_pairs_is_kept(most_pairs):
     trial = decided(itertools.cycle([-0.1, 0.1]), LIMIT, most_pairs=most_pairs)
     assert (trial.state, len(trial.log_ratios)) == ("unclear", most_pairs)

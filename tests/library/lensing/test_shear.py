@@ -16,7 +16,7 @@ def lens(n, kappa0=0.6):
 def test_recovers_a_closed_form(method):
     kappa, g1, g2, _ = lens(40)
     result = lensmass.kappa_from_shear(g1, g2, method, 0.25, mean_kappa=kappa.mean())
-    assert abs(result - kappa).max() < (1e-2 if method == "sor-plain" else 5e-3)  # at order 2
+    assert abs(result - kappa).max() < (5e-3 if lensmass.traits(method).order == 4 else 1e-2)
 
 
 @pytest.mark.parametrize("radius", [np.inf, 4.6])

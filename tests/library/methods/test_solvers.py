@@ -11,14 +11,14 @@ import lensmass
 from truths import centres, least_squares, relative_error, smooth_field
 
 ALL = lensmass.methods()
-DISCRETE = [method for method in ALL if method not in ("dct-paper", "sor-plain")]
+DISCRETE = [method for method in ALL if lensmass.traits(method).order == 4]
 shapes = st.tuples(st.integers(2, 14), st.integers(2, 14))
 spacings = st.tuples(st.floats(0.3, 3), st.floats(0.3, 3))
 seeds = st.integers(0, 2**31)
 
 
 def tolerance(method):
-    return 1e-6 if method.startswith(("sor", "multigrid")) else 1e-10
+    return 1e-10 if method in ("kernel", "dct", "dct-paper") else 1e-6
 
 
 def noise(shape, seed=0):
@@ -54,7 +54,7 @@ def test_the_appendix_example(method):
     n = 32
     h = np.pi / n
     values = lensmass.solve(np.ones((n, n)), np.zeros((n, n)), method, spacing=h)
-    allowed = h / 2 if method == "dct-paper" else tolerance(method)
+    allowed = h / 2 if lensmass.traits(method).order == 1 else tolerance(method)
     assert abs(values - (centres((n, n), (h, h))[0] - np.pi / 2)).max() < allowed
 
 

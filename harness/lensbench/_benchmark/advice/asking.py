@@ -11,8 +11,8 @@ from typing import Any, get_args
 from numpy.typing import ArrayLike
 
 import lensmass
-from lensbench._benchmark.cases.functions import Factory, FunctionLabel, labels_of
-from lensbench._benchmark.cases.methods import Method, require_known
+from lensbench._benchmark.cases.functions import Factory, FunctionLabel
+from lensbench._benchmark.cases.methods import Method, labels_of, require_known
 from lensbench._benchmark.sweep.results import Run, read_run
 from lensbench._output import quantities as parse
 from lensbench._output.errors import names_arguments
@@ -66,11 +66,13 @@ def _labels(method: str | Factory | None, needs: Needs) -> list[str]:
     if method is not None:
         labels = list(labels_of(method))
         for label in labels:
-            if masked and not Method(label).takes_masks:
+            if masked and not Method(label).traits.takes_masks:
                 raise ValueError(f"{label} takes no mask. Choose another --method.")
         return labels
     if needs.has_limits:
-        return [name for name in lensmass.methods() if Method(name).takes_masks or not masked]
+        return [
+            name for name in lensmass.methods() if Method(name).traits.takes_masks or not masked
+        ]
     return ["multigrid" if masked else "dct"]
 
 

@@ -111,6 +111,10 @@ class Model:
         return Method(self.label).name
 
     @cached_property
+    def traits(self) -> lensmass.Traits:
+        return Method(self.label).traits
+
+    @cached_property
     def has_rule(self) -> bool:
         return has_rule(self.label)
 
@@ -120,13 +124,14 @@ class Model:
 
     @cached_property
     def setup(self) -> _Trend:
-        power = 4 if self.name == "kernel" else 1
+        # Set-up is mostly overhead, unless it fills a table that is larger than the grid.
+        power = self.traits.memory_power if self.traits.memory_power > 2 else 1
         known = {shape: cost.setup_seconds for shape, cost in self.costs.items()}
         return _Trend(known, lambda shape: side_of(shape) ** power)
 
     @cached_property
     def memory(self) -> _Trend:
-        power = 4 if self.name == "kernel" else 2
+        power = self.traits.memory_power
         known = {shape: cost.peak_bytes for shape, cost in self.costs.items()}
         return _Trend(known, lambda shape: side_of(shape) ** power)
 
@@ -137,36 +142,38 @@ class Model:
             return ny * nx
         along_y = lensmass.estimated_work(ny, self.name) / ny**2
         along_x = lensmass.estimated_work(nx, self.name) / nx**2
-        per_pixel = {
-            "dct": along_x,
-            "sor": max(along_y, along_x),
-            "sor-plain": max(along_y, along_x),
-            "kernel": math.sqrt(along_y * along_x),
-        }.get(self.name, (along_y + along_x) / 2)
-        return ny * nx * per_pixel
+        if self.traits.memory_power > 2:  # every pixel meets every other
+            return ny * nx * math.sqrt(along_y * along_x)
+        if self.traits.time_power > 2:  # the longer side sets the number of sweeps
+            return ny * nx * max(along_y, along_x)
+        if self._transforms_rows_only:
+            return ny * nx * along_x
+        return ny * nx * (along_y + along_x) / 2
+
+    @property
+    def _transforms_rows_only(self) -> bool:
+        return self.traits.has_log and not self.traits.on_mirror_field
 
     def transform_lengths(self, shape: Shape) -> list[int]:
         """One for each distinct axis that the method transforms."""
         if not self.has_rule:
             return []
-        axes = shape[1:] if self.name == "dct" or shape[0] == shape[1] else shape
+        axes = shape[1:] if self._transforms_rows_only or shape[0] == shape[1] else shape
         lengths = [lensmass.transform_length(n, self.name) for n in axes]
         return [length for length in lengths if length]
 
     def _convergence_order(self, derivatives: Derivatives) -> float:
         """The method's own order, unless its errors fall more slowly, as at a ragged edge."""
-        order = 2.0
-        if self.name == "dct-paper":
-            order = 1.0
-        elif self.name in ("kernel", "sor", "dct", "multigrid") and derivatives == "exact":
-            order = Method(self.label).options.get("order", 4)
+        order = Method(self.label).options.get("order", self.traits.order) if self.has_rule else 2
+        if derivatives != "exact":  # three-point differences are of order 2 themselves
+            order = min(order, 2)
         errors = self.errors[derivatives]
         last = max(errors)
         earlier = max((n for n in errors if n <= last / 2), default=None)
         if earlier is None or last < 100:  # too coarse for any law to hold yet
-            return order
+            return float(order)
         observed = math.log(errors[earlier] / errors[last]) / math.log(last / earlier)
-        return max(observed, 0.1) if observed < order - 0.5 else order
+        return max(observed, 0.1) if observed < order - 0.5 else float(order)
 
     def error(self, shape: Shape, smoothing: float, derivatives: Derivatives) -> Estimate:
         """The largest error in K. It depends on the pixels across a feature, not on N itself."""
@@ -174,7 +181,7 @@ class Model:
         if not errors:
             return Estimate(None, "predicted")
         stretch = smoothing / MODEL_SMOOTHING
-        if self.name == "dct-paper":  # its error is at the edge, and wider features do not help
+        if self.has_rule and self.traits.order == 1:  # at the edge, so wider features do not help
             stretch = min(stretch, 1.0)
         n = max(shape) * stretch
         if shape[0] == shape[1] and n in errors:

@@ -6,20 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Final
 
-from lensbench._benchmark.cases.methods import name_in
+from lensbench._benchmark.cases.methods import declared_traits, name_in
 from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._benchmark.sweep.sizes import SizeClass
 
 TOO_FEW: Final = "too few sizes to tell"
-_THEORY = {
-    "kernel": "4",
-    "sor": "3",
-    "sor-plain": "3",
-    "multigrid": "2",
-    "pyamg": "2",
-    "floor": "2",
-}
-_THEORY |= dict.fromkeys(("dct", "dct-paper", "scipy", "ducc0", "splu"), "2, times log N")
 _SMALL = 30  # below this N, a call is mostly fixed overhead
 _OVERHEADS = 5  # a call counts if it takes at least this many times the overhead
 _WIDEST_INTERVAL = 1.0  # a wider one cannot tell one whole power of N from the next
@@ -70,7 +61,10 @@ class Series:
 
     @property
     def theory(self) -> str:
-        return _THEORY.get(name_in(self.method), "-")
+        traits = declared_traits(name_in(self.method))
+        if traits is None:
+            return "-"
+        return f"{traits.time_power}, times log N" if traits.has_log else str(traits.time_power)
 
 
 def _has_two_branches(run: Run, method: str) -> bool:

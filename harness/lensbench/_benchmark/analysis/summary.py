@@ -32,7 +32,7 @@ def time_table(run: Run) -> Table:
 
 
 def setup_table(run: Run) -> Table:
-    note = "The median over the rounds, so with FFTW's wisdom in the cache."
+    note = "The median over the rounds, so with any of FFTW's measured plans in the cache."
     return _by_size(run, "Set-up", lambda each: duration(each.setup_seconds), note)
 
 
@@ -109,7 +109,8 @@ def _noise_caution(run: Run, timed: list[Measurement]) -> str | None:
     ratios = f", and a typical ratio between methods by {ratio_spread:.0%}" if of_ratios else ""
     return (
         f"The machine was noisy: from round to round a typical time moved by {spread:.0%}{ratios}. "
-        "Sweep again on a quieter machine, or with more --rounds."
+        "The times are medians over the rounds. Two that differ by less than that cannot be told "
+        "apart, and more --rounds would narrow it."
     )
 
 

@@ -6,12 +6,11 @@ import numpy as np
 from scipy import fft
 
 from lensbench._types import Array, Mask
+from lensmass import Traits
 
-from .methods import PEERS, Method
+from .methods import Method
 from .peers import eigenvalues
 from .problems import Problem, centred
-
-_SAME_PROBLEM = ("kernel", "sor", "dct", "multigrid", "sor-plain", *PEERS)
 
 
 @dataclass(frozen=True)
@@ -26,20 +25,27 @@ class Errors:
 
 def _imbalance(values: Array, u: Array, inside: Mask, order: int) -> Array:
     """Along x: the divergence of each edge's integral of u less its difference in K."""
-    u = np.pad(np.where(inside, u, 0), ((0, 0), (2, 2)))
-    ok = np.pad(inside, ((0, 0), (2, 2)))
-    n = values.shape[1] - 1
-    integrals = (u[:, 2:-3] + u[:, 3:-2]) / 2
+    edges = values.shape[1] - 1
+    padded = np.pad(np.where(inside, u, 0), ((0, 0), (2, 2)))
+    integrals = (padded[:, 2:-3] + padded[:, 3:-2]) / 2
     if order == 4:
         # Take off a twelfth of the second difference at the edge, as well as the run gives it.
-        bends = u[:, :-2] - 2 * u[:, 1:-1] + u[:, 2:]
-        known = ok[:, :-2] & ok[:, 1:-1] & ok[:, 2:]
-        far_left, left, right, far_right = (bends[:, i : i + n] for i in range(4))
-        has = [known[:, i : i + n] for i in range(4)]
-        integrals -= np.select(
-            [has[1] & has[2], has[2] & has[3], has[0] & has[1], has[2], has[1]],
-            [left + right, 3 * right - far_right, 3 * left - far_left, 2 * right, 2 * left],
-        ) / 24  # fmt: skip
+        has_data = np.pad(inside, ((0, 0), (2, 2)))
+        bends = padded[:, :-2] - 2 * padded[:, 1:-1] + padded[:, 2:]
+        is_known = has_data[:, :-2] & has_data[:, 1:-1] & has_data[:, 2:]
+        far_left, left, right, far_right = (bends[:, i : i + edges] for i in range(4))
+        has_far_left, has_left, has_right, has_far_right = (
+            is_known[:, i : i + edges] for i in range(4)
+        )
+        best_first = [
+            (has_left & has_right, (left + right) / 2),
+            (has_right & has_far_right, (3 * right - far_right) / 2),
+            (has_left & has_far_left, (3 * left - far_left) / 2),
+            (has_right, right),
+            (has_left, left),
+        ]
+        where, bend = zip(*best_first, strict=True)
+        integrals -= np.select(where, bend) / 12
     excess = np.where(inside[:, :-1] & inside[:, 1:], integrals - np.diff(values), 0)
     return np.diff(excess, prepend=0, append=0)
 
@@ -61,11 +67,24 @@ def defect(values: Array, problem: Problem, order: int, first_edges: float = 1.0
     return float(distance[inside].std() / problem.truth[inside].std())
 
 
-def fault(method: Method, values: Array, problem: Problem) -> str | None:
+def _allowed(method: Method, traits: Traits, values: Array) -> float:
+    """A method of the known discrete problem must match it.
+
+    Any other may discretise in its own way, so it is allowed a first-order error, four times that
+    of the paper's direct method.
+    """
+    if traits.order < 2:
+        return float(2.5 / min(values.shape))
+    rounding = 1e-3 if values.dtype == np.float32 else 1e-6
+    return max(rounding, 100 * float(method.options.get("tol", 0)))
+
+
+def fault(
+    method: Method, values: Array, problem: Problem, traits: Traits | None = None
+) -> str | None:
     """Say what is wrong with an answer for the noisy u, if anything is.
 
-    Methods that solve the known discrete problem must match it. Any other may discretise in its
-    own way, so it is allowed a first-order error, four times that of `dct-paper`.
+    ``traits`` are for a method of another revision, which this one may not have.
     """
     if method.name == "floor":
         return None if np.array_equal(values, problem.noisy.sum(axis=0)) else "not u1 + u2"
@@ -74,20 +93,18 @@ def fault(method: Method, values: Array, problem: Problem) -> str | None:
     inside = np.isfinite(problem.truth)
     if not np.isfinite(values[inside]).all():
         return "the answer has NaN or infinity"
-    options = method.options
-    if method.name in _SAME_PROBLEM:
-        allowed = max(1e-3 if values.dtype == np.float32 else 1e-6, 100 * options.get("tol", 0))
-    else:
-        allowed = 2.5 / min(values.shape)
+    traits = traits or method.traits
+    allowed = _allowed(method, traits, values)
+    first_edges = 0.5 if traits.on_mirror_field and traits.order >= 2 else 1.0
+    likelier_first = (2, 4) if traits.order == 2 else (4, 2)
+    defects = []
     with np.errstate(all="ignore"):
         values = np.where(inside, values, 0).astype(float)
         if not method.is_factory:
             offset = np.nanmax(abs(values - centred(values, problem.mask)))
             if offset > allowed * np.nanstd(problem.truth):
                 return f"the answer's mean is {offset:.2g}, not zero"
-        defects = []
-        first_edges = 0.5 if method.name == "sor-plain" else 1.0
-        for order in (2, 4) if method.name in (*PEERS, "sor-plain") else (4, 2):
+        for order in likelier_first:
             defects.append(defect(values, problem, order, first_edges))
             if defects[-1] <= allowed:
                 return None

@@ -43,12 +43,18 @@ def _name_of(factory: Factory) -> str:
     return plain.strip("-") or "function"
 
 
-def labels_of(methods: str | Factory | Iterable[str | Factory]) -> tuple[str, ...]:
-    """Return a label for each method. A function has its own name, numbered if that is taken."""
+def labelled(
+    methods: str | Factory | Iterable[str | Factory], reserved: Iterable[str]
+) -> tuple[str, ...]:
+    """Return a label for each method. A function has its own name, numbered if that is taken.
+
+    A ``reserved`` name would pass a function off as a built-in method in a saved run.
+    """
     if isinstance(methods, str) or not isinstance(methods, Iterable):
         methods = [methods]
     given = list(methods)
     taken = {method for method in given if isinstance(method, str)}
+    taken.update(reserved)
     labels: list[str] = []
     for method in given:
         if isinstance(method, str):
@@ -62,13 +68,9 @@ def labels_of(methods: str | Factory | Iterable[str | Factory]) -> tuple[str, ..
 
 
 def _free_name(name: str, taken: set[str]) -> str:
-    from .methods import built_in_names
-
-    # A built-in name would pass the function off as that method in a saved run.
-    unavailable = {*taken, *built_in_names()}
     label = name
     number = 1
-    while label in unavailable:
+    while label in taken:
         number += 1
         label = f"{name}-{number}"
     return label

@@ -3,35 +3,40 @@
 import inspect
 import pickle
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from importlib import import_module, util
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from lensbench._timing.failures import AbsentError
 
-from .functions import Factory, FunctionLabel
+from .functions import Factory, FunctionLabel, labelled
+
+if TYPE_CHECKING:  # a worker must not import the library before it is told which one
+    from lensmass import Traits
 
 
 class Peer(NamedTuple):
-    """Another package's way to solve the problem. ``factory`` is its name in `peers`."""
+    """Another package's way to solve the problem. ``factory`` is its name in `peers`.
+
+    ``traits`` are those in which it differs from the defaults of `lensmass.Traits`.
+    """
 
     factory: str
     package: str
-    takes_masks: bool
+    traits: dict[str, Any]
 
 
+_SPARSE = {"order": 2, "takes_masks": True}
 PEERS = {
-    "scipy": Peer("scipy_recipe", "scipy", takes_masks=False),
-    "ducc0": Peer("ducc0_recipe", "ducc0", takes_masks=False),
-    "pyamg": Peer("pyamg_cg", "pyamg", takes_masks=True),
-    "cholmod": Peer("cholmod", "cvxopt", takes_masks=True),
-    "splu": Peer("sparse_lu", "scipy", takes_masks=True),
-    "floor": Peer("floor", "numpy", takes_masks=True),
+    "scipy": Peer("scipy_recipe", "scipy", {"order": 2, "has_log": True}),
+    "ducc0": Peer("ducc0_recipe", "ducc0", {"order": 2, "has_log": True}),
+    "pyamg": Peer("pyamg_cg", "pyamg", _SPARSE),
+    "cholmod": Peer("cholmod", "cvxopt", _SPARSE | {"has_log": True}),
+    "splu": Peer("sparse_lu", "scipy", _SPARSE | {"has_log": True}),
+    "floor": Peer("floor", "numpy", _SPARSE),
 }
-# These solve on the field of the paper's mirror, which is a full rectangle.
-PAPER_FIELD = ("dct-paper", "sor-plain")
 _NAME = re.compile(r"[\w-]+|\w+(\.\w+)*:\w+(\.\w+)*")
 _OPTION = re.compile(r"\w+=.+")
 
@@ -87,10 +92,21 @@ class Method:
         return "lensmass"
 
     @property
-    def takes_masks(self) -> bool:
-        if self.name in PEERS:
-            return PEERS[self.name].takes_masks
-        return self.name not in PAPER_FIELD
+    def traits(self) -> "Traits":
+        """A user's own solver declares nothing. It is offered a mask, and may decline it."""
+        import lensmass
+
+        declared = None if self.is_factory else declared_traits(self.name)
+        return declared or lensmass.Traits(takes_masks=True)
+
+
+def declared_traits(name: str) -> "Traits | None":
+    """Those of a peer or of one of the library's methods."""
+    import lensmass
+
+    if name in PEERS:
+        return lensmass.Traits(**PEERS[name].traits)
+    return lensmass.traits(name) if name in lensmass.methods() else None
 
 
 def name_in(label: str) -> str:
@@ -120,6 +136,11 @@ def built_in_names() -> list[str]:
     import lensmass
 
     return [*lensmass.methods(), *PEERS]
+
+
+def labels_of(methods: str | Factory | Iterable[str | Factory]) -> tuple[str, ...]:
+    """Return a label for each method, whether it is given by name or as a function."""
+    return labelled(methods, reserved=built_in_names())
 
 
 def require_known(labels: Sequence[str]) -> None:

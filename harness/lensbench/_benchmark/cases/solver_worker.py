@@ -4,7 +4,7 @@ import gc
 import random
 import tracemalloc
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import starmap
 from typing import Any
@@ -115,8 +115,12 @@ class SolverWorker:
         """Say which code the loaded methods have run so far."""
         return self._ledger.fingerprints({method.module for method in self._factories})
 
-    def library_methods(self) -> list[str]:
-        return list(load_module("lensmass").methods())
+    def library_methods(self) -> dict[str, dict[str, Any] | None]:
+        """Each with the fields of its traits, unless the library is too old to declare them."""
+        library = load_module("lensmass")
+        if not hasattr(library, "traits"):
+            return dict.fromkeys(library.methods())
+        return {name: asdict(library.traits(name)) for name in library.methods()}
 
     def warm_up(self, task: Task) -> float:
         """Solve once, so that imports and compilation fall in no later timing."""

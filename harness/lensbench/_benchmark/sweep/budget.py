@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from lensbench._benchmark.cases.methods import Method
+from lensbench._benchmark.cases.methods import PEERS, Method
 from lensbench._output.tables import duration, memory
 
 from .results import Settings
@@ -18,13 +18,7 @@ class Growth(NamedTuple):
     memory: float = 2.0
 
 
-_GROWTH = {
-    "kernel": Growth(4.0, 4.0),
-    "sor": Growth(3.0, 2.0),
-    "sor-plain": Growth(3.0, 2.0),
-    "splu": Growth(2.2, 2.2),
-    "cholmod": Growth(2.2, 2.2),
-}
+_FILL_IN = 0.2  # a sparse factorisation grows by this much more than N^2
 
 
 class Cost(NamedTuple):
@@ -50,13 +44,18 @@ def _observed_growth(costs: list[Cost]) -> Growth:
     return Growth(power(earlier.seconds, last.seconds), power(earlier.peak_bytes, last.peak_bytes))
 
 
+def _declared_growth(method: Method) -> Growth:
+    traits = method.traits
+    is_sparse = method.name in PEERS and traits.takes_masks and traits.has_log
+    more = _FILL_IN if is_sparse else 0
+    return Growth(traits.time_power + more, traits.memory_power + more)
+
+
 def over_budget(method: Method, costs: list[Cost], n: int, settings: Settings) -> str | None:
     """Extrapolate from the sizes so far, and give the reason to skip n if there is one."""
     if not costs:
         return None
-    growth = _GROWTH.get(method.name, Growth())
-    if method.is_factory:
-        growth = _observed_growth(costs)
+    growth = _observed_growth(costs) if method.is_factory else _declared_growth(method)
 
     last = costs[-1]
     peak = last.peak_bytes * (n / last.n) ** growth.memory

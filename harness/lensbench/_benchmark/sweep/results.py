@@ -10,7 +10,8 @@ from typing import Annotated, Any, Literal, SupportsInt
 import msgspec
 from msgspec import Meta
 
-from lensbench._benchmark.cases.functions import Factory, labels_of
+from lensbench._benchmark.cases.functions import Factory
+from lensbench._benchmark.cases.methods import labels_of
 from lensbench._output.json_files import Amount, Count, Positive, read_json
 from lensbench._timing.machine import Machine
 

@@ -161,7 +161,7 @@ class MethodRunner:
 
     def _reason_to_skip(self, n: int) -> str | None:
         """Where no size so far is near enough to extrapolate from, climb towards n by doubling."""
-        if self._settings.field != "square" and not self.method.takes_masks:
+        if self._settings.field != "square" and not self.method.traits.takes_masks:
             return "it takes no mask"
         while True:
             probe = 2 * self._costs[-1].n if self._costs else FIRST_PROBE

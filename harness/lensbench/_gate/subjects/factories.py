@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 from lensbench._benchmark.cases import answers
 from lensbench._benchmark.cases.methods import PEERS, Method
@@ -21,13 +21,17 @@ from lensbench._gate.verdicts import Metrics, is_less_accurate, worsened
 from lensbench._output.progress import Progress
 from lensbench._timing.clock import Sample
 from lensbench._timing.failures import Failure
+from lensmass import Traits
 
 from . import PROFILE_ROUNDS, PROFILE_SECONDS, Profiles
 from .solver_pairs import Pair, Workers, fresh_pair
 
-_SIZES = {"kernel": (32,), "sor": (96,), "sor-plain": (32,), "dct": (256, 401), "dct-paper": (122,)}
-_MASKED_SIZES = {"kernel": 20, "sor": 48}
+# By the power of N in a method's time: sizes at which a call is short.
+_SQUARE_SIZES = {4: 32, 3: 96}
+_MASKED_SIZES = {4: 20, 3: 48}
 _USUAL_SIZE = 128
+# Where that rule would miss something: a padded size, one of the paper's good numbers, a slow loop.
+_OWN_SIZES = {"dct": (256, 401), "dct-paper": (122,), "sor-plain": (32,)}
 _USUAL_MASK = "disc"
 _ALL = "all"  # as a method, it stands for all those of the library
 _LAYOUTS = 3  # set-ups in each process, each at another place in memory
@@ -60,6 +64,7 @@ class Factories:
         self._settings = settings
         self._threads = settings.threads or 1
         self._workers = workers
+        self._declared: dict[str, dict[str, Any] | None] = {}
         self._jobs: dict[Case, _Job] = {}
         self.cases: list[Case] = []
 
@@ -73,12 +78,22 @@ class Factories:
                 )
         if _ALL in labels or not all(method.is_factory for method in named):
             self._require_library()
+            for role in reversed(Role):  # head's word counts
+                self._declared = pair.call(role, "library_methods") | self._declared
         if _ALL not in labels:
             return named
-        names = [name for role in reversed(Role) for name in pair.call(role, "library_methods")]
-        methods = [Method(name) for name in dict.fromkeys(names)]
-        is_masked = self._settings.field not in (None, "square")
-        return [*(method for method in methods if method.takes_masks or not is_masked), *named]
+        methods = [Method(name) for name in self._declared]
+        if self._settings.field not in (None, "square"):
+            methods = [method for method in methods if self._traits(method).takes_masks]
+        return [*methods, *named]
+
+    def _traits(self, method: Method) -> Traits:
+        """As the sides declare them, since either may have a method that our library lacks."""
+        declared = self._declared.get(method.name)
+        if declared is None or method.is_factory:
+            return method.traits
+        known = {each.name for each in fields(Traits)}
+        return Traits(**{name: value for name, value in declared.items() if name in known})
 
     def _require_library(self) -> None:
         for role in reversed(Role):
@@ -94,10 +109,12 @@ class Factories:
         settings = self._settings
         jobs = {}
         for method in methods:
-            for n in settings.sizes or _SIZES.get(method.name, (_USUAL_SIZE,)):
+            traits = self._traits(method)
+            usual = (_SQUARE_SIZES.get(traits.time_power, _USUAL_SIZE),)
+            for n in settings.sizes or _OWN_SIZES.get(method.name, usual):
                 jobs[f"{method.label} N={n}"] = _Job(method, n, settings.field or "square")
-            if method.takes_masks and not (settings.sizes or settings.field):
-                n = _MASKED_SIZES.get(method.name, _USUAL_SIZE)
+            if traits.takes_masks and not (settings.sizes or settings.field):
+                n = _MASKED_SIZES.get(traits.time_power, _USUAL_SIZE)
                 job = _Job(method, n, _USUAL_MASK, optional=method.is_factory)
                 jobs[f"{method.label} N={n} {_USUAL_MASK}"] = job
         self._jobs = {Case(name): job for name, job in jobs.items() if settings.wants(name)}
@@ -128,7 +145,9 @@ class Factories:
         task = task_for(job.method, problem, self._threads)
         try:
             prepared = pair.call(role, "prepare", "case", task)
-            if fault := answers.fault(job.method, prepared.values, problem):
+            if fault := answers.fault(
+                job.method, prepared.values, problem, self._traits(job.method)
+            ):
                 return _Look("wrong", fault)
             exact = pair.call(role, "answer", "case", problem.exact)
             peak = pair.call(role, "first_use", task).peak_bytes

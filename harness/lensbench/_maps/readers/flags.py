@@ -26,9 +26,14 @@ def _advice(column: Column, kept: Mask) -> tuple[int, str] | None:
     values = values[np.isfinite(values)]
     if np.any(values % 1):  # a measurement, such as a masked fraction
         return None
-    marked = np.count_nonzero(values if is_flag else values == 0)
+    marked = int(np.count_nonzero(values if is_flag else values == 0))
+    is_a_code = marked == len(values) and "flag" not in column.name.lower()
+    if not marked or is_a_code:
+        return None
     name = repr(column.name) if " " in column.name else column.name
-    return (int(marked), f"{name} {'==' if is_flag else '!='} 0") if marked else None
+    if not is_flag:
+        return marked, f"{name} != 0"
+    return marked, f"{name} == {0 if marked < len(values) else int(values.min())}"
 
 
 def warn_of_flags(columns: Sequence[Column], used: Collection[int], kept: Mask) -> None:

@@ -42,10 +42,10 @@ class Cluster:
 
         total = 0.0
         for x0, y0, core, kappa0 in self.components:
-            reaches = [[(side / 2 + sign * at) / core for sign in (-1, 1)] for at in (x0, y0)]
-            total += (
-                kappa0 * core**2 / 2 * sum(corner(a, b) for a in reaches[0] for b in reaches[1])
-            )
+            widths = [(side / 2 - x0) / core, (side / 2 + x0) / core]
+            heights = [(side / 2 - y0) / core, (side / 2 + y0) / core]
+            quadrants = sum(corner(width, height) for width in widths for height in heights)
+            total += kappa0 * core**2 / 2 * quadrants
         return total / side**2
 
 

@@ -46,8 +46,15 @@ def simulate(setup: Setup) -> Simulation:
         remainder: Array = np.exp(log)
         return 1 - remainder * ((1 - scene.mean_kappa) / float(remainder.mean()))
 
-    maps = scene.reconstruct(galaxies), kappa(direct), kappa(relaxed), direct - relaxed
-    return Simulation(scene, galaxies, *maps, float(direct.mean()))
+    return Simulation(
+        scene=scene,
+        galaxies=galaxies,
+        kappa=scene.reconstruct(galaxies),
+        direct=kappa(direct),
+        relaxed=kappa(relaxed),
+        residual=direct - relaxed,
+        total_of_k=float(direct.mean()),
+    )
 
 
 def inner(values: Array) -> Array:

@@ -53,7 +53,7 @@ def test_the_peers_solve_the_same_problem(peer, field):
         pytest.skip("install the peers extra")
     problem, method = make_problem((14, 19), field), Method(peer)
     keywords = {"spacing": problem.spacing, "mask": problem.mask}
-    if field != "square" and not method.takes_masks:
+    if field != "square" and not method.traits.takes_masks:
         with pytest.raises(NotImplementedError, match="mask"):
             load(method)((14, 19), **keywords)
         return

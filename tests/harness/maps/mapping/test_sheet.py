@@ -7,7 +7,7 @@ import pytest
 from astropy import units
 from astropy.io import fits
 
-from lensbench import ShearMaps, reconstruct
+from lensbench import ShearMaps, read_catalogue, reconstruct
 from lensbench._maps.writers.mass_picture import draw
 from lensbench._maps.writers.picture_plan import plan_picture
 from skies import flat_catalogue, halo_catalogue, save, sky_catalogue, wcs_of
@@ -160,3 +160,17 @@ def test_a_centre_and_an_aperture_from_the_command_line(cli):
     for bad in ("--centre=1", "--centre=a,b", "--centre=0,0", "--aperture=2pc", "--aperture=2"):
         result = cli(*options, "--overwrite", bad)
         assert (result.status, bad.partition("=")[0] in result.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "ra", "dec", "z_lens"),
+    [("a1703", 198.771833, 51.817389, 0.277), ("sdss1138", 174.537292, 27.908528, 0.451)],
+)
+def test_half_of_a_subaru_field_gives_the_same_mass(outside_data, name, ra, dec, z_lens):
+    whole = read_catalogue(outside_data / f"subaru/shear_{name}.dat")
+    inner = (abs(whole.x - ra) < np.ptp(whole.x) / 4) & (abs(whole.y - dec) < np.ptp(whole.y) / 4)
+    half = replace(whole, weight=whole.weight * inner)
+    first, second = (reconstruct(each, z_lens=z_lens, z_source=1) for each in (whole, half))
+    assert first.settings["APERTURE"] == second.settings["APERTURE"]
+    found = second.peaks[0].aperture
+    assert abs(found.mass - first.peaks[0].aperture.mass) < found.error

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._problem.inputs import Array
 from .._problem.options import Options
+from .._types import Array
 
 _PLANNING_SECONDS = 2.0  # for each of the two transforms
 
@@ -31,7 +31,7 @@ def _spectrum_layout(shape: tuple[int, int], options: Options) -> tuple[tuple[in
 
 class _ByFftw:
     def __init__(self, shape: tuple[int, int], options: Options) -> None:
-        from .fftw import pyfftw, usable_threads
+        from .._runtime.fftw import pyfftw, usable_threads
 
         self._options = options
         self._usable_threads = partial(usable_threads, options.threads)
@@ -40,8 +40,8 @@ class _ByFftw:
         self._make_plans()
 
     def _make_plans(self) -> None:
-        from .fftw import Transform
-        from .wisdom import remembered_plans
+        from .._runtime.fftw import Transform
+        from .._runtime.wisdom import remembered_plans
 
         self._threads = self._usable_threads()
         effort = self._options.planning
