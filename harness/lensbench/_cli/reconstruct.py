@@ -26,7 +26,7 @@ _APERTURE_HELP = (
     "For masses: an angle, or in Mpc or kpc. Default: 0.5Mpc or three times the smoothing, "
     "whichever is larger."
 )
-_CENTRE_HELP = "A halo's position, in degrees or as x,y. Repeat it for more halos."
+_CENTRE_HELP = "A halo's position, in degrees, as h:m:s,d:m:s, or as x,y. Repeat it for more halos."
 _MEAN_KAPPA_HELP = "Fixes the mass sheet. Default: with redshifts, a fit of NFW halos."
 
 

@@ -106,13 +106,15 @@ class Case:
             self._speed_up.add(-evidence.log_ratio)
         for measure, trial in self._trials.items():
             seconds = _seconds_of(measure, evidence)
-            if seconds is not None:
+            if seconds is not None:  # which it is for the typical call, and for what was not timed
                 slack = _SLACK.get(measure, 0)
                 trial.add(math.log((seconds.head + slack) / (seconds.base + slack)))
         self._judge()
 
     def _judge(self) -> None:
+        """Settle the case if its trials allow it."""
         states = {measure: t.state for measure, t in self._trials.items() if t.log_ratios}
+        # A two-sided comparison looks for any change, so there a speed-up is a "regression" too.
         if self._speed_up is not None and states[Measure.CALL] != "regression":
             either = {states[Measure.CALL], self._speed_up.state}
             worst_first = ("regression", "open", "unclear", "pass")

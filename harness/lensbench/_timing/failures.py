@@ -36,14 +36,21 @@ def place(frames: Sequence[Frame]) -> str:
 
     The path is cut short, since it may be saved in a results file.
     """
-    files = [(Path(file), line) for file, line in frames if not file.startswith("<")]
-    files = [each for each in files if not each[0].is_relative_to(_HARNESS)]
-    files = [e for e in files if is_installed(e[0]) or not e[0].is_relative_to(_STANDARD)]
-    if not files:
+    places = [(Path(file), line) for file, line in frames if _is_worth_naming(file)]
+    if not places:
         return ""
-    file, line = min(files, key=lambda each: is_installed(each[0]))
-    shown = Path(*file.parts[-2:]) if file.with_name("__init__.py").exists() else file.name
+    file, line = min(places, key=lambda each: is_installed(each[0]))  # the user's own come first
+    is_in_package = file.with_name("__init__.py").exists()
+    shown = Path(*file.parts[-2:]) if is_in_package else file.name
     return f" (at {shown}:{line})"
+
+
+def _is_worth_naming(file: str) -> bool:
+    """Neither generated code, nor the harness, nor the standard library."""
+    path = Path(file)
+    if file.startswith("<") or path.is_relative_to(_HARNESS):
+        return False
+    return is_installed(path) or not path.is_relative_to(_STANDARD)
 
 
 def dumped_frames(dump: str) -> list[Frame]:

@@ -41,8 +41,8 @@ class Ledger:
             if top in own or not is_installed(file):
                 with suppress(OSError):
                     self._seen[name] = hashlib.sha256(file.read_bytes()).hexdigest()[:12]
-            elif name == top and isinstance(
-                version := vars(sys.modules[name]).get("__version__"), str
-            ):
-                self._seen[name] = version
+            elif name == top:
+                version = vars(sys.modules[name]).get("__version__")
+                if isinstance(version, str):
+                    self._seen[name] = version
         return dict(self._seen)

@@ -128,14 +128,16 @@ def _number(pieces: Nodes, live: Any, taken: Any, parents: Nodes, homes: Nodes) 
     """Give a block's first piece its place on the grid, and the others the next of its colour.
 
     A piece that no edge leaves keeps its block's number: its residual sums to zero, and a constant
-    added to it changes nothing.
+    added to it changes nothing. ``parents`` comes in with each node's block, and leaves with its
+    coarse node. Return how many numbers were used after the grid's.
     """
     size = len(taken)
-    last = np.full(2, size - 2)
-    last[1 - size % 2] += 1
+    last = np.empty(2, np.intp)  # the highest even number in use, and the highest odd one
+    last[(size - 1) % 2] = size - 1
+    last[size % 2] = size - 2
     for node in range(len(pieces)):
         block = parents[node]
-        if pieces[node] != node:
+        if pieces[node] != node:  # its piece's first node has had its turn
             parents[node] = parents[pieces[node]]
         elif live[node] and taken[block]:
             last[block % 2] += 2

@@ -12,6 +12,8 @@ from .grid import Grid
 from .quadrature import CENTRED, EDGE_RULES, RuleTable, edge_rules
 from .regions import Regions
 
+_LIGHT = 0.01  # of the heaviest weight. Above it, no pixel is harmed by its share of the rounding
+
 
 class DiscreteProblem:
     """The edges of a grid, their quadrature rules and weights, and its connected regions."""
@@ -22,9 +24,8 @@ class DiscreteProblem:
         self.rules_x = edge_rules(grid.inside, order)
         self.rules_y = np.ascontiguousarray(edge_rules(grid.inside.T, order).T)
         self.regions = Regions(grid)
-        self._is_even = (
-            grid.weights is None or grid.weights.min(where=grid.inside, initial=1) > 0.01
-        )
+        lightest = 1 if grid.weights is None else grid.weights.min(where=grid.inside, initial=1)
+        self._has_light_pixels = lightest < _LIGHT
         self._pixel_weights = np.empty(0) if grid.weights is None else grid.weights.ravel()
 
     def increments(self, u1: Array, u2: Array) -> tuple[Array, Array]:
@@ -47,14 +48,18 @@ class DiscreteProblem:
         ):
             table = EDGE_RULES.weights * factor, EDGE_RULES.first, EDGE_RULES.points
             _add_flow(u.ravel(), rules.ravel(), table, stride, self._pixel_weights, source.ravel())
-        if self._is_even:
+        if self._has_light_pixels:
+            self._centre_by_weight(source)
+        else:
             self.regions.centre(source)
-        else:  # in proportion, or a heavy pixel's rounding would swamp a light one's equation
-            shares = self._pixel_weights.reshape(grid.shape).copy()
-            excess = self.regions.means(source) / np.maximum(self.regions.means(shares), 1e-300)
-            self.regions.adjust(shares, 0 * excess, excess, 0.0)
-            source -= shares
         return source, normalise(source)
+
+    def _centre_by_weight(self, source: Array) -> None:
+        """Evenly shared, a heavy pixel's rounding would swamp a light one's equation."""
+        shares = self._pixel_weights.reshape(source.shape).copy()
+        excess = self.regions.means(source) / np.maximum(self.regions.means(shares), 1e-300)
+        self.regions.adjust(shares, offsets=np.zeros(len(excess)), factors=excess, outside=0.0)
+        source -= shares
 
     def edge_weights(self, dtype: DTypeLike = np.float64) -> tuple[Array, Array]:
         """Of the edges that leave each pixel towards +x, times a, and towards +y."""

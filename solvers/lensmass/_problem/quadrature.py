@@ -89,13 +89,16 @@ def line_stencils(n: int, order: int) -> tuple[NDArray[np.intp], Array]:
         span = slice(i + first, i + first + points)
         dense[i, span] -= weights[:points]
         dense[i + 1, span] += weights[:points]
+
+    # Each pixel takes its row from the short line: the first three and the last four have their
+    # own, and all the others have that of pixel 3.
     pixel = np.arange(n)
-    model = np.where(pixel < 3, pixel, np.maximum(3, pixel - (n - short)))
-    offsets = np.where(
-        ((pixel >= 2) & (pixel < n - 2))[:, None],
-        [-2, -1, 1, 2],
-        np.where(pixel < 2, 0, max(n - 4, 0))[:, None] + np.arange(4) - pixel[:, None],
-    )
-    indices = pixel[:, None] + offsets
-    weights = dense[model[:, None], np.minimum(model[:, None] + offsets, short - 1)]
+    like = np.where(pixel < 3, pixel, np.maximum(3, pixel - (n - short)))
+    # An inner pixel reads two neighbours on each side. One near an end reads the four at that end.
+    indices = pixel[:, None] + [-2, -1, 1, 2]
+    indices[pixel >= n - 2] = max(n - 4, 0) + np.arange(4)
+    indices[:2] = np.arange(4)
+    columns = like[:, None] + indices - pixel[:, None]
+    weights = dense[like[:, None], np.minimum(columns, short - 1)]
+    # A line of fewer than four pixels repeats its last, with no weight.
     return np.minimum(indices, n - 1), np.where(indices < n, weights, 0.0)

@@ -5,7 +5,7 @@ import lensmass
 from lensbench._benchmark.cases.problems import field_mask
 from truths import least_squares, relative_error
 
-METHODS = ["kernel", "sor", "dct", "multigrid"]
+METHODS = [method for method in lensmass.methods() if lensmass.traits(method).takes_masks]
 Y, X = np.indices((15, 18))
 MASKS = {
     "disc": np.hypot(X - 8, Y - 7) <= 7,

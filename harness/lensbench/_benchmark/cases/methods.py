@@ -135,6 +135,8 @@ def installed(peer: str) -> bool:
 def built_in_names() -> list[str]:
     import lensmass
 
+    for name in PEERS.keys() & set(lensmass.methods()):
+        raise ValueError(f"The library's method {name} has the name of a peer. Rename it.")
     return [*lensmass.methods(), *PEERS]
 
 

@@ -21,7 +21,9 @@ def prime_factors(n: int) -> list[int]:
 def size_class(n: int) -> SizeClass:
     """Good if 2N - 1 has no prime factor above 7; otherwise bad if it is prime."""
     factors = prime_factors(2 * n - 1)
-    return "good" if factors[-1] <= 7 else "bad" if len(factors) == 1 else "other"
+    if factors[-1] <= 7:
+        return "good"
+    return "bad" if len(factors) == 1 else "other"
 
 
 def _ladder(steps: range, extra: tuple[int, ...]) -> tuple[int, ...]:

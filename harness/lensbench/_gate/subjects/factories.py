@@ -205,26 +205,28 @@ class Factories:
         cases = [case for case in waiting if case in self._jobs]
         if not cases:
             return
-        case = cases[0]  # an error falls to the case that was running
+        running = cases[0]  # an error falls to this case
+        first_uses = {}
         found = {}
         try:
             with fresh_pair(self._workers, pair) as workers:
-                first_uses = {}
-                spared = 0.0
-                for case in cases:
-                    base, head = workers.on_both(partial(self._load, workers, case))
-                    # Cases share imports: what head spared an earlier one may fall to this one.
-                    first_uses[case] = Both(base, max(head - spared, min(base, head)))
-                    spared = max(0.0, spared + base - head)
-                for case in cases:
-                    sharing = workers.children if case.single_threaded else []
+                # Cases share imports. If head spares an earlier case one, it may fall to a later
+                # case. So what head has saved so far is credited to it, as far as base's time.
+                saved = 0.0
+                for running in cases:
+                    base, head = workers.on_both(partial(self._load, workers, running))
+                    credited = max(head - saved, min(base, head))
+                    first_uses[running] = Both(base, credited)
+                    saved = max(0.0, saved + base - head)
+                seconds = pair_seconds(len(cases), _LEAST_PAIR)
+                for running in cases:
+                    sharing = workers.children if running.single_threaded else []
                     with turns.sharing_a_core(sharing, pair):
-                        seconds = pair_seconds(len(cases), _LEAST_PAIR)
-                        found[case] = self._evidence(workers, case, seconds)
-                    found[case].starts[Measure.FIRST_USE] = first_uses[case]
+                        found[running] = self._evidence(workers, running, seconds)
+                    found[running].starts[Measure.FIRST_USE] = first_uses[running]
                 workers.on_both(workers.account)
         except SideError as error:
-            case.break_by(error)
+            running.break_by(error)
             return
         for case, evidence in found.items():
             case.add(evidence)

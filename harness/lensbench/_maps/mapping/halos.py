@@ -89,8 +89,8 @@ def _why_the_fit_fails(fit: HaloFit) -> str | None:
     reach = _reach_of_the_data(fit)
     if reach < needed:
         return (
-            f"the field is too small. Its galaxies reach {reach:.2f} Mpc from the halo, and "
-            f"{needed:.2f} Mpc are needed"
+            f"the field is too small. Its galaxies reach only {reach:.3f} Mpc from the halo, and "
+            f"{needed:.3f} Mpc are needed"
         )
     return None
 

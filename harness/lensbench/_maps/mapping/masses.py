@@ -1,6 +1,8 @@
 """From a map of kappa and its peaks to masses: fit halos, fix the mass sheet, sum apertures."""
 
+import itertools
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +22,7 @@ from .peaks import Summit, as_peak
 from .records import Peak, ShearProfile
 from .rings import shear_profile
 
+_WELL_COVERED = 0.9
 _LEAST_COVERED = 0.5  # of an aperture. With less, its mass would be mostly a guess
 
 
@@ -90,6 +93,24 @@ def _sheet_note(halos: Halos, failure: str | None, mean: float | None, options: 
     return "The mass sheet is not fixed."
 
 
+def _aperture_notes(
+    peaks: list[Peak], listed: list[Summit], radius: float, gridded: Gridded
+) -> Iterator[str]:
+    centres = {}
+    for rank, (peak, summit) in enumerate(zip(peaks, listed, strict=True), 1):
+        if peak.aperture is None or peak.no_mass is not None:
+            continue
+        centres[rank] = summit.position(gridded)
+        if peak.aperture.covered < _WELL_COVERED:
+            yield (
+                f"Part of the aperture of peak {rank} has no data. Gaps are bridged, but any mass "
+                "beyond the map's edge is left out."
+            )
+    for first, second in itertools.combinations(centres, 2):
+        if abs(centres[first] - centres[second]) < 2 * radius:
+            yield f"The apertures of peaks {first} and {second} overlap, so they share some mass."
+
+
 def measure_masses(
     found: Convergence,
     summits: list[Summit],
@@ -139,6 +160,7 @@ def measure_masses(
         *geometry.notes,
         _sheet_note(halos, failure, fitted_mean, options),
         f"Masses are within {radius:.3g} arcmin, or {radius * geometry.scale:.3g} Mpc, of a peak.",
+        *_aperture_notes(peaks, listed, radius, gridded),
     )
     return Masses(
         kappa=kappa,

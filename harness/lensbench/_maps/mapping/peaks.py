@@ -105,7 +105,7 @@ def _given_summit(centre: tuple[float, float], significance: Array, gridded: Gri
         x, y = gridded.wcs.pixel_to_world_values(nx / 2, ny / 2)
         raise ValueError(
             f"--centre {centre[0]:g},{centre[1]:g} is outside the map, whose middle is at "
-            f"{x:.4f},{y:.4f}. Give a position inside it."
+            f"{x:.4f},{y:.4f}. Give a position inside it, in the same unit."
         )
     return Summit(column, row, float(significance[round(row), round(column)]), is_given=True)
 

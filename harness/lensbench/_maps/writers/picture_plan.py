@@ -21,8 +21,11 @@ def _round_down(length: float) -> float:
     return decade * max(step for step in (1, 2, 5) if step * decade <= length * 1.0001)
 
 
-def _axis(wcs: Any, number: int, count: int) -> Axis:
-    """Number the map's lower or left edge with the coordinate that changes most along it."""
+def _axis(wcs: Any, number: int, count: int, share: float) -> Axis:
+    """Number the map's lower or left edge with the coordinate that changes most along it.
+
+    ``share`` is the edge's length over that of the longer one.
+    """
     places = np.linspace(-0.5, count - 0.5, 200)
     edge = np.full(len(places), -0.5)
     world = list(wcs.pixel_to_world_values(*((places, edge) if number == 0 else (edge, places))))
@@ -35,18 +38,18 @@ def _axis(wcs: Any, number: int, count: int) -> Axis:
         return Axis("", [], [])
     shown = int(np.argmax(spans))
     values = world[shown]
-    step = _round_down(2.5 * np.ptp(values) / _MOST_TICKS)
+    step = _round_down(2.5 * np.ptp(values) / max(_MOST_TICKS * share, 1.5))
     crossings = np.flatnonzero(np.diff(np.floor(values / step)))
     higher = np.maximum(values[crossings], values[crossings + 1])
     ticks = np.floor(higher / step) * step
-    share = (ticks - values[crossings]) / np.diff(values)[crossings]
+    fraction = (ticks - values[crossings]) / np.diff(values)[crossings]
     if wcs.has_celestial and shown == wcs.wcs.lng:
         ticks %= 360
     decimals = max(0, -math.floor(math.log10(step)))
     unit = str(wcs.wcs.cunit[shown])
     return Axis(
         name=axis_names(wcs)[shown] + (f" ({unit})" if unit else ""),
-        places=(places[crossings] + share * (places[1] - places[0])).tolist(),
+        places=(places[crossings] + fraction * (places[1] - places[0])).tolist(),
         labels=[f"{tick:z.{decimals}f}" for tick in ticks],
     )
 
@@ -145,6 +148,7 @@ class _Planner:
     def picture(self) -> Picture:
         result = self._result
         ny, nx = result.mask.shape
+        height = ny * self._cards["ASPECT"]
         highest = _largest(result.snr)
         levels = [level for level in _CONTOURS if level < highest]
         has_snr = result.b_mode_snr is not None
@@ -153,8 +157,8 @@ class _Planner:
             after_source=self._title(),
             shape=(ny, nx),
             aspect=self._cards["ASPECT"],
-            x_axis=_axis(result.wcs, 0, nx),
-            y_axis=_axis(result.wcs, 1, ny),
+            x_axis=_axis(result.wcs, 0, nx, min(nx / height, 1)),
+            y_axis=_axis(result.wcs, 1, ny, min(height / nx, 1)),
             kappa=self._shown(result.kappa),
             kappa_title=self._kappa_title(),
             highest_kappa=_largest(result.kappa),

@@ -46,7 +46,9 @@ def test_shear_maps_get_the_same_fit(options):
 
 def test_two_halos_are_fitted_together():
     catalogue = halo_catalogue(16, [(-2, 0, 8e14, 4), (2.5, 1, 5e14, 4)], count=8000)
-    first, second = reconstruct(catalogue, smoothing=0.5, **PLANE).peaks[:2]
+    result = reconstruct(catalogue, smoothing=0.5, aperture=2.5, **PLANE)
+    first, second = result.peaks[:2]
+    assert "peaks 1 and 2 overlap" in result.notes[-1]
     assert (first.halo.m200, second.halo.m200) == pytest.approx((8e14, 5e14), rel=0.05)
 
 
