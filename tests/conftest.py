@@ -10,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 from lensbench._cli import main
+from lensbench._output.files import SIGNATURE
 from projects import CODE, SUITE, Project
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -81,3 +82,28 @@ def python():
         return done.stdout.strip()
 
     return run
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """For tests that look at no figure. Saving those of one sweep takes several seconds."""
+    blank = SIGNATURE.encode()
+    monkeypatch.setattr(
+        "lensbench._output.style._PublishableFigure.savefig",
+        lambda _, file, **__: file.write(blank),
+    )
+
+
+# Files whose tests start processes, or simulate, fit or draw for seconds.
+SLOW_FILES = {
+    "acting", "advice", "builds", "command", "compiled", "ensemble", "from_python", "gaps", "gate",
+    "history", "mass", "noise", "ordinary_runs", "plot", "processes", "results", "rule", "sheet",
+    "simulation", "suites", "sweep", "sweep_command",
+}  # fmt: skip
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem.removeprefix("test_") in SLOW_FILES:
+            item.add_marker(pytest.mark.slow)

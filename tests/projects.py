@@ -64,7 +64,8 @@ class Project:
     """In the current folder. Starts with a solver under src/, not yet committed."""
 
     def __init__(self, cli, monkeypatch):
-        self._cli, self._patch = cli, monkeypatch
+        self._cli = cli
+        self._patch = monkeypatch
         clock = Path(__file__).parent / "virtual_time"
         monkeypatch.setenv("PYTHONPATH", str(clock), prepend=os.pathsep)
         monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")
@@ -72,9 +73,14 @@ class Project:
         monkeypatch.setenv("PIP_NO_INDEX", "1")
         # This clock has no noise, so two pairs say as much as six.
         monkeypatch.setattr("lensbench._gate.decision.LOOKS", (2, 3, 64))
+        self.explain_regressions(0)
         self.write("src/mine/solver.py", SOLVER)
         self.write("src/mine/__init__.py", "")
         git("init", "-q", "-b", "main")
+
+    def explain_regressions(self, most):
+        """Profiling takes another pair of processes, which few tests need."""
+        self._patch.setattr("lensbench._gate.comparison._MOST_EXPLAINED", most)
 
     def write(self, name, text):
         Path(name).parent.mkdir(parents=True, exist_ok=True)

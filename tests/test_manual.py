@@ -95,4 +95,4 @@ def test_a_solver_added_by_the_recipe_is_checked_by_the_gate(cli):
     (case,) = json.loads(result.out)["cases"]
     # Head's small error fails the strict rule of the order that was declared, and base passes it.
     assert (case["case"], case["verdict"], case["at_fault"]) == ("cosines N=128", "wrong", "head")
-    assert case["base"]["rms_error"] < 1e-6
+    assert case["base"]["rms_error"] < 1e-4

@@ -90,6 +90,7 @@ def test_bad_settings(cli, suite, line, words):
 
 
 def test_the_cause_is_named_and_the_last_line_reruns_the_failure(cli, suite):
+    suite.explain_regressions(6)
     helper = "def checked(x):\n    time.spend(0)\n    return x\n"
     suite.write(WORK, CODE.replace("2 * x", "2 * checked(x)") + helper)
     suite.write(TESTS, SUITE + STEADY)
@@ -143,6 +144,7 @@ def test_time_in_compiled_code_is_said_to_be(tmp_path):
 
 
 def test_a_profile_that_crashes_leaves_the_verdict(suite):
+    suite.explain_regressions(6)
     suite.commit()
     crash = "sys.getprofile() or getattr(sys, 'monitoring', 0) and sys.monitoring.get_tool(2)"
     slower = f"import os, sys; ({crash}) and os.abort(); time.spend(0.1)"

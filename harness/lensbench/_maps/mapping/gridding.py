@@ -76,7 +76,8 @@ def _usable(galaxies: Samples, catalogue: Catalogue, notes: list[str]) -> Sample
     if len(galaxies) < _FEWEST_GALAXIES or not (np.ptp(galaxies.x) > 0 and np.ptp(galaxies.y) > 0):
         raise ValueError(
             f"The catalogue's {len(galaxies)} galaxies do not cover a field. A map needs at least "
-            f"{_FEWEST_GALAXIES}, spread along both axes. Check --columns, and any --select or --mask."
+            f"{_FEWEST_GALAXIES}, spread along both axes. Check --columns, and any --select or "
+            "--mask."
         )
     return galaxies
 

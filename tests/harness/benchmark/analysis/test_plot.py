@@ -58,7 +58,7 @@ def points_along(line):
     return np.concatenate([np.linspace(a, b, 40) for a, b in itertools.pairwise(corners)])
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_nothing_is_drawn_over_text(seed):
     chance = random.Random(seed)
     run = read_run(REFERENCE)

@@ -86,7 +86,7 @@ def test_users_names_stay_text(cli):
     assert "<script" not in markdown
 
 
-def test_a_redraw_replaces_only_its_own_files(cli):
+def test_a_redraw_replaces_only_its_own_files(cli, blank_figures):
     write_run(RUN, Path("run"))
     assert [cli("plot", "run").status for _ in range(2)] == [0, 0]
     Path("run/report.html").write_text("mine")
@@ -95,7 +95,7 @@ def test_a_redraw_replaces_only_its_own_files(cli):
     assert cli("report", "run", "--overwrite").status == 0
 
 
-def test_a_run_with_nothing_timed_still_has_a_report(cli):
+def test_a_run_with_nothing_timed_still_has_a_report(cli, blank_figures):
     Path("f.json").write_text(GOOD.replace('"ok"', '"skipped"'))
     assert cli("report", "f.json").status == 0
     assert "Nothing was timed" in Path("report.html").read_text()

@@ -47,14 +47,14 @@ def test_a_sweep_writes_the_contracts_files(cli):
     assert "sizes was (11, 12)" in cli("sweep", "--sizes", "11", "--out", "out", "--resume").err
 
 
-def test_a_saved_run_is_extended(cli):
+def test_a_saved_run_is_extended(cli, blank_figures):
     assert cli("sweep", "--sizes", 8, "--out", "out", "--extend").status == 2
     cli("sweep", "--methods", "fakes:solver", "--sizes", 8, *SHORT, "--out", "out")
     assert cli("sweep", "--sizes", 9, "--out", "out", "--extend").status == 0
     assert list(read_run("out").timed("fakes:solver")) == [8, 9]
 
 
-def test_a_crash_fails_one_case(cli):
+def test_a_crash_fails_one_case(cli, blank_figures):
     result = cli("sweep", "--methods", "fakes:crashes_at_12", "--sizes", "11-13", *SHORT)
     assert result.status == 1
     measurements = read_run("runs/sweep").measurements
@@ -64,7 +64,7 @@ def test_a_crash_fails_one_case(cli):
 
 
 @pytest.mark.parametrize("edited", ["mine.py", "helper.py"])
-def test_resuming_after_an_edit_to_the_solver_is_refused(cli, edited):
+def test_resuming_after_an_edit_to_the_solver_is_refused(cli, blank_figures, edited):
     lazily = (
         "def make(shape, spacing):\n    import helper\n    return helper.solver(shape, spacing)\n"
     )
@@ -82,7 +82,7 @@ def test_resuming_after_an_edit_to_the_solver_is_refused(cli, edited):
     assert cli("sweep", "--resume", "--out", "out").status == 0
 
 
-def test_peers_prints_ratios(cli):
+def test_peers_prints_ratios(cli, blank_figures):
     result = cli("peers", "--methods", "dct,splu,floor", "--sizes", 16, "--rounds", 1)
     assert result.status == 0
     assert "multiple of dct" in result.out
@@ -104,7 +104,7 @@ def gone(pid):
 
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
-def test_a_kill_leaves_no_worker_and_loses_one_round(cli, how):
+def test_a_kill_leaves_no_worker_and_loses_one_round(cli, blank_figures, how):
     Path("hang").touch()
     options = ["--methods", "fakes:hangs_in_round_two", "--sizes", "8", "--rounds", "2"]
     command = [sys.executable, "-m", "lensbench", "sweep", *options, "--out", "out"]

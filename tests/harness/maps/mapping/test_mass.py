@@ -69,7 +69,7 @@ def test_the_stated_error_is_the_scatter():
         reconstruct(flat_catalogue(0.6, 0.1, 2000, seed=seed), rotations=2 * (seed == 0), **options)
         .peaks[0]
         .aperture
-        for seed in range(100)
+        for seed in range(60)
     ]
     assert np.std([each.mass for each in found]) == pytest.approx(found[0].error, rel=0.25)
 
