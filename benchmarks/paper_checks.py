@@ -32,12 +32,12 @@ def rival():
 
 
 def edge():
-    print("| N | one pixel in, over the edge: median (range) | seeds under a fifth |")
+    print("| N | one pixel in, over the edge: median (range) |")
     for n in (64, 128, 256, 400):
         residuals = [simulate(Setup(size=n, seed=seed)).residual for seed in range(20)]
         shares = np.array([ring(each, 1) / ring(each, 0) for each in residuals])
         spread = f"{np.median(shares):.0%} ({shares.min():.0%} to {shares.max():.0%})"
-        print(f"| {n} | {spread} | {np.count_nonzero(shares < 0.2)} of 20 |", flush=True)
+        print(f"| {n} | {spread} |", flush=True)
     u = np.ones((128, 128))
     gap = lensmass.solve(u, 0 * u, "dct-paper")[0] - lensmass.solve(u, 0 * u, "sor-plain")[0]
     print("u = (1, 0), in pixels: first", gap[:3].round(2), "and last", gap[:-4:-1].round(2))
