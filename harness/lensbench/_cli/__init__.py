@@ -23,13 +23,22 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (
-    *(sweep.sweep, sweep.peers, plot.plot, plot.report),
-    *(gate.check, history.history, gate.compare, gate.export),
+_COMMANDS = (  # in the order that --help lists them
+    sweep.sweep,
+    sweep.peers,
+    plot.plot,
+    plot.report,
+    gate.check,
+    history.history,
+    gate.compare,
+    gate.export,
     advise.advise,
-    *(simulate.paper, simulate.simulate, simulate.ensemble),
+    simulate.paper,
+    simulate.simulate,
+    simulate.ensemble,
     reconstruct.reconstruct,
-):
+)
+for _command in _COMMANDS:
     app.command()(_command)
 
 
@@ -70,6 +79,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Run a command. Whatever goes wrong is one message and status 2, since 1 is a verdict."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name need not fit the locale
+    # A CI job is cancelled with SIGTERM, which should clean up as Ctrl-C does.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():

@@ -1,5 +1,6 @@
 """The commands that compare two versions."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -51,28 +52,44 @@ Timeout = Annotated[
     str | None, text("TIME", "For any one import, set-up, call or test. Default: 2min.")
 ]
 _INTERRUPTED = 130  # the status that a shell expects after Ctrl-C
+_JSON_FILE = "check.json"
+_MARKDOWN_FILE = "check.md"
 
 
-def _files(out: Path | None, json: bool, markdown: bool, overwrite: bool) -> list[Path]:
-    from lensbench._output.files import require_free
+@dataclass(frozen=True)
+class _Delivery:
+    """How a result is printed, and the folder in which it is saved as well."""
 
-    if json and markdown:
-        raise ValueError("Give only one of --json and --markdown. --out DIR writes both.")
-    paths = [out / "check.json", out / "check.md"] if out else []
-    require_free(paths, overwrite)
-    return paths
+    json: bool
+    markdown: bool
+    out: Path | None
 
+    def prepare(self, overwrite: bool) -> None:
+        """Refuse now what could not be done after the timing."""
+        from lensbench._output.files import require_free
 
-def _deliver(result: "Check", paths: list[Path], json: bool, markdown: bool) -> None:
-    from lensbench._gate.display import as_markdown, as_text
-    from lensbench._output.files import to_json, write_text
+        if self.json and self.markdown:
+            raise ValueError("Give only one of --json and --markdown. --out DIR writes both.")
+        if self.out is not None:
+            require_free([self.out / _JSON_FILE, self.out / _MARKDOWN_FILE], overwrite)
 
-    texts = to_json(result), as_markdown(result)
-    print(texts[markdown] if json or markdown else as_text(result), end="")
-    for path, content in zip(paths, texts, strict=False):
-        write_text(path, content)
-        wrote(path)
-    raise Exit(_INTERRUPTED if result.stopped == "interrupted" else result.status)
+    def deliver(self, result: "Check") -> None:
+        from lensbench._gate.display import as_markdown, as_text
+        from lensbench._output.files import to_json, write_text
+
+        if self.json:
+            print(to_json(result), end="")
+        elif self.markdown:
+            print(as_markdown(result), end="")
+        else:
+            print(as_text(result), end="")
+        if self.out is not None:
+            write_text(self.out / _JSON_FILE, to_json(result))
+            write_text(self.out / _MARKDOWN_FILE, as_markdown(result))
+            wrote(self.out / _JSON_FILE, self.out / _MARKDOWN_FILE)
+        if result.stopped == "interrupted":
+            raise Exit(_INTERRUPTED)
+        raise Exit(result.status)
 
 
 def check(
@@ -112,7 +129,8 @@ def check(
     import lensbench
     from lensbench._output.progress import progress
 
-    paths = _files(out, json, markdown, overwrite)
+    delivery = _Delivery(json, markdown, out)
+    delivery.prepare(overwrite)
     with progress() as report:
         result = lensbench.check(
             base,
@@ -137,7 +155,7 @@ def check(
             timeout=timeout,
             progress=report,
         )
-    _deliver(result, paths, json, markdown)
+    delivery.deliver(result)
 
 
 def compare(
@@ -157,8 +175,9 @@ def compare(
     from lensbench._gate.saved import read_saved
 
     limit = parse.share("--threshold", threshold)
-    paths = _files(out, json, markdown, overwrite)
-    _deliver(compare_runs(read_saved(old), read_saved(new), limit, baseline), paths, json, markdown)
+    delivery = _Delivery(json, markdown, out)
+    delivery.prepare(overwrite)
+    delivery.deliver(compare_runs(read_saved(old), read_saved(new), limit, baseline))
 
 
 def export(

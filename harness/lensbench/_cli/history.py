@@ -26,11 +26,15 @@ def _deliver(result: "History", folder: Path, json: bool) -> None:
     if result.complete and not any(result.times.values()):
         reasons = [failure.reason for each in result.comparisons for failure in each.failures]
         raise ValueError(f"No two commits of the range could be compared: {reasons[-1]}")
-    print(to_json(result) if json else as_text(result), end="")
+    if json:
+        print(to_json(result), end="")
+    else:
+        print(as_text(result), end="")
     if any(result.times.values()):
         save(history_figure(result), folder / _FIGURE)
         wrote(folder / FILE, folder / _FIGURE)
-    raise Exit(0 if result.complete and not result.unclear else 3)
+    if result.unclear or not result.complete:
+        raise Exit(3)
 
 
 def history(
@@ -86,16 +90,17 @@ def history(
     folder = output_folder(out, "history", resume)
     file = folder / records.FILE
     require_free([file, folder / _FIGURE], overwrite or resume)
-    kept = [measuring.new_history(line, settings)]
+    latest = measuring.new_history(line, settings)
     if resume:
-        kept = [measuring.resumed(records.read_history(file), kept[0])]
+        latest = measuring.resumed(records.read_history(file), latest)
 
     def keep(result: "History") -> None:
-        kept.append(result)
+        nonlocal latest
+        latest = result
         write_text(file, to_json(result))
 
     with resumable(folder), progress() as report, suppress(OutOfTimeError):
-        measuring.trace(kept[0], settings, measuring.gate_for(settings), keep, report)
-    if not kept[-1].complete and kept[-1].comparisons:
+        measuring.trace(latest, settings, measuring.gate_for(settings), keep, report)
+    if not latest.complete and latest.comparisons:
         warn(f"Out of time. To go on, add: --resume --out {folder}")
-    _deliver(kept[-1], folder, json)
+    _deliver(latest, folder, json)

@@ -13,7 +13,7 @@ from .options import Overwrite, RunPath, text, wrote
 _OTHER_PICTURES = (".jpg", ".jpeg", ".eps", ".ps", ".tif", ".tiff", ".gif", ".webp", ".pgf")
 
 
-def _limits(option: str, given: str | None) -> tuple[float | None, ...] | None:
+def _limits(option: str, given: str | None, example: str) -> tuple[float | None, ...] | None:
     """Parse 10,400 or 1ms,1s. An end that is left empty stays automatic."""
     if given is None:
         return None
@@ -29,12 +29,13 @@ def _limits(option: str, given: str | None) -> tuple[float | None, ...] | None:
         low, high = re.split("[,:]", given)
         return end(low), end(high)
     except ValueError:
-        example = "10,400" if option == "--xlim" else "1e-4,1 or 100us,1s"
         raise ValueError(f"{option} is {given!r}. Give two limits, such as {example}.") from None
 
 
-def _names(methods: str) -> list[str]:
+def _names(methods: str | None) -> list[str] | None:
     """Split at commas, but not at those between the brackets of a test's parameters."""
+    if methods is None:
+        return None
     return [name.strip() for name in re.split(r",(?![^\[]*\])", methods)]
 
 
@@ -71,12 +72,12 @@ def plot(
     from lensbench._output.files import require_free
 
     options: dict[str, Any] = {
-        "methods": None if methods is None else _names(methods),
+        "methods": _names(methods),
         "relative_to": relative_to,
         "title": title,
-        "xlim": _limits("--xlim", xlim),
-        "ylim": _limits("--ylim", ylim),
-        "size": None if size is None else parse.inches("--size", size),
+        "xlim": _limits("--xlim", xlim, "10,400"),
+        "ylim": _limits("--ylim", ylim, "1e-4,1 or 100us,1s"),
+        "size": parse.optional(parse.inches, "--size", size),
     }
     suffixes = (*style.PICTURE_SUFFIXES, *_OTHER_PICTURES)
     is_picture = out is not None and out.suffix.lower() in suffixes and not out.is_dir()
@@ -88,6 +89,7 @@ def plot(
         file = results_path(runs[0])
         folder = out or file.parent
         paths = [folder / name for name in FIGURE_FILES]
+        # A sweep's own figures may be drawn again, since nothing is lost by that.
         require_free(paths, overwrite, redraw=out is None and file.name == "sweep.json")
         draw_figures(first, folder, **options)
         wrote(*paths)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from lensbench._maps.readers.records import Catalogue, ShearMaps
 
 _MAP = Path("map.fits")
+_FLIP_SPELLINGS: dict[str | None, str] = {"g1,g2": "both", "g2,g1": "both"}
 _RESPONSE_HELP = "Numbers or columns. g = (e/R - c)/(1 + m)."
 _APERTURE_HELP = (
     "For masses: an angle, or in Mpc or kpc. Default: 0.5Mpc or three times the smoothing, "
@@ -35,8 +36,11 @@ def _outputs(out: Path, inputs: list[Path], picture: bool, overwrite: bool) -> l
 
     if out.is_dir() or out.suffix.lower() == ".png":
         raise ValueError(f"--out is {out}. Name the FITS file to write, such as map.fits.")
-    stem = out.with_suffix("") if out.suffix == ".gz" else out
-    paths = [out, stem.with_suffix(".png")] if picture else [out]
+    paths = [out]
+    if picture and out.suffix == ".gz":
+        paths.append(out.with_suffix("").with_suffix(".png"))
+    elif picture:
+        paths.append(out.with_suffix(".png"))
     for path in paths:
         if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
             raise ValueError(f"{path} is an input. Choose another --out.")
@@ -155,8 +159,7 @@ def reconstruct(
 
     lengths = {"smoothing": smoothing, "pixel": pixel}
     options: dict[str, Any] = {
-        "size": None if size is None else parse.shape(size),
-        "flip": "both" if flip in ("g1,g2", "g2,g1") else flip,
+        "flip": _FLIP_SPELLINGS.get(flip, flip),
         "mean_kappa": mean_kappa,
         "linear": linear,
         "min_galaxies": min_galaxies,
@@ -169,6 +172,8 @@ def reconstruct(
         "aperture": radius,
         "centre": centres or None,
     }
+    if size is not None:
+        options["size"] = parse.shape(size)
     with painter(is_wanted=picture) as artist, _without_collecting_garbage():
         result = _mapped(read, lengths, options)
         _write(result, paths, artist, overwrite)

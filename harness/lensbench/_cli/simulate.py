@@ -22,11 +22,11 @@ Seed = Annotated[int | None, count("Of the galaxies. Default: 0.", 0, 2**32 - 1)
 
 def _given(**options: Any) -> dict[str, Any]:
     """The options that were typed, as fields of `Setup`."""
-    return {
-        name: parse.arcminutes(f"--{name}", value) if isinstance(value, str) else value
-        for name, value in options.items()
-        if value is not None
-    }
+    given = {name: value for name, value in options.items() if value is not None}
+    for angle in ("field", "smoothing"):
+        if angle in given:
+            given[angle] = parse.arcminutes(f"--{angle}", given[angle])
+    return given
 
 
 def simulate(

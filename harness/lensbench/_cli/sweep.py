@@ -39,16 +39,18 @@ def given_settings(**options: Any) -> dict[str, Any]:
     """Parse the options that were typed into fields of `Settings`."""
     from lensbench._benchmark.cases.methods import split_methods
 
-    parsers: dict[str, Any] = {
-        "methods": split_methods,
-        "sizes": parse.sizes,
-        "budget_seconds": lambda value: parse.seconds("--budget", value),
-        "memory_bytes": lambda value: parse.byte_count("--memory", value),
-        "field": lambda value: "L" if value == "l" else value,
-    }
-    return {
-        name: parsers.get(name, int)(value) for name, value in options.items() if value is not None
-    }
+    given = {name: value for name, value in options.items() if value is not None}
+    if "methods" in given:
+        given["methods"] = split_methods(given["methods"])
+    if "sizes" in given:
+        given["sizes"] = parse.sizes(given["sizes"])
+    if "budget_seconds" in given:
+        given["budget_seconds"] = parse.seconds("--budget", given["budget_seconds"])
+    if "memory_bytes" in given:
+        given["memory_bytes"] = parse.byte_count("--memory", given["memory_bytes"])
+    if given.get("field") == "l":
+        given["field"] = "L"
+    return given
 
 
 def default_settings(quick: bool) -> "Settings":
@@ -58,7 +60,9 @@ def default_settings(quick: bool) -> "Settings":
 
     methods = (*lensmass.methods(), "scipy")
     if quick:
-        return Settings(methods, quick_sizes(), 2, 3, budget_seconds=0.25, memory_bytes=3e8)
+        return Settings(
+            methods, quick_sizes(), rounds=2, passes=3, budget_seconds=0.25, memory_bytes=3e8
+        )
     return Settings(methods, full_sizes(), plain_reach=PAPER_N)
 
 
@@ -119,9 +123,16 @@ def sweep(
     from lensbench._output.tables import show
 
     given = given_settings(
-        methods=methods, sizes=sizes, field=field, threads=threads, rounds=rounds, passes=passes,
-        budget_seconds=budget, memory_bytes=memory, seed=seed,
-    )  # fmt: skip
+        methods=methods,
+        sizes=sizes,
+        field=field,
+        threads=threads,
+        rounds=rounds,
+        passes=passes,
+        budget_seconds=budget,
+        memory_bytes=memory,
+        seed=seed,
+    )
     if budget is not None:  # one that is asked for holds for every method
         given["plain_reach"] = 0
     if extend:
@@ -138,7 +149,10 @@ def sweep(
         defaults = default_settings(quick)
         if quick:  # asked for, so a resumed run must have them too
             usual = vars(default_settings(quick=False))
-            given = {name: v for name, v in vars(defaults).items() if v != usual[name]} | given
+            quicker = {
+                name: value for name, value in vars(defaults).items() if value != usual[name]
+            }
+            given = quicker | given
         folder = output_folder(out, "sweep", resume)
         run = measured(folder, defaults, given, resume, overwrite)
     show(summary.time_table(run))

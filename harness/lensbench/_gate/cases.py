@@ -15,10 +15,11 @@ from .sides.roles import Both, Role, SideError
 from .turns import Evidence, Measure
 from .verdicts import Explanation, Finding, Metrics, Verdict, with_interval
 
-_START_LIMIT = 1.5
+_START_LIMIT = 1.5  # loose, since a set-up or a first call is timed only once in a pair
 # Seconds added to both sides, so that a trivial set-up may double.
 _SLACK = {Measure.SET_UP: 0.005, Measure.FIRST_CALL: 0.005, Measure.FIRST_USE: 0.05}
 _STALL_SIGN = 0.04  # how much more of head's time than of base's goes in stalls
+_MAIN_THREAD_SHARE = 0.75  # of a call's work, above which it counts as single-threaded
 _ACCEPTABLE: tuple[Verdict, ...] = ("regression", "unclear", "gone", "not compared")
 _PAIRS_FOR_A_FIGURE = LOOKS[2]  # the most for a case whose time cannot change the status
 
@@ -106,7 +107,8 @@ class Case:
             self._speed_up.add(-evidence.log_ratio)
         for measure, trial in self._trials.items():
             seconds = _seconds_of(measure, evidence)
-            if seconds is not None:  # which it is for the typical call, and for what was not timed
+            # It is None for the typical call, which is added above, and for what was not timed.
+            if seconds is not None:
                 slack = _SLACK.get(measure, 0)
                 trial.add(math.log((seconds.head + slack) / (seconds.base + slack)))
         self._judge()
@@ -137,13 +139,17 @@ class Case:
             return "slower, and confirmed in new processes"
         base = duration(self._median(measure, Role.BASE))
         head = duration(self._median(measure, Role.HEAD))
-        unit = " a call" if measure is Measure.TOTAL else ""
-        return f"slower {measure.value}: {base} to {head}{unit}"
+        description = f"slower {measure.value}: {base} to {head}"
+        if measure is Measure.TOTAL:
+            description += " a call"
+        return description
 
     def _median(self, measure: Measure, role: Role) -> float | None:
         pairs = [_seconds_of(measure, evidence) for evidence in self._evidence]
         seconds = [both[role] for both in pairs if both is not None]
-        return statistics.median(seconds) if seconds else None
+        if not seconds:
+            return None
+        return statistics.median(seconds)
 
     def _metrics(self, role: Role) -> Metrics:
         if not self._evidence:
@@ -167,17 +173,19 @@ class Case:
             group=self.group,
             extra_info=self.extra_info,
             threshold=settings.limits.of(self.name),
-            at_fault=None if self.at_fault is None else str(self.at_fault),
             explanation=self.explanation,
         )
+        if self.at_fault is not None:
+            finding = replace(finding, at_fault=str(self.at_fault))
         if self.is_accepted(settings):
             finding = replace(finding, verdict="accepted", accepted_as=self.verdict)
         if not self._evidence:
             return finding
+        # A trial takes no more pairs once it is decided, so the longest has the best estimate.
         trials = filter(None, (self._trials[Measure.CALL], self._speed_up))
         longest = max(trials, key=lambda trial: len(trial.log_ratios))
         estimate = longest.estimate
-        if longest is self._speed_up:
+        if longest is self._speed_up:  # its ratios are base over head
             return with_interval(finding, -estimate.centre, -estimate.high, -estimate.low)
         return with_interval(finding, estimate.centre, estimate.low, estimate.high)
 
@@ -194,7 +202,8 @@ def _seconds_of(measure: Measure, evidence: Evidence) -> Both[float] | None:
 
 
 def _is_single_threaded(samples: Sequence[Sample]) -> bool:
-    return statistics.median(each.main / max(each.cpu, each.seconds) for each in samples) > 0.75
+    shares = [each.main / max(each.cpu, each.seconds) for each in samples]
+    return statistics.median(shares) > _MAIN_THREAD_SHARE
 
 
 def _stalled_share(samples: Sequence[Sample], typical: float) -> float:

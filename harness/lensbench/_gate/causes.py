@@ -17,6 +17,8 @@ from .verdicts import Cause, Explanation
 
 _MOST_CAUSES = 3
 _LEAST_SHARE = 0.15  # of all the growth, for a function to be named
+_COMPILED_SHARE = 0.6  # of a function's growth, for a compiled function that it calls to be named
+_LEAST_GROWTH = 0.02  # of base's whole profile: anything less is the profiler's noise
 _COMPILED_NAME = re.compile(r"<(?:built-in (?:method|function) |method ')([\w.]+)")
 
 
@@ -71,32 +73,45 @@ class _Source:
         self._parsed: dict[Path, list[_Definition]] = {}
 
     def _inner_path(self, file: Path) -> Path | None:
-        return next((file.relative_to(top) for top in self._tops if file.is_relative_to(top)), None)
+        for top in self._tops:
+            if file.is_relative_to(top):
+                return file.relative_to(top)
+        return None
 
     def _holder(self, file: Path, line: int) -> _Definition | None:
+        """The innermost of the project's functions that has this line."""
+        if self._inner_path(file) is None:
+            return None
         if file not in self._parsed:
             try:
                 self._parsed[file] = list(_definitions(ast.parse(file.read_bytes())))
             except (OSError, SyntaxError, ValueError):  # the project's Python may be a newer one
                 self._parsed[file] = []
         holders = [each for each in self._parsed[file] if each.first <= line <= each.last]
-        return holders[-1] if holders else None
+        if not holders:
+            return None
+        return holders[-1]
 
     def costs(self, entries: list[FunctionTime]) -> dict[_Function, _Cost]:
         """A comprehension or a lambda counts towards the function that it is written in."""
         costs: dict[_Function, _Cost] = defaultdict(_Cost)
         for entry in entries:
             file = Path(entry.file)
-            inner = self._inner_path(file)
-            holder = None if inner is None else self._holder(file, entry.line)
-            shown = inner or Path(*file.parts[-2:])
+            holder = self._holder(file, entry.line)
+            shown = self._inner_path(file) or Path(*file.parts[-2:])
             if file.is_relative_to(HARNESS):  # our loop, which called a compiled function itself
-                cost = costs[_Function("", "the benchmarked call")]
+                function = _Function("", "the benchmarked call")
+            elif holder is None:
+                function = _Function(str(shown), entry.name)
             else:
-                cost = costs[_Function(str(shown), holder.name if holder else entry.name)]
+                function = _Function(str(shown), holder.name)
+            cost = costs[function]
             cost.seconds += entry.seconds
-            cost.line = holder.line if holder else entry.line
-            cost.code = holder.code if holder else None
+            cost.line = entry.line
+            if holder is not None:
+                cost.line = holder.line
+                cost.code = holder.code
+            # The calls of "<listcomp>" or "<lambda>" are not calls of the function around it.
             if holder is None or not entry.name.startswith("<"):
                 cost.calls += entry.calls
             if entry.compiled:
@@ -117,7 +132,7 @@ def _least_costs(source: _Source, rounds: list[list[FunctionTime]]) -> dict[_Fun
 def _cause(function: _Function, base: _Cost, head: _Cost, loops: int, all_growth: float) -> Cause:
     growth = {name: seconds - base.compiled[name] for name, seconds in head.compiled.items()}
     compiled = max(growth, key=growth.__getitem__, default=None)
-    if compiled is None or growth[compiled] < 0.6 * (head.seconds - base.seconds):
+    if compiled is None or growth[compiled] < _COMPILED_SHARE * (head.seconds - base.seconds):
         compiled = None
     elif match := _COMPILED_NAME.match(compiled):
         compiled = match[1].removeprefix("builtins.")
@@ -145,7 +160,8 @@ def explain(profiles: Profiles, sites: Both[Path | None], changed: Sequence[Path
     head = costs[Role.HEAD]
     growth = {function: cost.seconds - base[function].seconds for function, cost in head.items()}
     all_growth = sum(seconds for seconds in growth.values() if seconds > 0)
-    if all_growth < 0.02 * sum(cost.seconds for cost in base.values()) or not all_growth:
+    base_seconds = sum(cost.seconds for cost in base.values())
+    if all_growth < _LEAST_GROWTH * base_seconds or not all_growth:
         return Explanation(note="a profile of the main thread does not show where the time went")
 
     largest = sorted(growth, key=growth.__getitem__, reverse=True)[:_MOST_CAUSES]
@@ -155,10 +171,9 @@ def explain(profiles: Profiles, sites: Both[Path | None], changed: Sequence[Path
     causes = [_cause(each, base[each], head[each], profiles.loops, all_growth) for each in named]
     # A function that only head calls has no code on base's side to be compared with.
     changed_names = {path.name for path in changed}
-    causes = [
-        cause if Path(cause.file).name in changed_names else replace(cause, touched=False)
-        for cause in causes
-    ]
+    for rank, cause in enumerate(causes):
+        if Path(cause.file).name not in changed_names:
+            causes[rank] = replace(cause, touched=False)
     first = causes[0]
     is_as_before = not first.touched and first.base_calls == first.head_calls
     has_new_compiled_code = any(is_source(path) and path.suffix != ".py" for path in changed)

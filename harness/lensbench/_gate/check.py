@@ -113,8 +113,7 @@ def check(
         max_time=max_time,
         timeout=timeout,
     )
-    head_name = None if head is None else str(head)
-    head_side = find_head(head_name)
+    head_side = find_head(head)
     chosen = Chosen(given, project_options(head_side))
     settings = chosen.settings()
     sides = Both(find_base(chosen.merged.get("base"), head_side), head_side)
@@ -124,7 +123,7 @@ def check(
     if not result.cases:
         raise ValueError(f"--only {settings.only[0]!r} matches no case. A * stands for any text.")
     warnings = [*_about_accepting(result, settings), *_about_limits(result, chosen, sides.base)]
-    rerun = _rerun_command(given, head_name, result.cases)
+    rerun = _rerun_command(given, head, result.cases)
     return replace(result, warnings=tuple(warnings), rerun=rerun)
 
 
@@ -183,8 +182,10 @@ def _about_limits(result: Check, chosen: Chosen, base: Side) -> list[str]:
 def _words_of(name: str, value: object) -> list[str]:
     """An option as it is typed."""
     flag = flag_of(name)
-    if isinstance(value, bool):
-        return [flag if value else flag.replace("--", "--no-")]
+    if value is True:
+        return [flag]
+    if value is False:
+        return [flag.replace("--", "--no-")]
     if name == "threshold" and isinstance(value, float):
         return [flag, f"{100 * value:g}%"]
     if isinstance(value, float):
@@ -196,17 +197,30 @@ def _words_of(name: str, value: object) -> list[str]:
     return [word for each in value for word in (flag, each)]
 
 
-def _rerun_command(given: Options, head: str | None, findings: Sequence[Finding]) -> str | None:
+def _with_any_parameters(name: str) -> str:
+    """One pattern serves all the parameters of a test."""
+    test, bracket, _ = name.partition("[")
+    if not bracket:
+        return name
+    return f"{test}[*"
+
+
+def _rerun_command(
+    given: Options, head: str | Path | None, findings: Sequence[Finding]
+) -> str | None:
     failed = [finding for finding in findings if finding.verdict not in _NO_FAILURE]
     if not failed:
         return None
-    options = dict(given, head=head) if head is not None else dict(given)
+    options = dict(given)
+    if head is not None:
+        options["head"] = head
     options.pop("thresholds", None)  # it has no flag
     for_pytest = options.pop("pytest_args", ())
     names = [finding.case for finding in failed]
-    if len(names) > _MOST_RERUN:  # one pattern serves all the parameters of a test
-        names = [name.partition("[")[0] + "[*" if "[" in name else name for name in names]
+    if len(names) > _MOST_RERUN:
+        names = [_with_any_parameters(name) for name in names]
     names = list(dict.fromkeys(names))
+    # A finding may be about a whole file or side, which --only cannot select.
     are_all_cases = all("::" in name or " N=" in name for name in names)
     if are_all_cases and len(names) <= _MOST_RERUN and len(failed) < len(findings):
         options["only"] = tuple(names)

@@ -42,10 +42,11 @@ def _log_rounds(entry: Entry, baseline: Entry | None) -> list[float]:
 
 def _log_time(entry: Entry, baseline: Entry | None) -> float:
     """Of the time that the run itself reports, relative to any baseline's."""
-    unit = 1.0 if baseline is None else baseline.metrics.seconds
     assert entry.metrics.seconds
-    assert unit
-    return math.log(entry.metrics.seconds / unit)
+    if baseline is None:
+        return math.log(entry.metrics.seconds)
+    assert baseline.metrics.seconds
+    return math.log(entry.metrics.seconds / baseline.metrics.seconds)
 
 
 def _margin(old: list[float], new: list[float], spread: float, cases: int) -> float:
@@ -54,10 +55,12 @@ def _margin(old: list[float], new: list[float], spread: float, cases: int) -> fl
         return 0.0
     if min(len(old), len(new)) == 1:
         return math.log(_PROCESS_BIAS) + math.log1p(spread)
-    a = statistics.variance(old) / len(old) + 1e-18
-    b = statistics.variance(new) / len(new) + 1e-18
-    freedom = (a + b) ** 2 / (a**2 / (len(old) - 1) + b**2 / (len(new) - 1))
-    return t_quantile(max(1, int(freedom)), 0.025 / cases) * math.sqrt(a + b)
+    # The variances of the two means. Rounds that are all equal must not divide by zero.
+    of_old = statistics.variance(old) / len(old) + 1e-18
+    of_new = statistics.variance(new) / len(new) + 1e-18
+    variance = of_old + of_new
+    freedom = variance**2 / (of_old**2 / (len(old) - 1) + of_new**2 / (len(new) - 1))
+    return t_quantile(max(1, int(freedom)), 0.025 / cases) * math.sqrt(variance)
 
 
 def _reference(saved: Saved, baseline: str | None, entry: Entry) -> Entry | None:
@@ -77,11 +80,13 @@ def _timed_case(name: str, terms: _Terms) -> Finding:
     head = new.metrics
     if terms.same_machine:
         reasons = worsened(base, head)
-    else:
+    else:  # neither times nor memory carry over to another machine
         base = replace(base, seconds=None)
         head = replace(head, seconds=None)
         reasons = worsened(replace(base, peak_bytes=None), head)
-    finding = Finding(name, "regression" if reasons else "pass", tuple(reasons), base, head)
+    finding = Finding(name, "pass", tuple(reasons), base, head)
+    if reasons:
+        finding = replace(finding, verdict="regression")
 
     old_reference = _reference(terms.old, terms.baseline, old)
     new_reference = _reference(terms.new, terms.baseline, old)
@@ -113,17 +118,25 @@ def _timed_case(name: str, terms: _Terms) -> Finding:
     return finding
 
 
+def _status(entry: Entry | None) -> str:
+    if entry is None:
+        return "absent"
+    return entry.status
+
+
 def _untimed_case(name: str, old: Entry | None, new: Entry | None) -> Finding | None:
     """The verdict on a case that the runs did not both time."""
-    before = old.status if old else "absent"
-    after = new.status if new else "absent"
+    before = _status(old)
+    after = _status(new)
     if after == "failed":
         return Finding(name, "wrong", ("failed in the new run",))
     if before == after == "ok":
         return None
     verdict: Verdict = "skipped"
-    if after == "ok":
-        verdict = "not compared" if before == "failed" else "new"
+    if after == "ok" and before == "failed":
+        verdict = "not compared"
+    elif after == "ok":
+        verdict = "new"
     elif before in ("ok", "failed"):
         verdict = "gone"
     return Finding(name, verdict, (f"{before} in the old run, {after} in the new",))
@@ -141,18 +154,22 @@ def _exponents(old: Saved, new: Saved) -> list[Finding]:
         before = fit([point for point in old_points if point.n in shared])
         after = fit([point for point in series.points if point.n in shared])
         if before.is_clear and after.is_clear:
-            is_steeper = after.low > before.high + _EXPONENT_MARGIN
-            verdict: Verdict = "regression" if is_steeper else "pass"
+            verdict: Verdict = "pass"
+            if after.low > before.high + _EXPONENT_MARGIN:
+                verdict = "regression"
             findings.append(
                 Finding(f"exponent of {series.name}", verdict, (f"{before} to {after}",))
             )
     return findings
 
 
+def _timed_methods(saved: Saved) -> set[str]:
+    return {entry.method for entry in saved.entries.values() if entry.status == "ok"}
+
+
 def _choose_baseline(old: Saved, new: Saved, asked: str | None) -> str | None:
     """Between machines, only ratios to a method that both runs have can be compared."""
-    timed = [{e.method for e in each.entries.values() if e.status == "ok"} for each in (old, new)]
-    shared = timed[0] & timed[1]
+    shared = _timed_methods(old) & _timed_methods(new)
     if asked is not None and asked not in shared:
         raise ValueError(
             f"--baseline {asked} is not in both runs. Choose from: {', '.join(sorted(shared))}."
@@ -168,12 +185,12 @@ def _with_baseline_in_doubt(findings: list[Finding], terms: _Terms) -> list[Find
     if not others_gained or name_in(terms.baseline or "") in PEERS:
         return findings
     doubt = "it may be slower, since others gained on it"
-    return [
-        replace(each, verdict="not compared", notes=(doubt,))
-        if _IS_BASELINE in each.notes
-        else each
-        for each in findings
-    ]
+    judged = []
+    for finding in findings:
+        if _IS_BASELINE in finding.notes:
+            finding = replace(finding, verdict="not compared", notes=(doubt,))
+        judged.append(finding)
+    return judged
 
 
 def _note(terms: _Terms) -> str:
@@ -213,9 +230,11 @@ def compare(old: Saved, new: Saved, threshold: float, baseline: str | None = Non
     compared_times = any(finding.ratio for finding in findings)
     findings += [e for e in _exponents(old, new) if compared_times or e.verdict != "pass"]
     status = exit_status(findings)
+    if not compared_times and status != 1:
+        status = 2  # what could not be compared is never a pass
     return Check(
         kind="compare",
-        status=status if compared_times or status == 1 else 2,
+        status=status,
         base=old.name,
         head=new.name,
         threshold=round(limit - 1, 12),

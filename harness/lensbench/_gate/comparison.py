@@ -41,7 +41,9 @@ def decide(subjects: Sequence[Subject], settings: GateSettings, progress: Progre
         waiting = [case for case in timed if case.verdict is None]
         if not waiting:
             return
-        progress(1 - 0.5 ** (pair / LOOKS[0]), f"pair {pair + 1}, {len(waiting)} case(s) undecided")
+        # The number of pairs is not known ahead, so each look's worth halves what seems left.
+        share_done = 1 - 0.5 ** (pair / LOOKS[0])
+        progress(share_done, f"pair {pair + 1}, {len(waiting)} case(s) undecided")
         for subject in subjects:
             subject.measure(waiting, pair)
 
@@ -102,6 +104,7 @@ class _Comparison:
         settings = self._settings
         slower = [case for case in self.cases if case.slower and not case.is_accepted(settings)]
         slower.sort(key=lambda case: case.finding(settings).ratio or 0, reverse=True)
+        # They go back into the suite's order, which is the order that pytest runs them in.
         worst = [case for case in self.cases if case in slower[:_MOST_EXPLAINED]]
         if not worst:
             return

@@ -37,6 +37,7 @@ def interval(log_ratios: Sequence[float], risk: float) -> Interval:
     centre = statistics.fmean(kept)
     if count < 2:
         return Interval(centre, -math.inf, math.inf)
+    # The variance is that of the sample with each trimmed value moved to the nearest one kept.
     winsorised = [kept[0]] * trimmed + kept + [kept[-1]] * trimmed
     mean = statistics.fmean(winsorised)
     squares = math.fsum((each - mean) ** 2 for each in winsorised)

@@ -42,6 +42,7 @@ class _Entry:
     name: str
     figures: str = ""
     details: Sequence[str] = ()
+    cases: int = 1
 
 
 def headline(check: Check) -> str:
@@ -83,10 +84,14 @@ def change(finding: Finding) -> str:
 def _cause(cause: Cause) -> str:
     if not cause.file:
         return f"why: {cause.compiled or cause.function}"
-    where = f"{cause.file}:{cause.line}" + (", changed" if cause.touched else "")
-    inside = f" in {cause.compiled}" if cause.compiled else ""
+    where = f"{cause.file}:{cause.line}"
+    if cause.touched:
+        where += ", changed"
+    growth = f"{cause.share:.0%} of the growth"
+    if cause.compiled:
+        growth += f" in {cause.compiled}"
     calls = f"{round(cause.base_calls, 2):g} to {round(cause.head_calls, 2):g} calls"
-    return f"why: {cause.function} ({where}), {cause.share:.0%} of the growth{inside}, {calls}"
+    return f"why: {cause.function} ({where}), {growth}, {calls}"
 
 
 def _notes(finding: Finding) -> tuple[str, ...]:
@@ -96,7 +101,9 @@ def _notes(finding: Finding) -> tuple[str, ...]:
 
 
 def _entry(finding: Finding, threshold: float, is_explained: bool) -> _Entry:
-    figures = [] if finding.ratio is None else [change(finding)]
+    figures = []
+    if finding.ratio is not None:
+        figures.append(change(finding))
     details = list(_notes(finding))
     base = finding.base.seconds
     head = finding.head.seconds
@@ -110,7 +117,9 @@ def _entry(finding: Finding, threshold: float, is_explained: bool) -> _Entry:
     if finding.explanation and is_explained:
         details += map(_cause, finding.explanation.causes)
         details += filter(None, [finding.explanation.note])
-    name = f"{finding.group}: {finding.case}" if finding.group else finding.case
+    name = finding.case
+    if finding.group:
+        name = f"{finding.group}: {name}"
     return _Entry(finding.verdict, name, ", ".join(figures), details)
 
 
@@ -118,8 +127,8 @@ def _entries(findings: list[Finding], threshold: float, most: int) -> list[_Entr
     """For cases of one verdict. Timed ones get a row each, and others one for each reason."""
     timed = [finding for finding in findings if finding.ratio]
     timed.sort(key=lambda finding: finding.ratio or 0, reverse=True)
-    rows = [
-        (1, _entry(finding, threshold, rank < _MOST_EXPLAINED))
+    entries = [
+        _entry(finding, threshold, is_explained=rank < _MOST_EXPLAINED)
         for rank, finding in enumerate(timed)
     ]
     by_reason: dict[tuple[str, ...], list[str]] = {}
@@ -127,11 +136,10 @@ def _entries(findings: list[Finding], threshold: float, most: int) -> list[_Entr
         if not finding.ratio:
             by_reason.setdefault(_notes(finding), []).append(finding.case)
     for notes, names in by_reason.items():
-        rows.append((len(names), _Entry(findings[0].verdict, some_of(names), "", notes)))
-    entries = [entry for _, entry in rows]
-    if len(rows) <= most + 1:
+        entries.append(_Entry(findings[0].verdict, some_of(names), "", notes, len(names)))
+    if len(entries) <= most + 1:  # "and 1 more" would take the row that it saves
         return entries
-    rest = sum(count for count, _ in rows[most:])
+    rest = sum(entry.cases for entry in entries[most:])
     return [*entries[:most], _Entry(findings[0].verdict, f"and {rest} more, which are in the JSON")]
 
 
@@ -149,8 +157,10 @@ def _all_entries(check: Check) -> list[_Entry]:
     for verdict in _WORST_FIRST:
         findings = [finding for finding in check.cases if finding.verdict == verdict]
         most = max(1, min(_MOST_ROWS, _MOST_FAILURES - len(entries)))
-        rows_of = _passes if verdict == "pass" else _entries
-        entries += rows_of(findings, check.threshold, most)
+        if verdict == "pass":
+            entries += _passes(findings, check.threshold, most)
+        else:
+            entries += _entries(findings, check.threshold, most)
     return entries
 
 
@@ -164,8 +174,9 @@ def _proof_lines(proof: Proof, has_failed: bool) -> list[str]:
         "Changed sources from which each side was built": proof.built,
         "Not covered, since no case loads them": proof.not_covered,
         "Files of the suite that differ, and were shared from head": proof.shared,
-        "Given to neither side, since git ignores them": proof.withheld if has_failed else [],
     }
+    if has_failed:  # they may be why
+        lists["Given to neither side, since git ignores them"] = proof.withheld
     lines = [f"{title}: {some_of(files, 4)}." for title, files in lists.items() if files]
     if proof.timed and not (base or head or proof.built):
         lines.insert(0, "Neither side loaded a file that has changed.")

@@ -21,7 +21,7 @@ Options = dict[str, Any]
 """Checked values, under the names of `GateSettings`, and also base, threshold and thresholds."""
 
 _FIELDS = ("square", "disc", "L", "holes", "islands")
-_LONGEST_WAIT = 1e6  # seconds
+_LONGEST_WAIT = 1e6  # seconds: the system's calls overflow on a far longer one
 
 
 def _text(option: str, value: object) -> str:
@@ -31,13 +31,15 @@ def _text(option: str, value: object) -> str:
 
 
 def _texts(option: str, value: object) -> tuple[str, ...]:
-    several = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-    values = value if several and isinstance(value, Iterable) else [value]
-    return tuple(_text(option, each) for each in values)
+    if isinstance(value, Iterable) and not isinstance(value, str | Mapping):
+        return tuple(_text(option, each) for each in value)
+    return (_text(option, value),)
 
 
 def _words(option: str, value: object) -> tuple[str, ...]:
-    return tuple(shlex.split(value)) if isinstance(value, str) else _texts(option, value)
+    if isinstance(value, str):
+        return tuple(shlex.split(value))
+    return _texts(option, value)
 
 
 def _methods(option: str, value: object) -> tuple[str, ...]:
@@ -75,8 +77,9 @@ def _field(option: str, value: object) -> str:
 
 
 def _seconds(option: str, value: Any) -> float:
-    is_bare = isinstance(value, str) and value[-1:].isdigit()
-    return min(parse.seconds(option, f"{value}s" if is_bare else value), _LONGEST_WAIT)
+    if isinstance(value, str) and value[-1:].isdigit():  # a bare number is in seconds
+        value = f"{value}s"
+    return min(parse.seconds(option, value), _LONGEST_WAIT)
 
 
 def _thresholds(option: str, value: object) -> tuple[tuple[str, float], ...]:
@@ -112,11 +115,15 @@ _FOR_FACTORIES = ("methods", "sizes", "field")
 
 
 def flag_of(name: str) -> str:
-    return "-k" if name == "keyword" else f"--{name.replace('_', '-')}"
+    if name == "keyword":
+        return "-k"
+    return f"--{name.replace('_', '-')}"
 
 
 def _is_given(value: object) -> bool:
-    return value is not None and not (isinstance(value, list | tuple) and not value)
+    if isinstance(value, list | tuple):
+        return bool(value)
+    return value is not None
 
 
 def given_options(**values: object) -> Options:
@@ -135,7 +142,9 @@ def _table_in(file: Path) -> object:
         tools = tomllib.loads(text).get("tool")
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"pyproject.toml is not valid TOML: {error}. Mend that line.") from None
-    return tools.get("lensbench") if isinstance(tools, dict) else None
+    if not isinstance(tools, dict):
+        return None
+    return tools.get("lensbench")
 
 
 def _read_table(table: object) -> Options:
@@ -166,9 +175,10 @@ def project_options(side: Side) -> Options:
         way_up = Path(os.path.relpath(folder, side.place))
         if "pytest" in options:
             options["pytest"] = tuple(str(way_up / path) for path in options["pytest"])
-        if "/" in options.get("python", "") or options.get("python", "").startswith("."):
+        python = options.get("python", "")
+        if "/" in python or python.startswith("."):  # a bare name is looked for on the PATH
             home = (side.repository or side.top) / folder
-            options["python"] = str(home / Path(options["python"]).expanduser())
+            options["python"] = str(home / Path(python).expanduser())
         return options
     return {}
 

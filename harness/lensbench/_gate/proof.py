@@ -27,7 +27,9 @@ def _used(launcher: Launcher, role: Role, suite: Suite | None) -> set[Path]:
             used.update(sources or [inner])
         elif file.is_relative_to(side.top):
             used.add(file.relative_to(side.top))
-    return used - suite.shared if suite else used
+    if suite is not None:
+        used -= suite.shared
+    return used
 
 
 def require_own_code(launcher: Launcher, suite: Suite | None, cases: Sequence[Case]) -> None:
@@ -44,7 +46,13 @@ def require_own_code(launcher: Launcher, suite: Suite | None, cases: Sequence[Ca
 
 
 def proof(launcher: Launcher, suite: Suite | None, findings: Sequence[Finding]) -> Proof:
-    shared = suite.shared if suite else set()
+    shared: set[Path] = set()
+    deselected = 0
+    withheld = []
+    if suite is not None:
+        shared = suite.shared
+        deselected = suite.deselected
+        withheld = suite.ignored.withheld
     changed = [path for path in launcher.changed if path not in shared]
     used = {role: _used(launcher, role, suite) for role in Role}
     unused = [
@@ -54,16 +62,17 @@ def proof(launcher: Launcher, suite: Suite | None, findings: Sequence[Finding]) 
         if not any(path in files for files in used.values())
     ]
     has_run_a_build = launcher.is_built and any(map(is_extension, used[Role.HEAD]))
+    # No process loads a C file. It counts as covered if an extension that was built has run.
     built = [path for path in unused if has_run_a_build and path.suffix != ".py"]
     return Proof(
         timed=sum(bool(finding.pairs) for finding in findings),
         skipped=sum(finding.verdict == "skipped" for finding in findings),
-        deselected=suite.deselected if suite else 0,
+        deselected=deselected,
         changed_and_loaded={
             str(role): [str(path) for path in changed if path in used[role]] for role in Role
         },
         built=list(map(str, built)),
         not_covered=[str(path) for path in unused if path not in built],
         shared=[str(path) for path in launcher.changed if path in shared],
-        withheld=list(map(str, suite.ignored.withheld)) if suite else [],
+        withheld=list(map(str, withheld)),
     )

@@ -90,7 +90,9 @@ def by_alias(saved: Saved) -> Saved:
     """Name the benchmarks as a sweep would, where that is possible."""
     entries: dict[str, Entry] = {}
     for name, entry in saved.entries.items():
-        entries[name if entry.alias is None or entry.alias in entries else entry.alias] = entry
+        if entry.alias is not None and entry.alias not in entries:
+            name = entry.alias
+        entries[name] = entry
     return replace(saved, entries=entries)
 
 
@@ -108,7 +110,7 @@ def for_github(saved: Saved) -> list[dict[str, object]]:
             "name": name,
             "unit": "ms",
             "value": 1e3 * entry.metrics.seconds,
-            "range": f"± {500 * entry.spread:.3g}",
+            "range": f"± {1e3 * entry.spread / 2:.3g}",
             "extra": saved.machine,
         }
         for name, entry in by_alias(saved).entries.items()

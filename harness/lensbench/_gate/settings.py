@@ -77,8 +77,14 @@ class GateSettings:
     @property
     def modules(self) -> list[str]:
         """The modules of the methods that were named."""
-        names = [label.partition("@")[0] for label in self.methods]
-        return [name.partition(":")[0] if ":" in name else "lensmass" for name in names]
+        modules = []
+        for label in self.methods:
+            name, _, _ = label.partition("@")
+            module, colon, _ = name.partition(":")
+            if not colon:
+                module = "lensmass"
+            modules.append(module)
+        return modules
 
     def wants(self, case: str) -> bool:
         return not self.only or matches_any(case, self.only)

@@ -7,7 +7,9 @@ from functools import cache
 def _tail(angle: float, freedom: int) -> float:
     """P(T > t) for t = sqrt(freedom) tan(angle), by the finite series for whole freedoms."""
     is_odd = freedom % 2 == 1
-    term = math.cos(angle) if is_odd else 1.0
+    term = 1.0
+    if is_odd:
+        term = math.cos(angle)
     series = 0.0
     for power in range(freedom % 2, freedom - 1, 2):
         series += term
@@ -21,6 +23,7 @@ def _tail(angle: float, freedom: int) -> float:
 @cache
 def t_quantile(freedom: int, risk: float) -> float:
     """The value that T exceeds with probability ``risk``, which is under a half."""
+    # Bisect on the angle, which unlike t has a finite range.
     low = 0.0
     high = math.pi / 2
     for _ in range(60):

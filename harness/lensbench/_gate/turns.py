@@ -3,7 +3,7 @@
 import math
 import os
 import statistics
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum
@@ -66,8 +66,9 @@ def turns_to_fill(seconds: float, call_seconds: float, loops: int, least_calls: 
 
 def in_abba_order(roles: Sequence[Role], turns: int) -> Iterator[Sequence[Role]]:
     """Who goes first alternates, which cancels a steady drift."""
-    for turn in range(turns):
-        yield roles[::-1] if turn % 2 else roles
+    for _ in range(turns):
+        yield roles
+        roles = roles[::-1]
 
 
 def soak(take_turn: Callable[[], Sample | None], seconds: float) -> list[Sample]:
@@ -84,15 +85,19 @@ def soak(take_turn: Callable[[], Sample | None], seconds: float) -> list[Sample]
 
 
 @contextmanager
-def sharing_a_core(children: Iterable[Child], pair: int) -> Iterator[bool]:
-    """On one core, whatever slows that core slows both sides alike. Yields whether they do."""
-    children = list(children)
-    if not children or not hasattr(os, "sched_getaffinity"):
+def sharing_a_core(children: Sequence[Child], pair: int, single_threaded: bool) -> Iterator[bool]:
+    """On one core, whatever slows that core slows both sides alike. Yields whether they do.
+
+    Code that uses threads is left free, since one core would hide what they gain.
+    """
+    if not (children and single_threaded and hasattr(os, "sched_getaffinity")):
         yield False
         return
     cores = sorted(os.sched_getaffinity(0))
+    # The core changes every second pair, so that each side goes first on each core.
+    core = cores[pair // 2 % len(cores)]
     for child in children:
-        child.pin([cores[pair // 2 % len(cores)]])
+        child.pin([core])
     try:
         yield True
     finally:

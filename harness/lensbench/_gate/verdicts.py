@@ -22,6 +22,11 @@ Verdict = Literal[
 """``gone`` is at base only and ``new`` at head only. ``skipped`` ran on neither."""
 
 _WIDEST_INTERVAL = 10  # if its ends are further apart than this factor, it says nothing
+_ERROR_LIMIT = 1.1
+_ROUNDING = 1e-10  # an error that grows by less than this has not changed
+_ITERATION_LIMIT = 1.02
+_MEMORY_LIMIT = 1.25
+_MEMORY_SLACK = 2e5  # bytes, so that a trivial peak may double
 
 
 @dataclass(frozen=True)
@@ -146,7 +151,21 @@ def with_interval(finding: Finding, change: float, low: float, high: float) -> F
 
 
 def is_less_accurate(base: Metrics, head: Metrics) -> bool:
-    return base.rms_error is not None and (head.rms_error or 0) > 1.1 * base.rms_error + 1e-10
+    if base.rms_error is None or head.rms_error is None:
+        return False
+    return head.rms_error > _ERROR_LIMIT * base.rms_error + _ROUNDING
+
+
+def _takes_more_iterations(base: Metrics, head: Metrics) -> bool:
+    if base.iterations is None or head.iterations is None:
+        return False
+    return head.iterations > _ITERATION_LIMIT * base.iterations
+
+
+def _takes_more_memory(base: Metrics, head: Metrics) -> bool:
+    if base.peak_bytes is None or head.peak_bytes is None:
+        return False
+    return head.peak_bytes > _MEMORY_LIMIT * base.peak_bytes + _MEMORY_SLACK
 
 
 def worsened(base: Metrics, head: Metrics) -> list[str]:
@@ -154,9 +173,9 @@ def worsened(base: Metrics, head: Metrics) -> list[str]:
     found = []
     if is_less_accurate(base, head):
         found.append(f"less accurate: rms error {base.rms_error:.2g} to {head.rms_error:.2g}")
-    if base.iterations is not None and (head.iterations or 0) > 1.02 * base.iterations:
+    if _takes_more_iterations(base, head):
         found.append(f"more iterations: {base.iterations} to {head.iterations}")
-    if base.peak_bytes is not None and (head.peak_bytes or 0) > 1.25 * base.peak_bytes + 2e5:
+    if _takes_more_memory(base, head):
         found.append(f"more memory: {memory(base.peak_bytes)} to {memory(head.peak_bytes)}")
     return found
 
@@ -167,4 +186,6 @@ def exit_status(findings: list[Finding]) -> int:
         return 1
     if verdicts & {"broken", "gone", "not compared"} or verdicts <= {"skipped"}:
         return 2
-    return 3 if "unclear" in verdicts else 0
+    if "unclear" in verdicts:
+        return 3
+    return 0

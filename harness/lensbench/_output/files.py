@@ -43,7 +43,9 @@ def numbered_folder(stem: Path, *, latest: bool = False) -> Path:
         number += 1
         previous = folder
         folder = stem.with_name(f"{stem.name}-{number}")
-    return previous if latest else folder
+    if latest:
+        return previous
+    return folder
 
 
 @contextmanager
@@ -75,8 +77,9 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def inert(cell: object) -> object:
-        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if risky else cell
+        if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+            return f"'{cell}"
+        return cell
 
     text = io.StringIO()
     csv.writer(text).writerows([header, *([inert(cell) for cell in row] for row in rows)])

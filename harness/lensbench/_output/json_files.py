@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from msgspec import Meta
 
 _LARGEST_FILE = 200_000_000
+_GZIP_MARK = b"\x1f\x8b"
 
 # Numbers in a saved file are held to ranges in which no later arithmetic can overflow.
 Positive = Annotated[float, Meta(gt=1e-15, lt=1e15)]
@@ -20,8 +21,10 @@ Count = Annotated[int, Meta(ge=0, lt=10**15)]
 def _contents(path: Path) -> bytes:
     """At most one byte more than the limit, so that a huge file takes no memory."""
     with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    with gzip.open(path) if zipped else path.open("rb") as file:
+        if file.read(2) != _GZIP_MARK:
+            file.seek(0)
+            return file.read(_LARGEST_FILE + 1)
+    with gzip.open(path) as file:
         return file.read(_LARGEST_FILE + 1)
 
 

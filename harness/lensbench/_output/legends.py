@@ -78,9 +78,10 @@ def legends_below(
     share = 1 / len(groups)
     legends = [_widest_that_fits(figure, lines, share, points) for lines in groups]
     strip = max(legend.get_window_extent().height for legend in legends) / figure.dpi + _GAP_INCHES
+    least_height = _LEAST_PLOT_INCHES * len(figure.axes) / len(groups) + 0.6  # with the labels
     if grow:
         figure.set_figheight(figure.get_figheight() + strip)
-    elif figure.get_figheight() - strip < _LEAST_PLOT_INCHES * len(figure.axes) / len(groups) + 0.6:
+    elif figure.get_figheight() - strip < least_height:
         raise ValueError(
             f"The legend takes {strip:.1f} inches, which leaves no room for the curves. Give "
             "--size a greater height or a width alone, or choose fewer --methods."
@@ -105,7 +106,9 @@ def ink(axes: Axes) -> Any:
 
 def legend_inside(axes: Axes, lines: Sequence[Line2D], points: float, *, may_rescale: bool) -> None:
     """For a caller's own axes: a framed legend, with the curves scaled down to pass under it."""
-    place: Any = "upper left" if may_rescale else "best"
+    place: Any = "best"
+    if may_rescale:
+        place = "upper left"  # times rise with N, so a higher top clears this corner
     legend = axes.legend(
         handles=lines, loc=place, fontsize=points, handlelength=_HANDLE_EMS, framealpha=1
     )

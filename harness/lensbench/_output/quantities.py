@@ -2,8 +2,12 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
+from typing import TypeVar
+
+Given = TypeVar("Given")
+Parsed = TypeVar("Parsed")
 
 LARGEST_N = 16384
 _MOST_SIZES = 2000
@@ -62,11 +66,12 @@ def position(option: str, text: str) -> tuple[float, float]:
     """Two numbers, or RA and Dec as h:m:s,d:m:s."""
 
     def number(part: str, degrees_in_first: float) -> float:
-        fields = [abs(float(field)) for field in part.split(":")]
-        size = sum(field / 60**place for place, field in enumerate(fields))
-        return math.copysign(size, float(part.split(":")[0])) * (
-            degrees_in_first if ":" in part else 1
-        )
+        """RA in h:m:s has 15 degrees in its first field."""
+        if ":" not in part:
+            return float(part)
+        fields = [float(field) for field in part.split(":")]
+        size = sum(abs(field) / 60**place for place, field in enumerate(fields))
+        return degrees_in_first * math.copysign(size, fields[0])  # which keeps the sign of -00
 
     try:
         first, second = re.split(r"\s*,\s*|\s+", text.strip())
@@ -82,7 +87,11 @@ def inches(option: str, text: str) -> list[float]:
     """Parse 3.5, 3.5x2.8 or 88x70mm. The last unit holds for a number that has none."""
     parts = re.split(r"[x\u00d7,]", text.lower())
     unit = re.sub(r"[^a-z]", "", parts[-1]) or "in"
-    lengths = [part if part.strip()[-1:].isalpha() else part + unit for part in parts]
+    lengths = []
+    for part in parts:
+        if not part.strip()[-1:].isalpha():
+            part += unit
+        lengths.append(part)
     try:
         return [_quantity(option, length, _INCHES, "") for length in lengths]
     except ValueError:
@@ -118,18 +127,25 @@ def require_size(option: str, n: int) -> int:
     return n
 
 
+def _size_range(item: str) -> range:
+    match = re.fullmatch(r"(\d{1,9})(?:(?:-|:|\.\.)(\d{1,9})(?::(\d{1,9}))?)?", item.strip())
+    if match:
+        first = int(match[1])
+        last = int(match[2] or first)
+        step = int(match[3] or 1)
+        if first <= last and step > 0:
+            return range(require_size("--sizes", first), require_size("--sizes", last) + 1, step)
+    raise ValueError(
+        f"--sizes has {item!r}. Give numbers and rising ranges, such as 121,122,393-408 "
+        "or 100-400:50."
+    )
+
+
 def sizes(text: str) -> tuple[int, ...]:
     """Parse 121,122 or 393-408 or 100-400:50 (also written 100:400:50). Ends are included."""
     found: set[int] = set()
     for item in text.split(","):
-        match = re.fullmatch(r"(\d{1,9})(?:(?:-|:|\.\.)(\d{1,9})(?::(\d{1,9}))?)?", item.strip())
-        if not match or int(match[2] or match[1]) < int(match[1]) or int(match[3] or 1) == 0:
-            raise ValueError(
-                f"--sizes has {item!r}. Give numbers and rising ranges, such as 121,122,393-408 "
-                "or 100-400:50."
-            )
-        first, last = (require_size("--sizes", int(n)) for n in (match[1], match[2] or match[1]))
-        found.update(range(first, last + 1, int(match[3] or 1)))
+        found.update(_size_range(item))
     if len(found) > _MOST_SIZES:
         raise ValueError(f"--sizes has {len(found)} sizes; the limit is {_MOST_SIZES}. Add a step.")
     return tuple(sorted(found))
@@ -141,3 +157,12 @@ def shape(text: str) -> tuple[int, int]:
     if not match:
         raise ValueError(f"The size is {text!r}. Give a whole number such as 400, or 300x500.")
     return require_size("N", int(match[1])), require_size("N", int(match[2] or match[1]))
+
+
+def optional(
+    parser: Callable[[str, Given], Parsed], option: str, given: Given | None
+) -> Parsed | None:
+    """Parse an option that may have been left out."""
+    if given is None:
+        return None
+    return parser(option, given)

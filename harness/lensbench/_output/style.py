@@ -49,8 +49,11 @@ def new_figure(width: float, height: float, *, automatic_layout: bool = True) ->
 
 def literal(text: str, longest: int = 60) -> str:
     """Make a user's text safe as a label: no mathtext, and no leading underscore to hide it."""
-    text = printable(text if len(text) <= longest else text[: longest - 3] + "...")
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+    if len(text) > longest:
+        text = text[: longest - 3] + "..."
+    if text.startswith("_"):
+        text = f" {text}"
+    return printable(text).replace("$", r"\$")
 
 
 def log_axes(axes: Axes, xlabel: str, ylabel: str) -> None:
@@ -72,7 +75,11 @@ def plain_ticks(axis: Any, most: int) -> None:
         axis.set_minor_locator(NullLocator())
     else:
         decades = math.log10(high / low)
-        steps = next((s for s in ((1, 2, 5), (1, 3)) if len(s) * decades <= most), (1,))
+        steps: tuple[int, ...] = (1,)
+        if 3 * decades <= most:
+            steps = (1, 2, 5)
+        elif 2 * decades <= most:
+            steps = (1, 3)
         axis.set_major_locator(LogLocator(subs=steps, numticks=99))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
@@ -85,7 +92,9 @@ def require_picture_name(path: Path) -> None:
 
 def rendered(figure: Figure, kind: str) -> bytes:
     image = io.BytesIO()
-    dpi = 300 if figure.get_figwidth() < 5 else figure.dpi  # a small figure is meant for print
+    dpi = figure.dpi
+    if figure.get_figwidth() < 5:  # a small figure is meant for print
+        dpi = 300
     figure.savefig(image, format=kind, dpi=dpi, metadata={"Creator": SIGNATURE})
     return image.getvalue()
 

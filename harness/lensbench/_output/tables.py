@@ -31,12 +31,18 @@ def show(table: Table) -> None:
         grid.add_column(printable(name), overflow="fold")
     for row in table.rows:
         grid.add_row(*map(printable, row))
-    width = None if sys.stdout.isatty() else 400
+    width = None
+    if not sys.stdout.isatty():
+        width = 400  # so that no row is folded in a file
     console = Console(width=width, markup=False, emoji=False, highlight=False)
     with console.capture() as captured:
         console.print(grid)
-    lines = [table.title, *captured.get().splitlines(), *([table.note] if table.note else [])]
-    print(printable(lines[0]), *(line.rstrip() for line in lines[1:]), sep="\n", end="\n\n")
+    print(printable(table.title))
+    for line in captured.get().splitlines():
+        print(line.rstrip())
+    if table.note:
+        print(table.note)
+    print()
 
 
 def markdown_text(text: str) -> str:
@@ -51,11 +57,19 @@ def markdown(table: Table) -> str:
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
+def unit_for(value: float, units: Sequence[tuple[str, float]]) -> tuple[str, float]:
+    """The name and size of the largest unit in which the value is at least 1, or the smallest."""
+    for name, size in units:
+        if value >= size:
+            return name, size
+    return units[-1]
+
+
 def _scaled(value: float | None, units: Sequence[tuple[str, float]]) -> str:
     if value is None:
         return MISSING
-    value = float(f"{value:.3g}")
-    unit, scale = next((each for each in units if value >= each[1]), units[-1])
+    value = float(f"{value:.3g}")  # first, so that 999.9 ms becomes 1 s
+    unit, scale = unit_for(value, units)
     return f"{value / scale:g} {unit}"
 
 
@@ -68,14 +82,21 @@ def memory(size: float | None) -> str:
 
 
 def number(value: float | None, spec: str = ".1e") -> str:
-    return MISSING if value is None else format(value, spec)
+    if value is None:
+        return MISSING
+    return format(value, spec)
 
 
 def times(ratio: float | None) -> str:
-    return MISSING if ratio is None else f"{float(f'{ratio:.3g}'):g}x"
+    if ratio is None:
+        return MISSING
+    rounded = float(f"{ratio:.3g}")
+    return f"{rounded:g}x"
 
 
 def some_of(names: Sequence[str], most: int = 3) -> str:
     """The first few names, and a count of the rest."""
     shown = ", ".join(names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+    if len(names) > most:
+        shown += f" and {len(names) - most} more"
+    return shown

@@ -102,7 +102,7 @@ class Child:
         seconds = self._patience.seconds
         if select.select([self.replies], [], [], min(seconds, self._patience.left()))[0]:
             return
-        self._patience.left()
+        self._patience.left()  # which raises, if it was the whole job's time that ran out
         self._process.send_signal(signal.SIGUSR1)  # it then writes where it is
         time.sleep(0.5)
         raise HangError("died", f"no answer within {seconds:g} s{self._end()}")
@@ -113,12 +113,16 @@ class Child:
             self._process.wait(1)
         where = self._end()
         status = self._process.returncode
-        cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+        cause = f"exit status {status}"
+        if status < 0:
+            cause = str(signal.strsignal(-status))
         return WorkerError("died", f"the worker crashed ({cause}){where}")
 
     def _end(self) -> str:
         """Close, and say where the child last reported itself to be."""
-        stacks = b"" if self._stacks.closed else os.pread(self._stacks.fileno(), 1 << 16, 0)
+        stacks = b""
+        if not self._stacks.closed:
+            stacks = os.pread(self._stacks.fileno(), 1 << 16, 0)
         self.close()
         return place(dumped_frames(stacks.decode(errors="replace")))
 

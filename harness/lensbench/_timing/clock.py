@@ -1,5 +1,6 @@
 """The one place that reads the time. Tests put a fake clock in its stead."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -21,7 +22,9 @@ class Reading(NamedTuple):
     @property
     def own(self) -> float:
         """Wall time less what other processes took. Unlike CPU time, it still counts a sleep."""
-        return max(min(self.wall, max(self.wall - self.queued, self.cpu)), 1e-12)
+        # A process cannot have run for less than its CPU time, or for more than the wall time.
+        running = max(self.wall - self.queued, self.cpu)
+        return max(min(self.wall, running), 1e-12)  # never 0, since logarithms are taken
 
 
 class Sample(NamedTuple):
@@ -59,6 +62,7 @@ def _scheduler(process: int) -> int:
 
 
 def _queued() -> float:
+    """The seconds that this process has waited for a core. Only Linux tells."""
     with suppress(OSError, ValueError, IndexError):
         return int(os.pread(_scheduler(os.getpid()), 128, 0).split()[1]) / 1e9
     return 0.0
@@ -92,7 +96,10 @@ def sample_of(
     The call that warms the caches is not typical, but it counts in the total: it may be the one
     that stalls.
     """
-    warming = [timed(1).own] if estimate < _WARM_BELOW else []
-    batches = -(-loops // (batch or loops))
-    sample = Sample.of([timed(loops // batches) for _ in range(batches)], loops // batches)
+    warming = []
+    if estimate < _WARM_BELOW:
+        warming.append(timed(1).own)
+    batches = math.ceil(loops / (batch or loops))
+    calls = loops // batches
+    sample = Sample.of([timed(calls) for _ in range(batches)], calls)
     return sample._replace(total=sample.total + sum(warming), calls=sample.calls + len(warming))

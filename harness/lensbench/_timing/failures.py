@@ -40,9 +40,9 @@ def place(frames: Sequence[Frame]) -> str:
     if not places:
         return ""
     file, line = min(places, key=lambda each: is_installed(each[0]))  # the user's own come first
-    is_in_package = file.with_name("__init__.py").exists()
-    shown = Path(*file.parts[-2:]) if is_in_package else file.name
-    return f" (at {shown}:{line})"
+    if file.with_name("__init__.py").exists():
+        return f" (at {file.parent.name}/{file.name}:{line})"
+    return f" (at {file.name}:{line})"
 
 
 def _is_worth_naming(file: str) -> bool:
@@ -64,7 +64,8 @@ def described(error: BaseException) -> str:
     ]
     if isinstance(error, SyntaxError) and error.filename:
         frames.append((error.filename, error.lineno or 0))
-    return f"{type(error).__name__}: {error}".removesuffix(": ")[:400] + place(frames[::-1])
+    summary = f"{type(error).__name__}: {error}".removesuffix(": ")
+    return summary[:400] + place(frames[::-1])
 
 
 def failure(error: BaseException) -> tuple[Failure, str]:

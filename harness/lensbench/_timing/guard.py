@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any, Literal
@@ -49,16 +49,18 @@ class Scope:
             return "foreign"
         if "own" in (holder, self._holder(file)):
             return "own"
-        return "foreign" if module.partition(".")[0] in self.names else "library"
+        if module.partition(".")[0] in self.names:  # it has the project's name, but lies elsewhere
+            return "foreign"
+        return "library"
 
 
 @dataclass(frozen=True)
 class Audit:
     """The project's files that a worker loaded, and the modules that it could not find."""
 
-    own: list[str]
-    foreign: list[str]
-    missed: list[str]
+    own: list[str] = field(default_factory=list)
+    foreign: list[str] = field(default_factory=list)
+    missed: list[str] = field(default_factory=list)
 
 
 def _mapped_code() -> list[str]:
@@ -66,7 +68,7 @@ def _mapped_code() -> list[str]:
     files = []
     with suppress(OSError):
         for line in Path("/proc/self/maps").read_text(errors="replace").splitlines():
-            fields = line.split(maxsplit=5)
+            fields = line.split(maxsplit=5)  # addresses, permissions, offset, device, inode, path
             if len(fields) == 6 and "x" in fields[1]:
                 files.append(fields[5])
     return files

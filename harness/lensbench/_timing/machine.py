@@ -37,7 +37,9 @@ class Machine:
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _processor() -> str:
@@ -59,6 +61,9 @@ def this_machine() -> Machine:
     with suppress(OSError):
         identity = Path("/etc/machine-id").read_text().strip()
     digest = hashlib.sha256(f"lensbench {identity or platform.node()}".encode()).hexdigest()
+    fft = "SciPy"
+    if "pyfftw" in libraries and find_spec("pyfftw"):
+        fft = "FFTW"
     return Machine(
         processor=_processor(),
         cores=os.cpu_count() or 1,
@@ -67,5 +72,5 @@ def this_machine() -> Machine:
         python=platform.python_version(),
         libraries=libraries,
         fingerprint=digest[:8],
-        fft="FFTW" if "pyfftw" in libraries and find_spec("pyfftw") else "SciPy",
+        fft=fft,
     )

@@ -29,7 +29,9 @@ def _receive(parent: Parent) -> Any:
 def main() -> None:
     parent = Parent()
     service, paths, scope = _receive(parent)
-    guard = None if scope is None else Guard(scope)  # in place before any of the project is loaded
+    guard = None
+    if scope is not None:
+        guard = Guard(scope)  # in place before any of the project is loaded
     served = None
     while True:
         name, arguments = _receive(parent)
@@ -38,7 +40,9 @@ def main() -> None:
             if served is None:
                 served = pkgutil.resolve_name(service)()
                 sys.path[:0] = paths
-            target = guard if name == "audit" else served
+            target = served
+            if name == "audit":
+                target = guard
             reply = "ok", getattr(target, name)(*arguments)
         except (Exception, SystemExit) as error:  # whatever a solver raises is its result
             reply = failure(error)

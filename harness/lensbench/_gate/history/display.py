@@ -39,18 +39,25 @@ def _range(span: Span) -> str:
 
 def _headline(history: History) -> str:
     commits = len({step.commit for step in history.steps})
-    found = f"Steps at {commits} commit(s)" if commits else "No step"
+    found = "No step"
+    if commits:
+        found = f"Steps at {commits} commit(s)"
     if history.creeps:
         found += ", and a slow creep"
     if history.unclear:
         found += ", but some spans were too noisy to tell"
-    return found if history.complete else f"{found} so far: the search was not finished"
+    if not history.complete:
+        found += " so far: the search was not finished"
+    return found
 
 
 def _limits(history: History) -> list[str]:
     """What was not timed, and so is not covered by the result."""
     lines = []
-    failures = {f.commit: f.reason for each in history.comparisons for f in each.failures[::-1]}
+    failures = {}
+    for comparison in history.comparisons:
+        for failure in reversed(comparison.failures):  # so that its first reason is kept
+            failures[failure.commit] = failure.reason
     for commit, reason in list(failures.items())[:_MOST_CASES]:
         lines.append(f"Stepped over {commit[:_SHORT]}, where not all could be run: {reason}")
     if len(failures) > _MOST_CASES:
@@ -62,7 +69,9 @@ def _limits(history: History) -> list[str]:
             ends = f"{points[0].commit[:_SHORT]}..{points[-1].commit[:_SHORT]}"
             partial.setdefault(ends, []).append(case)
     lines += [f"Timed only over {ends}: {some_of(cases)}." for ends, cases in partial.items()]
-    failed = {f.case for each in history.comparisons for f in each.failures if f.case}
+    failed = {
+        failure.case for each in history.comparisons for failure in each.failures if failure.case
+    }
     never = sorted(case for case in failed if not history.times.get(case) and "::" in case)
     if never and history.complete:
         lines.append(f"Never timed: {some_of(never)}.")

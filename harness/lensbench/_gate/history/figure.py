@@ -1,10 +1,13 @@
 """Time against commit, with the steps marked."""
 
+import itertools
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from lensbench._output import style
+from lensbench._output.tables import unit_for
 
 from .records import History
 
@@ -16,7 +19,7 @@ def _draw_case(axes: Axes, history: History, case: str) -> None:
     place = {each.commit: number for number, each in enumerate(history.commits)}
     points = history.times[case]
     longest = max(point.seconds for point in points)
-    unit, scale = next((each for each in _UNITS if longest >= each[1]), _UNITS[-1])
+    unit, scale = unit_for(longest, _UNITS)
     times = {place[point.commit]: point.seconds / scale for point in points}
     # Dotted, since nothing is known of the commits between two points.
     axes.plot(
@@ -27,7 +30,7 @@ def _draw_case(axes: Axes, history: History, case: str) -> None:
         ends = place[creep.after], place[creep.commit]
         axes.axvspan(*ends, color=style.ORANGE, alpha=0.15, linewidth=0, label=label)
     steps = [step for step in history.steps if step.case == case]
-    for step, marker in zip(steps, "^sDvP*X" * len(steps), strict=False):
+    for step, marker in zip(steps, itertools.cycle("^sDvP*X")):
         span = [place[step.after], place[step.commit]]
         axes.plot(
             span,

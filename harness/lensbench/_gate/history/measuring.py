@@ -48,7 +48,10 @@ def commits_in(text: str) -> list[Commit]:
     # A may lie on a branch that was merged. The line then starts from its own first parent.
     parent = git("rev-parse", "--verify", "--quiet", f"{line[0]}^") or line[0]
     listed = git("log", "--first-parent", "--format=%H %s", f"-{len(line) + 1}", last, "--") or ""
-    subjects = dict(entry.partition(" ")[::2] for entry in listed.split("\n"))
+    subjects = {}
+    for entry in listed.split("\n"):
+        commit, _, subject = entry.partition(" ")
+        subjects[commit] = subject
     return [Commit(each, subjects.get(each, "")) for each in dict.fromkeys([parent, *line])]
 
 
@@ -59,8 +62,19 @@ def settings_for(given: Options) -> GateSettings:
 
 
 def _digest(settings: GateSettings) -> str:
+    # A history may be resumed with other limits on time, which change no measurement.
     measured = replace(settings, max_time=None, timeout=0)
     return hashlib.sha256(repr(measured).encode()).hexdigest()[:16]
+
+
+def _failure(finding: Finding, ends: Both[str]) -> Failure:
+    commit = ends.head
+    if finding.at_fault == str(Role.BASE):
+        commit = ends.base
+    _, _, reason = " ".join(finding.notes).partition(": ")  # the note starts with the side
+    if finding.case == EVERY_CASE:
+        return Failure(commit, None, reason)
+    return Failure(commit, finding.case, reason)
 
 
 def _comparison(ends: Both[str], asked: Sequence[str], findings: Sequence[Finding]) -> Comparison:
@@ -71,9 +85,7 @@ def _comparison(ends: Both[str], asked: Sequence[str], findings: Sequence[Findin
             figures = finding.ratio, finding.low, finding.high, finding.base.seconds
             changes[finding.case] = Change(_STATES[finding.verdict], *figures)
         else:
-            commit = ends.base if finding.at_fault == str(Role.BASE) else ends.head
-            case = None if finding.case == EVERY_CASE else finding.case
-            failures.append(Failure(commit, case, " ".join(finding.notes).partition(": ")[2]))
+            failures.append(_failure(finding, ends))
     if not asked and not changes:  # so the search for cases must try other commits
         blamed = failures[:1] or [Failure(end, None, "it has no such case") for end in ends]
         failures = [replace(failure, case=None) for failure in blamed]
@@ -186,6 +198,7 @@ def trace(
             keep(history)
         if not needs:
             return
+        # The comparison that most cases are waiting for comes first.
         ends = max(needs, key=lambda each: len(needs[each]))
         older, newer = (history.commits[end].commit for end in ends)
         done = len(history.comparisons)

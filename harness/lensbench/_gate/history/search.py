@@ -64,11 +64,14 @@ class Known:
             tries = [edge + inwards * stride for stride in _strides(self._last)]
             return next((commit for commit in tries if commit not in self._broken), None)
         timed = min(self._timed, key=lambda commit: abs(commit - edge))
-        broken = next(c for c in range(timed, edge - inwards, -inwards) if c in self._broken)
+        towards_edge = range(timed, edge - inwards, -inwards)
+        broken = next(commit for commit in towards_edge if commit in self._broken)
         if abs(timed - broken) == 1:
             return timed
         # One broken commit is common. Beyond that, the case probably did not exist yet.
-        candidate = edge + inwards if broken == edge else (broken + timed) // 2
+        candidate = (broken + timed) // 2
+        if broken == edge:
+            candidate = edge + inwards
         raise NeededError(min(candidate, timed), max(candidate, timed))
 
     def ends(self) -> tuple[int, int] | None:
@@ -140,14 +143,16 @@ class Search:
             return
         first_half = self._known.change(older, middle)
         self._follow(older, middle, first_half)
-        # What the first half does not explain is in the second, which saves a comparison.
-        rest = None if expected is None else expected - math.log(first_half.ratio)
-        if rest is not None and abs(rest) <= _SUSPICIOUS * self._limit:
-            self._pass_over(_Segment(middle, newer, rest))
-        elif rest is not None and first_half.state == "same":
-            self._halve(middle, newer, rest)
-        else:
-            self._follow(middle, newer, self._known.change(middle, newer))
+        if expected is not None:
+            # What the first half does not explain is in the second, which saves a comparison.
+            rest = expected - math.log(first_half.ratio)
+            if abs(rest) <= _SUSPICIOUS * self._limit:
+                self._pass_over(_Segment(middle, newer, rest))
+                return
+            if first_half.state == "same":
+                self._halve(middle, newer, rest)
+                return
+        self._follow(middle, newer, self._known.change(middle, newer))
 
     def _follow(self, older: int, newer: int, change: Change) -> None:
         log_ratio = math.log(change.ratio)
@@ -188,7 +193,10 @@ class Search:
         if not self._segments:
             return []
         start = self._segments[0].older
-        seconds = next(c.seconds for (older, _), c in self._known.changes.items() if older == start)
+        from_start = [
+            change for (older, _), change in self._known.changes.items() if older == start
+        ]
+        seconds = from_start[0].seconds
         points = [Point(self._commits[start], seconds)]
         for segment in self._segments:
             seconds *= math.exp(segment.log_ratio)

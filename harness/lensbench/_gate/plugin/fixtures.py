@@ -38,8 +38,9 @@ def _take_over(fixture_class: Any, serve: Serve) -> None:
         return result
 
     def call(fixture: Any, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        target = partial(function, *args, **kwargs) if args or kwargs else function
-        return in_one_round(fixture, Repeated(target, getattr(fixture, "_disable_gc", False)))
+        if args or kwargs:  # only then, since a partial adds to the time of each call
+            function = partial(function, *args, **kwargs)
+        return in_one_round(fixture, Repeated(function, getattr(fixture, "_disable_gc", False)))
 
     def pedantic(fixture: Any, /, *args: Any, **kwargs: Any) -> Any:
         target = Pedantic(*args, **kwargs)

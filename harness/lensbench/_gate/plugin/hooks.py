@@ -52,10 +52,13 @@ def _has_marker(item: pytest.Item) -> bool:
 
 
 def _failure(call: pytest.CallInfo[None], report: pytest.TestReport) -> Ended:
-    error = call.excinfo.value if call.excinfo else None
+    error = None
+    message = str(report.longrepr)
+    if call.excinfo is not None:
+        error = call.excinfo.value
+        message = described(error)
     if report.skipped:
         return Ended(Outcome.SKIPPED, getattr(report, "wasxfail", str(error)))
-    message = described(error) if error else str(report.longrepr)
     if call.when == "call" and isinstance(error, AssertionError | pytest.fail.Exception):
         return Ended(Outcome.WRONG, message)
     return Ended(Outcome.RAISED, message)
@@ -119,7 +122,9 @@ class Plugin:
         wanted = self._start.files
         if wanted is None or collection_path.is_dir() or collection_path.name == "__init__.py":
             return None
-        return None if os.path.relpath(collection_path, self._start.top) in wanted else True
+        if os.path.relpath(collection_path, self._start.top) in wanted:
+            return None  # False would overrule the project's own hooks
+        return True
 
     def pytest_itemcollected(self, item: pytest.Item) -> None:
         self._names[item] = self._namer.name(item)
@@ -169,13 +174,15 @@ class Plugin:
     def _ending(self) -> Ended:
         if not self._timed:
             return self._failure or Ended(Outcome.SKIPPED, "it never calls its benchmark")
-        group = getattr(self._timed[0], "group", None)
-        extra_info = getattr(self._timed[0], "extra_info", None) or None
-        return replace(
-            self._failure or Ended(Outcome.TIMED),
-            group=str(group) if group else None,
-            extra_info=json.loads(json.dumps(extra_info, default=str, skipkeys=True)),
-        )
+        (fixture,) = self._timed
+        ended = self._failure or Ended(Outcome.TIMED)
+        if group := getattr(fixture, "group", None):
+            ended = replace(ended, group=str(group))
+        if extra_info := getattr(fixture, "extra_info", None):
+            # It may hold the project's own objects, which the gate could not unpickle.
+            as_json = json.dumps(extra_info, default=str, skipkeys=True)
+            ended = replace(ended, extra_info=json.loads(as_json))
+        return ended
 
     def _timed_whole(self, function: Callable[..., Any]) -> Callable[..., Any]:
         @wraps(function)
@@ -189,8 +196,10 @@ class Plugin:
         if self._names[item] in self._whole:
             # The bare function, where it can be called so, leaves pytest's own overhead out.
             is_plain = type(item) is pytest.Function and not inspect.iscoroutinefunction(item.obj)
-            attribute = "obj" if is_plain else "runtest"
-            setattr(item, attribute, self._timed_whole(getattr(item, attribute)))
+            if is_plain:
+                item.obj = self._timed_whole(item.obj)
+            else:
+                item.runtest = self._timed_whole(item.runtest)
         yield
 
     @pytest.hookimpl(hookwrapper=True, tryfirst=True)

@@ -31,4 +31,6 @@ class Namer:
         inner = _ADDRESS.sub("ADDRESS", inner)
         name = f"{self.file(item.path)}::{inner}"
         self._seen[name] += 1
-        return name if self._seen[name] == 1 else f"{name} ({self._seen[name]})"
+        if self._seen[name] > 1:  # their ids differed only in what was taken out above
+            return f"{name} ({self._seen[name]})"
+        return name

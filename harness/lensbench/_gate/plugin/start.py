@@ -20,5 +20,7 @@ def main() -> None:
     sys.argv[:] = ["pytest", *start.arguments]
     status = pytest.main(start.arguments, plugins=[plugin])
     sys.stdout.flush()
-    audit = guard.audit() if plugin.wants_audit else Audit([], [], [])
+    audit = Audit()
+    if plugin.wants_audit:
+        audit = guard.audit()
     send(parent.replies, Closed(int(status), audit))

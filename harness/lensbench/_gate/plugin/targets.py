@@ -56,10 +56,14 @@ class Target:
             with self._gc_as_asked():
                 readings.append(stopwatch(call, calls))
         self.times += [each.own for each in readings]
-        return Sample.of(readings, calls) if readings else None
+        if not readings:
+            return None
+        return Sample.of(readings, calls)
 
     def _time(self, request: Time) -> Reply:
-        warming = self._sample(1) if request.warm and self.rounds is None else None
+        warming = None
+        if request.warm and self.rounds is None:  # a pedantic benchmark has no calls to spare
+            warming = self._sample(1)
         sample = self._sample(request.loops)
         if sample is None:
             return Done()
@@ -67,14 +71,24 @@ class Target:
             sample = sample._replace(total=sample.total + warming.total, calls=sample.calls + 1)
         return Timed(sample)
 
+    def _weigh(self) -> Reply:
+        peaks = [peak_bytes(call) for call, _ in self._batches(1)]
+        if not peaks:
+            return Done()
+        return Weighed(peaks[0])
+
+    def _profile(self, request: Profile) -> Reply:
+        profiles = [profile(call, calls) for call, calls in self._batches(request.loops)]
+        if not profiles:
+            return Done()
+        return Profiled([function for functions in profiles for function in functions])
+
     def answer(self, request: Time | Profile | Weigh) -> Reply:
         if isinstance(request, Time):
             return self._time(request)
         if isinstance(request, Weigh):
-            peaks = [peak_bytes(call) for call, _ in self._batches(1)]
-            return Weighed(peaks[0]) if peaks else Done()
-        profiles = [profile(call, calls) for call, calls in self._batches(request.loops)]
-        return Profiled([each for found in profiles for each in found]) if profiles else Done()
+            return self._weigh()
+        return self._profile(request)
 
 
 class Repeated(Target):
@@ -84,7 +98,10 @@ class Repeated(Target):
         self.pauses_gc = pauses_gc
 
     def _batches(self, loops: int) -> Iterator[tuple[Call, int]]:
-        yield (self._call if self.times else self._keeping(self._call)), loops
+        if self.times:
+            yield self._call, loops
+        else:  # only the first call keeps its result, since that takes time
+            yield self._keeping(self._call), loops
 
     def finish(self) -> Any:
         if self.times and self.times[-1] >= _SLOW:
@@ -121,11 +138,14 @@ class Pedantic(Target):
         self._teardown = teardown
         self._iterations = iterations
         self._warmups_left = warmup_rounds
-        self._rounds_left = self.rounds = rounds
+        self.rounds = rounds
+        self._rounds_left = rounds
 
     @contextmanager
     def _round(self) -> Iterator[Call]:
-        made = self._setup() if self._setup is not None else None
+        made = None
+        if self._setup is not None:
+            made = self._setup()
         if made and any(self._arguments):
             raise TypeError("Give args and kwargs either directly or through setup, not both.")
         args, kwargs = made or self._arguments
@@ -141,7 +161,10 @@ class Pedantic(Target):
         for _ in range(min(loops, self._rounds_left)):
             self._rounds_left -= 1
             with self._round() as call:
-                yield (self._keeping(call) if self._iterations == 1 else call), self._iterations
+                if self._iterations == 1:
+                    yield self._keeping(call), 1
+                else:  # pytest-benchmark takes the result from one more call, as `finish` does
+                    yield call, self._iterations
 
     def finish(self) -> Any:
         self._sample(self._rounds_left)

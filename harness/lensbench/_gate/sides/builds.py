@@ -72,7 +72,7 @@ class Builder:
                 stderr=subprocess.STDOUT,
             )
         except subprocess.TimeoutExpired:
-            self.patience.left()
+            self.patience.left()  # which raises, if it was the whole check's time that ran out
             raise BuildError("it did not finish within an hour") from None
         if done.returncode:
             lines = [line.strip() for line in done.stdout.decode(errors="replace").splitlines()]
@@ -110,9 +110,15 @@ class Builder:
     def environment(self, side: Side, site: Path | None, for_tests: bool) -> Path:
         """Return the Python of an environment with what the side declares, and what we need."""
         declared = dependencies(side)
-        built = list(metadata.distributions(path=[str(site)])) if site else []
+        built = []
+        if site is not None:
+            built = list(metadata.distributions(path=[str(site)]))
         wanted = {*declared.required, *(line for dist in built for line in dist.requires or ())}
-        wanted |= {*declared.for_tests, "pytest-benchmark"} if for_tests else {"numpy", "psutil"}
+        if for_tests:
+            wanted |= {*declared.for_tests, "pytest-benchmark"}
+        else:
+            wanted |= {"numpy", "psutil"}
+        # One of a project's extras may name the project itself, which must not be downloaded.
         itself = tuple(f"{dist.name}{mark}" for dist in built for mark in "[ ")
         lines = sorted(line for line in wanted if not f"{line} ".startswith(itself))
 

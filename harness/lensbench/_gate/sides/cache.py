@@ -38,6 +38,7 @@ def forget_bytecode(source: Path) -> None:
 
 
 def cache_path(kind: str, key: str) -> Path:
+    """Return the path of an entry, mark it as used, and clear out old ones of its kind."""
     parent = _folder(kind)
     with suppress(OSError):
         os.utime(parent / key)

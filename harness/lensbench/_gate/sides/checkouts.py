@@ -13,6 +13,8 @@ from .roles import Role
 
 _BUILT_SUFFIXES = {".py", ".pyc", ".so", ".dylib", ".pyd", ".a", ".o", ".jar", ".class", ".wasm"}
 _MOST_IGNORED_BYTES = 2e9
+# The first bytes of a script, and of a program for Linux or for macOS.
+_PROGRAM_MARKS = (b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba")
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ def _is_built(file: Path) -> bool:
     if not (file.is_file() and os.access(file, os.X_OK | os.R_OK)):
         return False
     with file.open("rb") as opened:  # on some file systems, every file is marked as a program
-        return opened.read(4).startswith((b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba"))
+        return opened.read(4).startswith(_PROGRAM_MARKS)
 
 
 def ignored_in(top: Path | None) -> Ignored:
@@ -54,16 +56,22 @@ def ignored_in(top: Path | None) -> Ignored:
         if is_litter(top, entry):
             continue
         is_folder = (top / entry).is_dir() and not (top / entry).is_symlink()
-        files = list(walk(top, entry)) if is_folder else [entry]
-        groups.append((sum((top / file).lstat().st_size for file in files), entry, files))
+        files = [entry]
+        if is_folder:
+            files = list(walk(top, entry))
+        size = sum((top / file).lstat().st_size for file in files)
+        groups.append((size, entry, files))
     total_bytes = 0
-    for size, entry, files in sorted(groups):
+    for size, entry, files in sorted(groups):  # the smallest first, so that most are given
         total_bytes += size
         if total_bytes > _MOST_IGNORED_BYTES:
             ignored.withheld.append(entry)
             continue
         for file in files:
-            (ignored.withheld if _is_built(top / file) else ignored.data).append(file)
+            if _is_built(top / file):
+                ignored.withheld.append(file)
+            else:
+                ignored.data.append(file)
     return ignored
 
 
@@ -95,7 +103,8 @@ def check_out(
     site = launcher.prepared[role].site
     if site is not None:
         _lay_build_in(site, launcher.layout.roots(role, top))
-    copy_files(other.top, (p for p in other.files if p in borrowed), top, other.repository)
+    from_other = [path for path in other.files if path in borrowed]
+    copy_files(other.top, from_other, top, other.repository)
     if side.repository is not None and side.commit is not None:
         borrow_history(side.repository, side.commit, top)
     return Checkout(role, top, top / side.place)

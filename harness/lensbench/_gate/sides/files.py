@@ -1,5 +1,6 @@
 """The files that make up a project."""
 
+import codecs
 import filecmp
 import hashlib
 import os
@@ -21,12 +22,17 @@ def is_source(path: Path) -> bool:
     return bool(_SOURCE.search(path.name))
 
 
+def _is_environment(folder: Path) -> bool:
+    return (folder / "pyvenv.cfg").exists() or (folder / "conda-meta").exists()
+
+
 def is_litter(top: Path, path: Path) -> bool:
     """What tools leave in a project: caches, build folders and environments."""
     if _LITTER.search(path.as_posix()):
         return True
+    # An environment lies in the top two levels, and looking deeper would cost a call for each file.
     folders = (top / folder for folder in (path, *path.parents[-3:-1]))
-    return any((f / "pyvenv.cfg").exists() or (f / "conda-meta").exists() for f in folders)
+    return any(map(_is_environment, folders))
 
 
 def walk(top: Path, start: Path = Path()) -> Iterator[Path]:
@@ -40,7 +46,9 @@ def walk(top: Path, start: Path = Path()) -> Iterator[Path]:
 
 def files_of(top: Path) -> list[Path]:
     """The project's files, relative to its top. In a repository, those that git does not ignore."""
-    listed = listed_files(top, "--cached", "--others") if (top / ".git").exists() else None
+    listed = None
+    if (top / ".git").exists():
+        listed = listed_files(top, "--cached", "--others")
     if listed is None:
         return sorted(walk(top))
     found = set[Path]()
@@ -68,8 +76,9 @@ def text_of(path: Path) -> str:
         data = path.read_bytes()
     except OSError:
         return ""
-    is_wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-    return data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    return data.decode("utf-8-sig", "replace")
 
 
 def digest(top: Path, files: Iterable[Path], *more: object) -> str:

@@ -38,7 +38,9 @@ def commit_of(name: str) -> str | None:
 
 def working_tree() -> Path | None:
     top = git("rev-parse", "--show-toplevel")
-    return None if top is None else Path(top).resolve()
+    if top is None:
+        return None
+    return Path(top).resolve()
 
 
 def is_shallow() -> bool:
@@ -47,7 +49,9 @@ def is_shallow() -> bool:
 
 def listed_files(top: Path, *which: str) -> list[Path] | None:
     listed = git("ls-files", "-z", "--exclude-standard", *which, place=top)
-    return None if listed is None else [Path(name) for name in listed.split("\0") if name]
+    if listed is None:
+        return None
+    return [Path(name) for name in listed.split("\0") if name]
 
 
 def export(commit: str, top: Path, target: Path, index: Path) -> None:
@@ -70,7 +74,9 @@ def borrow_history(repository: Path, commit: str, target: Path) -> None:
     def inner_path(name: str) -> Path:
         return repository / (git("rev-parse", "--git-path", name, place=repository) or name)
 
-    options = ["--object-format=sha256"] if len(commit) == 64 else []
+    options = []
+    if len(commit) == 64:
+        options.append("--object-format=sha256")
     git("init", "--quiet", "--template=", *options, place=target)
     own = target / ".git"
     (own / "objects/info/alternates").write_bytes(os.fsencode(inner_path("objects")) + b"\n")

@@ -55,8 +55,10 @@ def _active() -> str:
 def find_interpreter(given: str | None, for_suite: bool) -> Interpreter:
     """``given`` may be a program, its name on the PATH, or the folder of its environment."""
     if given is None:
-        ours_will_do = not for_suite or find_spec("pytest_benchmark") is not None
-        given = sys.executable if ours_will_do else _active()
+        if for_suite and find_spec("pytest_benchmark") is None:
+            given = _active()
+        else:
+            given = sys.executable
     path = Path(given).expanduser()
     if path.is_dir():
         path = path / "bin" / "python"

@@ -67,7 +67,9 @@ class Launcher:
             files = [*map(str, side.files), *self.layout.installed]
             if compiles or any(map(packaging.is_extension, files)):
                 return "the project has an extension"
-        return "--isolate was given" if self._settings.isolate else None
+        if self._settings.isolate:
+            return "--isolate was given"
+        return None
 
     def prepare(self, reason: str | None) -> None:
         """Build each side that has packaging, if there is a reason to, and make environments."""
@@ -104,8 +106,10 @@ class Launcher:
         folders[top] = "own"
         if site is not None:
             folders[site] = "own"
-            # A checkout has the build's files laid into it, so that tests in a package work.
-            roots = [site, *roots] if top == self.sides[role].top else [*roots, site]
+            if top == self.sides[role].top:
+                roots = [site, *roots]
+            else:  # a checkout has the build's files laid into it, so that tests in a package work
+                roots = [*roots, site]
         return Scope(
             roots=tuple(map(str, roots)),
             folders={str(folder): owner for folder, owner in folders.items()},
@@ -136,11 +140,9 @@ class Launcher:
         side = self.sides[role]
         if audit.foreign:
             return f"{role} took {Path(audit.foreign[0]).name} from elsewhere"
-        listed = {side.top / path for path in side.files}
-        for file in map(Path, audit.own if side.is_working_tree else ()):
-            is_code = file.suffix == ".py" or packaging.is_extension(file)
-            if is_code and file.is_file() and file.resolve() == file and file not in listed:
-                return f"{role} loads {file.name}, which git ignores"
+        ignored = _ignored_code(side, audit.own)
+        if ignored is not None:
+            return f"{role} loads {ignored.name}, which git ignores"
         if trouble and self._is_unbuilt(side, trouble, audit.missed):
             return f"{role} does not run from source: {trouble[:200]}"
         return None
@@ -148,12 +150,24 @@ class Launcher:
     def _is_unbuilt(self, side: Side, trouble: str, missed: list[str]) -> bool:
         for module in missed:
             parent, _, last = module.rpartition(".")
-            if not any(
-                text in trouble for text in (f"'{module}'", f"'{module}.", f"'{last}' from")
-            ):
+            # As in "No module named 'a.b'" or "cannot import name 'b' from 'a'".
+            spellings = f"'{module}'", f"'{module}.", f"'{last}' from"
+            if not any(text in trouble for text in spellings):
                 continue
             if side.has_source(module):
                 return parent not in self.layout.names  # it is in a place that we do not know
             # A module that only the other side's source has is simply new, or gone.
             return not any(each.has_source(module) for each in self.sides)
         return any(sign in trouble for sign in _UNBUILT_ERRORS)
+
+
+def _ignored_code(side: Side, loaded: list[str]) -> Path | None:
+    """A module that the working tree has and git ignores. An export of base would lack it."""
+    if not side.is_working_tree:
+        return None
+    listed = {side.top / path for path in side.files}
+    for file in map(Path, loaded):
+        is_code = file.suffix == ".py" or packaging.is_extension(file)
+        if is_code and file.is_file() and file.resolve() == file and file not in listed:
+            return file
+    return None

@@ -60,6 +60,7 @@ class Layout:
         roots = [root for role in Role for root in self.roots(role, sides[role].top)]
         self.names = {name for root in roots for name in top_level(root)}
         telling = {name for name in self.names if not _COMMON_NAME.fullmatch(name)}
+        # The installed distributions that are copies of the project, which no side may load.
         copies = [
             each
             for each in distributions

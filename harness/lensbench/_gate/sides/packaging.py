@@ -46,7 +46,9 @@ def _setup_value(folder: Path, section: str, key: str) -> list[str]:
         for node in ast.walk(ast.parse(text_of(folder / "setup.py"))):
             if isinstance(node, ast.keyword) and node.arg == key:
                 value = ast.literal_eval(node.value)
-                return value.splitlines() if isinstance(value, str) else list(value)
+                if isinstance(value, str):
+                    return value.splitlines()
+                return list(value)
     return []
 
 
@@ -100,7 +102,8 @@ def _listed(file: Path, seen: tuple[Path, ...] = ()) -> Iterator[str]:
     for line in text_of(file).splitlines():
         if included := re.match(r"\s*-[rc]\s*(\S+)", line):
             inner = (file.parent / included[1]).resolve()
-            yield from () if inner in seen else _listed(inner, (*seen, inner))
+            if inner not in seen:  # two files may include each other
+                yield from _listed(inner, (*seen, inner))
         elif re.match(r"\w", line):
             yield line.partition(" #")[0].rstrip(" \\")
 
@@ -117,9 +120,9 @@ def dependencies(side: Side) -> Dependencies:
         required.update(project.get("dependencies", []))
         required.update(_setup_value(folder, "options", "install_requires"))
         groups = project.get("optional-dependencies", {}) | declared.get("dependency-groups", {})
-        for_tests.update(
-            e for name in _TEST_EXTRAS for e in groups.get(name, []) if isinstance(e, str)
-        )
+        for name in _TEST_EXTRAS:
+            # An entry that is not text includes another group.
+            for_tests.update(entry for entry in groups.get(name, []) if isinstance(entry, str))
         locked.update(_locked(folder))
         poetry = declared.get("tool", {}).get("poetry", {}).get("dependencies", {})
         others.update(f"{name}{version}" for name, version in poetry.items())

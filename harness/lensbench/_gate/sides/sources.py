@@ -60,9 +60,11 @@ def changed_files(sides: Both[Side]) -> list[Path]:
 
 def _exported(commit: str, top: Path) -> Path:
     # The export has only those submodules that are checked out, so they are part of its name.
-    modules = git("submodule", "status", place=top) if (top / ".gitmodules").exists() else ""
-    present = sum(not line.startswith("-") for line in (modules or "").splitlines())
-    key = f"{commit}-{present}" if present else commit
+    key = commit
+    if (top / ".gitmodules").exists():
+        modules = git("submodule", "status", place=top) or ""
+        present = sum(not line.startswith("-") for line in modules.splitlines())
+        key = f"{commit}-{present}"
     return cached(
         "revisions", key, lambda draft: export(commit, top, draft, draft.parent / "index")
     )
@@ -79,7 +81,9 @@ def require_commit(option: str, name: str) -> str:
 
 
 def revision(commit: str, top: Path, name: str = "", note: str = "") -> Side:
-    label = commit[:10] if commit.startswith(name) else f"{name} ({commit[:10]})"
+    label = commit[:10]
+    if not commit.startswith(name):
+        label = f"{name} ({label})"
     return Side(label, _exported(commit, top), Path.cwd().relative_to(top), top, commit, note)
 
 
@@ -122,10 +126,10 @@ def _named_side(option: str, name: str, follows_working_tree: bool = False) -> S
     return revision(commit, top, name)
 
 
-def find_head(name: str | None) -> Side:
+def find_head(name: str | Path | None) -> Side:
     """None is the working tree."""
     if name is not None:
-        return _named_side("--head", name)
+        return _named_side("--head", str(name))
     top = working_tree()
     if top is None:
         return Side("the working tree", Path.cwd())

@@ -145,9 +145,8 @@ class Factories:
         task = task_for(job.method, problem, self._threads)
         try:
             prepared = pair.call(role, "prepare", "case", task)
-            if fault := answers.fault(
-                job.method, prepared.values, problem, self._traits(job.method)
-            ):
+            fault = answers.fault(job.method, prepared.values, problem, self._traits(job.method))
+            if fault:
                 return _Look("wrong", fault)
             exact = pair.call(role, "answer", "case", problem.exact)
             peak = pair.call(role, "first_use", task).peak_bytes
@@ -164,8 +163,10 @@ class Factories:
         failures = pair.on_both(partial(self._try_loading, pair, case))
         looks = Both(*(failures[role] or self._look(pair, case, role) for role in Role))
         for role, look in zip(Role, looks, strict=True):
-            if look.state != "died":
-                pair.account(role, "" if look.state == "wrong" else look.message)
+            if look.state == "wrong":  # a build would not help that
+                pair.account(role)
+            elif look.state != "died":
+                pair.account(role, look.message)
         _judge(case, looks.base, looks.head, job.optional)
         if case.verdict is not None:
             return
@@ -220,8 +221,7 @@ class Factories:
                     saved = max(0.0, saved + base - head)
                 seconds = pair_seconds(len(cases), _LEAST_PAIR)
                 for running in cases:
-                    sharing = workers.children if running.single_threaded else []
-                    with turns.sharing_a_core(sharing, pair):
+                    with turns.sharing_a_core(workers.children, pair, running.single_threaded):
                         found[running] = self._evidence(workers, running, seconds)
                     found[running].starts[Measure.FIRST_USE] = first_uses[running]
                 workers.on_both(workers.account)
@@ -235,19 +235,22 @@ class Factories:
         task = self._task(case)
         evidence = Evidence()
         set_ups: list[Both[Prepared]] = []
+        order = pair.order
         for layout in range(_LAYOUTS):
-            order = pair.order[::-1] if layout % 2 else pair.order
             made = Both.of({role: pair.call(role, "prepare", "case", task) for role in order})
             set_ups.append(made)
             call_seconds = max(each.seconds for each in made)
             loops = turns.loops_in_a_turn(call_seconds)
-            least_calls = case.least_calls if layout == 0 else 0
+            least_calls = 0
+            if layout == 0:  # one long run in a pair is enough to meet the stalls
+                least_calls = case.least_calls
             count = turns.turns_to_fill(seconds / _LAYOUTS, call_seconds, loops, least_calls)
             run = [
                 Both.of({role: pair.call(role, "sample", "case", loops) for role in roles})
                 for roles in turns.in_abba_order(order, count)
             ]
             evidence.runs.append(run)
+            order = order[::-1]
         fastest = [min(made[role].setup_seconds for made in set_ups) for role in Role]
         first = [each.setup_seconds + each.first_seconds for each in set_ups[0]]
         evidence.starts = {Measure.SET_UP: Both(*fastest), Measure.FIRST_CALL: Both(*first)}
@@ -269,7 +272,7 @@ class Factories:
             loops = min(loops, max(1, 2**27 // task.u.nbytes))  # each call has inputs of its own
             request = ("profile", "case", loops)
         found = Profiles(case, Both([], []), loops, Both(*(side.top for side in self._sides)))
-        with turns.sharing_a_core(pair.children if case.single_threaded else [], 0):
+        with turns.sharing_a_core(pair.children, 0, case.single_threaded):
             for roles in turns.in_abba_order(pair.order, PROFILE_ROUNDS):
                 for role in roles:
                     found.rounds[role].append(pair.call(role, str(request[0]), *request[1:]))
@@ -279,8 +282,11 @@ class Factories:
 def _judge(case: Case, base: _Look, head: _Look, optional: bool) -> None:
     """Settle a case that a side cannot do, or gets wrong."""
     lacking = ("absent", "declined")
-    if optional and base.state != "ok" and "died" not in (base.state, head.state):
-        case.blame(Role.BASE, "new" if head.state == "ok" else "skipped", base.message)
+    is_untried_on_base = optional and base.state != "ok" and "died" not in (base.state, head.state)
+    if is_untried_on_base and head.state == "ok":
+        case.blame(Role.BASE, "new", base.message)
+    elif is_untried_on_base:
+        case.blame(Role.BASE, "skipped", base.message)
     elif head.state == "wrong":
         case.blame(Role.HEAD, "wrong", head.message)
     elif head.state == "declined" and base.state in lacking:

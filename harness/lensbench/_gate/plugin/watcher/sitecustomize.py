@@ -19,10 +19,13 @@ def _note(kind: str, what: object) -> None:
 
 
 def _note_command(words: object, folder: object, environment: object) -> None:
-    listed = words if isinstance(words, (list, tuple)) else [words]
-    variables = environment if hasattr(environment, "get") else os.environ
+    if not isinstance(words, (list, tuple)):
+        words = [words]
+    variables = os.environ
+    if hasattr(environment, "get"):
+        variables = environment  # type: ignore[assignment]
     command = {
-        "words": [os.fsdecode(word) for word in listed],  # type: ignore[arg-type]
+        "words": [os.fsdecode(word) for word in words],  # type: ignore[arg-type]
         "folder": os.fsdecode(folder or "."),  # type: ignore[arg-type]
         "path": variables.get("PATH", os.defpath),
         "python_path": variables.get("PYTHONPATH", ""),

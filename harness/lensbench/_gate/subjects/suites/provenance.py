@@ -64,7 +64,7 @@ class Provenance:
         self._role = role
         self._scope = scope
         self._forbidden = forbidden
-        self._audit = Audit([], [], [])
+        self._audit = Audit()
 
     def read(self, log: Path) -> Audit:
         for kind, folder, what in _events(log):
@@ -106,7 +106,11 @@ class Provenance:
         names = sorted(filter(str.isidentifier, self._scope.names))
         if "-c" in words:  # all that it imports is there to see
             names = [name for name in names if name in re.findall(r"\w+", " ".join(words[1:]))]
-        isolation = ["-I" if "I" in flag else "-E" for flag in flags]
+        isolation = []
+        if any("I" in flag for flag in flags):
+            isolation = ["-I"]
+        elif flags:
+            isolation = ["-E"]
         try:
             answer = subprocess.run(
                 [words[0], "-B", *isolation, "-c", _WHERE, *names],

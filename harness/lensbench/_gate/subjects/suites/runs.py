@@ -48,9 +48,10 @@ class PytestRun:
                 self.child.await_reply()
                 return said.receive(self.child.replies)
             except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-                crash = self.child.crash()
-                printed = self._last_words() if "exit status" in str(crash) else ""
-                raise WorkerError("died", f"{crash} {printed}".strip()) from None
+                message = str(self.child.crash())
+                if "exit status" in message:  # and not a signal, so pytest may have said why
+                    message += f" {self._last_words()}"
+                raise WorkerError("died", message.strip()) from None
         except WorkerError as error:
             self.is_alive = False
             blamed = SideError.of(self.role, error)
@@ -157,7 +158,9 @@ class Runs:
         )
         run = PytestRun(checkout, child, output)
         scope = self.launcher.scope(checkout.role, checkout.top)
-        wanted = None if files is None else frozenset(files)
+        wanted = None
+        if files is not None:
+            wanted = frozenset(files)
         run.send(said.Start(scope, str(checkout.top), arguments, wanted))
         return run
 
@@ -187,7 +190,9 @@ class Visit:
             reply = Ended(Outcome.RAISED, error.reason)
         if isinstance(reply, Ended):
             self._ended = reply
-        return None if isinstance(reply, Ended | said.Done) else reply
+        if isinstance(reply, Ended | said.Done):
+            return None
+        return reply
 
     def ask(self, request: said.Request) -> Any:
         self.send(request)
@@ -195,7 +200,9 @@ class Visit:
 
     def sample(self, loops: int) -> Sample | None:
         timed: said.Timed | None = self.ask(said.Time(loops))
-        return None if timed is None else timed.sample
+        if timed is None:
+            return None
+        return timed.sample
 
     def leave(self) -> Ended:
         self.ask(said.Leave())

@@ -133,7 +133,7 @@ def shared_files(launcher: Launcher, paths: Sequence[str]) -> set[Path]:
     sides = launcher.sides
     given = [Path(os.path.normpath(sides.head.place / p.partition("::")[0])) for p in paths]
     named = {path for path in given if any((side.top / path).is_file() for side in sides)}
-    folders = {path.parent if path in named else path for path in given}
+    folders = {path.parent for path in named} | (set(given) - named)
     everything = {*sides.base.files, *sides.head.files}
     under = [file for file in everything if not folders.isdisjoint(file.parents)]
     shared = set(filter(_Sorter(launcher, under, named).is_suite, under))

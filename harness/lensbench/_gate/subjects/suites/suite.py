@@ -4,7 +4,7 @@ The suite is head's. A test that cannot run on base's code, say because its file
 something new, is timed as base has it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from lensbench._gate.sides.checkouts import Checkout, check_out, ignored_in
 from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Both, LackingError, Role, SideError
 from lensbench._gate.subjects import Profiles
-from lensbench._gate.verdicts import worsened
+from lensbench._gate.verdicts import Verdict, worsened
 from lensbench._output.progress import Progress, part_of, silent
 
 from . import timing
@@ -70,7 +70,9 @@ class Suite:
         folder = self._scratch / f"{owner}-suite"
         checkouts = []
         for role in Role:
-            borrowed = () if role is owner else self.shared
+            borrowed: Collection[Path] = ()
+            if role is not owner:
+                borrowed = self.shared
             checkouts.append(check_out(self._launcher, role, folder, self.ignored.data, borrowed))
         edition = _Edition(Both(*checkouts), Runs(self._launcher, self._settings, paths))
         self._editions.append(edition)
@@ -101,7 +103,9 @@ class Suite:
             self.cases.append(Case(name))
             _judge(self.cases[-1], heads, bases)
         if not self.cases and not self._settings.only:
-            left_out = f" ({self.deselected} deselected)" if self.deselected else ""
+            left_out = ""
+            if self.deselected:
+                left_out = f" ({self.deselected} deselected)"
             raise LackingError(
                 f"pytest finds no test that uses the benchmark fixture or marker{left_out}. "
                 "Check --pytest and -k, and give pytest's own options after --.",
@@ -173,13 +177,15 @@ class Suite:
             return False
         role = failed[0]
         ended = readings[role].ended
-        is_wrong = role is Role.HEAD and ended.outcome is Outcome.WRONG
-        is_wrong &= self._settings.one_at_a_time  # or the other side may have caused it
-        self._fail(case, role, ended.message or "it timed nothing", is_wrong)
+        verdict: Verdict = "broken"
+        has_failed_an_assertion = role is Role.HEAD and ended.outcome is Outcome.WRONG
+        if has_failed_an_assertion and self._settings.one_at_a_time:
+            verdict = "wrong"  # in a pair, the other side might have caused it
+        self._fail(case, role, ended.message or "it timed nothing", verdict)
         return True
 
-    def _fail(self, case: Case, role: Role, message: str, is_wrong: bool = False) -> None:
-        case.blame(role, "wrong" if is_wrong else "broken", message)
+    def _fail(self, case: Case, role: Role, message: str, verdict: Verdict = "broken") -> None:
+        case.blame(role, verdict, message)
         if not self._settings.one_at_a_time:
             case.notes.append(_ONE_AT_A_TIME)
 
@@ -240,13 +246,18 @@ def _judge(case: Case, heads: _Edition, bases: _Edition) -> None:
     case.extra_info = head.extra_info
     earlier = bases.outcomes(case.name)
     errors = bases.surveys.base.errors
+    # If base's own suite could not be collected, nobody can say that the test is new.
     may_be_hidden = "" in errors or case.name.partition("::")[0] in errors
 
-    if head.outcome in (Outcome.ABSENT, Outcome.SKIPPED):
-        never_ran = {base.outcome, earlier.base} <= {Outcome.ABSENT, Outcome.SKIPPED}
-        case.blame(Role.HEAD, "skipped" if never_ran else "gone", head.message)
-    elif head.outcome is not Outcome.TIMED:
-        case.blame(Role.HEAD, "wrong" if head.outcome is Outcome.WRONG else "broken", head.message)
+    not_run = {Outcome.ABSENT, Outcome.SKIPPED}
+    if {head.outcome, base.outcome, earlier.base} <= not_run:
+        case.blame(Role.HEAD, "skipped", head.message)
+    elif head.outcome in not_run:
+        case.blame(Role.HEAD, "gone", head.message)
+    elif head.outcome is Outcome.WRONG:
+        case.blame(Role.HEAD, "wrong", head.message)
+    elif head.outcome is Outcome.RAISED:
+        case.blame(Role.HEAD, "broken", head.message)
     elif base.outcome is Outcome.TIMED:
         heads.adopt(case)
     elif earlier == (Outcome.TIMED, Outcome.TIMED):

@@ -71,8 +71,10 @@ def _try(run: PytestRun, seconds: float, is_whole: bool) -> Attempt:
         return Attempt(visit.leave())
     # The first call may be far slower than the rest, so the second sizes the turns.
     second = visit.sample(1)
-    soaked = [] if second is None else [second]
-    if second is not None and second.total < seconds:
+    if second is None:
+        return Attempt(visit.leave(), first, [], visit.ready.rounds, is_whole)
+    soaked = [second]
+    if second.total < seconds:
         loops = turns.loops_in_a_turn(min(first.seconds, second.seconds))
         soaked += turns.soak(partial(visit.sample, loops), seconds - second.total)
     return Attempt(visit.leave(), first, soaked, visit.ready.rounds, is_whole)
@@ -103,30 +105,35 @@ class Surveyor:
                     collected: Collected = run.receive()
                 except SideError as error:
                     survey.errors[""] = error.reason
-                    audit = error.audit if isinstance(error, PytestStoppedError) else None
-                    self._account(checkout, survey, audit or Audit([], [], []))
+                    audit = Audit()
+                    if isinstance(error, PytestStoppedError):
+                        audit = error.audit
+                    self._account(checkout, survey, audit)
                     break
                 if waiting is None:
                     waiting = _note_collected(survey, collected, wanted, whole)
                 names = {test.name for test in collected.tests}
                 plan = [name for name in waiting if name in names]
                 waiting = _visit_all(run, plan, survey, whole, progress)
-                audit = run.finish(audit=True) if run.is_alive else Audit([], [], [])
+                audit = Audit()
+                if run.is_alive:
+                    audit = run.finish(audit=True)
             self._account(checkout, survey, audit)
         return survey
 
     def _account(self, checkout: Checkout, survey: Survey, audit: Audit) -> None:
         role = checkout.role
-        forbidden = self._heads_changes if role is Role.BASE else ()
+        forbidden: Collection[Path] = ()
+        if role is Role.BASE:
+            forbidden = self._heads_changes
         scope = self._launcher.scope(role, checkout.top)
         watched = Provenance(role, scope, forbidden).read(self._log)
         side = self._launcher.sides[role]
-        own = [
-            str(side.top / Path(file).relative_to(checkout.top))
-            if Path(file).is_relative_to(checkout.top)
-            else file
-            for file in dict.fromkeys([*audit.own, *watched.own])
-        ]
+        own = []
+        for file in map(Path, dict.fromkeys([*audit.own, *watched.own])):
+            if file.is_relative_to(checkout.top):  # name the side's file, and not its copy
+                file = side.top / file.relative_to(checkout.top)
+            own.append(str(file))
         failed = [name for name in survey.attempts if survey.ending(name).outcome is Outcome.RAISED]
         troubles = [survey.ending(name).message for name in filter(survey.is_benchmark, failed)]
         trouble = " ".join(dict.fromkeys([*survey.errors.values(), *troubles]))

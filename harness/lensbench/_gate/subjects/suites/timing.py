@@ -25,7 +25,7 @@ Reading = TypeVar("Reading")
 _PEDANTIC_TURNS = 24  # a pedantic benchmark's rounds are dealt into about this many
 _THREADED_TURN = 0.06  # seconds: idle threads spin for a while, and would slow a short turn
 _LONG_CALL = 0.02  # the machine's speed moves within such a call, so both sides make it at once
-_WARM_BELOW = 0.1
+_WARM_BELOW = 0.1  # a shorter call is run once first, since the other side has emptied the caches
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,9 @@ class Stage:
                 for role in roles:
                     self.visits[role].send(request)
             for role in roles:
-                visit = self.visits[role]
-                reply = visit.receive() if at_once else visit.ask(request)
+                if not at_once:
+                    self.visits[role].send(request)
+                reply = self.visits[role].receive()
                 if reply is not None:
                     replies[role].append(reply)
         return replies
@@ -88,24 +89,30 @@ class Stage:
 Task = Callable[[Stage], dict[Role, list[Reading]]]
 
 
-def take_turns(stage: Stage, seconds: float) -> dict[Role, list[Sample]]:
-    """The first sample of each side is its first call."""
-    benchmark = stage.benchmark
+def _turns_after_the_first(benchmark: Benchmark, seconds: float, at_once: bool) -> list[said.Time]:
+    """The requests that fill about that many seconds on each side."""
     call = benchmark.seconds
-    # On one core the scheduler deals out the turns, and the time spent waiting is not counted.
-    at_once = stage.share_a_core and call >= _LONG_CALL and knows_waiting()
     if benchmark.rounds is not None:
         loops = max(1, benchmark.rounds // _PEDANTIC_TURNS)
-        later = [said.Time(loops)] * math.ceil((benchmark.rounds - 1) / loops)
-    elif at_once:
+        return [said.Time(loops)] * math.ceil((benchmark.rounds - 1) / loops)
+    if at_once:
         calls = max(round(seconds / call), benchmark.case.least_calls, 1)
-        first_will_do = calls == 1 and benchmark.needs_no_warm_up
-        later = [] if first_will_do else [said.Time(1)] * calls
-    else:
-        turn = turns.TURN_SECONDS if benchmark.case.single_threaded else _THREADED_TURN
-        loops = turns.loops_in_a_turn(call, turn)
-        count = turns.turns_to_fill(seconds, call, loops, benchmark.case.least_calls)
-        later = [said.Time(loops, warm=call < _WARM_BELOW)] * count
+        if calls == 1 and benchmark.needs_no_warm_up:
+            return []  # the first call will do
+        return [said.Time(1)] * calls
+    turn = turns.TURN_SECONDS
+    if not benchmark.case.single_threaded:
+        turn = _THREADED_TURN
+    loops = turns.loops_in_a_turn(call, turn)
+    count = turns.turns_to_fill(seconds, call, loops, benchmark.case.least_calls)
+    return [said.Time(loops, warm=call < _WARM_BELOW)] * count
+
+
+def take_turns(stage: Stage, seconds: float) -> dict[Role, list[Sample]]:
+    """The first sample of each side is its first call."""
+    # On one core the scheduler deals out the turns, and the time spent waiting is not counted.
+    at_once = stage.share_a_core and stage.benchmark.seconds >= _LONG_CALL and knows_waiting()
+    later = _turns_after_the_first(stage.benchmark, seconds, at_once)
     replies = stage.ask([said.Time(1), *later], at_once)
     return {role: [timed.sample for timed in found] for role, found in replies.items()}
 
@@ -128,7 +135,8 @@ def profile_loops(benchmark: Benchmark) -> int:
 def take_profiles(stage: Stage) -> dict[Role, list[list[FunctionTime]]]:
     benchmark = stage.benchmark
     loops = profile_loops(benchmark)
-    rounds = max(2, min(PROFILE_ROUNDS, round(1 / (loops * benchmark.seconds))))
+    rounds_in_a_second = round(1 / (loops * benchmark.seconds))
+    rounds = max(2, min(PROFILE_ROUNDS, rounds_in_a_second))
     if benchmark.case.slower is Measure.FIRST_CALL:
         rounds = 1
     if benchmark.rounds is not None:
@@ -176,9 +184,9 @@ class FreshPair:
                 _plan(run, benchmarks)
             for benchmark in benchmarks:
                 yield benchmark, self._visit_one(runs, benchmark, task)
-                if any(run.has_hung for run in runs):  # each of the rest might wait as long
-                    hung = next(run for run in runs if run.has_hung)
-                    raise SideError(hung.role, f"not run, since {benchmark.case.name} hung")
+                for run in runs:
+                    if run.has_hung:  # each of the rest might wait as long
+                        raise SideError(run.role, f"not run, since {benchmark.case.name} hung")
                 if not all(run.is_alive for run in runs):
                     return
             for run in runs:
@@ -190,8 +198,9 @@ class FreshPair:
         visits = {run.role: Visit(run) for run in runs}
         values: dict[Role, list[Reading]] = {role: [] for role in visits}
         if all(visit.ready for visit in visits.values()):
-            children = [run.child for run in runs if benchmark.case.single_threaded]
-            with turns.sharing_a_core(children, self.index) as share_a_core:
+            children = [run.child for run in runs]
+            single_threaded = benchmark.case.single_threaded
+            with turns.sharing_a_core(children, self.index, single_threaded) as share_a_core:
                 values = task(Stage(benchmark, visits, share_a_core))
         return {role: Readings(values[role], visit.leave()) for role, visit in visits.items()}
 
