@@ -55,9 +55,8 @@ def write_run(run: Run, folder: str | Path, *, overwrite: bool = False) -> None:
 
     # A function's label is saved as plain text.
     document = msgspec.to_builtins(run, enc_hook=str)
-    document["exponents"] = {
-        name: order if order.is_clear else None for name, order in orders.items()
-    }
+    document["exponents"] = dict.fromkeys(orders)  # null where there were too few sizes to tell
+    document["exponents"] |= {name: order for name, order in orders.items() if order.is_clear}
     write_text(folder / "sweep.json", to_json(document))  # last: it is the record of what is done
 
 

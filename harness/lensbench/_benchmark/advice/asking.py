@@ -33,7 +33,9 @@ _BEST_TOLERANCE = 1e-11  # what rounding allows
 def _shape(size: Any) -> Shape:
     if isinstance(size, str):
         return parse.shape(size)
-    sides = tuple(size) if isinstance(size, Sequence) else (size, size)
+    sides = (size, size)
+    if isinstance(size, Sequence):
+        sides = tuple(size)
     if len(sides) != 2 or not all(isinstance(side, Integral) for side in sides):
         raise ValueError(f"size is {size!r}. Give a whole number such as 400, or (300, 500).")
     return parse.require_size("size", int(sides[0])), parse.require_size("size", int(sides[1]))
@@ -73,12 +75,18 @@ def _labels(method: str | Factory | None, needs: Needs) -> list[str]:
         return [
             name for name in lensmass.methods() if Method(name).traits.takes_masks or not masked
         ]
-    return ["multigrid" if masked else "dct"]
+    if masked:
+        return ["multigrid"]
+    return ["dct"]
 
 
 def _saved_run(run: Run | str | Path, needs: Needs) -> Run:
-    saved = run if isinstance(run, Run) else read_run(run)
-    name = "The run" if isinstance(run, Run) else str(run)
+    if isinstance(run, Run):
+        saved = run
+        name = "The run"
+    else:
+        saved = read_run(run)
+        name = str(run)
     timed_field = saved.settings.field
     if timed_field == needs.field.name:
         return saved
@@ -103,7 +111,8 @@ def advice_from_run(run: Run, labels: Sequence[str], measurer: Measurer, retime:
         return advice_from(as_saved, needs)
 
     # The run's own label carries the function, where the method was one.
-    functions = [e for e in (*run.settings.methods, *labels) if isinstance(e, FunctionLabel)]
+    known = (*run.settings.methods, *labels)
+    functions = [label for label in known if isinstance(label, FunctionLabel)]
     own_labels = {str(label): label for label in (*labels, *functions)}
     measurer = replace(measurer, threads=run.settings.threads)
     try:
@@ -187,15 +196,18 @@ def advise(
     """
     _require_sensible(tolerance, calls, derivatives)
     needs = Needs(
-        shape=None if size is None else _shape(size),
-        tolerance=None if tolerance is None else float(tolerance),
         smoothing=_relative_smoothing(field, smoothing),
-        budget_seconds=None if budget is None else parse.seconds("--budget", budget),
-        memory_bytes=None if memory is None else parse.byte_count("--memory", memory),
-        calls=None if calls is None else int(calls),
+        budget_seconds=parse.optional(parse.seconds, "--budget", budget),
+        memory_bytes=parse.optional(parse.byte_count, "--memory", memory),
         derivatives=derivatives,
         field=field_of(mask),
     )
+    if size is not None:
+        needs = replace(needs, shape=_shape(size))
+    if tolerance is not None:
+        needs = replace(needs, tolerance=float(tolerance))
+    if calls is not None:
+        needs = replace(needs, calls=int(calls))
     if needs.wants_the_largest and budget is None and memory is None:
         if needs.field.own is None:
             raise ValueError(

@@ -110,18 +110,22 @@ def _largest(
 
 
 def smallest_accurate(model: Model, needs: Needs) -> int | None:
+    """None if no tolerance is asked for, and 0 if no size meets it."""
     tolerance = needs.tolerance
     if tolerance is None:
         return None
     # Under two pixels for each smoothing length, no law of convergence holds.
-    sizes = range(max(16, math.ceil(min(2 / needs.smoothing, LARGEST_N))), LARGEST_N + 1)
+    least = math.ceil(min(2 / needs.smoothing, LARGEST_N))
+    sizes = range(max(16, least), LARGEST_N + 1)
 
     def meets(n: int) -> bool:
         error = model.error(needs.field.shape(n), needs.smoothing, needs.derivatives)
         return (error.value or math.inf) <= tolerance
 
     index = bisect_left(sizes, True, key=meets)
-    return sizes[index] if index < len(sizes) else 0
+    if index == len(sizes):
+        return 0
+    return sizes[index]
 
 
 def _first_shape(needs: Needs, allowed: Range) -> Shape:
@@ -141,13 +145,14 @@ def _must_be_timed(model: Model, needs: Needs) -> bool:
 
 def _nearby_shapes(model: Model, first: Shape, needs: Needs) -> list[Shape]:
     """The grids from ``first`` up of which something is known. That one always has an estimate."""
-    larger = [shape for shape in model.costs if shape[0] >= first[0] and shape[1] >= first[1]]
+    ny, nx = first
+    larger = [(rows, columns) for rows, columns in model.costs if rows >= ny and columns >= nx]
     shapes = {first}
-    shapes.update(
-        s for s in larger if s[0] in neighbours(first[0]) and s[1] in neighbours(first[1])
-    )
-    if model.has_rule and first[0] == first[1]:
-        shapes.update((n, n) for n in neighbours(first[0]))
+    for rows, columns in larger:
+        if rows in neighbours(ny) and columns in neighbours(nx):
+            shapes.add((rows, columns))
+    if model.has_rule and ny == nx:
+        shapes.update((n, n) for n in neighbours(ny))
     elif model.has_rule:
         shapes.update(shapes_to_time(model.label, first))
     if larger and _must_be_timed(model, needs):
@@ -157,7 +162,9 @@ def _nearby_shapes(model: Model, first: Shape, needs: Needs) -> list[Shape]:
 
 def _fastest(fitting: Sequence[Candidate], model: Model, needs: Needs) -> Candidate:
     def doubted(grid: Candidate) -> float:
-        return total_seconds(grid, needs) * (1 if grid.is_timed else _PREDICTION_DOUBT)
+        if grid.is_timed:
+            return total_seconds(grid, needs)
+        return _PREDICTION_DOUBT * total_seconds(grid, needs)
 
     if model.timed_as_used or not model.has_rule:
         fitting = [each for each in fitting if each.is_timed] or fitting
@@ -180,8 +187,10 @@ def propose(model: Model, needs: Needs) -> Proposal:
         shapes = _nearby_shapes(model, first, needs)
     elif must_be_timed:
         shapes = sorted(model.costs)
+    elif model.timed_as_used:
+        shapes = sorted({first, *model.costs})
     else:
-        shapes = sorted({first, *(model.costs if model.timed_as_used else ())})
+        shapes = [first]
     candidates = [candidate(model, shape, needs) for shape in shapes]
 
     fitting = [each for each in candidates if not each.breaks and each.shape not in model.declined]
@@ -200,6 +209,7 @@ def leading(proposals: Sequence[Proposal], needs: Needs) -> Proposal:
     """The best of several methods' proposals or, if none meets the needs, the nearest miss."""
 
     def rank(proposal: Proposal) -> tuple[int, float]:
+        """Those that meet the needs, then those that miss, then those too inaccurate at any N."""
         if proposal.best is None and proposal.allowed.smallest_for_tolerance == 0:
             return 2, 0.0
         if proposal.best is None:

@@ -18,13 +18,19 @@ def _marked(estimate: Estimate, write: Callable[[float | None], str]) -> str:
     return write(estimate.value)
 
 
+def _power(prime: int, exponent: int) -> str:
+    if exponent == 1:
+        return str(prime)
+    return f"{prime}^{exponent}"
+
+
 def _transforms(candidate: Candidate) -> str:
     parts = []
     for length, factors in zip(candidate.lengths, candidate.factors, strict=True):
         if len(factors) == 1:
             parts.append(f"{length}, prime")
             continue
-        powers = (f"{p}^{k}" if k > 1 else str(p) for p, k in Counter(factors).items())
+        powers = (_power(prime, exponent) for prime, exponent in Counter(factors).items())
         parts.append(f"{length} = {' x '.join(powers)}")
     return "; ".join(parts) or MISSING
 

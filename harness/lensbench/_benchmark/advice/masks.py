@@ -73,9 +73,11 @@ def _stored_array(path: Path) -> Any:
     if not name.endswith(".npz"):
         raise ValueError("it is not a FITS, .npy or .npz file")
     with np.load(path) as arrays:
-        if len(arrays) > 1 and "mask" not in arrays:
+        if "mask" in arrays:
+            return arrays["mask"]
+        if len(arrays) > 1:
             raise ValueError(f"it has several arrays ({', '.join(arrays)}), and none named mask")
-        return arrays["mask" if "mask" in arrays else arrays.files[0]]
+        return arrays[arrays.files[0]]
 
 
 def _own_field(values: Any) -> Field:
@@ -86,7 +88,9 @@ def _own_field(values: Any) -> Field:
     inside = np.squeeze(np.isfinite(values) & (values != 0))
     if not inside.any():
         raise ValueError("no pixel in it is true")
-    return Field("square" if inside.all() else "your mask", inside)
+    if inside.all():  # it masks nothing, but it still has a shape
+        return Field("square", inside)
+    return Field("your mask", inside)
 
 
 def field_of(mask: str | Path | ArrayLike | None) -> Field:
@@ -100,8 +104,9 @@ def field_of(mask: str | Path | ArrayLike | None) -> Field:
             f"--mask is {str(mask)!r}, which is neither a file nor one of {', '.join(FIELDS)}."
         )
     try:
-        is_file = isinstance(mask, str | Path)
-        return _own_field(_stored_array(Path(str(mask))) if is_file else np.asarray(mask))
+        if isinstance(mask, str | Path):
+            return _own_field(_stored_array(Path(mask)))
+        return _own_field(np.asarray(mask))
     except (ValueError, TypeError, OSError, EOFError, IndexError, zipfile.BadZipFile) as error:
         raise ValueError(
             f"Cannot use --mask: {str(error).rstrip('.')}. Give one image that is true, or not "

@@ -33,6 +33,8 @@ _SLOWEST_CALL = 3.0  # seconds: a slower grid is not timed, unless the budget al
 _SLOWEST_BUDGET = 30.0
 _HELD_BYTES = 2e9  # of grids that are set up at once, to be timed in turns
 _SAMPLES = 7
+_SLOW_CALL = 0.5  # seconds
+_SLOW_SAMPLES = 2  # of such a call
 _AIM = 0.9  # the share of a limit that the search aims for,
 _NEAR_ENOUGH = 0.72  # and the share at which it stops
 _MOST_TRIES = 8
@@ -67,14 +69,13 @@ class Measurer:
                 try:
                     if not costs:
                         worker.call("load", method)
-                        warm_up(
-                            worker, method, "disc" if field.is_masked else "square", self.threads
-                        )
+                        self._warm_up(worker, method)
                     costs[shape], found = self._rung(worker, method, shape)
                 except WorkerError as error:
                     _raise_unless_declined(error, method, shape)
                     refusal = str(error)
                     continue
+                # An error of exactly 0 would have no logarithm for the fit.
                 errors["exact"][n] = found.exact_error or 1e-16
                 errors["three-point"][n] = found.error or 1e-16
                 cost = costs[shape]
@@ -84,10 +85,19 @@ class Measurer:
             raise ValueError(f"{method.label} took none of the grids tried ({refusal}).")
         return Model(method.label, costs, errors)
 
+    def _warm_up(self, worker: Worker, method: Method) -> None:
+        field = "square"
+        if self.needs.field.is_masked:
+            field = "disc"  # any mask makes it compile the same loops
+        warm_up(worker, method, field, self.threads)
+
     def _ladder(self, method: Method) -> list[int]:
-        ladder = _LADDER if has_rule(method.label) else _PLAIN_LADDER
+        ladder: Sequence[int] = _PLAIN_LADDER
+        if has_rule(method.label):
+            ladder = _LADDER
         if self.needs.has_limits or self.needs.shape is None:
             return list(ladder)
+        # Four rungs at least, so that the fit of the errors has something to go on.
         return [n for n in ladder if n <= max(ladder[3], *self.needs.shape)]
 
     def _rung(self, worker: Worker, method: Method, shape: Shape) -> tuple[Cost, answers.Errors]:
@@ -147,13 +157,16 @@ class Measurer:
                     _raise_unless_declined(error, method, shape)
 
             samples: dict[Shape, list[float]] = {shape: [] for shape in workers}
-            is_slow = any(each.seconds > 0.5 for each in first.values())
+            count = _SAMPLES
+            if any(each.seconds > _SLOW_CALL for each in first.values()):
+                count = _SLOW_SAMPLES
             try:
-                for _ in range(2 if is_slow else _SAMPLES):
+                for _ in range(count):
                     for shape, worker in workers.items():
                         samples[shape].append(worker.call("sample"))
-                for shape in workers if method.is_factory else ():
-                    workers[shape].call("check")
+                if method.is_factory:  # a user's solver may be wrong at just these sizes
+                    for shape in workers:
+                        workers[shape].call("check")
             except WorkerError as error:
                 raise _failed(error, method, shape) from None
         return {

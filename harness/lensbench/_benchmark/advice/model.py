@@ -30,7 +30,10 @@ class Cost(NamedTuple):
 
 def input_bytes(shape: Shape, masked: bool) -> int:
     """Of u1 and u2 in double precision, and of any mask."""
-    return (17 if masked else 16) * shape[0] * shape[1]
+    pixels = shape[0] * shape[1]
+    if masked:
+        return 17 * pixels
+    return 16 * pixels
 
 
 def side_of(shape: Shape) -> float:
@@ -46,17 +49,19 @@ class _Trend:
             shape: known[shape] or 0 for shape in sorted(known, key=side_of) if known[shape]
         }
         self._rule = rule
-        self._x = np.log([side_of(shape) for shape in self._known])
-        factors = np.log([value / rule(shape) for shape, value in self._known.items()])
-        weights = np.exp(-(((self._x[:, None] - self._x) / _SMOOTHING_WIDTH) ** 2) / 2)
-        self._y = weights @ factors / weights.sum(axis=1)
+        self._log_sides = np.log([side_of(shape) for shape in self._known])
+        log_factors = np.log([value / rule(shape) for shape, value in self._known.items()])
+        distances = (self._log_sides[:, None] - self._log_sides) / _SMOOTHING_WIDTH
+        weights = np.exp(-(distances**2) / 2)
+        self._log_factors = weights @ log_factors / weights.sum(axis=1)
 
     def __call__(self, shape: Shape) -> Estimate:
         if shape in self._known:
             return Estimate(self._known[shape], "measured")
         if not self._known:
             return Estimate(None, "predicted")
-        factor = math.exp(np.interp(math.log(side_of(shape)), self._x, self._y))
+        log_side = math.log(side_of(shape))
+        factor = math.exp(np.interp(log_side, self._log_sides, self._log_factors))
         return Estimate(factor * self._rule(shape), "predicted")
 
 
@@ -93,7 +98,9 @@ class Model:
         costs = {}
         for n, each in timed.items():
             inputs = input_bytes((n, n), masked=run.settings.field != "square")
-            peak = None if each.peak_bytes is None else each.peak_bytes + inputs
+            peak = None
+            if each.peak_bytes is not None:
+                peak = each.peak_bytes + inputs
             costs[n, n] = Cost(each.time, each.setup_seconds, peak)
         errors: dict[Derivatives, dict[int, float]] = {
             "exact": {n: each.exact_error for n, each in timed.items() if each.exact_error},
@@ -125,7 +132,9 @@ class Model:
     @cached_property
     def setup(self) -> _Trend:
         # Set-up is mostly overhead, unless it fills a table that is larger than the grid.
-        power = self.traits.memory_power if self.traits.memory_power > 2 else 1
+        power = 1
+        if self.traits.memory_power > 2:
+            power = self.traits.memory_power
         known = {shape: cost.setup_seconds for shape, cost in self.costs.items()}
         return _Trend(known, lambda shape: side_of(shape) ** power)
 
@@ -158,13 +167,17 @@ class Model:
         """One for each distinct axis that the method transforms."""
         if not self.has_rule:
             return []
-        axes = shape[1:] if self._transforms_rows_only or shape[0] == shape[1] else shape
+        axes = list(shape)
+        if self._transforms_rows_only or shape[0] == shape[1]:
+            axes = [shape[1]]
         lengths = [lensmass.transform_length(n, self.name) for n in axes]
         return [length for length in lengths if length]
 
     def _convergence_order(self, derivatives: Derivatives) -> float:
         """The method's own order, unless its errors fall more slowly, as at a ragged edge."""
-        order = Method(self.label).options.get("order", self.traits.order) if self.has_rule else 2
+        order = 2
+        if self.has_rule:
+            order = Method(self.label).options.get("order", self.traits.order)
         if derivatives != "exact":  # three-point differences are of order 2 themselves
             order = min(order, 2)
         errors = self.errors[derivatives]
@@ -173,7 +186,9 @@ class Model:
         if earlier is None or last < 100:  # too coarse for any law to hold yet
             return float(order)
         observed = math.log(errors[earlier] / errors[last]) / math.log(last / earlier)
-        return max(observed, 0.1) if observed < order - 0.5 else float(order)
+        if observed < order - 0.5:
+            return max(observed, 0.1)
+        return float(order)
 
     def error(self, shape: Shape, smoothing: float, derivatives: Derivatives) -> Estimate:
         """The largest error in K. It depends on the pixels across a feature, not on N itself."""
@@ -187,6 +202,7 @@ class Model:
         if shape[0] == shape[1] and n in errors:
             return Estimate(errors[int(n)], "measured")
         order = self._convergence_order(derivatives)
+        # The error is C / N^order, where C is interpolated between the sizes that were measured.
         sizes = np.array(list(errors), float)
         constants = np.log(np.array(list(errors.values())) * sizes**order)
         constant = math.exp(np.interp(math.log(n), np.log(sizes), constants))

@@ -37,13 +37,15 @@ def _peak_resident_bytes() -> int:
         found = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
         if found:
             return 1024 * int(found[1])
-    unit = 1 if sys.platform == "darwin" else 1024
-    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    if sys.platform == "darwin":  # which counts bytes, where the others count kilobytes
+        return peak
+    return 1024 * peak
 
 
 def _forget_the_peak() -> None:
     with suppress(OSError):
-        Path("/proc/self/clear_refs").write_text("5")
+        Path("/proc/self/clear_refs").write_text("5")  # on Linux, this resets VmHWM
 
 
 class PlainWorker:
@@ -55,7 +57,9 @@ class PlainWorker:
     def _warm_up(self, factory: Any, method: Method, masked: bool, threads: int) -> None:
         """Import and compile. A solver that cannot do this small grid may still do the real one."""
         shape = (_WARM_UP_SIZE, _WARM_UP_SIZE)
-        mask = np.tri(_WARM_UP_SIZE, dtype=bool) if masked else None
+        mask = None
+        if masked:
+            mask = np.tri(_WARM_UP_SIZE, dtype=bool)
         with suppress(Exception):
             solve = set_up(factory, method, shape, 1 / _WARM_UP_SIZE, mask, threads)
             solve(np.ones(shape), np.ones(shape))
@@ -64,7 +68,9 @@ class PlainWorker:
         factory = load(method)
         self._warm_up(factory, method, mask is not None, threads)
         _forget_the_peak()
-        before = _peak_resident_bytes() - (0 if mask is None else mask.nbytes)
+        before = _peak_resident_bytes()
+        if mask is not None:  # it is one of the inputs, but is here already
+            before -= mask.nbytes
 
         dtype = method.options.get("dtype", "float64")
         generator = np.random.default_rng(0)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from lensbench._output.quantities import LARGEST_N
 from lensbench._output.tables import duration, memory, times
+from lensbench._types import Shape
 
 from .choice import Proposal, Use, candidate, leading, load, smallest_accurate, total_seconds, uses
 from .records import Advice, Candidate, Derivatives, Needs, shape_name
@@ -45,7 +46,9 @@ def _conflict(proposal: Proposal, needs: Needs, among_several: bool) -> str:
             "Sweep that size, or ask for a smaller one."
         )
 
-    who = f"{model.label}, which comes nearest," if among_several else model.label
+    who = model.label
+    if among_several:
+        who += ", which comes nearest,"
     cost = f"At N = {name}, {who} {', and '.join(map(_excess, broken))}."
     remedy = f"Raise {' and '.join(f'--{use.limit}' for use in broken)}"
     if needs.wants_the_largest:
@@ -69,12 +72,16 @@ def _why_fastest(proposal: Proposal, best: Candidate, needs: Needs) -> str:
     model = proposal.model
     first = proposal.first
     name = shape_name(first.shape)
-    origin = "the size asked for" if first.shape == needs.shape else "the smallest accurate enough"
+    origin = "the smallest accurate enough"
+    if first.shape == needs.shape:
+        origin = "the size asked for"
     timed = sum(each.is_timed for each in proposal.candidates)
 
     if best.shape == first.shape:
         if model.has_rule:
-            basis = "by timing and by rule" if timed else "by rule"
+            basis = "by rule"
+            if timed:
+                basis = "by timing and by rule"
             return f"Keep {name}, {origin}: it is as good as any size up to 10% above, {basis}."
         if timed > 1 and best.is_timed:
             return f"Keep {name}, {origin}: it is as good as any of the {timed} sizes timed."
@@ -117,13 +124,17 @@ def _much_faster_below(proposal: Proposal, best: Candidate, needs: Needs) -> Can
     below = candidate(proposal.model, shape, needs)
     is_known = below.is_timed or proposal.model.has_rule
     is_faster = _MUCH_FASTER * total_seconds(below, needs) <= total_seconds(best, needs)
-    return below if is_known and is_faster and not below.breaks else None
+    if is_known and is_faster and not below.breaks:
+        return below
+    return None
 
 
 def _tolerance_note(proposal: Proposal, needs: Needs) -> str:
-    other: Derivatives = "three-point" if needs.derivatives == "exact" else "exact"
+    (other,) = _KINDS_OF_U.keys() - {needs.derivatives}
     size = smallest_accurate(proposal.model, replace(needs, derivatives=other))
-    effect = f"it takes N = {size}" if size else "no size is known to reach it"
+    effect = "no size is known to reach it"
+    if size:
+        effect = f"it takes N = {size}"
     return (
         f"The tolerance is for {_KINDS_OF_U[needs.derivatives]}. With {_KINDS_OF_U[other]}, "
         f"{effect}: set derivatives to {other}."
@@ -163,9 +174,11 @@ def advice_from(proposals: Sequence[Proposal], needs: Needs) -> Advice:
     if best is None:
         raise ValueError(_conflict(proposal, needs, among_several=len(proposals) > 1))
     smaller = _much_faster_below(proposal, best, needs)
-    is_square = proposal.first.shape[0] == proposal.first.shape[1]
+    recommended: int | Shape = best.shape
+    if proposal.first.shape[0] == proposal.first.shape[1]:
+        recommended = best.shape[0]
     return Advice(
-        recommended=best.shape[0] if is_square else best.shape,
+        recommended=recommended,
         shape=best.shape,
         method=proposal.model.label,
         reason=_reason(proposal, best, needs),

@@ -128,4 +128,6 @@ class Advice:
 
 def shape_name(shape: Shape) -> str:
     ny, nx = shape
-    return str(ny) if ny == nx else f"{ny}x{nx}"
+    if ny == nx:
+        return str(ny)
+    return f"{ny}x{nx}"

@@ -39,7 +39,7 @@ def _likely_sizes(n: int) -> list[int]:
         for prime, count in zip((5, 7, 13), counts, strict=True):
             smooth = [size for size in neighbours(n) if prime_factors(a * size + b)[-1] <= prime]
             sizes += smooth[:count]
-    most_twos = max(neighbours(n), key=lambda size: size & -size)
+    most_twos = max(neighbours(n), key=lambda size: prime_factors(size).count(2))
     return list(dict.fromkeys([*sizes, most_twos]))
 
 
@@ -54,9 +54,8 @@ def _shortlist(label: str, n: int) -> list[int]:
     smallest = {lensmass.transform_length(size, name): size for size in reversed(neighbours(n))}
     sizes = {*smallest.values(), *(size for size in neighbours(n) if size in smallest)}
     work = {size: lensmass.estimated_work(size, name) for size in sizes}
-    close = [
-        size for size in sorted(work, key=work.__getitem__) if work[size] < 1.5 * min(work.values())
-    ]
+    best_first = sorted(work, key=work.__getitem__)
+    close = [size for size in best_first if work[size] < 1.5 * min(work.values())]
     return close[:_SHORTLIST]
 
 
@@ -81,4 +80,6 @@ def _fast_side_below(label: str, n: int) -> int:
 
 def fast_shape_below(label: str, first: Shape) -> Shape | None:
     below = _fast_side_below(label, first[0]), _fast_side_below(label, first[1])
-    return None if below == first else below
+    if below == first:
+        return None
+    return below

@@ -28,13 +28,16 @@ def _order_claim(claim: Claim, points: list[Measurement], low: float, high: floa
     ruled_out = order.high < low or order.low > high
     if order.is_clear and (inside or ruled_out):
         return claim.judged(f"exponent {order}", order.exponent, low, high, near=1)
-    measured = f"exponent {order}" if order.is_clear else f"{len(points)} size(s) timed"
-    return replace(claim, measured=measured, verdict=TOO_FEW)
+    if order.is_clear:  # but its interval reaches both inside and outside the rule
+        return replace(claim, measured=f"exponent {order}", verdict=TOO_FEW)
+    return replace(claim, measured=f"{len(points)} size(s) timed", verdict=TOO_FEW)
 
 
 def _orders(run: Run) -> list[Claim]:
     claims = []
-    relaxation = "sor-plain" if run.timed("sor-plain") else "sor"
+    relaxation = "sor-plain"
+    if not run.timed(relaxation):
+        relaxation = "sor"
     for method, size_class, name, order, low, high in (
         ("kernel", None, "The kernel's", "N^4", 3.5, 4.5),
         (relaxation, None, "Over-relaxation's", "N^3", 2.5, 3.5),
@@ -95,9 +98,10 @@ def _kernel_limit(run: Run) -> Claim:
     known = [each for each in run.timed("kernel").values() if each.peak_bytes]
     if not known or not run.machine.memory_gb:
         return claim
-    constant = (known[-1].peak_bytes or 0) / known[-1].n ** 4
-    largest = int((run.machine.memory_gb * 2**30 / constant) ** 0.25)
-    text = f"{memory(constant * 50**4)} at N = 50; N = {largest} fills {run.machine.memory_gb} GB"
+    bytes_over_n4 = (known[-1].peak_bytes or 0) / known[-1].n ** 4
+    largest = int((run.machine.memory_gb * 2**30 / bytes_over_n4) ** 0.25)
+    at_fifty = memory(bytes_over_n4 * 50**4)
+    text = f"{at_fifty} at N = 50; N = {largest} fills {run.machine.memory_gb} GB"
     return claim.judged(text, largest, high=99, effect_remains=largest < PAPER_N)
 
 
@@ -111,51 +115,57 @@ def _errors() -> list[Claim]:
     direct, relaxed = (float((each - problem.truth).std()) for each in solved(problem.clean))
     smaller = Claim(
         "Discretisation errors against over-relaxation's", "slightly smaller", "ratio from 0.5 to 1"
-    ).judged(f"rms {direct:.1e} against {relaxed:.1e} at N = {_SIZE}", direct / relaxed, 0.5, 1)
+    )
+    measured = f"rms {direct:.1e} against {relaxed:.1e} at N = {_SIZE}"
+    smaller = smaller.judged(measured, direct / relaxed, low=0.5, high=1)
 
     # On the paper's noisy input, relaxation on the same field stands in for the true solution.
-    edges = solved(problem.exact)[0] - problem.truth, np.subtract(*solved(problem.noisy))
-    clean, noisy = (ring(edge, 1) / ring(edge, 0) for edge in edges)
-    measured = f"one pixel in: {noisy:.0%} with noise, {clean:.0%} without, at N = {_SIZE}"
+    clean_error = solved(problem.exact)[0] - problem.truth
+    noisy_error = np.subtract(*solved(problem.noisy))
+    clean = ring(clean_error, 1) / ring(clean_error, 0)
+    noisy = ring(noisy_error, 1) / ring(noisy_error, 0)
     confined = Claim(
         "The edge error's reach", "the outermost pixel only", "under a fifth of it one pixel in"
-    ).judged(measured, max(clean, noisy), high=0.2)
+    )
+    measured = f"one pixel in: {noisy:.0%} with noise, {clean:.0%} without, at N = {_SIZE}"
+    confined = confined.judged(measured, max(clean, noisy), high=0.2)
     return [smaller, confined]
+
+
+def _nearest(values: list[float], published: float) -> float:
+    return min(values, key=lambda value: abs(np.log(value / published)))
 
 
 def _residuals(simulation: Simulation, sizes: tuple[int, ...]) -> list[Claim]:
     """The paper states no N for its second figure, and the residual goes as 1 / N."""
     setup = simulation.scene.setup
-    residuals = {
-        n: (simulation if n == setup.size else simulate(replace(setup, size=n))).residual
-        for n in sizes
-    }
-    edges = {n: ring(each, 0) for n, each in residuals.items()}
-    falls = {n: edges[n] / float(np.sqrt(np.mean(inner(residuals[n]) ** 2))) for n in sizes}
+    edges = []  # the rms residual on the outermost pixels, at each size
+    falls = []  # how many times smaller it is in the inner field
+    for n in sizes:
+        residual = simulation.residual
+        if n != setup.size:
+            residual = simulate(replace(setup, size=n)).residual
+        edges.append(ring(residual, 0))
+        falls.append(edges[-1] / float(np.sqrt(np.mean(inner(residual) ** 2))))
     at = f"at N = {', '.join(map(str, sizes))}"
-    nearest = min(edges.values(), key=lambda edge: abs(np.log(edge / 2e-4)))
-    typical = min(falls.values(), key=lambda fall: abs(np.log(fall / 10)))
-    total = abs(simulation.total_of_k)
-    return [
-        Claim(
-            "Direct minus over-relaxation, at the edge",
-            "about 2e-4, at no stated N",
-            "within a factor of 3 at one of these N",
-        ).judged(
-            f"rms {', '.join(f'{each:.1e}' for each in edges.values())} {at}",
-            nearest,
-            2e-4 / 3,
-            6e-4,
-        ),
-        Claim(
-            "The same, in the inner field", "ten times less", "5 to 20 times less at one of these N"
-        ).judged(
-            f"{', '.join(f'{each:.0f}x' for each in falls.values())} less {at}", typical, 5, 20
-        ),
-        Claim("The total of K", "zero", "mean under 1e-12").judged(
-            f"mean {total:.0e}", total, high=1e-12
-        ),
-    ]
+
+    at_edge = Claim(
+        "Direct minus over-relaxation, at the edge",
+        "about 2e-4, at no stated N",
+        "within a factor of 3 at one of these N",
+    )
+    measured = f"rms {', '.join(f'{each:.1e}' for each in edges)} {at}"
+    at_edge = at_edge.judged(measured, _nearest(edges, 2e-4), low=2e-4 / 3, high=6e-4)
+
+    inside = Claim(
+        "The same, in the inner field", "ten times less", "5 to 20 times less at one of these N"
+    )
+    measured = f"{', '.join(f'{each:.0f}x' for each in falls)} less {at}"
+    inside = inside.judged(measured, _nearest(falls, 10), low=5, high=20)
+
+    mean = abs(simulation.total_of_k)
+    total = Claim("The total of K", "zero", "mean under 1e-12")
+    return [at_edge, inside, total.judged(f"mean {mean:.0e}", mean, high=1e-12)]
 
 
 def _sines() -> Claim:
@@ -171,13 +181,16 @@ def _sines() -> Claim:
         for b in range(1, modes + 1)
     )
     u = np.ones((n, n)), np.zeros((n, n))
-    results = lensmass.direct_method(*u, sines, h), lensmass.cosine_series(*u, h, modes)
-    left = [each.misfit / (np.pi**2 / 2) for each in results]
+    whole = np.pi**2 / 2  # the misfit S of K = 0
+    left_by_sines = lensmass.direct_method(*u, sines, h).misfit / whole
+    left_by_cosines = lensmass.cosine_series(*u, h, modes).misfit / whole
     claim = Claim(
         "Sines are not a complete set", "every coefficient vanishes", "sines leave all of S"
     )
-    measured = f"sines leave {left[0]:.0%} of S, cosines {left[1]:.0%}"
-    return claim.judged(measured, left[0] if left[1] < 0.1 else 0, low=1 - 1e-9, near=1)
+    measured = f"sines leave {left_by_sines:.0%} of S, cosines {left_by_cosines:.0%}"
+    if not left_by_cosines < 0.1:  # then a fit that fails would say nothing about sines
+        return claim.judged(measured, 0, low=1, near=1)
+    return claim.judged(measured, left_by_sines, low=1 - 1e-9, near=1)
 
 
 def check_claims(

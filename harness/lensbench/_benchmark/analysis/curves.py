@@ -45,8 +45,9 @@ class Timings:
 
 def curve_of(series: Series) -> Curve:
     points = [Point(each.n, each.time, *each.quartiles) for each in series.points]
-    order = Order() if series.size_class == "other" else fit(series.points)
-    return Curve(series.method, series.size_class, points, order)
+    if series.size_class == "other":  # they lie between good and bad, and follow no one law
+        return Curve(series.method, series.size_class, points, Order())
+    return Curve(series.method, series.size_class, points, fit(series.points))
 
 
 def _of_sweep(run: Run) -> Timings:
@@ -56,7 +57,9 @@ def _of_sweep(run: Run) -> Timings:
         is_minor = 4 * len(series.points) <= len(run.timed(series.method))
         if not (series.size_class == "other" and is_minor):
             curves.append(curve_of(series))
-    threads = "1 thread" if run.settings.threads == 1 else f"{run.settings.threads} threads"
+    threads = f"{run.settings.threads} thread"
+    if run.settings.threads > 1:
+        threads += "s"
     conditions = f"{run.machine.processor}, {threads}, {run.settings.field} field"
     return Timings(curves, "N", conditions, is_sweep=True)
 
@@ -90,7 +93,12 @@ def _variant(benchmark: Benchmark, size_name: str) -> str:
     if has_objects and size in id_parts:
         id_parts.remove(size)
         return "-".join(id_parts)
-    words = [v if isinstance(v, str) else f"{name}={v}" for name, v in others.items()]
+    words = []
+    for name, value in others.items():
+        if isinstance(value, str):
+            words.append(value)
+        else:
+            words.append(f"{name}={value}")
     return ", ".join(words)
 
 
@@ -115,14 +123,14 @@ def _of_pytest(file: PytestFile) -> Timings:
         size_names.append(size_name)
         for each in benchmarks:
             size = (each.params or {}).get(size_name, 0)
-            if _is_size(size):
-                variant = _variant(each, size_name)
-                name = f"{test}[{variant}]" if variant else test
-                stats = each.stats
-                point = Point(
-                    size, stats.median, stats.q1 or stats.median, stats.q3 or stats.median
-                )
-                points.setdefault(name, []).append(point)
+            if not _is_size(size):
+                continue
+            name = test
+            if variant := _variant(each, size_name):
+                name = f"{test}[{variant}]"
+            median = each.stats.median
+            point = Point(size, median, each.stats.q1 or median, each.stats.q3 or median)
+            points.setdefault(name, []).append(point)
     if not points:
         raise ValueError(
             "No benchmark in that file has a positive numeric parameter to plot against. "
@@ -137,7 +145,9 @@ def _of_pytest(file: PytestFile) -> Timings:
 
 
 def timings_of(saved: Run | PytestFile) -> Timings:
-    return _of_sweep(saved) if isinstance(saved, Run) else _of_pytest(saved)
+    if isinstance(saved, Run):
+        return _of_sweep(saved)
+    return _of_pytest(saved)
 
 
 def chosen(curves: list[Curve], methods: Sequence[str]) -> list[Curve]:
@@ -162,7 +172,9 @@ def relative(curves: list[Curve], everything: list[Curve], baseline: str) -> lis
     is_run = baseline in {curve.run for curve in everything if curve.run}
     divided = []
     for curve in curves:
-        wanted = (baseline, curve.method) if is_run else (curve.run, baseline)
+        wanted = (curve.run, baseline)
+        if is_run:
+            wanted = (baseline, curve.method)
         references = [each for each in everything if (each.run, each.method) == wanted]
         if not references and not is_run:
             own = [each for each in everything if each.run == curve.run]

@@ -20,17 +20,23 @@ def error_figure(run: Run, methods: Sequence[str] | None = None, *, narrow: bool
     series = [each for each in all_series(run) if each.size_class in (None, "good")]
     series = [each for each in series if methods is None or each.method in methods]
     curves = [curve_of(each) for each in series]
-    width = 3.6 if narrow else 7.0
-    points = 8.0 if narrow else 10.0
-    figure = style.new_figure(width, 8.5 if narrow else 6.2)
-    grid = figure.subplots(4, 1).reshape(2, 2) if narrow else figure.subplots(2, 2, sharey="row")
-    room = legends.label_room(0.96 * width, points)
+    if narrow:
+        points = 8.0
+        figure = style.new_figure(3.6, 8.5)
+        grid = figure.subplots(4, 1).reshape(2, 2)
+    else:
+        points = 10.0
+        figure = style.new_figure(7.0, 6.2)
+        grid = figure.subplots(2, 2, sharey="row")
+    room = legends.label_room(0.96 * figure.get_figwidth(), points)
 
     lines = {}
     for (by_size, by_time), (source, error_of) in zip(grid, _SOURCES_OF_U.items(), strict=True):
         ylabel = f"largest error in $K$, {source}"
         style.log_axes(by_size, "grid number $N$", ylabel)
-        style.log_axes(by_time, "time per call (s)", ylabel if narrow else "")
+        style.log_axes(by_time, "time per call (s)", ylabel)
+        if not narrow:  # it shares its neighbour's axis
+            by_time.set_ylabel("")
         for each, curve, look in zip(series, curves, looks_of(curves), strict=True):
             known = [point for point in each.points if error_of(point)]
             if not known:

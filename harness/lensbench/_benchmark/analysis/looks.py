@@ -95,6 +95,7 @@ def draw_line(axes: Axes, x: Sequence[float], y: Sequence[float], look: Look, la
         linewidth=1.2,
         marker=look.marker,
         markersize=3.5,
-        markerfacecolor="white" if look.hollow else look.colour,
     )
+    if look.hollow:
+        line.set_markerfacecolor("white")
     return line

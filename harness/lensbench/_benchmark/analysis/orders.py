@@ -64,7 +64,9 @@ class Series:
         traits = declared_traits(name_in(self.method))
         if traits is None:
             return "-"
-        return f"{traits.time_power}, times log N" if traits.has_log else str(traits.time_power)
+        if traits.has_log:
+            return f"{traits.time_power}, times log N"
+        return str(traits.time_power)
 
 
 def _has_two_branches(run: Run, method: str) -> bool:
@@ -154,6 +156,8 @@ def fit_orders(run: Run) -> dict[str, Order]:
         raise ValueError(f"run is {run!r}. Give what sweep or read_run returns.")
     orders = {}
     for series, order in exponents(run):
-        name = series.name if series.size_class == "bad" else series.method
-        orders[name] = order
+        if series.size_class == "bad":
+            orders[series.name] = order
+        else:
+            orders[series.method] = order
     return orders

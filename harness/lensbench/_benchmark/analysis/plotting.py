@@ -26,9 +26,16 @@ _MOST_CURVES = 40
 _INCHES = (2.0, 40.0)  # the least and the most, for a side of the figure
 
 
+def _place_of(path: Path) -> Path:
+    """A sweep goes by the name of its folder."""
+    if path.name == "sweep.json":
+        return path.parent
+    return path
+
+
 def _path_names(paths: Sequence[Path]) -> list[str]:
     """The shortest ends of the paths that tell them apart."""
-    places = [path.parent if path.name == "sweep.json" else path for path in paths]
+    places = map(_place_of, paths)
     parts = [Path(os.path.abspath(place)).parts for place in places]  # noqa: PTH100 (keeps links)
     for length in range(1, max(map(len, parts)) + 1):
         names = ["/".join(each[-length:]).removesuffix(".json") for each in parts]
@@ -52,6 +59,12 @@ def _names(sources: Sequence[Source]) -> list[str]:
     return [f"run {number}" for number in range(1, len(sources) + 1)]
 
 
+def _timings(source: Source) -> Timings:
+    if isinstance(source, Run):
+        return timings_of(source)
+    return timings_of(read_timings(source))
+
+
 def _read(run: Source | Sequence[Source] | Mapping[str, Source]) -> dict[str, Timings]:
     """Each run's timings, by its name. A run that stands alone needs none."""
     if isinstance(run, Mapping):
@@ -73,8 +86,7 @@ def _read(run: Source | Sequence[Source] | Mapping[str, Source]) -> dict[str, Ti
         names = [str(name) for name in run]
     else:
         names = _names(sources)
-    loaded = [source if isinstance(source, Run) else read_timings(source) for source in sources]
-    return dict(zip(names, map(timings_of, loaded), strict=True))
+    return dict(zip(names, map(_timings, sources), strict=True))
 
 
 def _conditions(runs: Mapping[str, Timings]) -> str:
@@ -84,11 +96,17 @@ def _conditions(runs: Mapping[str, Timings]) -> str:
     return "; ".join(f"{name}: {timings.conditions}" for name, timings in runs.items())
 
 
+def _end(given: Any) -> float | None:
+    if given is None:
+        return None
+    return float(given)
+
+
 def _limits(option: str, given: Any) -> Limits:
     if given is None:
         return None, None
     try:
-        low, high = (None if end is None else float(end) for end in given)
+        low, high = map(_end, given)
         ends = [end for end in (low, high) if end is not None]
         if all(0 < end < math.inf for end in ends) and ends == sorted(set(ends)):
             return low, high
@@ -100,17 +118,19 @@ def _limits(option: str, given: Any) -> Limits:
 def _size(given: Any) -> tuple[float | None, float | None]:
     if given is None:
         return None, None
-    sides = list(given) if isinstance(given, Sequence) else [given]
+    sides = [given]
+    if isinstance(given, Sequence):
+        sides = list(given)
     least, most = _INCHES
-    if len(sides) not in (1, 2) or not all(
-        isinstance(side, Real) and least <= float(side) <= most for side in sides
-    ):
+    are_in_range = all(isinstance(side, Real) and least <= float(side) <= most for side in sides)
+    if len(sides) not in (1, 2) or not are_in_range:
         raise ValueError(
             f"--size is {given!r}. Give a width, or a width and a height, of {least:g} to "
             f"{most:g} inches."
         )
-    height = float(sides[1]) if len(sides) == 2 else None
-    return float(sides[0]), height
+    if len(sides) == 1:
+        return float(sides[0]), None
+    return float(sides[0]), float(sides[1])
 
 
 @names_arguments()
@@ -161,8 +181,12 @@ def plot(
     >>> figure.savefig("three.svg")
     """
     runs = _read(run)
-    everything = [replace(c, run=name) for name, timings in runs.items() for c in timings.curves]
-    curves = everything if methods is None else chosen(everything, labels_of(methods))
+    everything = [
+        replace(curve, run=name) for name, timings in runs.items() for curve in timings.curves
+    ]
+    curves = everything
+    if methods is not None:
+        curves = chosen(everything, labels_of(methods))
     if relative_to is not None:
         curves = relative(curves, everything, relative_to)
     if len(curves) > _MOST_CURVES:
@@ -170,11 +194,13 @@ def plot(
             f"A figure can tell {_MOST_CURVES} curves apart, not {len(curves)}. Choose --methods."
         )
 
+    if title is not None:
+        title = str(title)  # a notebook may give a number, or a path
     width, height = _size(size)
     design = Design(
         size_name=" or ".join(dict.fromkeys(timings.size_name for timings in runs.values())),
         conditions=_conditions(runs),
-        title=None if title is None else str(title),
+        title=title,
         baseline=relative_to,
         xlim=_limits("--xlim", xlim),
         ylim=_limits("--ylim", ylim),

@@ -14,10 +14,11 @@ _DRIFTED = 1.1
 
 
 def _by_size(run: Run, title: str, cell: Callable[[Measurement], str], note: str = "") -> Table:
-    cells = {
-        (each.n, each.method): cell(each) if each.status == "ok" else each.status
-        for each in run.measurements
-    }
+    cells: dict[tuple[int, str], str] = {}
+    for each in run.measurements:
+        cells[each.n, each.method] = each.status
+        if each.status == "ok":
+            cells[each.n, each.method] = cell(each)
     classes = {each.n: each.size_class for each in run.measurements}
     methods = run.methods
     rows = [
@@ -48,17 +49,21 @@ def error_table(run: Run) -> Table:
 
 def baseline(run: Run) -> str | None:
     timed = [method for method in run.methods if run.timed(method)]
-    return "dct" if "dct" in timed else next(iter(timed), None)
+    if "dct" in timed:
+        return "dct"
+    return next(iter(timed), None)
 
 
 def ratio_table(run: Run) -> Table:
     base = baseline(run)
-    own = run.timed(base) if base else {}
+    own = run.timed(base or "")
 
     def cell(each: Measurement) -> str:
         if each.method == base:
             return duration(each.seconds)
-        return times(each.time / own[each.n].time) if each.n in own else MISSING
+        if each.n not in own:
+            return MISSING
+        return times(each.time / own[each.n].time)
 
     return _by_size(run, f"Time per call as a multiple of {base or 'the first method'}", cell)
 
@@ -66,7 +71,9 @@ def ratio_table(run: Run) -> Table:
 def exponent_table(run: Run) -> Table:
     rows = []
     for series, order in exponents(run):
-        sizes = f"{order.first} to {order.last}" if order.is_clear else MISSING
+        sizes = MISSING
+        if order.is_clear:
+            sizes = f"{order.first} to {order.last}"
         rows.append([series.name, series.theory, str(order), sizes])
     return Table("Exponents", ["method", "theory", "fitted (95% interval)", "over N"], rows)
 
@@ -82,7 +89,9 @@ def omission_table(run: Run) -> Table:
         if skipped := [each for each in own if each.status == "skipped"]:
             first = skipped[0]
             last = skipped[-1]
-            span = f"{len(skipped)} sizes, {first.n} to {last.n}" if last != first else str(first.n)
+            span = str(first.n)
+            if len(skipped) > 1:
+                span = f"{len(skipped)} sizes, {first.n} to {last.n}"
             rows.append([method, "skipped", span, f"at {first.n}: {first.reason or 'no reason'}"])
     return Table("Not timed", ["method", "status", "N", "why"], rows)
 
@@ -97,16 +106,21 @@ def _noise_caution(run: Run, timed: list[Measurement]) -> str | None:
     if not repeated:
         return None
     base = run.timed(baseline(run) or "")
-    of_ratios = [
-        _spread([a / b for a, b in zip(each.by_round, base[each.n].by_round, strict=True)])
-        for each in repeated
-        if base.get(each.n, each) is not each and len(each.by_round) == len(base[each.n].by_round)
-    ]
+    of_ratios = []
+    for each in repeated:
+        reference = base.get(each.n)
+        if reference is None or reference is each:
+            continue
+        if len(each.by_round) == len(reference.by_round):
+            rounds = zip(each.by_round, reference.by_round, strict=True)
+            of_ratios.append(_spread([seconds / unit for seconds, unit in rounds]))
     spread = statistics.median(_spread(each.by_round) for each in repeated)
     ratio_spread = statistics.median(of_ratios or [0.0])
     if max(spread, ratio_spread) <= _NOISY:
         return None
-    ratios = f", and a typical ratio between methods by {ratio_spread:.0%}" if of_ratios else ""
+    ratios = ""
+    if of_ratios:
+        ratios = f", and a typical ratio between methods by {ratio_spread:.0%}"
     return (
         f"The machine was noisy: from round to round a typical time moved by {spread:.0%}{ratios}. "
         "The times are medians over the rounds. Two that differ by less than that cannot be told "
@@ -188,9 +202,10 @@ def findings(run: Run) -> list[str]:
 def command(run: Run) -> str:
     """The command line that repeats a run."""
     settings = run.settings
+    sizes = settings.sizes or sorted({each.n for each in run.measurements})
     options = {
         "methods": ",".join(settings.methods or run.methods),
-        "sizes": ",".join(map(str, settings.sizes or sorted({e.n for e in run.measurements}))),
+        "sizes": ",".join(map(str, sizes)),
         "rounds": settings.rounds,
         "passes": settings.passes,
         "budget": f"{settings.budget_seconds:g}s",

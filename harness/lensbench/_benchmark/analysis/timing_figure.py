@@ -53,7 +53,9 @@ def _panels(curves: list[Curve], design: Design) -> list[_Panel]:
     tuned = _Panel("Tuned", [], [])
     looks = looks_of(curves)
     for curve, look in zip(curves, looks, strict=True):
-        panel = published if name_in(curve.method) in _IN_THE_PAPER else tuned
+        panel = tuned
+        if name_in(curve.method) in _IN_THE_PAPER:
+            panel = published
         panel.curves.append(curve)
         panel.looks.append(look)
 
@@ -67,7 +69,9 @@ def _panels(curves: list[Curve], design: Design) -> list[_Panel]:
 def _label(curve: Curve, design: Design, inches: float, points: float) -> str:
     if not curve.order.is_clear:
         return legends.wrapped(name_of(curve), inches, points)
-    symbol = design.size_name if design.size_name in ("N", "n") else "x"
+    symbol = "x"
+    if design.size_name in ("N", "n"):
+        symbol = design.size_name
     margin = curve.order.high - curve.order.exponent
     order = rf"${symbol}^{{{curve.order.exponent:.2f} \pm {margin:.2f}}}$"
     order_inches = 5.2 * points / 72
@@ -75,7 +79,8 @@ def _label(curve: Curve, design: Design, inches: float, points: float) -> str:
 
 
 def _printed_times(axes: Axes, curves: Sequence[Curve]) -> list[Line2D]:
-    sizes = [p.size for c in curves if name_in(c.method) == "dct-paper" for p in c.points]
+    direct = [curve for curve in curves if name_in(curve.method) == "dct-paper"]
+    sizes = [point.size for curve in direct for point in curve.points]
     if not sizes:
         return []
     near = {n: t for n, t in PAPER_SECONDS.items() if min(sizes) / 1.2 <= n <= 1.6 * max(sizes)}
@@ -98,7 +103,9 @@ def _draw_panel(
 ) -> list[Line2D]:
     """Returns the lines for a legend that may be ``inches`` wide."""
     room = legends.label_room(inches, points)
-    xlabel = "grid number $N$" if design.size_name == "N" else style.literal(design.size_name)
+    xlabel = style.literal(design.size_name)
+    if design.size_name == "N":
+        xlabel = "grid number $N$"
     ylabel = "time per call (s)"
     if design.baseline is not None:
         ylabel = legends.wrapped(f"time relative to {design.baseline}", 0.55 * inches, points)
@@ -136,7 +143,9 @@ def _set_limits(axes: Axes, design: Design, inches: float) -> None:
 def draw_on(axes: Axes, curves: list[Curve], design: Design) -> None:
     """Draw on a caller's own axes, in the caller's own style."""
     inches = axes.bbox.width / axes.figure.dpi
-    points = 7.0 if inches < 4 else 8.5
+    points = 8.5
+    if inches < 4:
+        points = 7.0
     lines = _draw_panel(axes, _Panel("", curves, looks_of(curves)), design, 0.95 * inches, points)
     if design.title:
         axes.set_title(legends.wrapped(design.title, inches, 12))
@@ -148,13 +157,16 @@ def draw_on(axes: Axes, curves: list[Curve], design: Design) -> None:
 def timing_figure(curves: list[Curve], design: Design) -> Figure:
     panels = _panels(curves, design)
     width = design.width or 2.0 + 4.25 * len(panels)
-    is_narrow = width < _NARROW_INCHES
-    points = 8.0 if is_narrow else 10.0
-    rows = len(panels) if is_narrow else 1
+    points = 10.0
+    rows = 1
+    if width < _NARROW_INCHES:
+        points = 8.0
+        rows = len(panels)
     columns = len(panels) // rows
     panel_inches = width / columns
 
-    figure = style.new_figure(width, design.height or rows * min(0.78 * panel_inches, 4.8) + 0.2)
+    height = design.height or rows * min(0.78 * panel_inches, 4.8) + 0.2
+    figure = style.new_figure(width, height)
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
     groups = []
     for axes, panel in zip(grid.flat, panels, strict=True):

@@ -56,7 +56,7 @@ def defect(values: Array, problem: Problem, order: int, first_edges: float = 1.0
     It is the residual put through the inverse Laplacian of the rectangle: exact without a mask,
     and a close estimate with one. ``first_edges`` weighs the edges along the first row and column.
     """
-    inside = np.ones(values.shape, bool) if problem.mask is None else problem.mask
+    inside = np.isfinite(problem.truth)
     u1, u2 = problem.noisy * problem.spacing
     across = _imbalance(values, u1, inside, order)
     up = _imbalance(values.T, u2.T, inside.T, order)
@@ -75,7 +75,9 @@ def _allowed(method: Method, traits: Traits, values: Array) -> float:
     """
     if traits.order < 2:
         return float(2.5 / min(values.shape))
-    rounding = 1e-3 if values.dtype == np.float32 else 1e-6
+    rounding = 1e-6
+    if values.dtype == np.float32:
+        rounding = 1e-3
     return max(rounding, 100 * float(method.options.get("tol", 0)))
 
 
@@ -87,7 +89,9 @@ def fault(
     ``traits`` are for a method of another revision, which this one may not have.
     """
     if method.name == "floor":
-        return None if np.array_equal(values, problem.noisy.sum(axis=0)) else "not u1 + u2"
+        if np.array_equal(values, problem.noisy.sum(axis=0)):
+            return None
+        return "not u1 + u2"
     if values.shape != problem.truth.shape:
         return f"the answer has shape {values.shape}, not {problem.truth.shape}"
     inside = np.isfinite(problem.truth)
@@ -95,8 +99,12 @@ def fault(
         return "the answer has NaN or infinity"
     traits = traits or method.traits
     allowed = _allowed(method, traits, values)
-    first_edges = 0.5 if traits.on_mirror_field and traits.order >= 2 else 1.0
-    likelier_first = (2, 4) if traits.order == 2 else (4, 2)
+    first_edges = 1.0
+    if traits.on_mirror_field and traits.order >= 2:
+        first_edges = 0.5  # that field ends at the centres of the first row and column
+    likelier_first = (4, 2)  # a method may have been given either order as an option
+    if traits.order == 2:
+        likelier_first = (2, 4)
     defects = []
     with np.errstate(all="ignore"):
         values = np.where(inside, values, 0).astype(float)

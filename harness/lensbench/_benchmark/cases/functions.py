@@ -1,5 +1,6 @@
 """Factories that are given as Python functions, such as those defined in a notebook."""
 
+import re
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Self
@@ -39,7 +40,7 @@ def _name_of(factory: Factory) -> str:
         factory = factory.func
     name = str(getattr(factory, "__name__", type(factory).__name__))
     # A label has no spaces, and "@" and ":" have meanings of their own.
-    plain = "".join(char if char.isalnum() or char == "_" else "-" for char in name)
+    plain = re.sub(r"\W", "-", name)
     return plain.strip("-") or "function"
 
 

@@ -96,8 +96,9 @@ class Method:
         """A user's own solver declares nothing. It is offered a mask, and may decline it."""
         import lensmass
 
-        declared = None if self.is_factory else declared_traits(self.name)
-        return declared or lensmass.Traits(takes_masks=True)
+        if not self.is_factory and (declared := declared_traits(self.name)):
+            return declared
+        return lensmass.Traits(takes_masks=True)
 
 
 def declared_traits(name: str) -> "Traits | None":
@@ -106,7 +107,9 @@ def declared_traits(name: str) -> "Traits | None":
 
     if name in PEERS:
         return lensmass.Traits(**PEERS[name].traits)
-    return lensmass.traits(name) if name in lensmass.methods() else None
+    if name in lensmass.methods():
+        return lensmass.traits(name)
+    return None
 
 
 def name_in(label: str) -> str:
@@ -197,7 +200,9 @@ def _adapted(factory: Factory, method: Method) -> Factory:
             "that takes the grid's shape, and returns the solver."
         )
     takes_any = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
-    unwanted = set() if takes_any else {"spacing", "threads", "mask"} - set(parameters)
+    unwanted: set[str] = set()
+    if not takes_any:
+        unwanted = {"spacing", "threads", "mask"} - set(parameters)
 
     def make(shape: Any, **keywords: Any) -> Any:
         if "mask" in unwanted and keywords["mask"] is not None:

@@ -70,16 +70,19 @@ def _sparse_system(shape: Shape, spacing: float, mask: Mask | None) -> tuple[Any
     """The Laplacian on the pixels inside, and the functions to its source and from its answer."""
     from scipy import sparse
 
-    inside = np.ones(shape, bool) if mask is None else mask
+    inside = np.ones(shape, bool)
+    if mask is not None:
+        inside = mask
     count = int(inside.sum())
     pixels = sparse.eye_array(count, format="csr")
-    index = inside.cumsum().reshape(shape) - 1
+    index = inside.cumsum().reshape(shape) - 1  # of each pixel inside, among those inside
     laplacian = 0
     sources = []
-    for ok, at in ((inside, index), (inside.T, index.T)):
-        edges = ok[:, :-1] & ok[:, 1:]
-        start = pixels[at[:, :-1][edges]]
-        end = pixels[at[:, 1:][edges]]
+    for has_data, numbers in ((inside, index), (inside.T, index.T)):  # along x, and then along y
+        edges = has_data[:, :-1] & has_data[:, 1:]
+        # These two matrices pick out the pixel at either end of each edge.
+        start = pixels[numbers[:, :-1][edges]]
+        end = pixels[numbers[:, 1:][edges]]
         laplacian += (end - start).T @ (end - start)
         sources.append(((end - start).T @ (end + start) * (spacing / 2)).tocsr())
 
@@ -124,8 +127,10 @@ def _tied(matrix: Any) -> Any:
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
+    _, regions = connected_components(matrix)
+    _, first_pixels = np.unique(regions, return_index=True)
     ties = np.zeros(matrix.shape[0])
-    ties[np.unique(connected_components(matrix)[1], return_index=True)[1]] = 1
+    ties[first_pixels] = 1
     return sparse.csc_matrix(matrix + sparse.diags_array(ties))
 
 

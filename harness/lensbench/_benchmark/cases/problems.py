@@ -30,7 +30,10 @@ class Problem:
 
 
 def _centres(shape: Shape) -> tuple[Array, Array]:
-    return (np.arange(shape[1]) + 0.5) / shape[1], (np.arange(shape[0])[:, None] + 0.5) / shape[0]
+    ny, nx = shape
+    x = (np.arange(nx) + 0.5) / nx
+    y = (np.arange(ny)[:, None] + 0.5) / ny
+    return x, y
 
 
 def field_mask(field: str, shape: Shape) -> Mask | None:
@@ -86,10 +89,16 @@ def make_problem(shape: Shape, field: str | Mask | None = "square", seed: int = 
     """
     spacing = 1 / max(shape)
     x, y = _centres(shape)
-    truth, exact = model(0.5 + (x - 0.5) * shape[1] * spacing, 0.5 + (y - 0.5) * shape[0] * spacing)
+    # On a rectangle, the shorter side shows only the middle of the model.
+    x = 0.5 + (x - 0.5) * shape[1] * spacing
+    y = 0.5 + (y - 0.5) * shape[0] * spacing
+    truth, exact = model(x, y)
     clean = np.array(np.gradient(truth, spacing, edge_order=2)[::-1])
     noisy = clean + model_noise(shape, spacing, seed)
-    mask = field_mask(field, shape) if isinstance(field, str) else field
+    if isinstance(field, str):
+        mask = field_mask(field, shape)
+    else:
+        mask = field
     return Problem(spacing, mask, centred(truth, mask), exact, clean, noisy)
 
 

@@ -79,7 +79,9 @@ def set_up(
     if threads > 1:
         options["threads"] = threads
     solver = factory(shape, **(options | method.options))
-    solve: Solve = solver.solve if hasattr(solver, "solve") else solver
+    solve: Solve = solver
+    if hasattr(solver, "solve"):
+        solve = solver.solve
     if not callable(solve):
         raise TypeError("the factory must return a function of (u1, u2), or an object with solve")
     return solve
@@ -138,16 +140,20 @@ class SolverWorker:
         self._cases.pop(key, None)
         # Shift what follows in memory, so that a lucky alignment does not repeat in each process.
         ballast = bytearray(self._chance.randrange(1024, 65536))
-        made: list[Any] = []
+        made: list[Any] = []  # the stopwatch returns only times, so results are caught here
         factory = self._factories[task.method]
         setup = self._watch(lambda: made.append(_set_up(factory, task)), 1).own
         solve = made.pop()
         u = task.u.astype(task.method.options.get("dtype", float))
 
-        first = self._timed(solve, u, 1).own if thorough else None
+        first = None
+        if thorough:
+            first = self._timed(solve, u, 1).own
         seconds = self._watch(lambda: made.append(solve(*u)), 1).own
         values = values_of(made[0])
         iterations = getattr(made[0], "iterations", None)
+        if iterations is not None:
+            iterations = int(iterations)
         if not np.array_equal(u, task.u.astype(u.dtype, copy=False)):
             raise RuntimeError("the solver wrote to its input")
         first = first or seconds
@@ -156,9 +162,7 @@ class SolverWorker:
             seconds = min(self._timed(solve, u, 1).own for _ in range(3))
         loops = max(1, round(_SAMPLE_SECONDS / max(seconds, 1e-6)))
         self._cases[key] = _Case(solve, u, loops, seconds, ballast)
-        return Prepared(
-            setup, first, seconds, loops, values, None if iterations is None else int(iterations)
-        )
+        return Prepared(setup, first, seconds, loops, values, iterations)
 
     def sample(self, key: Hashable, loops: int | None = None) -> Sample:
         case = self._cases[key]
@@ -199,7 +203,9 @@ class SolverWorker:
         finally:
             tracemalloc.stop()
         resident: int = process.memory_info().rss - before
-        return FirstUse(seconds, resident if resident > 2 * traced + 16e6 else traced)
+        if resident > 2 * traced + 16e6:
+            return FirstUse(seconds, resident)
+        return FirstUse(seconds, traced)
 
     def release(self) -> None:
         self._cases.clear()

@@ -47,15 +47,19 @@ def _observed_growth(costs: list[Cost]) -> Growth:
 def _declared_growth(method: Method) -> Growth:
     traits = method.traits
     is_sparse = method.name in PEERS and traits.takes_masks and traits.has_log
-    more = _FILL_IN if is_sparse else 0
-    return Growth(traits.time_power + more, traits.memory_power + more)
+    if is_sparse:
+        return Growth(traits.time_power + _FILL_IN, traits.memory_power + _FILL_IN)
+    return Growth(traits.time_power, traits.memory_power)
 
 
 def over_budget(method: Method, costs: list[Cost], n: int, settings: Settings) -> str | None:
     """Extrapolate from the sizes so far, and give the reason to skip n if there is one."""
     if not costs:
         return None
-    growth = _observed_growth(costs) if method.is_factory else _declared_growth(method)
+    if method.is_factory:
+        growth = _observed_growth(costs)
+    else:
+        growth = _declared_growth(method)
 
     last = costs[-1]
     peak = last.peak_bytes * (n / last.n) ** growth.memory

@@ -28,11 +28,12 @@ def _cases_to_retime(run: Run) -> list[Measurement]:
     def distance(each: Measurement) -> float:
         return max(each.time / _TYPICAL_SECONDS, _TYPICAL_SECONDS / each.time)
 
-    ranked: list[tuple[int, Measurement]] = []
+    ranked: list[tuple[int, float, Measurement]] = []
     for method in filter(_can_be_loaded, run.methods):
-        ranked += enumerate(sorted(run.timed(method).values(), key=distance))
-    ranked.sort(key=lambda entry: (entry[0], distance(entry[1])))
-    return [each for _, each in ranked[:_RETIMED_CASES]]
+        for rank, each in enumerate(sorted(run.timed(method).values(), key=distance)):
+            ranked.append((rank, distance(each), each))
+    ranked.sort(key=lambda entry: entry[:2])  # each method's best, before any second best
+    return [each for _, _, each in ranked[:_RETIMED_CASES]]
 
 
 def _cases_to_add(run: Run, settings: Settings) -> set[tuple[str, int]]:
@@ -90,11 +91,9 @@ def extend(
         again = fresh.timed(old.method).get(old.n)
         if again is not None:
             ratios.append(again.time / old.time)
-    extension = Extension(
-        date=datetime.date.today().isoformat(),
-        cases=len(added),
-        drift=statistics.geometric_mean(ratios) if ratios else None,
-    )
+    extension = Extension(date=datetime.date.today().isoformat(), cases=len(added))
+    if ratios:
+        extension = replace(extension, drift=statistics.geometric_mean(ratios))
     return replace(
         run,
         settings=settings,

@@ -244,11 +244,15 @@ class Run:
 
 
 def results_path(path: Path) -> Path:
-    return path / "sweep.json" if path.is_dir() else path
+    if path.is_dir():
+        return path / "sweep.json"
+    return path
 
 
 def as_run(document: Any, path: Path) -> Run:
-    version = document.get("format") if isinstance(document, dict) else None
+    version = None
+    if isinstance(document, dict):
+        version = document.get("format")
     if type(version) is int and version > FORMAT:
         raise ValueError(
             f"{path} has format {version}, from a newer lensbench; this one reads format "

@@ -207,7 +207,8 @@ def sweep(settings: Settings, progress: Progress = silent) -> Run:
         raise ValueError(f"settings is {settings!r}. Give lensbench.Settings(methods, sizes).")
     *_, run = rounds(new_run(settings), progress)
     for method in run.methods:
-        failed = [e for e in run.measurements if e.method == method and e.status == "failed"]
+        own = [each for each in run.measurements if each.method == method]
+        failed = [each for each in own if each.status == "failed"]
         if failed:
             warnings.warn(f"{method} failed at N = {failed[0].n}: {failed[0].reason}", stacklevel=2)
     return run

@@ -89,7 +89,10 @@ class MethodRunner:
             if known is None:
                 known = self._first_record(n, prepared, first_use)
         except WorkerError as error:
-            self._give_up(n, "skipped" if error.kind == "declined" else "failed", str(error))
+            status: Status = "failed"
+            if error.kind == "declined":
+                status = "skipped"
+            self._give_up(n, status, str(error))
             return 0
         setups = (*known.setup_samples, prepared.setup_seconds)
         median = statistics.median(setups)
@@ -154,8 +157,9 @@ class MethodRunner:
         return task_for(self.method, self._problems(n), self._settings.threads)
 
     def _prepare(self, n: int) -> Prepared:
-        slow = n in self.results and self.results[n].time > _SECONDS_PER_CASE / 10
-        prepared: Prepared = self._call("prepare", n, self._task(n), not slow)
+        is_slow = n in self.results and self.results[n].time > _SECONDS_PER_CASE / 10
+        thorough = not is_slow
+        prepared: Prepared = self._call("prepare", n, self._task(n), thorough)
         self._held.add(n)
         return prepared
 
@@ -164,7 +168,9 @@ class MethodRunner:
         if self._settings.field != "square" and not self.method.traits.takes_masks:
             return "it takes no mask"
         while True:
-            probe = 2 * self._costs[-1].n if self._costs else FIRST_PROBE
+            probe = FIRST_PROBE
+            if self._costs:
+                probe = 2 * self._costs[-1].n
             if probe >= n / 1.4 or over_budget(self.method, self._costs, probe, self._settings):
                 break
             task = self._task(probe)

@@ -15,7 +15,9 @@ def prime_factors(n: int) -> list[int]:
             factors.append(prime)
             n //= prime
         prime += 1
-    return [*factors, n] if n > 1 else factors
+    if n > 1:
+        factors.append(n)
+    return factors
 
 
 def size_class(n: int) -> SizeClass:
@@ -23,7 +25,9 @@ def size_class(n: int) -> SizeClass:
     factors = prime_factors(2 * n - 1)
     if factors[-1] <= 7:
         return "good"
-    return "bad" if len(factors) == 1 else "other"
+    if len(factors) == 1:
+        return "bad"
+    return "other"
 
 
 def _ladder(steps: range, extra: tuple[int, ...]) -> tuple[int, ...]:
