@@ -47,9 +47,12 @@ def add_cards(header: Any, cards: Cards) -> None:
     header["CREATOR"] = f"lensbench {version('lensbench')}"
     header["LBFORMAT"] = FORMAT, "version of this file's layout"
     for name, (value, comment) in cards.items():
-        header[name] = card_text(value) if isinstance(value, str) else (value, comment)
-        if isinstance(value, str) and len(card_text(value)) < 20:
-            header.comments[name] = comment
+        if not isinstance(value, str):
+            header[name] = value, comment
+        elif len(card_text(value)) < 20:
+            header[name] = card_text(value), comment
+        else:  # the card has no room for a comment
+            header[name] = card_text(value)
 
 
 def write_units(path: Path, units: Sequence[Any]) -> None:

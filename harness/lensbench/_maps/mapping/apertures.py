@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from lensbench._types import Array, Mask
 
-from .geometry import Geometry
+from .geometry import Geometry, ShearModel
 from .gridded import Gridded, blurred
 from .halo_fit import Influence
 from .nfw import PIXEL_SOFTENING, NfwHalo, convergence_of
@@ -55,24 +55,25 @@ class _Filter:
 
 
 class Apertures:
-    """``spread`` is f, or 0 for a map in the weak limit."""
+    """``model`` is that by which the map of kappa was made."""
 
     def __init__(
-        self, kappa: Array, mask: Mask, gridded: Gridded, geometry: Geometry, spread: float
+        self, kappa: Array, mask: Mask, gridded: Gridded, geometry: Geometry, model: ShearModel
     ) -> None:
         self._kappa = _filled_in(kappa).astype(float, copy=False)
         self._is_cut = np.isnan(kappa)
         self._mask = mask
         self._gridded = gridded
-        self._spread = spread
+        self._model = model
         pixel_area = (geometry.scale * gridded.pixel) ** 2 * gridded.aspect
         self._mass_per_kappa = geometry.critical * pixel_area
         # A change in the weak-limit map moves kappa by this factor.
-        self._remainder = 1 - spread * self._kappa
+        self._remainder = 1 - model.spread * self._kappa
 
     def _filter(self, summit: Summit, radius: float, halos: Sequence[NfwHalo] = ()) -> _Filter:
         gridded = self._gridded
         pixels = radius / gridded.pixel
+        # The box holds the disc, and two blurs of it that each reach four widths.
         reaches = pixels / np.array(gridded.spacing) + 8 * gridded.widths + 2
         box = tuple(
             slice(max(int(middle - reach), 0), min(int(middle + reach) + 1, length))
@@ -80,7 +81,7 @@ class Apertures:
         )
         rows, columns = np.ogrid[box]
         distances = np.hypot(columns - summit.column, (rows - summit.row) * gridded.aspect)
-        disc = np.clip(pixels + 0.5 - distances, 0, 1)
+        disc = np.clip(pixels + 0.5 - distances, 0, 1)  # each pixel's share inside the circle
         # To first order, this takes back the mass that the window moved across the edge.
         sharpened = 2 * disc - blurred(disc, gridded.widths)
         weights = np.zeros(self._mask.shape)
@@ -111,7 +112,7 @@ class Apertures:
             for each, slope in zip(filters, slopes, strict=True)
         ]
         count = min(noise.draws_for(_FEWEST_DRAWS), _MOST_DRAWS)
-        draws = noise.of_sums(at_fixed_mean, count, self._spread)
+        draws = noise.of_sums(at_fixed_mean, count, self._model)
         variance_from_prior = np.zeros(len(filters))
         if sheet is not None:
             draws += np.outer(noise.of_shear_sum(sheet.of_shear_at, count), slopes)

@@ -21,8 +21,7 @@ def map_cards(name: str, options: Options, gridded: Gridded, solver: str, draws:
     method = (solver, "Neumann solver, fourth order")
     if options.by_fourier:
         method = (options.method, "binned, padded and smoothed")
-    is_given = options.mean_kappa is not None
-    return {
+    cards: Cards = {
         "SOURCE": (name, "input file"),
         "METHOD": method,
         "LINEAR": (options.linear or options.by_fourier, "input taken as shear, not reduced shear"),
@@ -30,12 +29,16 @@ def map_cards(name: str, options: Options, gridded: Gridded, solver: str, draws:
         "PIXEL": (gridded.pixel, f"pixel size [{unit_name(gridded)}]"),
         "ASPECT": (gridded.aspect, "a pixel's height over its width"),
         "FLIP": (options.flip or "none", "components whose sign was changed"),
-        "MEANKAPP": (options.mean_kappa if is_given else "none", "none: ln(1-kappa) has mean 0"),
-        "SHEETFIX": ("given" if is_given else "arbitrary", "how the mass sheet was fixed"),
-        "NROTATE": (options.rotations if draws else 0, "fewest draws asked for the SNR map"),
+        "MEANKAPP": ("none", "none: ln(1-kappa) has mean 0"),
+        "SHEETFIX": ("arbitrary", "how the mass sheet was fixed"),
+        "NROTATE": (min(options.rotations, draws), "fewest draws asked for the SNR map"),
         "NDRAWS": (draws, "draws of the noise behind the SNR map"),
         "SEED": (options.seed, "of the draws"),
     }
+    if options.mean_kappa is not None:
+        cards["MEANKAPP"] = (options.mean_kappa, "the mean kappa that was given")
+        cards["SHEETFIX"] = ("given", "how the mass sheet was fixed")
+    return cards
 
 
 def catalogue_cards(options: Options, gridded: Gridded) -> Cards:

@@ -10,6 +10,7 @@ from scipy import ndimage
 from lensbench._types import Array, Mask
 
 from .gap_filling import Filling, shear_of, without_specks
+from .geometry import LINEAR, ShearModel
 from .gridded import Gridded, blurred, is_large
 from .inversions import FAINT, FiniteField, kaiser_squires
 from .signs import WeakMaps
@@ -32,8 +33,8 @@ class Convergence:
         kappa in the weak limit, with zero mean.
     mask
         The pixels with data, less the ``cores``.
-    spread
-        f in gamma / (1 - f kappa), or 0 if the map is in the weak limit.
+    model
+        How the shear was taken to depend on kappa.
     """
 
     kappa: Array
@@ -43,7 +44,7 @@ class Convergence:
     mask: Mask
     cores: Mask
     solver: str
-    spread: float
+    model: ShearModel
     notes: tuple[str, ...] = ()
 
 
@@ -70,14 +71,17 @@ def by_fourier(gridded: Gridded, filling: Filling, mean_kappa: float | None) -> 
         mask=mask,
         cores=np.zeros(mask.shape, bool),
         solver="",
-        spread=0.0,
+        model=LINEAR,
     )
 
 
 def _solver(gridded: Gridded, weights: Array | None) -> FiniteField:
-    tolerance = _EXACT_TOLERANCE
-    if gridded.smoothing:
-        tolerance = _LARGE_TOLERANCE if is_large(gridded.mask.shape) else _SMOOTHED_TOLERANCE
+    if not gridded.smoothing:
+        tolerance = _EXACT_TOLERANCE
+    elif is_large(gridded.mask.shape):
+        tolerance = _LARGE_TOLERANCE
+    else:
+        tolerance = _SMOOTHED_TOLERANCE
     return FiniteField(gridded.mask.shape, gridded.spacing, weights, tolerance, gridded.depth.dtype)
 
 
@@ -87,14 +91,18 @@ def _step_for_signs(gridded: Gridded, filling: Filling) -> int:
         return 1
     step = max(1, round(gridded.widths.min() / 2))
     sparse = filling.mask[::step, ::step]
-    return step if min(sparse.shape) >= 16 and sparse.any() else 1
+    if min(sparse.shape) < 16 or not sparse.any():
+        return 1
+    return step
 
 
 def _with_g2_flipped(g: Any, solver: FiniteField, gridded: Gridded, filling: Filling) -> Array:
     step = _step_for_signs(gridded, filling)
     shown = np.s_[::step, ::step]
     if step > 1:
-        weights = None if filling.weights is None else filling.weights[shown]
+        weights = filling.weights
+        if weights is not None:
+            weights = weights[shown]
         solver = FiniteField(
             g[shown].shape, gridded.spacing, weights, _SIGNS_TOLERANCE, gridded.depth.dtype
         )
@@ -117,66 +125,91 @@ def _to_even_depth(g: Any, gridded: Gridded, weak_kappa: Array, spread: float) -
     g *= np.clip(1 - excess * over_remainder, 0.5, 1.5)
 
 
-def _kappa_from(potential: Array, mask: Mask, mean: float | None, is_cut: bool) -> Array:
-    """Turn K into 1 - exp(K), in place, and fix the mass sheet where there are data.
+def _kappa_from(
+    potential: Array, mask: Mask, mean: float | None, spread: float, is_cut: bool
+) -> Array:
+    """Turn K = ln(1 - f kappa) into kappa, in place, and fix the mass sheet where there are data.
 
     In a field that ``is_cut`` at its gaps, each separate region has a sheet of its own.
     """
     if not is_cut:
         potential -= potential.mean(where=mask, dtype=float)
-    remainder: Array = np.exp(potential, out=potential)
+    remainder: Array = np.exp(potential, out=potential)  # 1 - f kappa
     if mean is not None and is_cut:
         labels, _ = ndimage.label(mask)
         counts = np.bincount(labels[mask])
         levels = np.bincount(labels[mask], remainder[mask]) / np.maximum(counts, 1)
-        remainder[mask] *= (1 - mean) / levels[labels[mask]]
+        remainder[mask] *= (1 - spread * mean) / levels[labels[mask]]
     elif mean is not None:
-        remainder *= (1 - mean) / remainder.mean(where=mask, dtype=float)
-    return np.subtract(1, remainder, out=remainder)
+        remainder *= (1 - spread * mean) / remainder.mean(where=mask, dtype=float)
+    kappa = np.subtract(1, remainder, out=remainder)
+    kappa /= spread
+    return kappa
+
+
+@dataclass(frozen=True)
+class _Field:
+    """The pixels that are solved for, once any ``cores`` of strong lenses are cut out."""
+
+    mask: Mask
+    cores: Mask
+    solver: FiniteField
+    notes: tuple[str, ...] = ()
+
+
+def _without_cores(whole: _Field, g: Any, gridded: Gridded, filling: Filling) -> _Field:
+    """The shear in a core is set to zero, in place."""
+    cores, notes = find_cores(gridded, g, whole.mask)
+    if not cores.any():
+        return whole
+    if filling.weights is None:
+        weights = 1.0 * ~cores
+    else:
+        weights = filling.weights * ~cores
+    domain, of_specks = without_specks(weights > 0)
+    notes += of_specks
+    mask = whole.mask & domain
+    if not mask.any():
+        raise ValueError(f"Every pixel is masked. {' '.join(notes)} Smooth more, or add --linear.")
+    g[cores] = 0
+    return _Field(mask, cores, _solver(gridded, weights * domain), tuple(notes))
 
 
 def by_finite_field(
-    gridded: Gridded, filling: Filling, mean_kappa: float | None, spread: float
+    gridded: Gridded, filling: Filling, mean_kappa: float | None, model: ShearModel
 ) -> Convergence:
-    """``spread`` is the sources' f, or 0 if the input is shear and not reduced shear."""
     g = shear_of(gridded.sums, gridded.depth, filling.kept)
-    mask = filling.mask
-    solver = _solver(gridded, filling.weights)
-    e_mode = _centred(solver.weak(g), mask)
-    g2_flipped = _with_g2_flipped(g, solver, gridded, filling)
+    no_cores = np.zeros(filling.mask.shape, bool)
+    field = _Field(filling.mask, no_cores, _solver(gridded, filling.weights))
+    e_mode = _centred(field.solver.weak(g), field.mask)
+    g2_flipped = _with_g2_flipped(g, field.solver, gridded, filling)
 
-    scale = spread or FAINT
-    g *= scale
-    cores = np.zeros(mask.shape, bool)
-    notes: list[str] = []
-    if spread:
-        _to_even_depth(g, gridded, e_mode + (mean_kappa or 0), spread)
-        cores, notes = find_cores(gridded, g, mask)
-    if cores.any():
-        weights = 1.0 * ~cores if filling.weights is None else filling.weights * ~cores
-        domain, of_specks = without_specks(weights > 0)
-        notes += of_specks
-        mask = mask & domain
-        if not mask.any():
-            raise ValueError(
-                f"Every pixel is masked. {' '.join(notes)} Smooth more, or add --linear."
-            )
-        g[cores] = 0
-        solver = _solver(gridded, weights * domain)
+    # f g is the reduced shear of f kappa. Shear itself is made so faint that it needs no reducing.
+    if model.is_linear:
+        scale = FAINT
+        g *= scale
+    else:
+        scale = model.spread
+        g *= scale
+        _to_even_depth(g, gridded, e_mode + (mean_kappa or 0), model.spread)
+        field = _without_cores(field, g, gridded, filling)
 
-    with warnings.catch_warnings(action="ignore" if cores.any() else None):  # said once already
-        u = solver.field(g)
+    with warnings.catch_warnings():
+        if field.cores.any():
+            warnings.simplefilter("ignore")  # the strong shear has had its warning
+        u = field.solver.field(g)
     del g  # on a large grid, memory counts
-    potential = solver.potential(*u) if spread else -scale * e_mode
-    b_mode = _centred(solver.b_mode(*u, potential), mask)
+    if model.is_linear:
+        potential = -scale * e_mode
+    else:
+        potential = field.solver.potential(*u)
+    b_mode = _centred(field.solver.b_mode(*u, potential), field.mask)
     b_mode /= scale
     del u
-    if spread:
-        mean = None if mean_kappa is None else spread * mean_kappa
-        kappa = _kappa_from(potential, mask, mean, is_cut=not gridded.smoothing)
-        kappa /= spread
-    else:
+    if model.is_linear:
         kappa = e_mode + (mean_kappa or 0)
+    else:
+        kappa = _kappa_from(potential, field.mask, mean_kappa, scale, is_cut=not gridded.smoothing)
 
     step = _step_for_signs(gridded, filling)
     weak = WeakMaps(e_mode[::step, ::step], g2_flipped, np.nan_to_num(b_mode[::step, ::step]), step)
@@ -185,9 +218,9 @@ def by_finite_field(
         b_mode=b_mode,
         e_mode=e_mode,
         weak=weak,
-        mask=mask,
-        cores=cores & filling.mask,
-        solver=solver.method,
-        spread=spread,
-        notes=tuple(notes),
+        mask=field.mask,
+        cores=field.cores & filling.mask,
+        solver=field.solver.method,
+        model=model,
+        notes=field.notes,
     )

@@ -52,7 +52,7 @@ def warn_of_density(catalogue: Catalogue, x: Array, y: Array, area: float) -> bo
     density = len(x) / area
     if len(x) < 100 or _SPARSEST <= density <= _DENSEST:
         return False
-    may_be_radians = abs(catalogue.x).max() < 6.3 and abs(catalogue.y).max() < 1.6
+    may_be_radians = abs(catalogue.x).max() < 6.3 and abs(catalogue.y).max() < 1.6  # 2 pi, pi / 2
     remedy = "Check the positions' unit"
     if not catalogue.flat and density < _SPARSEST:
         remedy = "If the positions are x and y on a plane, add --flat"

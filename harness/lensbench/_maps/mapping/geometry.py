@@ -22,6 +22,21 @@ _ARCMINUTE = math.pi / 10800
 
 
 @dataclass(frozen=True)
+class ShearModel:
+    """What the input is: gamma / (1 - f kappa), where ``spread`` is f."""
+
+    spread: float
+
+    @property
+    def is_linear(self) -> bool:
+        return self == LINEAR
+
+
+LINEAR = ShearModel(spread=0.0)
+"""The input is the shear itself, and not reduced shear."""
+
+
+@dataclass(frozen=True)
 class Sources:
     """How a catalogue's galaxies count.
 
@@ -79,7 +94,8 @@ def _cosmology(given: Any) -> Any:
     try:
         hubble, matter = map(float, str(given).split(","))
     except ValueError:
-        hubble = matter = math.nan
+        hubble = math.nan
+        matter = math.nan
     if not (10 <= hubble <= 200 and 0 < matter <= 1):
         raise ValueError(
             f"--cosmology is {given!r}. Choose from {', '.join(named.values())}, or give H0 and "
@@ -114,7 +130,9 @@ def _sources(catalogue: Catalogue, strength: Array) -> Sources:
     weight = catalogue.weight / catalogue.weight.max()
     counted = weight * strength**2
     # A galaxy that responds less to shear says less of the mean, though its weight is the same.
-    responding = counted if catalogue.response is None else counted * catalogue.response
+    responding = counted
+    if catalogue.response is not None:
+        responding = counted * catalogue.response
     if not responding.sum() > 0:
         raise ValueError("The sources behind the lens have no positive response. Check --response.")
     return Sources(

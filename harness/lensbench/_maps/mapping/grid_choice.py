@@ -68,7 +68,8 @@ def _choose_grid(
     if pixel is None:
         wanted = _PIXELS_PER_WINDOW * width / smoothing
         require_side(wanted * max(1, height / width), "Give a larger --smoothing or --pixel.")
-        pixel = width / min(lensmass.next_fast_size(max(math.ceil(wanted), 16)), LARGEST_SIDE)
+        fast = lensmass.next_fast_size(max(math.ceil(wanted), 16))
+        pixel = width / min(fast, LARGEST_SIDE)
     rounding = 1e-6  # so that a field of exactly n pixels does not get one more
     require_side(max(width, height) / pixel - rounding, "Give a larger --pixel.")
     ny = math.ceil(height / pixel - rounding)

@@ -40,17 +40,23 @@ class Samples:
         return len(self.x)
 
     def __getitem__(self, rows: Any) -> "Samples":
-        strength = None if self.strength is None else self.strength[rows]
+        strength = self.strength
+        if strength is not None:
+            strength = strength[rows]
         return Samples(self.x[rows], self.y[rows], self.weight[rows], self.e[rows], strength)
 
     @property
     def observed(self) -> Any:
         """The ellipticities as they were measured."""
-        return self.e if self.strength is None else self.e * self.strength
+        if self.strength is None:
+            return self.e
+        return self.e * self.strength
 
     @property
     def given_weight(self) -> Array:
-        return self.weight if self.strength is None else self.weight / self.strength**2
+        if self.strength is None:
+            return self.weight
+        return self.weight / self.strength**2
 
     def blocks(self) -> Iterator["Samples"]:
         """So many at a time that the temporary arrays stay small."""
@@ -140,7 +146,9 @@ def is_large(shape: tuple[int, ...]) -> bool:
 
 
 def precision_for(shape: tuple[int, ...]) -> Any:
-    return np.float32 if is_large(shape) else np.float64
+    if is_large(shape):
+        return np.float32
+    return np.float64
 
 
 def blurred(values: Any, widths: Array) -> Any:

@@ -83,6 +83,7 @@ def _usable(galaxies: Samples, catalogue: Catalogue, notes: list[str]) -> Sample
 
 
 def _covered_area(galaxies: Samples) -> float:
+    """From the share of coarse cells that have galaxies, since a field may be far from square."""
     few = galaxies[:: 1 + len(galaxies) // 100000]
     cells = max(1, min(30, math.isqrt(len(galaxies) // 10)))
     covered = np.count_nonzero(np.histogram2d(few.x, few.y, cells)[0]) / cells**2
@@ -104,7 +105,9 @@ def _without_repeats(galaxies: Samples, area: float) -> Samples:
 def _centre_on_sky(catalogue: Catalogue, hints: Hints | None) -> tuple[float, float] | None:
     if catalogue.flat:
         return None
-    return field_centre(catalogue.x, catalogue.y) if hints is None else hints.centre
+    if hints is not None:
+        return hints.centre
+    return field_centre(catalogue.x, catalogue.y)
 
 
 def _in_pixels(galaxies: Samples, layout: Layout) -> Samples:
@@ -137,9 +140,8 @@ def grid_catalogue(catalogue: Catalogue, options: Options, sources: Sources) -> 
     layout = choose_layout(galaxies, area, options, hints, on_sky=centre is not None)
     if hints is None and is_angular and not unit_in_doubt:
         unit_in_doubt = warn_of_density(catalogue, galaxies.x, galaxies.y, area)
-    wcs = Frame(
-        layout.shape, layout.pixel, layout.corner, centre, is_angular, catalogue.frame
-    ).wcs()
+    frame = Frame(layout.shape, layout.pixel, layout.corner, centre, is_angular, catalogue.frame)
+    wcs = frame.wcs()
     galaxies = _in_pixels(galaxies, layout)
     precision = precision_for(layout.shape)
 
@@ -168,7 +170,7 @@ def grid_catalogue(catalogue: Catalogue, options: Options, sources: Sources) -> 
             wcs=wcs,
             pixel=layout.pixel,
             smoothing=layout.smoothing,
-            unit="arcmin" if is_angular else "",
+            unit=frame.unit,
             unit_in_doubt=unit_in_doubt,
         )
 

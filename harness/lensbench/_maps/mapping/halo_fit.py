@@ -61,10 +61,18 @@ class HaloFit:
         halo = self.halos[number]
         if not with_errors:
             return Halo(halo.mass, None, halo.concentration, None)
-        in_mass, in_c = np.sqrt(np.diag(self.covariance)).reshape(-1, 2)[number].tolist()
-        return Halo(halo.mass, halo.mass * in_mass, halo.concentration, halo.concentration * in_c)
+        # The errors of the logarithms are shares of the values.
+        log_errors = np.sqrt(np.diag(self.covariance)).reshape(-1, 2)
+        of_mass, of_concentration = log_errors[number].tolist()
+        return Halo(
+            m200=halo.mass,
+            m200_error=halo.mass * of_mass,
+            c200=halo.concentration,
+            c200_error=halo.concentration * of_concentration,
+        )
 
     def _slope(self, quantity: Callable[[list[NfwHalo]], Any], direction: Array) -> Any:
+        """The derivative of a quantity along a direction in the parameters."""
         size = float(np.linalg.norm(direction)) or 1.0
         moved = _halos(self.parameters + direction * (_STEP / size), self.centres, self.geometry)
         return (quantity(moved) - quantity(self.halos)) * (size / _STEP)

@@ -35,6 +35,13 @@ class Halos:
     rejected: dict[Summit, str] = field(default_factory=dict)
     fit: HaloFit | None = None
 
+    @property
+    def models(self) -> list[NfwHalo]:
+        """The fitted halos, if there is a fit."""
+        if self.fit is None:
+            return []
+        return self.fit.halos
+
     def reject(self, summit: Summit, reason: str) -> None:
         self.members.remove(summit)
         self.rejected[summit] = reason
@@ -84,6 +91,7 @@ def _why_the_fit_fails(fit: HaloFit) -> str | None:
     number = int(np.argmax([halo.mass for halo in fit.halos]))
     result = fit.result(number, with_errors=True)
     assert result.m200_error is not None
+    # r200 goes as the cube root of the mass, which is taken two errors high.
     largest_radius = fit.halos[number].radius * (1 + 2 * result.m200_error / result.m200) ** (1 / 3)
     needed = min(_ENOUGH_MPC, _ENOUGH_OF_R200 * largest_radius)
     reach = _reach_of_the_data(fit)
@@ -150,7 +158,9 @@ def find_halos(
         if halos.fit is None:
             return halos, "the field is too small. It has too few galaxies outside the halo's core"
         _reject_the_weakest(halos, threshold, noise, gridded, mean_kappa)
-    failure = None if halos.fit is None else _why_the_fit_fails(halos.fit)
+    if halos.fit is None:  # every one was rejected
+        return halos, None
+    failure = _why_the_fit_fails(halos.fit)
     if failure is not None:
         halos.fit = None
     return halos, failure

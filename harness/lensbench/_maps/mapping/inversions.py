@@ -32,12 +32,15 @@ class FiniteField:
         dtype: Any,
     ) -> None:
         self._spacing = spacing
-        self._mask = None if weights is None or weights.all() else weights > 0
+        self._mask = None
+        if weights is not None and not weights.all():
+            self._mask = weights > 0
         options: dict[str, Any] = {"mask": self._mask}
         if weights is not None and weights.max() > weights.min(where=weights > 0, initial=np.inf):
             options = {"weights": weights}  # equal ones are only a mask, which is quicker
-        is_whole = all(each is None for each in options.values())
-        self.method = "dct" if is_whole else "multigrid"
+        self.method = "multigrid"
+        if all(each is None for each in options.values()):
+            self.method = "dct"
         self._dtype = dtype
         self._solver = lensmass.plan(
             None, shape, spacing, tol=tolerance, dtype=self._dtype, **options
@@ -53,13 +56,14 @@ class FiniteField:
 
         if self._mask is not None or self._dtype == np.float64:
             return of_rows(slice(None))
+        # Differences need double precision. Taking them in bands saves holding it for all.
         u1, u2 = np.empty((2, *g.shape), self._dtype)
         for start in range(0, g.shape[-2], _BAND):
             first = max(start - _STENCIL, 0)
-            for whole, band in zip(
-                (u1, u2), of_rows(slice(first, start + _BAND + _STENCIL)), strict=True
-            ):
-                whole[..., start : start + _BAND, :] = band[..., start - first :, :][..., :_BAND, :]
+            with_margin = of_rows(slice(first, start + _BAND + _STENCIL))
+            less_margin = slice(start - first, start - first + _BAND)
+            for whole, band in zip((u1, u2), with_margin, strict=True):
+                whole[..., start : start + _BAND, :] = band[..., less_margin, :]
         return u1, u2
 
     def potential(self, u1: Array, u2: Array) -> Array:

@@ -70,7 +70,9 @@ def pixel_scales(maps: ShearMaps) -> tuple[float, float]:
 
 def _pixels_as_samples(maps: ShearMaps, signs: Signs) -> Samples:
     row, column = np.nonzero(maps.mask)
-    weights = np.ones(len(row)) if maps.weights is None else maps.weights[row, column]
+    weights: Array = np.ones(len(row))
+    if maps.weights is not None:
+        weights = maps.weights[row, column]
     shear = signs[0] * maps.g1[row, column] + 1j * signs[1] * maps.g2[row, column]
     return Samples(column + 0.5, row + 0.5, weights, shear)
 
@@ -88,6 +90,9 @@ def grid_maps(maps: ShearMaps, signs: Signs, smoothing: float | None) -> Gridded
     wcs = maps.wcs or Frame(shape, 1.0, (-0.5, -0.5), None, angular=False).wcs()
     widths = (smoothing or 0) / np.array([dy, dx])
     window_area = max(1.0, 2 * math.pi * widths.prod())  # so that the window's height is 1
+    unit = "pixel"
+    if maps.angular:
+        unit = "arcmin"
 
     def average(samples: Samples) -> Gridded:
         def under_window(values: Any) -> Any:
@@ -103,7 +108,7 @@ def grid_maps(maps: ShearMaps, signs: Signs, smoothing: float | None) -> Gridded
             wcs=wcs,
             pixel=dx,
             smoothing=smoothing,
-            unit="arcmin" if maps.angular else "pixel",
+            unit=unit,
             aspect=dy / dx,
         )
 

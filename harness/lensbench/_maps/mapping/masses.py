@@ -48,7 +48,8 @@ def _with_model_sheet(found: Convergence, halos: list[NfwHalo], gridded: Gridded
         wanted = MeanKappa(gridded, region & found.mask)(halos)
         present = kappa[region & found.mask].mean()
         # 1 - f kappa changes by one factor everywhere. With f = 0 that adds a constant.
-        remainder = (1 - found.spread * kappa[region]) / (1 - found.spread * present)
+        spread = found.model.spread
+        remainder = (1 - spread * kappa[region]) / (1 - spread * present)
         kappa[region] += (wanted - present) * remainder
     return kappa
 
@@ -60,9 +61,8 @@ def _profile(
     if not listed:
         return None
     main = next((summit for summit in listed if summit in halos.members), listed[0])
-    models = [] if halos.fit is None else halos.fit.halos
     reach = OUTER_MPC / geometry.scale
-    profile = shear_profile(gridded, main.position(gridded), reach, spread, models)
+    profile = shear_profile(gridded, main.position(gridded), reach, spread, halos.models)
     return replace(profile, peak=listed.index(main))
 
 
@@ -76,7 +76,9 @@ def _reasons_for_no_mass(halos: Halos, failure: str | None, options: Options) ->
 def _sheet_note(halos: Halos, failure: str | None, mean: float | None, options: Options) -> str:
     if options.mean_kappa is not None:
         note = f"The mass sheet is fixed by the given mean kappa, {options.mean_kappa:.4g}."
-        return note if failure is None else f"{note} No halo was fitted, since {failure}."
+        if failure is not None:
+            note += f" No halo was fitted, since {failure}."
+        return note
     if mean is not None:
         return (
             f"The mass sheet is fixed by a fit of {len(halos.members)} NFW halo(s), whose mean "
@@ -119,7 +121,7 @@ def measure_masses(
     geometry: Geometry,
     options: Options,
 ) -> Masses:
-    spread = 0.0 if options.linear else geometry.sources.spread
+    spread = options.shear_model(geometry).spread
     halos, failure = find_halos(summits, noise.rms, found.mask, gridded, geometry, spread)
     fit = halos.fit
 
@@ -133,12 +135,11 @@ def measure_masses(
         sheet = fit.influence_on(mean_kappa)
 
     radius = options.aperture_radius(geometry) or default_radius(geometry, gridded)
-    apertures = Apertures(kappa, found.mask, gridded, geometry, found.spread)
+    apertures = Apertures(kappa, found.mask, gridded, geometry, found.model)
     reasons = _reasons_for_no_mass(halos, failure, options)
     listed = [summit for summit in summits if summit.is_listed]
     with_mass = [summit for summit in listed if summit not in reasons]
-    models = [] if fit is None else fit.halos
-    measured = apertures.measure(with_mass, radius, models, noise.source, sheet)
+    measured = apertures.measure(with_mass, radius, halos.models, noise.source, sheet)
 
     peaks = []
     shown = np.where(found.mask, kappa, np.nan)
@@ -166,7 +167,7 @@ def measure_masses(
         kappa=kappa,
         peaks=tuple(peaks),
         profile=_profile(listed, halos, gridded, geometry, spread),
-        halo_count=0 if fit is None else len(fit.halos),
+        halo_count=len(halos.models),
         fitted_mean=fitted_mean,
         radius=radius,
         notes=notes,

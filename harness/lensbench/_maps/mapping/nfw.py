@@ -39,7 +39,7 @@ class NfwHalo:
         enclosed = math.log1p(c) - c / (1 + c)
         amplitude = self.mass / (2 * math.pi * scale_radius**2 * enclosed) / self.geometry.critical
 
-        x = np.maximum(arcminutes * self.geometry.scale / scale_radius, 1e-4)
+        x = np.maximum(arcminutes * self.geometry.scale / scale_radius, 1e-4)  # in scale radii
         is_near_one = abs(x - 1) < _NEAR_ONE
         gap = np.where(is_near_one, 1, x**2 - 1)
         # Each term is zero on the other side of x = 1.

@@ -49,7 +49,9 @@ class Nodes:
         pixels = np.array(gridded.mask.shape)
         wanted = np.ceil(pixels * _NODES_PER_WIDTH / gridded.widths).astype(int) + 1
         counts = np.minimum(np.maximum(wanted, _FEWEST_NODES), pixels)
-        cells = counts if by_fourier else np.maximum(wanted, counts)
+        cells = counts
+        if not by_fourier:  # a window that is narrower than a pixel needs smaller cells
+            cells = np.maximum(wanted, counts)
         pitch = pixels / cells
         self.shape: Shape = int(counts[0]), int(counts[1])
         self.cells: Shape = int(cells[0]), int(cells[1])

@@ -18,6 +18,7 @@ from lensbench._types import Array
 
 from .chance import robust_scatter
 from .gap_filling import Filling, shear_of
+from .geometry import ShearModel
 from .gridded import Gridded, blurred, is_large
 from .inversions import FiniteField, Invert, kaiser_squires
 from .nodes import Nodes
@@ -58,7 +59,8 @@ class Noise:
         self._by_fourier = by_fourier
         self._seed = seed
         self._precision = gridded.depth.dtype
-        self._nodes = nodes = Nodes(gridded, by_fourier)
+        nodes = Nodes(gridded, by_fourier)
+        self._nodes = nodes
 
         samples = gridded.samples
         heaviest = samples.weight.max()
@@ -67,12 +69,15 @@ class Noise:
             weight = block.weight / heaviest
             squares = weight**2 * (block.e.real**2 + block.e.imag**2) / 2
             block.add_to([depth, variance], [weight, squares], nodes.cell_pitch)
-        self._scatter = np.sqrt(variance).astype(np.float32)
+        self._scatter = np.sqrt(variance).astype(np.float32)  # of one component of a cell's sum
 
         self._inside = nodes.sample(filling.mask)
         if not self._inside.any():  # the data lie between the nodes
             self._inside += 1e-9
-        self._weights = None if filling.weights is None else nodes.sample(filling.weights)
+        self._weights = None
+        if filling.weights is not None:
+            self._weights = nodes.sample(filling.weights)
+        # The gain turns a sum under the window into shear.
         self._gain = shear_of(1.0, nodes.under_window(depth), nodes.sample(filling.kept))
         self._shear_variance = self._gain**2 * nodes.under_squared_window(variance)
         if by_fourier:
@@ -84,9 +89,13 @@ class Noise:
         nodes = self._nodes
         if self._by_fourier:
             return kaiser_squires(nodes.cells, nodes.spacing, nodes.widths)
-        tolerance = _WIDE_TOLERANCE if is_large(nodes.shape) else _TOLERANCE
+        tolerance = _TOLERANCE
+        if is_large(nodes.shape):
+            tolerance = _WIDE_TOLERANCE
         solver = FiniteField(nodes.shape, nodes.spacing, self._weights, tolerance, self._precision)
-        return solver.weak if lens is None else solver.beside(lens)
+        if lens is None:
+            return solver.weak
+        return solver.beside(lens)
 
     def _batches(self, count: int) -> Iterator[_Batch]:
         rng = np.random.default_rng(self._seed)
@@ -111,7 +120,7 @@ class Noise:
         g = np.empty(sums.shape, np.result_type(self._precision, 1j))
         np.multiply(self._gain, sums[:, 0], out=g[:, 0].real)
         np.multiply(self._gain, sums[:, 1], out=g[:, 0].imag)
-        np.multiply(g[:, 0], 1j, out=g[:, 1])
+        np.multiply(g[:, 0], 1j, out=g[:, 1])  # turned by 45 degrees, it is an independent draw
         kappa = invert(g.reshape(-1, *self._gain.shape)[: batch.draws])
         kappa -= np.einsum("nji,ji->n", kappa, self._share)[:, None, None]
         return kappa
@@ -149,16 +158,16 @@ class Noise:
         rms: Array = np.exp(logs, out=logs)
         return rms
 
-    def of_sums(self, filters: Sequence[Array], count: int, spread: float) -> Array:
+    def of_sums(self, filters: Sequence[Array], count: int, model: ShearModel) -> Array:
         """Return the sum of each filter times kappa, with one row for each draw.
 
-        Unless ``spread`` is 0, the lens's own shear is allowed for: it raises the noise in a mass
-        by about 1 / (1 - |g|)^2.
+        For reduced shear, the lens's own is allowed for: it raises the noise in a mass by about
+        1 / (1 - |g|)^2.
         """
         nodes = self._nodes
         lens = None
-        if spread:
-            g = spread * shear_of(self._gridded.sums, self._gridded.depth, self._filling.kept)
+        if not model.is_linear:
+            g = model.spread * shear_of(self._gridded.sums, self._gridded.depth, self._filling.kept)
             lens = nodes.sample(g.real) + 1j * nodes.sample(g.imag)
             lens /= np.maximum(abs(lens) / _STRONGEST, 1)
         averaged = (blurred(each, (nodes.steps - 1) / 2) for each in filters)

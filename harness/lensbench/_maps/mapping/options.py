@@ -9,7 +9,7 @@ import numpy as np
 
 from lensbench._types import Shape
 
-from .geometry import Geometry
+from .geometry import LINEAR, Geometry, ShearModel
 from .signs import FLIPS
 
 KAISER_SQUIRES = "kaiser-squires"
@@ -55,6 +55,13 @@ class Options:
     @property
     def by_fourier(self) -> bool:
         return self.method == KAISER_SQUIRES
+
+    def shear_model(self, geometry: Geometry | None) -> ShearModel:
+        if self.linear:
+            return LINEAR
+        if geometry is None:
+            return ShearModel(spread=1.0)  # all sources lie in one plane
+        return ShearModel(geometry.sources.spread)
 
     def aperture_radius(self, geometry: Geometry) -> float | None:
         """In arcminutes, if it was given."""

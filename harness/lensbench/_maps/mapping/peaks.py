@@ -93,7 +93,8 @@ def _maxima(kappa: Array, significance: Array, cores: Mask, gridded: Gridded) ->
     for number in sorted(best):
         summit = Summit(float(columns[number]), float(rows[number]), float(snr[number]))
         # A symmetric peak may have several equal pixels at its top.
-        if not any(np.all(abs(np.subtract(summit.pixel, s.pixel)) <= sides // 2) for s in summits):
+        distances = [abs(np.subtract(summit.pixel, other.pixel)) for other in summits]
+        if not any(np.all(distance <= sides // 2) for distance in distances):
             summits.append(summit)
     return summits
 
@@ -151,5 +152,7 @@ def _are_one_peak(found: Summit, given: Summit, gridded: Gridded) -> bool:
 
 def as_peak(summit: Summit, kappa: Array, has_noise_map: bool, gridded: Gridded) -> Peak:
     x, y = gridded.wcs.pixel_to_world_values(summit.column, summit.row)
-    snr = summit.significance if has_noise_map else None
+    snr = None
+    if has_noise_map:
+        snr = summit.significance
     return Peak(float(x), float(y), height_of(summit, kappa, gridded), snr)

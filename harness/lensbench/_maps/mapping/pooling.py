@@ -66,7 +66,9 @@ def pooled_variance(
     widths: Array,
 ) -> Array:
     """``inside`` is 1 where there are data, and ``weights`` are the solver's."""
-    depth = np.ones(variance.shape) if weights is None else weights
+    depth: Array = np.ones(variance.shape)
+    if weights is not None:
+        depth = weights
     expected = _expected_variance(variance, shear_variance, inside, depth, widths)
     # What the fit misses is averaged nearby. A Gaussian b windows wide has 1 + 2 b^2 patches.
     patches = max(_POOLED_DRAWS / draws, 1.2)

@@ -18,7 +18,7 @@ from . import cards
 from .convergence import Convergence, by_finite_field, by_fourier
 from .data_checks import looks_flat
 from .gap_filling import Filling, fill_gaps
-from .geometry import Geometry, Sources, for_each_galaxy, for_one_plane
+from .geometry import Geometry, ShearModel, Sources, for_each_galaxy, for_one_plane
 from .grid_choice import hints_of
 from .gridded import Gridded, is_large
 from .gridding import grid_catalogue
@@ -121,11 +121,15 @@ def reconstruct(
     >>> 1e14 < result.peaks[0].aperture.mass < 1e16
     True
     """
-    angle = "arcmin" if _is_angular(data) else None
-    is_physical = is_quantity_in("Mpc", aperture)
-    hints = hints_of(data) if isinstance(data, Catalogue) else None
-    if mean_kappa is None and hints is not None:
-        mean_kappa = hints.mean_kappa
+    angle = None
+    if _is_angular(data):
+        angle = "arcmin"
+    aperture_mpc = None
+    if is_quantity_in("Mpc", aperture):
+        aperture_mpc = positive("aperture", aperture, "Mpc")
+        aperture = None
+    if mean_kappa is None and isinstance(data, Catalogue) and (hints := hints_of(data)):
+        mean_kappa = hints.mean_kappa  # a simulated catalogue knows its own
     options = Options(
         smoothing=positive("smoothing", smoothing, angle),
         pixel=positive("pixel", pixel, angle),
@@ -139,14 +143,14 @@ def reconstruct(
         method=method,
         z_lens=positive("z_lens", z_lens),
         z_source=positive("z_source", z_source),
-        aperture=None if is_physical else positive("aperture", aperture, angle),
-        aperture_mpc=positive("aperture", aperture, "Mpc") if is_physical else None,
+        aperture=positive("aperture", aperture, angle),
+        aperture_mpc=aperture_mpc,
         centres=positions(centre),
     )
     geometry = _geometry(data, options, cosmology)
     origin = _Origin.of(data)
     with noted_warnings() as doubts:
-        gridded = _on_a_grid(data, options, Sources() if geometry is None else geometry.sources)
+        gridded = _on_a_grid(data, options, geometry)
         del data  # which frees a large catalogue, unless the caller has kept it
         result = _mass_map(gridded, origin, options, geometry, progress)
     return replace(result, warnings=tuple(doubts))
@@ -164,8 +168,9 @@ class _Origin:
     @classmethod
     def of(cls, data: Catalogue | ShearMaps) -> Self:
         if isinstance(data, Catalogue):
-            return cls(data.name, data.notes, True, len(data.x) > 0 and looks_flat(data))
-        return cls(data.name, data.notes, False, False)
+            is_flat = len(data.x) > 0 and looks_flat(data)
+            return cls(data.name, data.notes, is_catalogue=True, looks_flat=is_flat)
+        return cls(data.name, data.notes, is_catalogue=False, looks_flat=False)
 
 
 def _is_angular(data: Catalogue | ShearMaps) -> bool:
@@ -188,40 +193,48 @@ def _geometry(data: Catalogue | ShearMaps, options: Options, cosmology: Any) -> 
     return for_each_galaxy(options.z_lens, data, cosmology)
 
 
-def _on_a_grid(data: Catalogue | ShearMaps, options: Options, sources: Sources) -> Gridded:
+def _on_a_grid(data: Catalogue | ShearMaps, options: Options, geometry: Geometry | None) -> Gridded:
     if isinstance(data, Catalogue):
+        sources = Sources()
+        if geometry is not None:
+            sources = geometry.sources
         return grid_catalogue(data, options, sources)
     if options.pixel or options.size:
         raise ValueError("Shear maps keep their own grid. Leave out --pixel and --size.")
     return grid_maps(data, FLIPS[options.flip], options.smoothing)
 
 
-def _inverted(gridded: Gridded, filling: Filling, options: Options, spread: float) -> Convergence:
+def _inverted(
+    gridded: Gridded, filling: Filling, options: Options, model: ShearModel
+) -> Convergence:
     if options.by_fourier:
         return by_fourier(gridded, filling, options.mean_kappa)
-    if spread * (options.mean_kappa or 0) >= 1:
-        raise ValueError(f"mean_kappa must be below {1 / spread:.3g}, not {options.mean_kappa!r}.")
-    return by_finite_field(gridded, filling, options.mean_kappa, spread)
+    if model.spread * (options.mean_kappa or 0) >= 1:
+        critical = 1 / model.spread
+        raise ValueError(f"mean_kappa must be below {critical:.3g}, not {options.mean_kappa!r}.")
+    return by_finite_field(gridded, filling, options.mean_kappa, model)
 
 
 def _grid_note(gridded: Gridded) -> str:
     ny, nx = gridded.mask.shape
-    smoothing = f"{gridded.smoothing:.4g}" if gridded.smoothing else "none"
+    smoothing = "none"
+    if gridded.smoothing:
+        smoothing = f"{gridded.smoothing:.4g}"
     unit = cards.unit_name(gridded)
     return f"Grid {ny} x {nx}; pixel {gridded.pixel:.4g}, smoothing {smoothing} ({unit})."
 
 
 def _map_and_noise(
-    gridded: Gridded, filling: Filling, options: Options, spread: float, progress: Progress
+    gridded: Gridded, filling: Filling, options: Options, model: ShearModel, progress: Progress
 ) -> tuple[Convergence, NoiseMap]:
     if not gridded.smoothing:
-        found = _inverted(gridded, filling, options, spread)
+        found = _inverted(gridded, filling, options, model)
         return found, noise_from_b_mode(found.e_mode, found.weak.b_mode, filling)
     draw_noise = partial(noise_map, gridded, filling, options)
     if not is_large(gridded.mask.shape):
-        return _inverted(gridded, filling, options, spread), draw_noise(progress)
+        return _inverted(gridded, filling, options, model), draw_noise(progress)
     with meanwhile(draw_noise, progress) as wait_for_noise:
-        return _inverted(gridded, filling, options, spread), wait_for_noise()
+        return _inverted(gridded, filling, options, model), wait_for_noise()
 
 
 def _mass_map(
@@ -231,19 +244,15 @@ def _mass_map(
     geometry: Geometry | None,
     progress: Progress,
 ) -> MassMap:
-    sources = Sources() if geometry is None else geometry.sources
-    spread = 0.0 if options.linear else sources.spread
+    model = options.shear_model(geometry)
     filling = fill_gaps(gridded)
-    found, noise = _map_and_noise(gridded, filling, options, spread, progress)
+    found, noise = _map_and_noise(gridded, filling, options, model, progress)
     if not gridded.unit_in_doubt:  # or the wrong positions would be taken for wrong signs
-        check_signs(
-            found.weak,
-            noise.rms if gridded.smoothing else None,
-            filling.mask,
-            gridded.windows_in(filling.mask),
-            options.flip,
-            origin.looks_flat,
-        )
+        rms = None  # without smoothing, it is only a guess from the B-mode
+        if gridded.smoothing:
+            rms = noise.rms
+        windows = gridded.windows_in(filling.mask)
+        check_signs(found.weak, rms, filling.mask, windows, options.flip, origin.looks_flat)
 
     def masked(values: Array) -> Array:
         return np.where(found.mask, values, np.float64(np.nan))
@@ -260,20 +269,22 @@ def _mass_map(
     result = MassMap(
         kappa=kappa,
         b_mode=masked(found.b_mode),
-        snr=masked(significance) if noise.is_reported else None,
+        snr=None,
         mask=found.mask,
         wcs=gridded.wcs,
         peaks=tuple(as_peak(summit, kappa, noise.is_reported, gridded) for summit in listed),
         settings=settings,
         notes=(*origin.notes, _grid_note(gridded), *gridded.notes, *filling.notes, *found.notes),
-        b_mode_snr=masked(found.b_mode / noise.rms) if noise.is_reported else None,
     )
+    if noise.is_reported:
+        b_mode_snr = masked(found.b_mode / noise.rms)
+        result = replace(result, snr=masked(significance), b_mode_snr=b_mode_snr)
     if geometry is not None:
         return _with_masses(result, found, summits, noise, gridded, geometry, options)
     if not listed:
         return result
     reach = _PROFILE_WINDOWS * max(gridded.resolution, 4 * gridded.pixel)
-    profile = shear_profile(gridded, listed[0].position(gridded), reach, spread, [])
+    profile = shear_profile(gridded, listed[0].position(gridded), reach, model.spread, [])
     return replace(result, profile=profile)
 
 

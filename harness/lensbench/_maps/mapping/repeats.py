@@ -42,17 +42,22 @@ def _neighbours(x: Array, y: Array, reach: float, shift: float) -> _Pairs:
 
 def _tolerance(x: Array, y: Array, e: Any, close: float) -> float | None:
     """Return how far the shapes of two copies may differ, or None if there are no copies."""
+    if not len(x):
+        return None
     pairs = _neighbours(x, y, _RING * close, shift=0)
     is_close = pairs.distance < close
     first = e[pairs.first[is_close]]
     second = e[pairs.second[is_close]]
     by_chance = np.count_nonzero(~is_close) / (_RING**2 - 1)
+    # Twice what chance gives, and five standard deviations more.
     if len(first) > 2 * by_chance + 5 * math.sqrt(by_chance) + 5:
         power = np.sum(abs(first) ** 2 + abs(second) ** 2) / 2
         if np.vdot(first, second).real > _AGREEMENT * power:
             return 4 * float(np.median(abs(first - second)))
     is_exact = (first == second) & (pairs.distance[is_close] == 0)
-    return 0.0 if is_exact.any() else None
+    if is_exact.any():
+        return 0.0
+    return None
 
 
 def repeated_rows(x: Array, y: Array, e: Any, area: float) -> Mask | None:
@@ -63,7 +68,7 @@ def repeated_rows(x: Array, y: Array, e: Any, area: float) -> Mask | None:
     if (step := len(x) // _PROBED_ROWS) > 1:
         # Narrow diagonal stripes keep neighbours together, and cross every overlap.
         probe = np.flatnonzero(((x + y) / spacing).astype(np.int32) % step == 0)
-    tolerance = _tolerance(x[probe], y[probe], e[probe], close) if len(x[probe]) else None
+    tolerance = _tolerance(x[probe], y[probe], e[probe], close)
     if tolerance is None:
         return None
 
@@ -73,4 +78,6 @@ def repeated_rows(x: Array, y: Array, e: Any, area: float) -> Mask | None:
         pairs = _neighbours(x[rows], y[rows], close, shift)
         agree = abs(e[rows[pairs.first]] - e[rows[pairs.second]]) <= tolerance
         repeated[rows[pairs.second[agree]]] = True
-    return repeated if repeated.any() else None
+    if not repeated.any():
+        return None
+    return repeated

@@ -1,7 +1,7 @@
 """The shear in rings around peaks, each ring cut into sectors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -139,10 +139,15 @@ def shear_profile(
     def mean(values: Array) -> Any:
         return np.bincount(ring, sectors.weight * values) / total
 
-    return ShearProfile(
+    profile = ShearProfile(
         radius=mean(abs(sectors.position - centre)),
         tangential=mean(sectors.shear.real),
         cross=mean(sectors.shear.imag),
-        error=np.sqrt(sectors.unit_variance / total) if gridded.smoothing else None,
-        model=mean(sectors.model(halos).real) if halos else None,
+        error=None,
+        model=None,
     )
+    if gridded.smoothing:  # the pixels of a shear map that is not smoothed need not be independent
+        profile = replace(profile, error=np.sqrt(sectors.unit_variance / total))
+    if halos:
+        profile = replace(profile, model=mean(sectors.model(halos).real))
+    return profile

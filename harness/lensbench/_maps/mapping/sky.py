@@ -47,6 +47,7 @@ def project(ra: Array, dec: Array, centre: tuple[float, float], shapes: Any) -> 
         scale = _ARCMINUTES / np.maximum(depth, 1e-9)
         x[rows] = np.where(depth > 0, -scale * cos_delta * sin_alpha, np.inf)
         y[rows] = scale * (cos_centre * sin_delta - sin_centre * cos_delta * cos_alpha)
+        # A shape turns by twice the angle between the two Norths.
         north = np.empty(len(alpha), complex)
         north.real = cos_centre * cos_delta + sin_centre * sin_delta * cos_alpha
         north.imag = -sin_delta * sin_alpha
@@ -67,6 +68,13 @@ class Frame:
     angular: bool = True
     sky: SkyFrame = field(default_factory=SkyFrame)
 
+    @property
+    def unit(self) -> str:
+        """Of ``pixel`` and ``corner``."""
+        if self.angular:
+            return "arcmin"
+        return ""
+
     def wcs(self) -> Any:
         from astropy.wcs import WCS
 
@@ -74,7 +82,7 @@ class Frame:
         cards = wcs.wcs
         if self.centre is None:
             cards.ctype = ["X", "Y"]
-            cards.cunit = ["arcmin" if self.angular else ""] * 2
+            cards.cunit = [self.unit] * 2
             cards.crpix = [0.5, 0.5]
             cards.crval = self.corner
             cards.cdelt = [self.pixel] * 2
@@ -99,7 +107,9 @@ def _pixels_of(catalogue: Catalogue, wcs: Any, x: Array, y: Array) -> Any:
         return wcs.world_to_pixel(SkyCoord(x, y, unit="deg", frame=wcs_to_celestial_frame(own)))
 
     def arcminutes_in(unit: Any) -> float:
-        return float(unit.to("arcmin")) if catalogue.angular and unit.is_equivalent("deg") else 1
+        if catalogue.angular and unit.is_equivalent("deg"):
+            return float(unit.to("arcmin"))
+        return 1
 
     x_unit, y_unit = wcs.wcs.cunit
     return wcs.world_to_pixel_values(x / arcminutes_in(x_unit), y / arcminutes_in(y_unit))
@@ -108,7 +118,7 @@ def _pixels_of(catalogue: Catalogue, wcs: Any, x: Array, y: Array) -> Any:
 def in_footprint(catalogue: Catalogue, x: Array, y: Array) -> Mask:
     """For positions in the catalogue's own frame. What is off the mask's image is outside."""
     assert catalogue.footprint is not None
-    bordered = np.pad(catalogue.footprint.inside, 1)
+    bordered = np.pad(catalogue.footprint.inside, 1)  # what is off the image lands on this border
     column, row = _pixels_of(catalogue, catalogue.footprint.wcs, x, y)
 
     def index(places: Array, length: int) -> Any:

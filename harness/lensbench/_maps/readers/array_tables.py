@@ -40,8 +40,9 @@ def _of_array(path: Path, array: Any) -> Table:
         return _of_named({name: array.ravel()[name] for name in array.dtype.names})
     if array.ndim != 2 or max(array.shape) < 4 * min(array.shape):
         raise ValueError(f"{path} is one array. Give two shear maps: reconstruct G1 G2.")
-    by_column = array.T if array.shape[0] > array.shape[1] else array
-    return Table([Column("", "", values) for values in by_column])
+    if array.shape[0] > array.shape[1]:  # there are more galaxies than columns
+        array = array.T
+    return Table([Column("", "", values) for values in array])
 
 
 def read_npy(path: Path) -> Table:
@@ -127,7 +128,10 @@ def read_hdf5(path: Path, wanted: Wanted) -> Table:
     def visit(name: str, node: Any) -> None:
         if isinstance(node, h5py.Dataset) and node.shape and "__table_column_meta__" not in name:
             is_column = not node.dtype.names and node.shape[1:] in ((), (2,))
-            groups[node.parent.name if is_column else node.name].append(node)
+            if is_column:
+                groups[node.parent.name].append(node)
+            else:
+                groups[node.name].append(node)
 
     with parsing(path, "HDF5"), h5py.File(path) as file:
         file.visititems(visit)

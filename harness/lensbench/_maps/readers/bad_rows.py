@@ -13,7 +13,9 @@ _WILD = 9.0  # no measured component of an ellipticity is this large; -9 and 9.9
 
 def _marked(values: Array, signed: bool) -> Mask:
     """Sentinels among positions or weights: the usual values, where they lie beyond the rest."""
-    usual = np.concatenate([_SENTINELS, -_SENTINELS]) if signed else _SENTINELS
+    usual = _SENTINELS
+    if signed:
+        usual = np.concatenate([_SENTINELS, -_SENTINELS])
     in_range = (usual >= np.fmin.reduce(values) - 0.1) & (usual <= np.fmax.reduce(values) + 0.1)
     found = np.zeros(len(values), bool)
     for sentinel in usual[in_range].astype(np.float32):
@@ -23,7 +25,10 @@ def _marked(values: Array, signed: bool) -> Mask:
     rest = values[~found & np.isfinite(values)]
     if not rest.size:
         return np.zeros(len(values), bool)
-    margin = 0.1 * np.ptp(rest) if signed else 10 * rest.max()
+    if signed:  # a position
+        margin = 0.1 * np.ptp(rest)
+    else:  # a weight, which may well span a decade
+        margin = 10 * rest.max()
     beyond: Mask = (values < rest.min() - margin) | (values > rest.max() + margin)
     return found & beyond
 
@@ -32,7 +37,7 @@ def _piled(values: Array) -> Mask:
     """Values of 1 or more in size that repeat far more often than rounding would make them."""
     is_large = (values >= 1) | (values <= -1)
     found, counts = np.unique(values[is_large], return_counts=True)
-    beside = np.zeros(len(found))
+    beside = np.zeros(len(found))  # the count of each value's most frequent close neighbour
     for step in (1, 2):
         close = found[step:] - found[:-step] < 0.11
         beside[step:] = np.maximum(beside[step:], close * counts[:-step])
@@ -45,10 +50,13 @@ def _piled(values: Array) -> Mask:
 def _zeroed(e1: Array, e2: Array) -> Mask:
     """Exact zeros, where they far outnumber the smallest measured shapes."""
     zero: Mask = (e1 == 0) & (e2 == 0)
-    if 3 <= (count := np.count_nonzero(zero)) < len(zero) - 10:
+    count = np.count_nonzero(zero)
+    if 3 <= count < len(zero) - 10:
         sizes = np.hypot(e1, e2)[~zero]
-        return zero & (count > 3 * np.sum(sizes <= 1.01 * max(0.01, np.fmin.reduce(sizes))))
-    return zero & False
+        smallest = np.count_nonzero(sizes <= 1.01 * max(0.01, np.fmin.reduce(sizes)))
+        if count > 3 * smallest:
+            return zero
+    return np.zeros(len(zero), bool)
 
 
 def _stacked(x: Array, y: Array) -> Mask:

@@ -52,7 +52,9 @@ class Calibration:
     @property
     def columns(self) -> list[Array]:
         found = [each for pair in self.terms.values() for each in pair if np.ndim(each)]
-        return found if self.scatter is None else [*found, self.scatter]
+        if self.scatter is not None:
+            found.append(self.scatter)
+        return found
 
     def _term(self, kind: Kind, default: float, kept: Mask) -> Array:
         pair = self.terms.get(kind, [default] * 2)
@@ -99,7 +101,9 @@ class Calibration:
             )
         g1, g2 = (e / response - offsets) / gain
         relative = (responses / response * gains / gain).mean(axis=0)
-        return Calibrated(g1, g2, relative if np.ptp(relative) else None, tuple(notes))
+        if not np.ptp(relative):
+            return Calibrated(g1, g2, None, tuple(notes))
+        return Calibrated(g1, g2, relative, tuple(notes))
 
 
 def _number_or_column(columns: Sequence[Column], flag: str, item: float | str) -> Any:
@@ -118,7 +122,9 @@ def _number_or_column(columns: Sequence[Column], flag: str, item: float | str) -
 def _pair(columns: Sequence[Column], flag: str, given: Any) -> list[Any]:
     if isinstance(given, str):
         given = given.split(",")
-    items = given if np.ndim(given) else [given]
+    items = given
+    if not np.ndim(given):
+        items = [given]
     if len(items) not in (1, 2):
         shown = ",".join(map(str, items))
         raise ValueError(f"{flag} is {shown!r}. Give one number or column, or two.")
@@ -138,6 +144,7 @@ def read_calibration(
         for kind, value in given.items()
         if value is not None
     }
-    scatter = scatter_column(columns) if distortion else None
-    values = None if scatter is None else read_numbers(scatter, scatter.name).values
-    return Calibration(distortion, terms, values)
+    scatter = None
+    if distortion and (column := scatter_column(columns)):
+        scatter = read_numbers(column, column.name).values
+    return Calibration(distortion, terms, scatter)

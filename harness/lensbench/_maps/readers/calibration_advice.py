@@ -28,6 +28,7 @@ def _candidates(columns: Sequence[Column], kind: Kind) -> list[str]:
 
 
 def _second_of(name: str) -> str:
+    """The name of the second component's column, as m2 for m1, or R22 for R11."""
     return re.sub(r"1+(?=\D*$)", lambda ones: "2" * len(ones[0]), name)
 
 
@@ -37,9 +38,12 @@ def _value_for(kind: Kind, names: list[str], shape: str) -> str:
     for name in names:
         if _second_of(name) != name and _second_of(name) in names:
             return f"{name},{_second_of(name)}"
-    if kind is Kind.C_BIAS:  # which belongs to one component only
-        return f"0,{names[0]}" if "2" in names[0] else f"{names[0]},0"
-    return names[0]
+    if kind is not Kind.C_BIAS:
+        return names[0]
+    # An additive bias belongs to one component only.
+    if "2" in names[0]:
+        return f"0,{names[0]}"
+    return f"{names[0]},0"
 
 
 def warn_of_calibration(
@@ -63,8 +67,9 @@ def warn_of_calibration(
         if names := _candidates(columns, kind):
             advice.append(f"{flag} {shlex.quote(_value_for(kind, names, shape))}")
         elif kind is Kind.RESPONSE and sheared is not None:
-            # A distortion's --response is that to twice the shear.
-            factor = 2 if distortion or "--distortion" in advice else 1
+            factor = 1
+            if distortion or "--distortion" in advice:
+                factor = 2  # a distortion's --response is that to twice the shear
             advice.append(f"{flag} {sheared[0] / factor:.4g},{sheared[1] / factor:.4g}")
             reason = (
                 f"The file has copies that were sheared, by {SHEAR_STEP} if as usual, and their "

@@ -82,10 +82,11 @@ def read_catalogue(
     path = Path(path)
     ra_unit = checked_ra_unit(ra_unit)
     comparisons = parse_selection(select)
-    wanted = columns.split(",") if isinstance(columns, str) else columns
-    by_number = wanted is not None and all(str(each).strip().isdecimal() for each in wanted)
+    if isinstance(columns, str):
+        columns = columns.split(",")
+    by_number = columns is not None and all(str(each).strip().isdecimal() for each in columns)
     table = read_table(path, by_number, hdu)
-    choice = choose(table.columns, wanted, flat)
+    choice = choose(table.columns, columns, flat)
     if choice.flat and ra_unit:
         raise ValueError("--ra-unit does not apply to flat x and y. Leave it out.")
     if choice.flat and table.joined > 1 and hdu is None:
@@ -94,8 +95,9 @@ def read_catalogue(
             "with --hdu.",
             stacklevel=2,
         )
-    redshift_index = None if redshift is None else find(table.columns, redshift)
-    taken = choice.indices if redshift_index is None else [*choice.indices, redshift_index]
+    taken = list(choice.indices)
+    if redshift is not None:
+        taken.append(find(table.columns, redshift))
     _require_plain(table.columns, taken, path)
 
     chosen = _chosen_rows(table.columns, choice, comparisons)
@@ -105,7 +107,7 @@ def read_catalogue(
         for number, index in enumerate(taken)
     ]
     values = [each.values for each in read[: len(choice.indices)]]
-    if len(values) == 4:
+    if not choice.has_weight:
         values.append(np.ones(len(values[0])))
     given = {Kind.RESPONSE: response, Kind.M_BIAS: m_bias, Kind.C_BIAS: c_bias}
     calibration = read_calibration(chosen.columns, distortion, given)
@@ -120,7 +122,9 @@ def read_catalogue(
         compared = [find(table.columns, each.column) for each in comparisons]
         warn_of_flags(chosen.columns, taken + compared, kept)
 
-        x, y, e1, e2, weight = values if kept.all() else (each[kept] for each in values)
+        if not kept.all():  # only then, since each copy of a large catalogue takes much memory
+            values = [each[kept] for each in values]
+        x, y, e1, e2, weight = values
         shear = calibration.apply(e1, e2, weight, kept)
         places = [table.columns[index] for index in taken[:2]]
         if choice.flat:
@@ -131,6 +135,12 @@ def read_catalogue(
     notes = [_what_was_taken(positions.names, labels, choice)]
     if table.joined > 1:
         notes.append(f"Joined {table.joined} tables.")
+    redshifts = None
+    if redshift is not None:
+        redshifts = read[-1].values[kept]
+    footprint = None
+    if mask is not None:
+        footprint = read_footprint(Path(mask), choice.flat)
     return Catalogue(
         x=positions.x,
         y=positions.y,
@@ -143,8 +153,8 @@ def read_catalogue(
         notes=(*notes, *chosen.notes, *dropped, *shear.notes, *positions.notes),
         hints=table.cards,
         frame=positions.frame,
-        redshift=None if redshift is None else read[-1].values[kept],
-        footprint=None if mask is None else read_footprint(Path(mask), choice.flat),
+        redshift=redshifts,
+        footprint=footprint,
         in_doubt=positions.in_doubt,
         response=shear.response,
     )
@@ -175,7 +185,9 @@ def _chosen_rows(
     if not comparisons and label_index is None:
         return _Chosen(columns)
     rows = selected_rows(columns, comparisons)
-    notes = [f"Selected {np.count_nonzero(rows)} of {len(rows)} rows."] if comparisons else []
+    notes = []
+    if comparisons:
+        notes.append(f"Selected {np.count_nonzero(rows)} of {len(rows)} rows.")
     response = None
     if label_index is not None:
         labels = np.strings.lower(columns[label_index].words())
@@ -193,11 +205,10 @@ def _chosen_rows(
 
 
 def _what_was_taken(positions: Sequence[str], labels: Sequence[str], choice: Choice) -> str:
-    has_weight = len(choice.indices) == 5
     roles = [*positions, "g1", "g2", "weight", "redshift"]
-    if not has_weight:
+    if not choice.has_weight:
         roles.remove("weight")
     parts = [f"{role} from {label}" for role, label in zip(roles, labels, strict=False)]
-    if not has_weight:
+    if not choice.has_weight:
         parts.append("equal weights")
     return f"Took {'; '.join(parts)}."

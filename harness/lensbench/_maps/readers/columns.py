@@ -91,7 +91,9 @@ def columns_of_table(table: Any) -> list[Column]:
 
 def describe(columns: Sequence[Column], index: int) -> str:
     name = columns[index].name
-    return f"column {index + 1} ({name})" if name else f"column {index + 1}"
+    if not name:
+        return f"column {index + 1}"
+    return f"column {index + 1} ({name})"
 
 
 def _listing(columns: Sequence[Column]) -> str:
@@ -123,8 +125,9 @@ def _role(column: Column) -> Kind | None:
         return None
     is_shape = role in (Kind.G1, Kind.G2)
     if is_shape and column.values.dtype.kind in "iu" and len(column.values):
-        is_truth = column.values.min() >= 0 and column.values.max() <= 1  # saved as 0 and 1
-        return None if is_truth else role
+        is_zero_or_one = column.values.min() >= 0 and column.values.max() <= 1
+        if is_zero_or_one:  # true and false, saved as numbers
+            return None
     return role
 
 
@@ -135,12 +138,18 @@ class Choice:
     indices: list[int]
     flat: bool
 
+    @property
+    def has_weight(self) -> bool:
+        return len(self.indices) == 5
+
 
 def _by_names(columns: Sequence[Column], flat: bool) -> Choice:
     roles = [_role(column) for column in columns]
     has_sky = Kind.RA in roles and Kind.DEC in roles
     use_plane = Kind.X in roles and Kind.Y in roles and (flat or not has_sky)
-    positions = (Kind.X, Kind.Y) if use_plane else (Kind.RA, Kind.DEC)
+    positions = (Kind.RA, Kind.DEC)
+    if use_plane:
+        positions = (Kind.X, Kind.Y)
     chosen = []
     for role in (*positions, Kind.G1, Kind.G2, Kind.WEIGHT):
         found = [index for index, each in enumerate(roles) if each is role]

@@ -45,7 +45,9 @@ def _readme_for(path: Path) -> Path | None:
     if not readme.is_file() or readme.stat().st_size > _CHARACTERS_SEEN:
         return None
     heading = rf"(?m)^Byte-by-byte Description of file:.*\b{re.escape(path.name)}\b"
-    return readme if re.search(heading, readme.read_text("latin-1")) else None
+    if not re.search(heading, readme.read_text("latin-1")):
+        return None
+    return readme
 
 
 def read_described(path: Path, text: str) -> Table | None:
@@ -70,7 +72,9 @@ def _with_description(readme: str, name: str, text: str) -> list[str]:
     lines = readme.split("\n")
     first = next(n for n, line in enumerate(lines) if line.startswith("Byte-by") and name in line)
     rules = [n for n in range(first, len(lines)) if lines[n].startswith("------")]
-    end = rules[:3][-1] + 1 if rules else len(lines)
+    end = len(lines)
+    if rules:  # the description ends with its third rule
+        end = rules[:3][-1] + 1
     return [*lines[first:end], *text.rstrip("\n").split("\n")]
 
 

@@ -46,7 +46,9 @@ def _ascii_column(unit: Any, number: int) -> list[Column]:
 def _columns(unit: Any) -> list[Column]:
     if "---BEGIN-ASTROPY-SERIALIZED-COLUMNS" in str(unit.header.get("COMMENT", "")):
         return _with_astropy_classes(unit)
-    read = _ascii_column if isinstance(unit, fits.TableHDU) else _binary_column
+    read = _binary_column
+    if isinstance(unit, fits.TableHDU):
+        read = _ascii_column
     return [column for number in range(len(unit.columns)) for column in read(unit, number)]
 
 

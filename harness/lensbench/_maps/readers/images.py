@@ -55,14 +55,19 @@ def _read_npy(path: Path) -> Any:
 
 def read_image(path: Path) -> tuple[Array, Any]:
     """Return the values, and their WCS or None."""
-    data, wcs = _read_fits(path) if is_fits(path) else (_read_npy(path), None)
+    if is_fits(path):
+        data, wcs = _read_fits(path)
+    else:
+        data = _read_npy(path)
+        wcs = None
     if data.dtype.kind not in "biuf":
         raise ValueError(f"{path} holds {data.dtype}. Give each real component its own file.")
     return np.array(data.squeeze(), float), wcs
 
 
 def as_mask(flags: Array, path: Path) -> Mask:
-    if not np.isin(flags := np.nan_to_num(flags), (0, 1)).all():
+    flags = np.nan_to_num(flags)
+    if not np.isin(flags, (0, 1)).all():
         raise ValueError(f"{path} must hold only 1 (data) and 0. Apply your threshold first.")
     inside: Mask = flags == 1
     return inside
@@ -71,8 +76,11 @@ def as_mask(flags: Array, path: Path) -> Mask:
 def read_footprint(path: Path, flat: bool) -> Footprint:
     flags, wcs = read_image(path)
     if wcs is None or wcs.has_celestial == flat:
+        kind = "celestial"
+        if flat:
+            kind = "linear"
         raise ValueError(
-            f"--mask is for a catalogue only as a FITS image with a "
-            f"{'linear' if flat else 'celestial'} WCS, which {path} lacks. Add one that places it."
+            f"--mask is for a catalogue only as a FITS image with a {kind} WCS, which {path} "
+            "lacks. Add one that places it."
         )
     return Footprint(as_mask(flags, path), wcs)

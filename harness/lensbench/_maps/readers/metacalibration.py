@@ -31,20 +31,24 @@ def label_column(columns: Sequence[Column]) -> int | None:
 
 
 def _weights(columns: Sequence[Column], choice: Choice) -> Array:
-    if len(choice.indices) < 5:
+    if not choice.has_weight:
         return np.ones(len(columns[0].values))
     return read_numbers(columns[choice.indices[4]], "the weight").values
 
 
 def _mean(shapes: Array, weights: Array, rows: Mask) -> float:
     rows = rows & (abs(shapes) < _WILD) & (weights > 0) & np.isfinite(weights)
-    return float(np.average(shapes[rows], weights=weights[rows])) if rows.any() else np.nan
+    if not rows.any():
+        return np.nan
+    return float(np.average(shapes[rows], weights=weights[rows]))
 
 
 def _both(responses: list[float]) -> Response | None:
     """Some surveys shear the first component alone."""
     known = [each for each in responses if np.isfinite(each)]
-    return (known[0], known[-1]) if known else None
+    if not known:
+        return None
+    return known[0], known[-1]
 
 
 def response_of_rows(

@@ -33,7 +33,9 @@ def _sexagesimal(text: str) -> float:
     if not match:
         return np.nan
     value = int(match[2]) + int(match[3]) / 60 + _number(match[4]) / 3600
-    return -value if match[1] == "-" else value
+    if match[1] == "-":
+        return -value
+    return value
 
 
 def _of_text(column: Column, label: str, is_angle: bool) -> Numbers:

@@ -72,6 +72,7 @@ def _encoding(start: bytes) -> str:
     for mark, name in _MARKS:
         if start.startswith(mark):
             return name
+    # Without a mark, UTF-16 shows by its zeros: every second byte of plain text is one.
     for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if 2 * high_bytes.count(0) > len(high_bytes):
             return name
@@ -97,7 +98,9 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252" if encoding == "utf-8-sig" else encoding, "replace")
+        if encoding == "utf-8-sig":
+            encoding = "cp1252"
+        text = data.decode(encoding, "replace")
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise ValueError(

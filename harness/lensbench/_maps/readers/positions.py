@@ -74,7 +74,9 @@ def _unit(column: Column) -> Any:
 
 def _degrees_in(column: Column) -> float | None:
     unit = _unit(column)
-    return float(unit.to("deg")) if unit is not None and unit.is_equivalent("deg") else None
+    if unit is None or not unit.is_equivalent("deg"):
+        return None
+    return float(unit.to("deg"))
 
 
 def on_plane(columns: Sequence[Column], x: Array, y: Array) -> Positions:
@@ -129,7 +131,9 @@ def on_sky(
             "which is off the sky. Check --columns and --ra-unit, or add --flat for x and y."
         )
     in_doubt = ra_unit is None and ra_degrees in (None, 1) and _warn_if_hours(ra, dec)
-    names = ("RA in hours" if ra_degrees == RA_UNITS["hour"] else "RA", "Dec")
+    names = ("RA", "Dec")
+    if ra_degrees == RA_UNITS["hour"]:
+        names = ("RA in hours", "Dec")
     return Positions(ra, dec, names, frame=_frame_of(columns[0], header), in_doubt=in_doubt)
 
 
@@ -167,14 +171,19 @@ def _frame_of(column: Column, header: dict[str, Any]) -> SkyFrame:
     if system == "GALACTIC":
         return SkyFrame("", None, ("GLON", "GLAT"))
     year = re.fullmatch(r"[BJ]?(\d{4}(\.\d*)?)", str(cards.get("EQUINOX")).strip())
-    equinox = float(year[1]) if year else None
+    equinox = None
+    if year:
+        equinox = float(year[1])
     if not system and equinox is not None:  # as the FITS standard has it
-        system = "FK4" if equinox < 1984 else "FK5"
+        system = "FK5"
+        if equinox < 1984:
+            system = "FK4"
     name_is_modern = not column.cards and re.search("2000|icrs", column.name.lower())
     if system in ("", "ICRS") or (name_is_modern and equinox != 2000):
         return SkyFrame()
     if system not in _SYSTEMS:
         warnings.warn(f"The frame {system!r} is not known. The map is labelled ICRS.", stacklevel=4)
         return SkyFrame()
-    usual_equinox = 2000.0 if system == "FK5" else 1950.0
-    return SkyFrame(_SYSTEMS[system], equinox or usual_equinox)
+    if system == "FK5":
+        return SkyFrame("FK5", equinox or 2000.0)
+    return SkyFrame(_SYSTEMS[system], equinox or 1950.0)

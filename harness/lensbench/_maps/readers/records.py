@@ -26,8 +26,9 @@ class Footprint:
 
 
 def _unit(values: Any) -> Any:
-    listed = isinstance(values, list | tuple) and len(values) > 0
-    return getattr(values[0] if listed else values, "unit", None)
+    if isinstance(values, list | tuple) and len(values) > 0:
+        values = values[0]
+    return getattr(values, "unit", None)
 
 
 def _plain(name: str, values: Any, unit: Any = "") -> Array:
@@ -100,7 +101,9 @@ class Catalogue:
 
     def __post_init__(self) -> None:
         converted: dict[str, Any] = {}
-        place: Any = _unit(self.x) if self.flat else "deg"
+        place: Any = "deg"  # the unit of the positions
+        if self.flat:
+            place = _unit(self.x)
         if self.flat and place is not None and place.is_equivalent("deg"):
             place = "arcmin"
             converted["angular"] = True

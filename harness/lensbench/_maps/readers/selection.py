@@ -44,7 +44,9 @@ def _as_number(text: str) -> int | float | None:
             number: int | float = convert(text)
         except ValueError:
             continue
-        return number if number == number else None
+        if number != number:  # NaN, which may well be a word in a column of text
+            return None
+        return number
     return None
 
 
@@ -55,21 +57,24 @@ def _comparison(left: str, sign: str, right: str) -> Comparison:
 
 
 def parse_selection(given: str | Sequence[str] | None) -> list[Comparison]:
-    texts: Any = [given] if isinstance(given, str) else given
+    if isinstance(given, str):
+        given = [given]
     comparisons = []
-    for text in texts or ():
+    for text in given or ():
         start = 0
         while start == 0 or start < len(text):
-            is_plain = isinstance(text, str) and len(text) <= _LONGEST
-            match = _NEXT.match(text, start) if is_plain else None
+            match = None
+            if isinstance(text, str) and len(text) <= _LONGEST:
+                match = _NEXT.match(text, start)
             if match is None:
                 raise ValueError(
                     f"--select is {text!r}. Compare a column with a value, as in 'flags == 0' or "
                     "'0.4 < z <= 1.2'. Join several comparisons with 'and'."
                 )
-            comparisons.append(_comparison(match[1], match[2], match[3]))
-            if match[4]:
-                comparisons.append(_comparison(match[3], match[4], match[5]))
+            first, sign, second, next_sign, third = match.groups()
+            comparisons.append(_comparison(first, sign, second))
+            if next_sign:  # as in 0.4 < z < 1.2
+                comparisons.append(_comparison(second, next_sign, third))
             start = match.end()
     return comparisons
 

@@ -27,11 +27,15 @@ class Candidate:
 
 def _listing(candidates: Sequence[Candidate]) -> str:
     names = [f"{each.number} {each.name or 'unnamed'}" for each in candidates[:_MOST_LISTED]]
-    return ", ".join(names if len(names) == len(candidates) else [*names, "..."])
+    if len(candidates) > _MOST_LISTED:
+        names.append("...")
+    return ", ".join(names)
 
 
 def _named(path: Path, candidates: Sequence[Candidate], wanted: Wanted) -> list[Candidate]:
-    items = wanted if isinstance(wanted, list | tuple) else str(wanted).split(",")
+    items: Sequence[str | int] = str(wanted).split(",")
+    if isinstance(wanted, list | tuple):
+        items = wanted
     numbers = set()
     for item in items:
         key = str(item).strip(" /").casefold()
@@ -82,10 +86,15 @@ def _joined(path: Path, tables: Sequence[Table]) -> Table:
 def read_chosen(path: Path, candidates: Sequence[Candidate], wanted: Wanted) -> Table:
     if not candidates:
         raise ValueError(f"{path} has no catalogue. For shear maps, give two: G1 G2.")
-    chosen = _by_default(path, candidates) if wanted is None else _named(path, candidates, wanted)
+    if wanted is None:
+        chosen = _by_default(path, candidates)
+    else:
+        chosen = _named(path, candidates, wanted)
     if not chosen:
         raise ValueError(f"--hdu is empty. Give one of these: {_listing(candidates)}.")
     require_rows(path, sum(each.rows for each in chosen))
     filled = [each for each in chosen if each.rows] or chosen[:1]
     tables = [each.read() for each in filled]
-    return tables[0] if len(tables) == 1 else _joined(path, tables)
+    if len(tables) == 1:
+        return tables[0]
+    return _joined(path, tables)

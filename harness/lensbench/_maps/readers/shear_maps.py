@@ -18,7 +18,9 @@ def _same_place(wcs: Any, other: Any, shape: tuple[int, ...]) -> bool:
         return True  # which cannot be told
     corners = np.array([[0, shape[1], 0], [0, shape[0], shape[0]]])
     world = other.pixel_to_world(*corners)
-    moved = wcs.world_to_pixel(*([world] if wcs.has_celestial else world))
+    if wcs.has_celestial:  # then both coordinates are in one object
+        world = [world]
+    moved = wcs.world_to_pixel(*world)
     return bool(np.allclose(moved, corners, atol=0.1))
 
 

@@ -42,7 +42,9 @@ def _fields(line: str, delimiter: str) -> list[str]:
 def _numeric_share(fields: list[str]) -> float:
     """Zero for a line that is not data."""
     numeric = sum(bool(_NUMBER.fullmatch(field.strip("'="))) for field in fields)
-    return numeric / len(fields) if numeric >= 3 and not fields[0].startswith("#") else 0.0
+    if numeric < 3 or fields[0].startswith("#"):
+        return 0.0
+    return numeric / len(fields)
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ def _layout(lines: list[str], path: Path) -> _Layout:
     best = None
     for delimiter in _DELIMITERS:
         layout = _layout_with(delimiter, lines)
+        # A later delimiter must do clearly better, since the earlier ones are less ambiguous.
         if layout is not None and (best is None or layout.score > 1.1 * best.score):
             best = layout
     if best is None:
@@ -103,7 +106,7 @@ def _numbered_names(preamble: list[str], width: int) -> list[str] | None:
     numbered = {int(match[1]): match[2] for match in map(_NUMBERED.match, preamble) if match}
     if len(numbered) < 4:
         return None
-    first = 0 if 0 in numbered else 1
+    first = min(1, *numbered)
     return [numbered.get(first + index, "") for index in range(width)]
 
 
@@ -186,7 +189,8 @@ def text_columns(text: str, path: Path, by_number: bool) -> list[Column]:
     except ValueError:
         if not by_number:
             raise
-        names = units = [""] * layout.width
+        names = [""] * layout.width
+        units = names
 
     body = "\n".join([*lines[layout.first_row :], "", ""])
     rows = io.BytesIO(_plain_rows(body, layout.delimiter, all(names)))

@@ -21,7 +21,7 @@ class Cluster:
 
     def lensing(self, x: Array, y: Array) -> tuple[Array, Any]:
         """Return kappa and the complex shear gamma."""
-        kappa, first, second = np.zeros((3, *np.broadcast_shapes(np.shape(x), np.shape(y))))
+        kappa, gamma1, half_gamma2 = np.zeros((3, *np.broadcast_shapes(np.shape(x), np.shape(y))))
         for x0, y0, core, kappa0 in self.components:
             dx = x - x0
             dy = y - y0
@@ -30,9 +30,9 @@ class Cluster:
             softened = xx + yy + core**2
             falling = kappa0 * core / 2 / (softened * np.sqrt(softened))
             kappa += falling * (softened + core**2)
-            first += falling * (yy - xx)
-            second -= falling * dx * dy
-        return kappa, first + 2j * second
+            gamma1 += falling * (yy - xx)
+            half_gamma2 -= falling * dx * dy
+        return kappa, gamma1 + 2j * half_gamma2
 
     def mean_kappa(self, side: float) -> float:
         """Over a centred square: half the flux of the deflection through its edges."""

@@ -125,12 +125,14 @@ class _Cluster:
         return max(1, self._threads())
 
     def result(self, future: Any) -> Any:
-        idle = 0
+        idle = 0  # seconds without any worker
         while idle < _PATIENCE:
             with self._connected(), suppress(TimeoutError):
                 future.exception(timeout=1)  # which waits for the work, and fetches nothing
                 return future.result(timeout=_LONGEST_FETCH)
-            idle = 0 if self._threads() else idle + 1
+            idle += 1
+            if self._threads():
+                idle = 0
             if idle == 2:
                 warn(f"The scheduler has no worker left. Waiting {_PATIENCE} s for one.")
         raise CutOffError(f"The scheduler has no worker left. Run: dask worker {self._address}.")

@@ -67,8 +67,10 @@ def accumulate(scene: Scene, done: Moments, realisations: int, engine: Engine) -
     starts = iter(range(done.count, realisations, BATCH))
     flying: deque[Any] = deque()
     while True:
-        for first in itertools.islice(starts, max(0, 2 * engine.slots() + 1 - len(flying))):
-            flying.append(engine.submit(run_batch, scene, first, min(first + BATCH, realisations)))
+        room = max(0, 2 * engine.slots() + 1 - len(flying))
+        for first in itertools.islice(starts, room):
+            stop = min(first + BATCH, realisations)
+            flying.append(engine.submit(run_batch, scene, first, stop))
         if not flying:
             return
         done = done.merged(engine.result(flying.popleft()))

@@ -163,4 +163,6 @@ def lensed(source: Any, g: Any) -> Any:
     """The observed ellipticity (Seitz & Schneider 1997). Where |g| > 1 it is 1 / its conjugate."""
     image = (source + g) / (1 + g.conj() * source)
     inside = g.real**2 + g.imag**2 > 1
-    return np.divide(1, image.conj(), out=image, where=inside) if inside.any() else image
+    if inside.any():
+        np.divide(1, image.conj(), out=image, where=inside)
+    return image

@@ -100,11 +100,9 @@ def _write_catalogue(result: Simulation, path: Path) -> None:
     project(ra, dec, SKY_CENTRE, shapes=turns)
     e = galaxies.ellipticity / turns  # about each galaxy's own North
     columns = {"ra": ra, "dec": dec, "g1": e.real, "g2": e.imag, "weight": np.ones(len(ra))}
+    units = {"ra": "deg", "dec": "deg"}
     table = fits.BinTableHDU.from_columns(
-        [
-            fits.Column(name, "D", "deg" if name in ("ra", "dec") else None, array=values)
-            for name, values in columns.items()
-        ],
+        [fits.Column(name, "D", units.get(name), array=values) for name, values in columns.items()],
         name="GALAXIES",
     )
     hints = *SKY_CENTRE, setup.field, setup.size, setup.smoothing, result.scene.mean_kappa

@@ -12,7 +12,7 @@ from lensbench._output.files import require_free
 from lensbench._output.tables import MISSING, Table, number
 
 _MASS_COLUMNS = ("MASS", "MASS_ERR", "SHEET", "COVERED", "M200", "M200_ERR", "C200", "C200_ERR")
-_IN_SOLAR_MASSES = ("MASS", "MASS_ERR", "SHEET", "M200", "M200_ERR")
+_UNITS = dict.fromkeys(("MASS", "MASS_ERR", "SHEET", "M200", "M200_ERR"), "solMass")
 
 
 def axis_names(wcs: Any) -> tuple[str, str]:
@@ -40,7 +40,7 @@ def _peaks_unit(result: MassMap) -> Any:
         names += _MASS_COLUMNS
     rows = np.array([_peak_row(peak) for peak in result.peaks], float).reshape(-1, len(names))
     columns = [
-        fits.Column(name, "D", "solMass" if name in _IN_SOLAR_MASSES else None, array=values)
+        fits.Column(name, "D", _UNITS.get(name), array=values)
         for name, values in zip(names, rows.T, strict=True)
     ]
     return fits.BinTableHDU.from_columns(columns, name="PEAKS")
@@ -106,7 +106,9 @@ def _mass_cells(peak: Peak) -> list[str]:
 
 
 def peak_table(result: MassMap) -> Table:
-    digits = ".5f" if result.wcs.has_celestial else ".6g"
+    digits = ".6g"
+    if result.wcs.has_celestial:
+        digits = ".5f"
     header = ["", *axis_names(result.wcs), "kappa", "S/N"]
     if result.surface_density is not None:
         header += ["mass (Msun)", "error", "for mean kappa +0.01", "with data"]

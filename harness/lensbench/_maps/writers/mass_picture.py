@@ -121,10 +121,13 @@ class _Page:
 
 
 def draw(picture: Picture) -> Figure:
-    page = _Page(picture, 2 + (picture.snr is not None) + (picture.profile is not None))
+    optional = (picture.snr, picture.profile)
+    page = _Page(picture, panel_count=2 + sum(each is not None for each in optional))
     # A few noisy corner pixels must not set the scale.
     values = picture.kappa[np.isfinite(picture.kappa)]
-    low = np.quantile(values, 0.01) if values.size else 0
+    low = 0.0
+    if values.size:
+        low = float(np.quantile(values, 0.01))
     high = picture.highest_kappa
     axes = page.add_map(picture.kappa, picture.kappa_title, _KAPPA, vmin=low, vmax=high)
     _annotate_kappa(axes, picture, page.extent)

@@ -13,10 +13,12 @@ def show_map(
 ) -> None:
     """Masked pixels are grey. A signed map has a diverging scale, centred on zero."""
     ends = options.pop("extend", "neither")
+    name = "viridis"
     if signed:
+        name = "RdBu_r"
         limit = options.pop("limit", None) or float(np.nanmax(abs(values))) or 1.0
         options |= {"vmin": -limit, "vmax": limit}
-    colours = colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad="0.8")
+    colours = colormaps[name].with_extremes(bad="0.8")
     image = axes.imshow(values, origin="lower", cmap=colours, interpolation="nearest", **options)
     axes.set_title(title, fontsize=10, y=1)  # a given height saves measuring the axes
     bar = axes.figure.colorbar(

@@ -21,14 +21,17 @@ def _round_down(length: float) -> float:
     return decade * max(step for step in (1, 2, 5) if step * decade <= length * 1.0001)
 
 
-def _axis(wcs: Any, number: int, count: int, share: float) -> Axis:
+def _axis(wcs: Any, is_lower: bool, count: int, share: float) -> Axis:
     """Number the map's lower or left edge with the coordinate that changes most along it.
 
     ``share`` is the edge's length over that of the longer one.
     """
     places = np.linspace(-0.5, count - 0.5, 200)
     edge = np.full(len(places), -0.5)
-    world = list(wcs.pixel_to_world_values(*((places, edge) if number == 0 else (edge, places))))
+    if is_lower:
+        world = list(wcs.pixel_to_world_values(places, edge))
+    else:
+        world = list(wcs.pixel_to_world_values(edge, places))
     spans = [np.ptp(each) for each in world]
     if wcs.has_celestial:
         longitude = wcs.wcs.lng
@@ -39,6 +42,7 @@ def _axis(wcs: Any, number: int, count: int, share: float) -> Axis:
     shown = int(np.argmax(spans))
     values = world[shown]
     step = _round_down(2.5 * np.ptp(values) / max(_MOST_TICKS * share, 1.5))
+    # A tick goes wherever the coordinate crosses a multiple of the step.
     crossings = np.flatnonzero(np.diff(np.floor(values / step)))
     higher = np.maximum(values[crossings], values[crossings + 1])
     ticks = np.floor(higher / step) * step
@@ -46,9 +50,11 @@ def _axis(wcs: Any, number: int, count: int, share: float) -> Axis:
     if wcs.has_celestial and shown == wcs.wcs.lng:
         ticks %= 360
     decimals = max(0, -math.floor(math.log10(step)))
-    unit = str(wcs.wcs.cunit[shown])
+    name = axis_names(wcs)[shown]
+    if unit := str(wcs.wcs.cunit[shown]):
+        name += f" ({unit})"
     return Axis(
-        name=axis_names(wcs)[shown] + (f" ({unit})" if unit else ""),
+        name=name,
         places=(places[crossings] + fraction * (places[1] - places[0])).tolist(),
         labels=[f"{tick:z.{decimals}f}" for tick in ticks],
     )
@@ -89,8 +95,9 @@ class _Planner:
             mpc = _round_down(quarter * mpc_per_arcminute)
             return ScaleBar(mpc / mpc_per_arcminute / pixel, f"{mpc:g} Mpc")
         length = _round_down(quarter)
-        unit = self._unit if self._unit in ("arcmin", "pixel") else ""
-        return ScaleBar(length / pixel, f"{length:g} {unit}".strip())
+        if self._unit in ("arcmin", "pixel"):
+            return ScaleBar(length / pixel, f"{length:g} {self._unit}")
+        return ScaleBar(length / pixel, f"{length:g}")
 
     def _apertures(self) -> list[Circle]:
         return [
@@ -151,22 +158,24 @@ class _Planner:
         height = ny * self._cards["ASPECT"]
         highest = _largest(result.snr)
         levels = [level for level in _CONTOURS if level < highest]
-        has_snr = result.b_mode_snr is not None
+        b_mode = result.b_mode
+        if result.b_mode_snr is not None:
+            b_mode = result.b_mode_snr
         return Picture(
             source=str(self._cards["SOURCE"]),
             after_source=self._title(),
             shape=(ny, nx),
             aspect=self._cards["ASPECT"],
-            x_axis=_axis(result.wcs, 0, nx, min(nx / height, 1)),
-            y_axis=_axis(result.wcs, 1, ny, min(height / nx, 1)),
+            x_axis=_axis(result.wcs, is_lower=True, count=nx, share=min(nx / height, 1)),
+            y_axis=_axis(result.wcs, is_lower=False, count=ny, share=min(height / nx, 1)),
             kappa=self._shown(result.kappa),
             kappa_title=self._kappa_title(),
             highest_kappa=_largest(result.kappa),
             snr=self._shown(result.snr),
             highest_snr=highest,
             levels=levels,
-            b_mode=self._shown(result.b_mode_snr if has_snr else result.b_mode),
-            b_mode_is_snr=has_snr,
+            b_mode=self._shown(b_mode),
+            b_mode_is_snr=result.b_mode_snr is not None,
             peaks=self._places,
             apertures=self._apertures(),
             window=self._cards["SMOOTH"] / self._cards["PIXEL"],
@@ -179,7 +188,9 @@ class _Planner:
 
 
 def _largest(values: Array | None) -> float:
-    return 0.0 if values is None else float(np.fmax.reduce(values, axis=None))
+    if values is None:
+        return 0.0
+    return float(np.fmax.reduce(values, axis=None))
 
 
 def plan_picture(result: MassMap) -> Picture:
