@@ -27,7 +27,10 @@ class _Real:
 
     def _apply(self, instruction: str, other: "_Real | float") -> "_Real":
         kind = self.value.type
-        right = other.value if isinstance(other, _Real) else kind([other] * kind.count)
+        if isinstance(other, _Real):
+            right = other.value
+        else:
+            right = kind([other] * kind.count)
         emit = getattr(self.builder, instruction)
         return _Real(self.builder, emit(self.value, right, flags=("contract",)))
 
@@ -116,7 +119,9 @@ def _transform(x: list[_Complex]) -> list[_Complex]:
             high.append((a[0] - b[1], a[1] + b[0]))
         else:
             turn = cmath.exp(-2j * math.pi * k / n)
-            re, im = _times(b, turn.real, turn.imag) if k else b
+            re, im = b
+            if k > 0:
+                re, im = _times(b, turn.real, turn.imag)
             low.append((a[0] + re, a[1] + im))
             high.append((a[0] - re, a[1] - im))
     return low + high
@@ -141,7 +146,9 @@ def butterfly(radix: int, twiddled: bool) -> Any:
 
     def body(source: _Cells, target: _Cells, twiddles: _Cells) -> None:
         for k, z in enumerate(_transform([source[j] for j in range(radix)])):
-            target[k] = _times(z, *twiddles.spread(k - 1)) if k and twiddled else z
+            if twiddled and k > 0:
+                z = _times(z, *twiddles.spread(k - 1))
+            target[k] = z
 
     return _step(body)
 

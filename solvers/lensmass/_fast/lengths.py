@@ -9,6 +9,11 @@ _LONG_ROW_COST = 0.3  # for each doubling of a row past 2048
 _TRANSPOSE_COST = 0.6  # u1, u2 and K together
 
 
+def _is_smooth(number: int) -> bool:
+    """Say whether it has no prime factor above 7, and so divides a high power of their product."""
+    return pow(2 * 3 * 5 * 7, number.bit_length(), number) == 0
+
+
 @lru_cache(4096)
 def padded_length(n: int) -> tuple[int, float]:
     """Return the length that `dct` transforms for rows of n pixels, and its relative cost.
@@ -16,10 +21,13 @@ def padded_length(n: int) -> tuple[int, float]:
     It is a multiple of 16, so that each half of a row is a whole number of vectors, and has no
     prime factor above 7. All such lengths cost about the same for each point.
     """
-    groups = -(-n // 16)
-    while pow(2 * 3 * 5 * 7, groups.bit_length(), groups):
+    groups = math.ceil(n / 16)
+    while not _is_smooth(groups):
         groups += 1
-    return 16 * groups, 16 * groups * (1 if 16 * groups == n else _PADDING_COST)
+    length = 16 * groups
+    if length == n:
+        return length, length
+    return length, length * _PADDING_COST
 
 
 def cheaper_transposed(ny: int, nx: int) -> bool:

@@ -66,7 +66,8 @@ def _convolve(jumps: Array, kernel: Array, out: Array) -> None:
     for row in range((rows + 1) // 2):
         direct = kernel[2 * rows - row :]
         mirrored = kernel[row + 1 :]
-        own = opposite = 0.0
+        own = 0.0
+        opposite = 0.0
         for other in range(rows):
             factor = direct[other] + mirrored[other]
             own += factor * jumps[other]

@@ -23,7 +23,9 @@ _from_makhoul = shuffle([0, 11, 1, 10, 2, 9, 3, 8], [4, 15, 5, 14, 6, 13, 7, 12]
 @inlined
 def _place(i: int, length: int) -> int:
     """Where pixel i of row a goes."""
-    return length - 1 - i // 2 if i % 2 else i // 2
+    if i % 2:
+        return length - 1 - i // 2
+    return i // 2
 
 
 @inlined

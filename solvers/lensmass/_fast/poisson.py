@@ -14,7 +14,7 @@ One complex FFT (`fourier`) gives the cosine transforms of a pair of rows.
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,13 +23,20 @@ from .._types import Array
 from . import fourier, modes, pixels, sweeps
 from .lengths import padded_length
 from .padding import Cut, cut_vectors
-from .schedule import Pairs, half_pairs
+from .schedule import BOTTOM, TOP, Pairs, half_pairs
 from .simd import LANES, aligned_zeros
 
 Finish = Callable[[Pairs], None] | None
 
 _BLOCK_BYTES = 320 * 1024  # time is flat from 128 to 384 kB
 _THREADED_PIXELS = 400_000  # below this, waking a thread costs more than it saves
+
+
+class _Helper(NamedTuple):
+    """The second thread, and the process that it is in. A fork keeps no threads."""
+
+    process: int
+    pool: ThreadPoolExecutor
 
 
 class _Share:
@@ -45,9 +52,17 @@ class _Share:
 
 @compiled
 def _through_fft(
-    inwards: bool, out: Array, tails: Array, heads: Array, tables: Array, block: Pairs,
-    packed: Array, scratch: Array, steps: Any, twiddles: Array,
-) -> None:  # fmt: skip
+    inwards: bool,
+    out: Array,
+    tails: Array,
+    heads: Array,
+    tables: Array,
+    block: Pairs,
+    packed: Array,
+    scratch: Array,
+    steps: Any,
+    twiddles: Array,
+) -> None:
     """A block's work in either direction: one function, so that the FFT is compiled once."""
     if not inwards:
         sweeps.substitute(out, tails, heads, tables, block, packed)
@@ -66,19 +81,25 @@ class Poisson:
         self, shape: tuple[int, int], aspect: float, dtype: np.dtype[Any], threads: int
     ) -> None:
         ny, nx = shape
-        self._length = length = padded_length(nx)[0]
-        self._helper: tuple[int, ThreadPoolExecutor] | None = None
-        self._top_rows = top_rows = (ny + 1) // 2
+        length, _ = padded_length(nx)
+        top_rows = (ny + 1) // 2
+        self._length = length
+        self._top_rows = top_rows
+        self._helper: _Helper | None = None
 
         t = modes.decay_rates(length, aspect)
-        self._tables = tables = aligned_zeros((sweeps.TABLE_ROWS, length), dtype)
+        tables = aligned_zeros((sweeps.TABLE_ROWS, length), dtype)
+        self._tables = tables
         modes.fill_tables(tables, top_rows, ny - top_rows, t)
         self._tails = aligned_zeros((ny, length - nx // LANES * LANES), dtype)
         heads, starts = modes.pivot_heads(top_rows, t, dtype)
         self._state = (self._tails, heads, tables)
         self._no_means = np.empty(0, dtype)
 
-        halves = [half_pairs(0, ny, top_rows, starts), half_pairs(1, ny, ny - top_rows, starts)]
+        halves = [
+            half_pairs(TOP, ny, top_rows, starts),
+            half_pairs(BOTTOM, ny, ny - top_rows, starts),
+        ]
         if threads == 1 or ny * nx < _THREADED_PIXELS:
             halves = [np.concatenate(halves)]
         self._shares = [_Share(pairs, length, dtype) for pairs in halves]
@@ -108,9 +129,9 @@ class Poisson:
         if len(self._shares) == 1:
             step(self._shares[0], *arguments)
             return
-        if self._helper is None or self._helper[0] != os.getpid():  # a fork keeps no threads
-            self._helper = os.getpid(), ThreadPoolExecutor(1)
-        bottom = self._helper[1].submit(step, self._shares[1], *arguments)
+        if self._helper is None or self._helper.process != os.getpid():
+            self._helper = _Helper(os.getpid(), ThreadPoolExecutor(1))
+        bottom = self._helper.pool.submit(step, self._shares[1], *arguments)
         try:
             step(self._shares[0], *arguments)
         finally:

@@ -67,7 +67,9 @@ def row_of(typing: Any, array: Any, index: Any) -> Any:
             offset = builder.mul(offset, extent)
         return builder.gep(fields.data, [offset])
 
-    return (types.CPointer(array.dtype)(array, types.intp), emit) if array.layout == "C" else None
+    if array.layout != "C":
+        return None  # which tells numba that there is no such function
+    return types.CPointer(array.dtype)(array, types.intp), emit
 
 
 @_primitive
@@ -193,7 +195,12 @@ def shuffle(*orders: Sequence[int]) -> Any:
 def _define_operator(function: Any, instruction: str) -> None:
     @type_callable(function)  # type: ignore[untyped-decorator]
     def result_type(context: Any) -> Any:
-        return lambda a, b: a if isinstance(a, _VectorType) and a == b else None
+        def typer(a: Any, b: Any) -> Any:
+            if isinstance(a, _VectorType) and a == b:
+                return a
+            return None
+
+        return typer
 
     @lower_builtin(function, _VectorType, _VectorType)  # type: ignore[untyped-decorator]
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -58,7 +58,9 @@ class _PairRows(NamedTuple):
 @inlined
 def _at(row: _SplitRow, k: int) -> Any:
     """The pointer through which entry k is reached."""
-    return row.head if k < row.split else row.tail
+    if k < row.split:
+        return row.head
+    return row.tail
 
 
 @inlined
@@ -175,7 +177,9 @@ def join(out: Array, tails: Array, tables: Array, top_rows: int, means: Array) -
     rows = out.shape[0]
     total = 0.0  # what mode 0 would sum to if both carries were zero
     for row in range(rows):
-        rows_outwards = row + 1 if row < top_rows else rows - row  # which each get this one's y
+        rows_outwards = rows - row  # which each get this one's y
+        if row < top_rows:
+            rows_outwards = row + 1
         total += rows_outwards * _at(_spectrum(out, tails, row), 0)[0]
     for row in range(len(means)):
         total += means[row]
@@ -259,7 +263,9 @@ def add_dipoles(
         pair = row_of(pairs, index)
         rows = _rows(out, tails, heads, tables, pair, SPARE + pair[HALF])
         carry = row_of(tables, CARRY + pair[HALF])
-        before = carry if pair[DEPTH] else row_of(tables, ZEROS)
+        before = row_of(tables, ZEROS)
+        if pair[DEPTH]:
+            before = carry
         dipole = row_of(tables, DIPOLE)
         strength_a = splat(strengths[pair[ROW_A]])
         strength_b = splat(strengths[pair[ROW_B]])

@@ -69,7 +69,9 @@ def require_weak(g1: Array, g2: Array, mask: Mask | None, depth: int) -> None:
     require_finite("g2", g2, mask)
     with np.errstate(over="ignore"):
         sizes = np.hypot(g1, g2).reshape(-1, *g1.shape[-2:])
-    worst = sizes.max(axis=0, initial=0, where=True if mask is None else mask)
+    worst = sizes.max(axis=0, initial=0)  # over a stack
+    if mask is not None:
+        worst[~mask] = 0
     if (largest := float(worst.max())) >= 1:
         raise ValueError(
             f"|g| reaches 1 in {_where(worst >= 1)} (largest {largest:.3g}). The method holds "

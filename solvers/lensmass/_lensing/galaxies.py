@@ -47,8 +47,9 @@ class ShearMap:
 
 def _column(name: str, value: ArrayLike, count: int | None) -> Array:
     # Floats are converted a chunk at a time, which saves a copy of a large catalogue.
-    is_plain = type(value) is np.ndarray and value.dtype in (np.float32, np.float64)
-    column: Any = value if is_plain else real_array(name, value)
+    column: Any = value
+    if type(value) is not np.ndarray or value.dtype not in (np.float32, np.float64):
+        column = real_array(name, value)
     if column.ndim != 1 or count not in (None, len(column)):
         raise ValueError(f"{name} has shape {column.shape}. Give one number for each galaxy in x.")
     if not np.isfinite(column).all():
@@ -118,12 +119,14 @@ def shear_from_galaxies(
         )
     require_one_unit(("x", "y"), x, y, "spacing and smoothing")
     x = _column("x", x, None)
+    if weights is None:
+        weights = np.ones(len(x))
     galaxies = Galaxies(
         x=x,
         y=_column("y", y, len(x)),
         e1=_column("e1", pure_number("e1", e1), len(x)),
         e2=_column("e2", pure_number("e2", e2), len(x)),
-        weights=_column("weights", np.ones(len(x)) if weights is None else weights, len(x)),
+        weights=_column("weights", weights, len(x)),
     )
     if galaxies.weights.min(initial=0) < 0:
         raise ValueError("weights must not be negative. Drop those galaxies.")

@@ -21,7 +21,9 @@ def checked_field(field: KaiserField, g1: Array, g2: Array, mask: Mask | None, d
     """Return u1 and u2 for one field or a stack. ``depth`` is as for `require_weak`."""
     u = np.empty((2, *g1.shape))
     fields = list(zip(*map(_as_stack, (g1, g2, u[0], u[1])), strict=True))
-    inside = np.empty(0, bool) if mask is None else mask.ravel()
+    inside = np.empty(0, bool)  # to the compiled loop, this is no mask
+    if mask is not None:
+        inside = mask.ravel()
     if any(_count_suspects(first.ravel(), second.ravel(), inside) for first, second, *_ in fields):
         require_weak(g1, g2, mask, depth + 1)  # which is slower, and says what is wrong
     for arrays in fields:
@@ -54,7 +56,9 @@ class Inversion:
         self._solver = request.solver()
         self._field = KaiserField(request.grid)
         self._stream = self._solver._stream()
-        self._regions = None if request.grid.mask is None else Regions(request.grid)
+        self._regions = None
+        if request.grid.mask is not None:
+            self._regions = Regions(request.grid)
         self._sums = np.empty(request.grid.ny)
         self._ceiling = math.sqrt(np.finfo(request.options.dtype).max)
 
@@ -79,7 +83,10 @@ class Inversion:
             if not is_checked and not (is_finite and self._field.largest_streamed() < _WEAK):
                 require_weak(g1, g2, None, depth=4)
                 is_checked = True
-            self._fix_sheet(out, self._sums.sum() if is_finite else math.inf, mean)
+            remainder = math.inf
+            if is_finite:
+                remainder = self._sums.sum()
+            self._fix_sheet(out, remainder, mean)
         return kappa
 
     def _in_steps(self, g1: Array, g2: Array, mean: float | None) -> Array:

@@ -112,16 +112,16 @@ def _up(rows: Any, w: Any, i: int) -> Any:
 
 @inlined
 def _centred_up(rows: Any, w: Any, i: int) -> Any:
-    return w[0] * (load(rows[0], i) - load(rows[4], i)) + w[1] * (
-        load(rows[1], i) - load(rows[3], i)
-    )
+    far = load(rows[0], i) - load(rows[4], i)
+    near = load(rows[1], i) - load(rows[3], i)
+    return w[0] * far + w[1] * near
 
 
 @inlined
 def _along(row: Any, far: Any, near: Any, i: int) -> Any:
-    return far * (load(row, i - 2) - load(row, i + 2)) + near * (
-        load(row, i - 1) - load(row, i + 1)
-    )
+    outer = load(row, i - 2) - load(row, i + 2)
+    inner = load(row, i - 1) - load(row, i + 1)
+    return far * outer + near * inner
 
 
 @compiled
@@ -166,12 +166,14 @@ def _form_row(g1: Array, g2: Array, slopes: Any, row: int, u1: Any, u2: Any, lar
         i = count if count < 2 or last < 2 else width - 4 + count
         k = row_of(indices, height + i)
         q = row_of(weights, height + i)
-        sum_1 = sum_2 = 0.0
+        sum_1 = 0.0
+        sum_2 = 0.0
         for point in range(5):
             sum_1 += q[point] * a[k[point]] + w[point] * row_of(g2, j[point])[i]
             sum_2 += q[point] * b[k[point]] - w[point] * row_of(g1, j[point])[i]
         u1[i], u2[i], size = _kaiser(a[i], b[i], sum_1, sum_2, 1.0)
-        largest[0] = size if size > largest[0] else largest[0]
+        if size > largest[0]:
+            largest[0] = size
 
 
 @compiled
@@ -205,9 +207,20 @@ def _form_uneven(
 
 @compiled
 def _load_shear(
-    g1: Array, g2: Array, slope_indices: Any, slope_weights: Array, rings: Array, held: Any,
-    largest: Array, indices: Any, weights: Array, block: Pairs, length: int, packed: Array,
-) -> None:  # fmt: skip
+    g1: Array,
+    g2: Array,
+    slope_indices: Any,
+    slope_weights: Array,
+    rings: Array,
+    held: Any,
+    largest: Array,
+    indices: Any,
+    weights: Array,
+    block: Pairs,
+    length: int,
+    packed: Array,
+) -> None:
+    """As `load_field`, but first form those rows of u that the ring does not hold yet."""
     slopes = slope_indices, slope_weights
     for index in range(len(block)):
         pair = row_of(block, index)

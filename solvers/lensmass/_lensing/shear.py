@@ -57,7 +57,8 @@ def u_from_shear(
     True
     """
     a, b = field_pair(("g1", "g2"), g1, g2)
-    u = _kaiser_field(a, b, grid := make_grid(a.shape[-2:], spacing, mask))
+    grid = make_grid(a.shape[-2:], spacing, mask)
+    u = _kaiser_field(a, b, grid)
     if grid.mask is not None:
         np.copyto(u, np.nan, where=~grid.mask)
     return u[0], u[1]
@@ -101,14 +102,16 @@ def kappa_from_shear(
     >>> bool(np.allclose(lensmass.kappa_from_shear(g, g, mean_kappa=0.2), 0.2))
     True
     """
-    if mean_kappa is not None and not (isinstance(mean_kappa, Real) and -np.inf < mean_kappa < 1):
-        raise ValueError(f"mean_kappa must be a finite number below 1, not {mean_kappa!r}.")
+    if mean_kappa is not None:
+        if not (isinstance(mean_kappa, Real) and -np.inf < mean_kappa < 1):
+            raise ValueError(f"mean_kappa must be a finite number below 1, not {mean_kappa!r}.")
+        mean_kappa = float(mean_kappa)
     from .inversion import Inversion
 
     a, b = field_pair(("g1", "g2"), g1, g2)
     request = checked_request(method, make_grid(a.shape[-2:], spacing, mask, weights), options)
     inversion: Inversion = recent.borrow(("kappa", request)) or Inversion(request)
-    kappa = inversion.kappa(a, b, None if mean_kappa is None else float(mean_kappa))
+    kappa = inversion.kappa(a, b, mean_kappa)
     recent.keep(("kappa", request), inversion, inversion.bytes_held())
     return kappa
 
@@ -150,7 +153,8 @@ def b_mode_from_shear(
     from .._problem.differences import gradient
 
     a, b = field_pair(("g1", "g2"), g1, g2)
-    u1, u2 = _kaiser_field(a, b, grid := make_grid(a.shape[-2:], spacing, mask, weights))
+    grid = make_grid(a.shape[-2:], spacing, mask, weights)
+    u1, u2 = _kaiser_field(a, b, grid)
     field: dict[str, Any] = {"spacing": spacing, "mask": grid.mask, "weights": grid.weights}
     logs = solve(u1, u2, None, **field).reshape(-1, *grid.shape)
     along_x, along_y = np.stack([gradient(log, grid) for log in logs], axis=1).reshape(2, *a.shape)

@@ -200,9 +200,8 @@ def _spread(galaxies: Galaxies, heaviest: float, pitch: float, scratch: Any, out
     for galaxy in range(len(galaxies.x)):
         i = galaxies.x[galaxy] / pitch + _MARGIN
         j = galaxies.y[galaxy] / pitch + _MARGIN
-        if not (
-            galaxies.weights[galaxy] > 0 and _REACH <= i < last_column and _REACH <= j < last_row
-        ):
+        is_on_lattice = _REACH <= i < last_column and _REACH <= j < last_row
+        if not (galaxies.weights[galaxy] > 0 and is_on_lattice):
             continue
         column = _heights(i, across)
         row = _heights(j, up)

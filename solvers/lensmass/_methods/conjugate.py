@@ -10,14 +10,15 @@ from .._fast.poisson import Poisson
 from .._problem.discrete import DiscreteProblem
 from .._runtime.compiled import compiled
 from .._types import Array
-from .restarts import until_converged
+from .iteration import conjugate_steps, dot, until_converged
 
 
 class ConjugateGradients:
     """The matrix stays singular: each source sums to zero over each region, which is enough."""
 
     def __init__(self, problem: DiscreteProblem, threads: int) -> None:
-        ny, nx = shape = problem.grid.shape
+        shape = problem.grid.shape
+        ny, nx = shape
         self._problem = problem
         self._poisson = Poisson(shape, problem.aspect, np.dtype(np.float64), threads)
         self._diagonal = problem.diagonal()
@@ -37,7 +38,7 @@ class ConjugateGradients:
             self._problem.regions.centre(values)
             np.subtract(source, self.apply(values), out=self._residual)
             self._problem.regions.centre(self._residual)
-            return math.sqrt(_dot(self._residual, self._residual))
+            return math.sqrt(dot(self._residual, self._residual))
 
         iterate = partial(self._iterate, values)
         return values, *until_converged("dct", float(source.any()), iterate, measure, tol, limit)
@@ -52,27 +53,19 @@ class ConjugateGradients:
         residual = self._residual
         direction = self._direction
         scratch = self._scratch
-        previous = math.inf
-        for step in range(1, limit + 1):
+
+        def precondition() -> float:
             self._poisson.solve(pixels.load_source, (residual,), scratch)
-            alignment = _dot(residual, scratch)
-            _turn(direction, alignment / previous, scratch, self._diagonal)
-            curvature = _multiply(direction, self._diagonal, self._problem.aspect, scratch)
-            if not (alignment > 0 and curvature > 0):  # only rounding is left
-                return step
-            if _advance(values, residual, alignment / curvature, direction, scratch) <= target**2:
-                return step
-            previous = alignment
-        return limit
+            return dot(residual, scratch)
 
+        def turn(keep: float) -> float:
+            _turn(direction, keep, scratch, self._diagonal)
+            return _multiply(direction, self._diagonal, self._problem.aspect, scratch)
 
-@compiled
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for j in range(a.shape[0]):
-        for i in range(a.shape[1]):
-            total += a[j, i] * b[j, i]
-    return total
+        def advance(length: float) -> float:
+            return _advance(values, residual, length, direction, scratch)
+
+        return conjugate_steps(precondition, turn, advance, target, limit)
 
 
 @compiled

@@ -28,7 +28,9 @@ class DctSolver(Solver):
 
     @classmethod
     def _for_grid(cls, grid: Grid) -> type[Solver]:
-        return SeamedSolver if grid.mask is not None and has_light_seams(grid) else cls
+        if grid.mask is not None and has_light_seams(grid):
+            return SeamedSolver
+        return cls
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
@@ -40,7 +42,10 @@ class DctSolver(Solver):
 
         self._spreads_nan = True
         self._transposed = cheaper_transposed(grid.ny, grid.nx)
-        self._reserve(options.dtype.itemsize * (4.5 if self._transposed else 1.5))
+        arrays = 1.5  # the result, and the tables
+        if self._transposed:
+            arrays += 3  # u1, u2 and K, turned
+        self._reserve(arrays * options.dtype.itemsize)
         if self._transposed:
             grid = Grid(grid.nx, grid.ny, grid.dx, grid.dy, None)
             self._turned = np.empty((3, *grid.shape), options.dtype)
@@ -73,5 +78,6 @@ class DctSolver(Solver):
         return None
 
     def _stream(self) -> tuple[Poisson, Any] | None:
-        plain = self._grid.mask is None and not self._transposed and self._options.dtype == float
-        return (self._poisson, self._stencils) if plain else None
+        if self._grid.mask is not None or self._transposed or self._options.dtype != float:
+            return None
+        return self._poisson, self._stencils

@@ -14,10 +14,10 @@ from .._fast.poisson import Poisson
 from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
 from .._problem.options import Options
-from .._runtime.compiled import compiled, inlined
+from .._runtime.compiled import compiled
 from .._types import Array
 from .interface import Progress, Solver
-from .restarts import until_converged
+from .iteration import conjugate_steps, dot, row_dot, until_converged
 
 _SINGLE_TOLERANCE = 1e-4  # a float32 result that asks for no more is found in float32 throughout
 # The steps grow as the square root of the range of the weights, unless few are at its low end.
@@ -34,14 +34,15 @@ def is_gentle(grid: Grid) -> bool:
 class GentleSolver(Solver):
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
-        dtype = options.dtype if options.tol >= _SINGLE_TOLERANCE else np.dtype(np.float64)
+        dtype = options.dtype
+        if options.tol < _SINGLE_TOLERANCE:
+            dtype = np.dtype(np.float64)
         self._reserve(20 + 7 * dtype.itemsize)
         self._problem = DiscreteProblem(grid, options.order)
         self._poisson = Poisson(grid.shape, self._problem.aspect, dtype, options.threads)
         self._edges = self._problem.edge_weights(dtype)
-        self._values, self._residual, self._direction, self._scratch = np.empty(
-            (4, *grid.shape), dtype
-        )
+        vectors = np.empty((4, *grid.shape), dtype)
+        self._values, self._residual, self._direction, self._scratch = vectors
 
     def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
         source, scale = self._problem.source(u1, u2)
@@ -53,7 +54,7 @@ class GentleSolver(Solver):
             if self._values.dtype == np.float64:
                 _multiply(self._values, *self._edges, self._scratch)
                 np.subtract(source, self._scratch, out=self._residual)
-            return math.sqrt(_dot(self._residual, self._residual))
+            return math.sqrt(dot(self._residual, self._residual))
 
         options = self._options
         limit = options.max_iterations or 1000
@@ -69,36 +70,19 @@ class GentleSolver(Solver):
         scratch = self._scratch
         direction.fill(0)
         number = direction.dtype.type  # so that the loops stay in the vectors' own precision
-        previous = math.inf
-        for step in range(1, limit + 1):
+
+        def precondition() -> float:
             self._poisson.solve(pixels.load_source, (residual,), scratch)
-            alignment = _dot(residual, scratch)
-            _turn(direction, number(alignment / previous), scratch)
-            curvature = _multiply(direction, *self._edges, scratch)
-            if not (alignment > 0 and curvature > 0):  # only rounding is left
-                return step
-            length = number(alignment / curvature)
-            if _advance(self._values, residual, length, direction, scratch) <= target**2:
-                return step
-            previous = alignment
-        return limit
+            return dot(residual, scratch)
 
+        def turn(keep: float) -> float:
+            _turn(direction, number(keep), scratch)
+            return _multiply(direction, *self._edges, scratch)
 
-@inlined
-def _row_dot(a: Array, b: Array, j: int) -> Any:
-    """One row is short enough to be summed in its own precision."""
-    total = a[j, 0] * b[j, 0]
-    for i in range(1, a.shape[1]):
-        total += a[j, np.uintp(i)] * b[j, np.uintp(i)]
-    return total
+        def advance(length: float) -> float:
+            return _advance(self._values, residual, number(length), direction, scratch)
 
-
-@compiled
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for j in range(len(a)):
-        total += _row_dot(a, b, j)
-    return total
+        return conjugate_steps(precondition, turn, advance, target, limit)
 
 
 @compiled
@@ -127,7 +111,7 @@ def _multiply(values: Array, along_x: Array, along_y: Array, out: Array) -> floa
             out[j, i] += along_x[j, i] * (row[i] - row[i + 1])
         for i in range(width - 1):
             out[j, i + 1] += along_x[j, i] * (row[i + 1] - row[i])
-        total += _row_dot(values, out, j)
+        total += row_dot(values, out, j)
     return total
 
 
@@ -138,5 +122,5 @@ def _advance(values: Array, residual: Array, step: Any, direction: Array, image:
         for i in range(values.shape[1]):
             values[j, i] += step * direction[j, i]
             residual[j, i] -= step * image[j, i]
-        total += _row_dot(residual, residual, j)
+        total += row_dot(residual, residual, j)
     return total

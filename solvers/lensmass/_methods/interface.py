@@ -117,12 +117,13 @@ class Solver(ABC):
     def _solution(self, a: Array, b: Array) -> Solution:
         """From contiguous, read-only arrays of the right shape and type."""
         values = np.empty(a.shape, a.dtype)
-        solve = self._solve if a.ndim == 2 else self._solve_stack
+        solve = self._solve
+        if a.ndim == 3:
+            solve = self._solve_stack
         if self._spreads_nan:
             with self._lock:
                 progress = solve(a, b, values)
-            corner = values[0, 0] if a.ndim == 2 else abs(values[:, 0, 0]).max(initial=0)
-            is_finite = math.isfinite(corner)
+            is_finite = _corners_are_finite(values)
         else:
             if self._CHECKS_FIRST:
                 self._require_finite(a, b)
@@ -132,7 +133,9 @@ class Solver(ABC):
         if not is_finite:
             self._require_finite(a, b)
             raise ValueError(f"u1 and u2 are so large that K overflows {a.dtype}. Rescale them.")
-        return Solution(values) if progress is None else Solution(values, *progress)
+        if progress is None:
+            return Solution(values)
+        return Solution(values, *progress)
 
     @abstractmethod
     def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
@@ -193,6 +196,12 @@ class Solver(ABC):
             limit=self._options.max_memory,
             growth=lambda n: bytes_per_pixel * n**2,
         )
+
+
+def _corners_are_finite(values: Array) -> bool:
+    if values.ndim == 2:
+        return math.isfinite(values[0, 0])
+    return bool(np.isfinite(values[:, 0, 0]).all())
 
 
 _LIVING: "weakref.WeakSet[Solver]" = weakref.WeakSet()

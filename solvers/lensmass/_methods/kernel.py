@@ -41,9 +41,16 @@ class KernelSolver(Solver):
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
         ny, nx = grid.shape
-        pixels = ny * nx if grid.mask is None else int(grid.mask.sum())
-        entry = 2 * options.dtype.itemsize
-        scratch = 48 * ny * nx * max(ny, nx) if grid.mask is None else 32 * _COLUMNS * pixels
+        self._inside: Any = slice(None)
+        pixels = ny * nx
+        build = _by_images
+        scratch = 48 * ny * nx * max(ny, nx)  # bytes, while it is built
+        if grid.mask is not None:
+            self._inside = np.flatnonzero(grid.mask)
+            pixels = len(self._inside)
+            build = _by_factorisation
+            scratch = 32 * _COLUMNS * pixels
+        entry = 2 * options.dtype.itemsize  # for u1 and for u2
         require_memory(
             f"The kernel for shape {ny} x {nx}",
             entry * pixels**2 + scratch,
@@ -52,9 +59,7 @@ class KernelSolver(Solver):
             growth=lambda n: entry * n**4 + 48 * n**3,
         )
         self._held = entry * pixels**2
-        build = _by_images if grid.mask is None else _by_factorisation
         self._kernel = build(grid, options)
-        self._inside = slice(None) if grid.mask is None else np.flatnonzero(grid.mask)
 
     def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
         return self._solve_stack(u1[None], u2[None], out[None])

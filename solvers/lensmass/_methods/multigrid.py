@@ -33,7 +33,7 @@ from .._runtime.compiled import compiled
 from .._types import Array
 from .gentle import GentleSolver, is_gentle
 from .interface import Progress, Solver
-from .restarts import until_converged
+from .iteration import until_converged
 from .seamed import SeamedSolver
 
 _SINGLE_RANGE = 1e-5  # the cycle runs in float32 unless an edge is this much lighter than another
@@ -48,17 +48,21 @@ class MultigridSolver(Solver):
     def _for_grid(cls, grid: Grid) -> type[Solver]:
         if has_light_seams(grid):
             return SeamedSolver
-        return GentleSolver if is_gentle(grid) else cls
+        if is_gentle(grid):
+            return GentleSolver
+        return cls
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
         self._reserve(200)
-        self._problem = problem = DiscreteProblem(grid, options.order)
+        problem = DiscreteProblem(grid, options.order)
+        self._problem = problem
         levels = list(hierarchy(finest(*problem.edge_weights())))
-        lightest = min(problem.aspect, 1 / problem.aspect)
-        if grid.weights is not None:
-            lightest *= grid.weights.min(where=grid.inside, initial=1)
-        self._cycle = lay_out(levels, np.float32 if lightest > _SINGLE_RANGE else np.float64)
+        lightest_edge = min(problem.aspect, 1 / problem.aspect) * grid.lightest_weight()
+        precision: type = np.float32
+        if lightest_edge <= _SINGLE_RANGE:
+            precision = np.float64
+        self._cycle = lay_out(levels, precision)
         self._exact = lay_out(levels[:1], np.float64)
 
         # The iteration's vectors, on the odd nodes.
@@ -74,7 +78,9 @@ class MultigridSolver(Solver):
         self._given = rough[SOURCE + ODD]
         self._answer = rough[VALUE + ODD]
         # Light pixels hardly count in the residual. So it must also be small over the diagonal.
-        self._gain = None if grid.weights is None else cells[GAIN + ODD]
+        self._gain = None
+        if grid.weights is not None:
+            self._gain = cells[GAIN + ODD]
         self._scaled_source = 1.0
 
     def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
@@ -97,9 +103,8 @@ class MultigridSolver(Solver):
     def _norm(self, squares: float) -> float:
         if self._gain is None:
             return math.sqrt(squares)
-        return max(
-            math.sqrt(squares), _scaled_norm(self._residual, self._gain) / self._scaled_source
-        )
+        scaled = _scaled_norm(self._residual, self._gain) / self._scaled_source
+        return max(math.sqrt(squares), scaled)
 
     def _measure(self) -> float:
         """Bring the even values up to date, and find the true residual."""
@@ -152,7 +157,8 @@ def _turn(
     direction: Array, towards: Array, residual: Array, image: Array, curvature: float
 ) -> float:
     """Conjugate to the last direction outright, which forgives the rounding in the cycle."""
-    alignment = overlap = 0.0
+    alignment = 0.0
+    overlap = 0.0
     for k in range(len(direction)):
         alignment += towards[k] * residual[k]
         overlap += towards[k] * image[k]
@@ -180,6 +186,7 @@ def _advance(
     for k in range(len(values)):
         values[k] += step * direction[k]
         left = residual[k] - step * image[k]
-        residual[k] = copy[k] = left
+        residual[k] = left
+        copy[k] = left
         total += left**2
     return total

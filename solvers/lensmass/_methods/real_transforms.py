@@ -1,6 +1,6 @@
 """The real FFTs of `dct-paper`: FFTW's wherever pyFFTW is installed, and otherwise SciPy's."""
 
-from contextlib import nullcontext
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, Protocol
 
@@ -52,7 +52,9 @@ class _ByFftw:
             threads=self._threads,
             planning_timelimit=_PLANNING_SECONDS,
         )
-        with remembered_plans() if effort == "measure" else nullcontext():
+        with ExitStack() as stack:
+            if effort == "measure":
+                stack.enter_context(remembered_plans())
             self._forward = [plan(self.real, each) for each in self.spectra]
             self._backward = plan(self.spectra[0], self.real, direction="FFTW_BACKWARD")
 

@@ -98,7 +98,9 @@ def _fastest(grid: Grid) -> str:
     if grid.weights is not None:
         return "multigrid"
     oblong = max(grid.dy / grid.dx, grid.dx / grid.dy) > _MOST_OBLONG
-    return "dct" if oblong or grid.cropped().mask is None else "multigrid"
+    if oblong or grid.cropped().mask is None:
+        return "dct"
+    return "multigrid"
 
 
 class Request(NamedTuple):
@@ -134,7 +136,9 @@ def checked_request(
         method = _fastest(grid)
     require_method(method)
     solver = _solver_class(method)
-    defaults = {"planning": planning} if "planning" in solver._OPTIONS else {}
+    defaults = {}
+    if "planning" in solver._OPTIONS:
+        defaults["planning"] = planning
     chosen = make_options(method, solver._OPTIONS, defaults | options)
     _require_able(method, grid)
     if "order" in options and chosen.order > _METHODS[method].traits.order:

@@ -20,7 +20,7 @@ from .._problem.options import Options
 from .._runtime.compiled import compiled_as_written
 from .._types import Array
 from .interface import Progress, Solver
-from .restarts import until_converged
+from .iteration import until_converged
 
 _MOST_STEPS = 1000  # some tens are usual, at any size
 
@@ -77,7 +77,8 @@ class SeamedSolver(Solver):
             return relative(self._correction(residual))
 
         def iterate(target: float, limit: int) -> int:
-            direction = correction = self._correction(residual)
+            correction = self._correction(residual)
+            direction = correction
             alignment = _dot(residual, correction)
             for step in range(1, limit + 1):
                 image = np.zeros(len(values))

@@ -20,16 +20,18 @@ def _large_factors(n: int) -> list[int]:
     return [prime for prime in (*factors, n) if prime > 13]
 
 
-def _paper_cost(length: int) -> float:
-    """The time of `dct-paper` for each point, relative to a length with only small factors.
+def _factor_cost(prime: int) -> float:
+    """What one large factor adds. The constants are fitted to measured plans."""
+    if prime < 173:  # FFTW takes a loop over the whole factor
+        return 0.12 + 0.033 * prime
+    if _large_factors(prime - 1):  # it takes a convolution of this length instead
+        return 3.7
+    return 2.9
 
-    FFTW takes an O(p) loop over a large factor p. From 173 on it uses a convolution instead,
-    which is quicker if p - 1 has small factors. The constants are fitted to measured plans.
-    """
-    return 1 + sum(
-        0.12 + 0.033 * p if p < 173 else 3.7 if _large_factors(p - 1) else 2.9
-        for p in _large_factors(length)
-    )
+
+def _paper_cost(length: int) -> float:
+    """The time of `dct-paper` for each point, relative to a length with only small factors."""
+    return 1 + sum(map(_factor_cost, _large_factors(length)))
 
 
 def _checked_size(n: int, method: str) -> int:
@@ -104,7 +106,9 @@ def transform_length(n: int, method: str = "dct") -> int | None:
     n = _checked_size(n, method)
     if method == "dct":
         return padded_length(n)[0]
-    return 2 * n - 1 if method == "dct-paper" else None
+    if method == "dct-paper":
+        return 2 * n - 1
+    return None
 
 
 def next_fast_size(n: int, method: str = "dct") -> int:
@@ -136,4 +140,6 @@ def next_fast_size(n: int, method: str = "dct") -> int:
     """
     n = _checked_size(n, method)
     best = min(range(n, n + n // 10 + 1), key=lambda size: _work(size, method))
-    return n if _work(n, method) <= _AS_GOOD * _work(best, method) else best
+    if _work(n, method) <= _AS_GOOD * _work(best, method):
+        return n
+    return best

@@ -32,15 +32,20 @@ class SorSolver(Solver):
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
-        self._reserve(64 if grid.mask is None else 100)
-        self._problem = problem = DiscreteProblem(grid, options.order)
+        bytes_per_pixel = 64
+        if grid.mask is not None:  # omega is then found by another iteration
+            bytes_per_pixel = 100
+        self._reserve(bytes_per_pixel)
+        problem = DiscreteProblem(grid, options.order)
+        self._problem = problem
         diagonal = problem.diagonal()
         if grid.mask is None:
             self._omega = optimal_omega(grid.ny, grid.nx, problem.aspect)
         else:
             self._omega = omega_for_gap(_measured_gap(problem, diagonal))
 
-        width = -(-grid.nx // (2 * LANES)) * LANES + 2 * LANES
+        # Half a row in whole vectors, and a vector of zeros at each end.
+        width = math.ceil(grid.nx / (2 * LANES)) * LANES + 2 * LANES
         self._values, self._source, self._gain = (
             aligned_zeros((2, grid.ny + 2, width)) for _ in range(3)
         )
@@ -92,7 +97,8 @@ def _measured_gap(problem: DiscreteProblem, diagonal: Array) -> float:
     for _ in range(6):
         normalise(mode)
         mode = iteration.solve(mode, 1e-2)[0]
-    return min(1.0, 0.9 * float((mode * iteration.apply(mode)).sum() / (mode**2 * diagonal).sum()))
+    quotient = float((mode * iteration.apply(mode)).sum() / (mode**2 * diagonal).sum())
+    return min(1.0, 0.9 * quotient)
 
 
 @compiled

@@ -170,8 +170,9 @@ def apply_inverse(factors: Factors, values: Array) -> None:
         for entry in range(factors.starts[node], factors.starts[node + 1]):
             values[factors.neighbours[entry]] += factors.shares[entry] * values[node]
     for node in range(len(values) - 1, -1, -1):
-        pivot = factors.pivots[node]
-        total = values[node] / pivot if pivot > 0 else 0.0
+        total = 0.0
+        if factors.pivots[node] > 0:
+            total = values[node] / factors.pivots[node]
         for entry in range(factors.starts[node], factors.starts[node + 1]):
             total += factors.shares[entry] * values[factors.neighbours[entry]]
         values[node] = total

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._problem.forest import root_of
 from .._runtime.compiled import compiled, inlined
 from .._types import Array
 
@@ -97,13 +98,6 @@ def _edge(graph: Any, index: int) -> tuple[int, int, float]:
     return links[index - 2 * size, 0], links[index - 2 * size, 1], strengths[index - 2 * size]
 
 
-@inlined
-def _root(pieces: Nodes, node: int) -> int:
-    while pieces[node] != node:
-        node = pieces[node]
-    return node
-
-
 @compiled
 def _join(graph: Any, blocks: Nodes, pieces: Nodes, live: Any) -> int:
     """Name each node's piece by its first node, mark those that an edge leaves, and count these."""
@@ -111,11 +105,12 @@ def _join(graph: Any, blocks: Nodes, pieces: Nodes, live: Any) -> int:
     for index in range(graph[0].size + len(graph[3])):
         a, b, weight = _edge(graph, index)
         if weight > 0 and blocks[a] == blocks[b]:
-            a = _root(pieces, a)
-            b = _root(pieces, b)
+            a = root_of(pieces, a)
+            b = root_of(pieces, b)
             pieces[max(a, b)] = min(a, b)
         elif weight > 0:
-            live[a] = live[b] = True
+            live[a] = True
+            live[b] = True
             crossing += 1
     for node in range(len(pieces)):
         pieces[node] = pieces[pieces[node]]
@@ -161,7 +156,9 @@ def _sum_edges(
             if max(a, b) < edges.shape[1]:
                 edges[int(abs(a - b) == width), min(a, b)] += weight / _SOFTENING
             else:
-                ends[count] = (b << 32) + a if a % 2 else (a << 32) + b
+                if a % 2:
+                    a, b = b, a
+                ends[count] = (a << 32) + b  # the even end and the odd one, as one sortable key
                 strengths[count] = weight / _SOFTENING
                 count += 1
     return count

@@ -5,6 +5,7 @@ node, and the next row for an odd one. All of a node's neighbours on the grid ar
 offsets in the other colour's row. The levels follow each other, with zeros between.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -45,7 +46,7 @@ class Storage(NamedTuple):
 
 
 def _whole_lines(entries: int) -> int:
-    return -(-entries // _LINE) * _LINE
+    return math.ceil(entries / _LINE) * _LINE
 
 
 def lay_out(levels: Sequence[tuple[Level, Nodes]], dtype: DTypeLike) -> Storage:
@@ -61,7 +62,9 @@ def lay_out(levels: Sequence[tuple[Level, Nodes]], dtype: DTypeLike) -> Storage:
     length = (stop + margins[-1]) | _LINE  # an odd number of lines keeps rows in different sets
 
     cells = aligned_zeros((ROWS, length), dtype)
-    above = np.zeros(length if len(levels) > 1 else 0, np.uint32)
+    above = np.zeros(0, np.uint32)
+    if len(levels) > 1:
+        above = np.zeros(length, np.uint32)
     for index, (level, parents) in enumerate(levels):
         start = table[index, START]
         _fill(level.edges, level.width, level.links, level.strengths, len(parents), start, cells)

@@ -51,9 +51,8 @@ def line_derivative(n: int, step: float) -> tuple[NDArray[np.intp], Array]:
     """Return the derivative on an unmasked line as five indices and five weights for each pixel."""
     rules = _choose_rules(np.ones((1, n), bool))[0]
     first = np.arange(n) + DERIVATIVE_RULES.first[rules]
-    return np.minimum(first[:, None] + np.arange(_POINTS), n - 1), DERIVATIVE_RULES.weights[
-        rules
-    ] / step
+    indices = np.minimum(first[:, None] + np.arange(_POINTS), n - 1)
+    return indices, DERIVATIVE_RULES.weights[rules] / step
 
 
 def derivative_rules(inside: Mask, axis: int) -> tuple[NDArray[np.uint8], Pixels, Pixels]:
@@ -62,7 +61,10 @@ def derivative_rules(inside: Mask, axis: int) -> tuple[NDArray[np.uint8], Pixels
     A pixel with no neighbour along an axis, such as the tip of a disc, borrows the derivative
     of the nearest pixel that has one.
     """
-    rules = _choose_rules(inside) if axis else np.ascontiguousarray(_choose_rules(inside.T).T)
+    if axis == 1:
+        rules = _choose_rules(inside)
+    else:
+        rules = np.ascontiguousarray(_choose_rules(inside.T).T)
     known = rules >= 2 * _POINTS
     lacking = np.flatnonzero(inside & ~known)
     if not len(lacking):

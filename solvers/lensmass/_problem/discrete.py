@@ -24,9 +24,10 @@ class DiscreteProblem:
         self.rules_x = edge_rules(grid.inside, order)
         self.rules_y = np.ascontiguousarray(edge_rules(grid.inside.T, order).T)
         self.regions = Regions(grid)
-        lightest = 1 if grid.weights is None else grid.weights.min(where=grid.inside, initial=1)
-        self._has_light_pixels = lightest < _LIGHT
-        self._pixel_weights = np.empty(0) if grid.weights is None else grid.weights.ravel()
+        self._has_light_pixels = grid.lightest_weight() < _LIGHT
+        self._pixel_weights: Array = np.empty(0)  # to the compiled loop, this is no weights
+        if grid.weights is not None:
+            self._pixel_weights = grid.weights.ravel()
 
     def increments(self, u1: Array, u2: Array) -> tuple[Array, Array]:
         """Integrate u along the edges that leave each pixel towards +x and +y; 0 if none does."""
@@ -89,7 +90,8 @@ class DiscreteProblem:
 
 def normalise(source: Array) -> float:
     """Scale an array to unit norm in place, and return the norm that it had."""
-    if 1e-200 < (squares := float(np.einsum("ji,ji", source, source))) < 1e200:
+    squares = float(np.einsum("ji,ji", source, source))
+    if 1e-200 < squares < 1e200:
         source *= squares**-0.5
         return math.sqrt(squares)
     largest = float(np.maximum(source.max(), -source.min()))
@@ -108,7 +110,7 @@ def apply_rules(
 ) -> Array:
     """Give each pixel ``factor`` times the sum that its own rule takes along an axis."""
     out = np.empty(values.shape)
-    stride = 1 if axis else values.shape[1]
+    stride = math.prod(values.shape[axis + 1 :])  # from a pixel to the next along that axis
     scaled = table.weights * factor, table.first, table.points
     _apply(values.ravel(), rules.ravel(), scaled, stride, out.ravel())
     return out

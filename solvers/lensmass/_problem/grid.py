@@ -31,7 +31,15 @@ class Grid:
     @property
     def inside(self) -> Mask:
         """The mask, also for a full rectangle."""
-        return np.ones(self.shape, bool) if self.mask is None else self.mask
+        if self.mask is None:
+            return np.ones(self.shape, bool)
+        return self.mask
+
+    def lightest_weight(self) -> float:
+        """Of the pixels inside the mask."""
+        if self.weights is None:
+            return 1.0
+        return float(self.weights.min(where=self.inside, initial=1))
 
     @property
     def nbytes(self) -> int:
@@ -55,10 +63,13 @@ class Grid:
             return self
         box = self.box()
         mask = np.ascontiguousarray(self.mask[box])
-        weights = None if self.weights is None else np.ascontiguousarray(self.weights[box])
-        return Grid(
-            len(mask), len(mask[0]), self.dy, self.dx, None if mask.all() else mask, weights
-        )
+        ny, nx = mask.shape
+        weights = None
+        if self.weights is not None:
+            weights = np.ascontiguousarray(self.weights[box])
+        if mask.all():
+            return Grid(ny, nx, self.dy, self.dx, None, weights)
+        return Grid(ny, nx, self.dy, self.dx, mask, weights)
 
 
 def _span(used: Any) -> slice:
@@ -75,19 +86,26 @@ def make_grid(
         raise ValueError(f"shape must be two whole numbers (ny, nx), not {shape!r}.") from None
     if min(ny, nx) < 2:
         raise ValueError(f"shape {ny} x {nx} is too small: a grid needs at least 2 x 2 pixels.")
-    is_sequence = type(spacing) is not float and (
-        isinstance(spacing, tuple | list) or np.ndim(spacing) == 1
-    )
-    steps = [positive_number("spacing", h) for h in (spacing if is_sequence else [spacing] * 2)]
-    if len(steps) != 2:
-        raise ValueError(f"spacing must be one number or (dy, dx), not {spacing!r}.")
-    if not 1e-6 <= steps[0] / steps[1] <= 1e6:
-        raise ValueError(f"spacing {spacing!r} is over 1e6 : 1. Give dy and dx in the same unit.")
+    dy, dx = _checked_spacing(spacing)
     inside = _checked_mask(mask, (ny, nx))
     if weights is None:
-        return Grid(ny, nx, steps[0], steps[1], inside)
+        return Grid(ny, nx, dy, dx, inside)
     scaled = _checked_weights(weights, (ny, nx), inside)
-    return Grid(ny, nx, steps[0], steps[1], _checked_mask(scaled > 0, (ny, nx)), scaled)
+    return Grid(ny, nx, dy, dx, _checked_mask(scaled > 0, (ny, nx)), scaled)
+
+
+def _checked_spacing(spacing: Any) -> tuple[float, float]:
+    # A plain float is told first, since np.ndim is slow beside a small solve.
+    if type(spacing) is float or not (isinstance(spacing, tuple | list) or np.ndim(spacing) == 1):
+        step = positive_number("spacing", spacing)
+        return step, step
+    steps = [positive_number("spacing", step) for step in spacing]
+    if len(steps) != 2:
+        raise ValueError(f"spacing must be one number or (dy, dx), not {spacing!r}.")
+    dy, dx = steps
+    if not 1e-6 <= dy / dx <= 1e6:
+        raise ValueError(f"spacing {spacing!r} is over 1e6 : 1. Give dy and dx in the same unit.")
+    return dy, dx
 
 
 def _checked_mask(mask: ArrayLike | None, shape: tuple[int, int]) -> Mask | None:
@@ -100,14 +118,17 @@ def _checked_mask(mask: ArrayLike | None, shape: tuple[int, int]) -> Mask | None
         raise ValueError("mask must hold only True and False, or 1 and 0. Try mask=weights > 0.")
     if not given.any():
         raise ValueError("mask is false everywhere. It must be true where there is data.")
-    return None if given.all() else np.array(given, dtype=bool, order="C")
+    if given.all():
+        return None
+    return np.array(given, dtype=bool, order="C")
 
 
 def _checked_weights(weights: ArrayLike, shape: tuple[int, int], mask: Mask | None) -> Array:
     given = real_array("weights", bare(weights, hidden_as=0))
     if given.shape != shape:
         raise ValueError(f"weights has shape {given.shape}; give it the grid's shape, {shape}.")
-    given = given if mask is None else np.where(mask, given, 0)
+    if mask is not None:
+        given = np.where(mask, given, 0)
     require_finite("weights", given)
     if given.min() < 0:
         first = np.argwhere(given < 0)[0].tolist()

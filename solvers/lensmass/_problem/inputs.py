@@ -83,7 +83,9 @@ def field_pair(
 
 def _acceptable(array: Array, mask: Mask | None) -> Mask:
     good: Mask = np.isfinite(array)
-    return good if mask is None else np.logical_or(good, ~mask, out=good)
+    if mask is not None:
+        good |= ~mask
+    return good
 
 
 def all_finite(array: Array, mask: Mask | None) -> bool:

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._runtime.compiled import compiled, inlined
+from .._runtime.compiled import compiled
 from .._types import Array
+from .forest import root_of
 from .grid import Grid
 
 Runs = NDArray[np.intp]
@@ -45,14 +46,6 @@ class Regions:
         self.adjust(values, -self.means(values), scale, outside)
 
 
-@inlined
-def _root(parents: Runs, run: int) -> int:
-    while parents[run] != run:
-        parents[run] = parents[parents[run]]
-        run = parents[run]
-    return run
-
-
 @compiled
 def _label_runs(starts: Runs, width: int, parents: Runs, labels: Runs) -> None:
     """Join the runs that touch. ``labels`` is 1 for a run with data, and gets its region."""
@@ -63,8 +56,8 @@ def _label_runs(starts: Runs, width: int, parents: Runs, labels: Runs) -> None:
         other = below
         while labels[run] and starts[other] + width < starts[run + 1]:
             if labels[other]:
-                own = _root(parents, run)
-                touched = _root(parents, other)
+                own = root_of(parents, run)
+                touched = root_of(parents, other)
                 parents[max(own, touched)] = min(own, touched)
             other += 1
     count = 0
@@ -95,4 +88,7 @@ def _adjust(
         offset = offsets[region]
         factor = factors[region]
         for pixel in range(np.uintp(starts[run]), np.uintp(starts[run + 1])):
-            values[pixel] = (values[pixel] + offset) * factor if region else outside
+            if region:
+                values[pixel] = (values[pixel] + offset) * factor
+            else:
+                values[pixel] = outside

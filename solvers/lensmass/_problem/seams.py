@@ -11,6 +11,7 @@ import numpy as np
 
 from .._runtime.compiled import compiled
 from .._types import Array
+from .forest import root_of
 from .grid import Grid
 
 # An iteration's error is at most about its tolerance times the contrast across a seam.
@@ -26,7 +27,7 @@ def has_light_seams(grid: Grid) -> bool:
     allowed = _HARMLESS_CONTRAST / oblong_contrast(grid)
     if allowed < 1 or grid.weights is None:
         return allowed < 1
-    if grid.weights.min(where=grid.inside, initial=1) * allowed >= 1:
+    if grid.lightest_weight() * allowed >= 1:
         return False
     weights = np.pad(grid.weights, 1).ravel()
     heaviest_first = np.argsort(-weights)[: np.count_nonzero(weights)]
@@ -55,9 +56,7 @@ def _deepest_seam(weights: Array, heaviest_first: Any, width: int, parents: Any)
         for other in (pixel - 1, pixel + 1, pixel - width, pixel + width):
             if parents[other] < 0:
                 continue
-            while parents[other] != other:
-                parents[other] = parents[parents[other]]
-                other = parents[other]
+            other = root_of(parents, other)
             if other == own:
                 continue
             if weights[other] >= weights[own]:

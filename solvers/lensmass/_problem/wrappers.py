@@ -3,6 +3,7 @@
 Both are found by their attributes, so that astropy is not imported.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,9 @@ def bare(value: Any, hidden_as: float = np.nan) -> Any:
     if isinstance(value, np.ndarray) and type(value) is not np.ndarray:
         numbers = np.asarray(getattr(value, "unmasked", value))
         hidden = getattr(value, "mask", False)
-        real = numbers.dtype.kind in "biuf"
-        return np.where(hidden, hidden_as, numbers) if real and np.any(hidden) else numbers
+        if numbers.dtype.kind in "biuf" and np.any(hidden):
+            return np.where(hidden, hidden_as, numbers)
+        return numbers
     return value
 
 
@@ -30,17 +32,20 @@ def _units(value: Any) -> list[Any]:
     if _holds_wrappers(value):
         return [unit for each in value for unit in _units(each)]
     unit = getattr(value, "unit", None)
-    return [unit] if hasattr(unit, "is_equivalent") else []
+    if not hasattr(unit, "is_equivalent"):
+        return []
+    return [unit]
 
 
 def require_one_unit(names: tuple[str, str], first: Any, second: Any, used_by: str) -> None:
     """Plain numbers go with these two, so with two units it is unknown which those are in."""
-    found = [(n, unit) for n, v in zip(names, (first, second), strict=True) for unit in _units(v)]
-    for name, unit in found[1:]:
-        if unit != found[0][1]:
+    found = [(names[0], unit) for unit in _units(first)]
+    found += [(names[1], unit) for unit in _units(second)]
+    for (name, unit), (next_name, next_unit) in itertools.pairwise(found):
+        if next_unit != unit:
             raise ValueError(
-                f"{found[0][0]} is in {found[0][1] or 'no unit'} and {name} in "
-                f"{unit or 'no unit'}. Convert both to match {used_by}."
+                f"{name} is in {unit or 'no unit'} and {next_name} in "
+                f"{next_unit or 'no unit'}. Convert both to match {used_by}."
             )
 
 

@@ -24,7 +24,9 @@ def _load() -> Any:
     The package also imports SciPy's and Dask's FFT modules, to imitate them. That would double the
     time that a new process needs for its first solve.
     """
-    package = None if "pyfftw" in sys.modules else util.find_spec("pyfftw")
+    package = None
+    if "pyfftw" not in sys.modules:
+        package = util.find_spec("pyfftw")
     spec = package and machinery.PathFinder.find_spec(_CORE, package.submodule_search_locations)
     if spec is None or spec.loader is None:
         return import_module("pyfftw")
@@ -58,7 +60,9 @@ def others_may_be_planning() -> bool:
 
 def usable_threads(wanted: int) -> int:
     """In a forked child, FFTW would wait for ever for the threads that its parent had."""
-    return wanted if os.getpid() == _FIRST_PROCESS else 1
+    if os.getpid() != _FIRST_PROCESS:
+        return 1
+    return wanted
 
 
 class Transform:

@@ -16,7 +16,9 @@ class _UnfinishedLibrary(JITCodeLibrary):  # type: ignore[misc]
     @property
     def codegen(self) -> Any:
         """numba would now write into the machine code, of which there is none."""
-        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+        if self._finalized:
+            return SimpleNamespace(set_env=lambda *_: None)
+        return self._codegen
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout

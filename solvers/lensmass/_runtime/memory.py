@@ -33,8 +33,12 @@ def _cgroup_rooms() -> Iterator[float]:
             _, controllers, path = line.split(":", 2)
             if {"", "memory"} & set(controllers.split(",")):
                 own = Path(path.lstrip("/"))
-                top, names = ("memory", _VERSION_1) if controllers else ("", _VERSION_2)
-                yield from (_room_in(_CGROUPS / top / each, *names) for each in (own, *own.parents))
+                top = _CGROUPS
+                names = _VERSION_2
+                if controllers:  # only version 1 names them
+                    top = _CGROUPS / "memory"
+                    names = _VERSION_1
+                yield from (_room_in(top / each, *names) for each in (own, *own.parents))
 
 
 def available_memory() -> float:

@@ -30,7 +30,9 @@ def _load(path: Path) -> bytes:
 
 
 def _exported() -> bytes:
-    return b"" if others_may_be_planning() else _SEPARATOR.join(pyfftw.export_wisdom())
+    if others_may_be_planning():
+        return b""
+    return _SEPARATOR.join(pyfftw.export_wisdom())
 
 
 @contextmanager
