@@ -74,7 +74,9 @@ def mutants(module):
 
 
 def passes(tests, folder):
-    command = [sys.executable, "-B", "-m", "pytest", "-qx", "-p", "no:randomly", *tests]
+    # A test that noticed one fault may well notice the next, so those go first.
+    order = ["--failed-first", "-o", f"cache_dir={folder}/cache", "-p", "no:randomly"]
+    command = [sys.executable, "-B", "-m", "pytest", "-qx", *order, *tests]
     environment = os.environ | {"PYTHONPATH": str(folder)}
     try:
         done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, timeout=900)

@@ -180,3 +180,20 @@ def test_a_time_limit_that_is_already_over_is_no_pass(suite):
     suite.commit()
     report = suite.check("--pytest", "tests", "--max-time", "1us")
     assert (report["status"], report["stopped"]) == (3, "out of time")
+
+
+def test_a_very_slow_benchmark_gets_a_warning_and_waits_for_the_rest(cli, suite, monkeypatch):
+    def add(case, evidence):
+        order.append(case.name.partition("::")[2])
+        real(case, evidence)
+
+    order = []
+    real = Case.add
+    monkeypatch.setattr(Case, "add", add)
+    slow = "import time\ndef test_slow(benchmark):\n    benchmark(time.spend, 30)\n"
+    suite.write(TESTS, slow + SUITE)
+    suite.commit()
+    result = cli("check", "--pytest", "tests")
+    assert result.status == 0
+    assert "test_slow takes 30 s a call" in result.err
+    assert order == ["test_double", "test_double", "test_slow", "test_slow"]
