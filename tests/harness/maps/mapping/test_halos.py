@@ -80,3 +80,17 @@ def test_noise_passes_its_threshold_as_often_as_it_should():
     maps = ndimage.gaussian_filter(noise, (0, 3, 3), mode="wrap")[:, :36, :36]
     highest = maps.max(axis=(1, 2)) / maps.std()
     assert np.mean(highest > highest_by_chance(12**2, 0.05)) == pytest.approx(0.05, abs=0.02)
+
+
+@pytest.mark.parametrize("offset", [0, 1e-14, -1e-14])
+def test_the_profile_at_the_scale_radius_is_the_limit_from_both_sides(offset):
+    scale_radius = HALO.radius / 4 / GEOMETRY.scale
+    around = HALO.profile(scale_radius * np.array([0.999, 1.001]))
+    at = HALO.profile(scale_radius * np.array([1 + offset]))
+    np.testing.assert_allclose(np.ravel(at), np.mean(around, axis=1), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("mass", "is_off_the_scale"), [(5e15, False), (1e17, True)])
+def test_a_fit_that_ends_at_its_bound_is_off_the_scale(mass, is_off_the_scale):
+    sectors = observed(NfwHalo(HALO.centre, mass, 4, GEOMETRY), np.random.default_rng(0), 1e6)
+    assert fit_halos(sectors, [HALO.centre], GEOMETRY, 1, 8).is_off_the_scale == is_off_the_scale

@@ -8,9 +8,15 @@ from astropy import units
 from astropy.io import fits
 
 from lensbench import ShearMaps, read_catalogue, reconstruct
+from lensbench._maps.mapping.geometry import for_one_plane
+from lensbench._maps.mapping.gridded import Gridded, Samples
+from lensbench._maps.mapping.halos import find_halos
+from lensbench._maps.mapping.map_grids import grid_maps
+from lensbench._maps.mapping.peaks import Summit
+from lensbench._maps.mapping.rings import Surroundings
 from lensbench._maps.writers.mass_picture import draw
 from lensbench._maps.writers.picture_plan import plan_picture
-from skies import flat_catalogue, halo_catalogue, save, sky_catalogue, wcs_of
+from skies import flat_catalogue, halo_catalogue, places, save, sky_catalogue, wcs_of
 
 LENS = {"z_lens": 0.3, "cosmology": "70,0.3", "rotations": 0}
 PLANE = LENS | {"z_source": 1}
@@ -33,15 +39,82 @@ def test_an_aperture_of_two_windows_in_megaparsecs():
     assert result.peaks[0].aperture.mass == pytest.approx(WITHIN[1.87], rel=0.02)
 
 
-@pytest.mark.parametrize("options", [{}, {"smoothing": 0.5}])
-def test_shear_maps_get_the_same_fit(options):
+def halo_maps(dy=0.2, dx=0.2):
+    """GalSim's halo in the middle of a field of 12', on pixels of those sides."""
     halo = pytest.importorskip("galsim").NFWHalo(0.7e15, 4, 0.3)
-    y, x = 0.2 * (np.indices((60, 60)) - 29.5)
+    x, y = np.meshgrid(np.arange(dx / 2 - 6, 6, dx), np.arange(dy / 2 - 6, 6, dy))
     g1, g2 = (each.reshape(x.shape) for each in halo.getShear((60 * x.ravel(), 60 * y.ravel()), 1))
-    wcs = wcs_of(["X", "Y"], cdelt=[0.2, 0.2], cunit=["arcmin"] * 2)
-    peak = reconstruct(ShearMaps(g1, g2, x < 99, wcs), aperture=2.5, **PLANE, **options).peaks[0]
+    return ShearMaps(g1, g2, x < 99, wcs_of(["X", "Y"], cdelt=[dx, dy], cunit=["arcmin"] * 2))
+
+
+@pytest.mark.parametrize("options", [{}, {"smoothing": 0.5}])
+@pytest.mark.parametrize("sides", [(0.2, 0.2), (0.1, 0.2), (0.2, 0.1)])
+def test_shear_maps_get_the_same_fit(options, sides):
+    peak = reconstruct(halo_maps(*sides), aperture=2.5, **PLANE, **options).peaks[0]
     assert peak.aperture.mass == pytest.approx(WITHIN[2.5], rel=0.04)
     assert peak.halo.m200 == pytest.approx(1e15, rel=0.05)
+
+
+@pytest.mark.parametrize("sides", [(0.1, 0.3), (0.3, 0.1)])
+def test_rings_are_round_on_oblong_pixels(sides):
+    gridded = grid_maps(halo_maps(*sides), (1, 1), None)
+    centre = 6 + 6j
+    sectors = Surroundings(gridded, [centre], 4, 1).sectors([centre], np.array([1, 4]))
+    area = sectors.weight.sum() * np.prod(sides)  # each pixel weighs 1
+    assert area == pytest.approx(np.pi * (4**2 - 1), rel=0.02)
+
+
+def test_the_shear_profile_is_the_halos_out_to_the_farthest_corner():
+    profile = reconstruct(halo_catalogue(10, [(2, 2, 1e15, 4)]), **PLANE).profile
+    halo = pytest.importorskip("galsim").NFWHalo(0.7e15, 4, 0.3)
+    along_x, _ = halo.getShear((60 * profile.radius, 0 * profile.radius), 1)
+    outside_the_core = profile.radius > 1
+    assert len(profile.radius) == 10
+    assert profile.radius[0] < 0.5
+    assert 0.7 < profile.radius[-1] / np.hypot(7, 7) < 1
+    for found in (profile.tangential, profile.model):
+        np.testing.assert_allclose(found[outside_the_core], -along_x[outside_the_core], rtol=0.05)
+    np.testing.assert_allclose(profile.cross[outside_the_core], 0, atol=0.005)
+
+
+def test_a_fitted_sheet_gives_the_map_that_its_mean_would_give():
+    catalogue = halo_catalogue(6)
+    fitted = reconstruct(catalogue, aperture=2.5, **PLANE)
+    halo = pytest.importorskip("galsim").NFWHalo(0.7e15, 4, 0.3)
+    x, y = places(fitted)
+    true_mean = halo.getConvergence((60 * x[fitted.mask], 60 * y[fitted.mask]), 1).mean()
+    mean = fitted.settings["MEANKAPP"][0]
+    assert mean == pytest.approx(true_mean, rel=0.03)
+    given = reconstruct(catalogue, mean_kappa=mean, **PLANE)
+    np.testing.assert_allclose(fitted.kappa, given.kappa, atol=1e-9)
+    said = " ".join(fitted.notes)
+    assert "within 2.5 arcmin, or 0.668 Mpc" in said  # one arcminute is 0.2673 Mpc at z = 0.3
+    assert "(flat, H0 70, Omega_m 0.3)" in said
+
+
+def halos_at(catalogue, *summits):
+    """The halos of summits, each given as x, y and S/N."""
+    weights = catalogue.weight
+    shear = catalogue.e1 + 1j * catalogue.e2
+    samples = Samples(10 * catalogue.x + 60, 10 * catalogue.y + 60, weights, shear)
+    mask = np.ones((120, 120), bool)
+    gridded = Gridded(None, None, None, mask, samples, None, 0.1, 0.3, "arcmin")
+    summits = [Summit(10 * x + 59.5, 10 * y + 59.5, snr) for x, y, snr in summits]
+    geometry = for_one_plane(0.3, 1.0, "70,0.3")
+    return find_halos(summits, np.full(mask.shape, 0.01), mask, gridded, geometry, 1.0)
+
+
+def test_a_peak_in_the_core_of_a_stronger_one_is_no_halo():
+    halos, failure = halos_at(halo_catalogue(12), (0.6, 0, 20), (0, 0, 30))
+    assert ([each.significance for each in halos.members], failure) == ([30], None)
+    assert list(halos.rejected.values()) == ["it is in the core of a stronger halo"]
+
+
+def test_each_halo_needs_a_dozen_sectors_with_galaxies():
+    catalogue = halo_catalogue(12, [(-3, 0, 1e15, 4), (3, 0, 1e15, 4)], count=16)
+    halos, failure = halos_at(catalogue, (-3, 0, 30), (3, 0, 30))
+    assert halos.fit is None
+    assert "too few galaxies" in failure
 
 
 def test_two_halos_are_fitted_together():
