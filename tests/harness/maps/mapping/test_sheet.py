@@ -1,6 +1,7 @@
 """Masses with no mean kappa given, against GalSim's halos."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,10 +9,12 @@ from astropy import units
 from astropy.io import fits
 
 from lensbench import ShearMaps, read_catalogue, reconstruct
-from lensbench._maps.mapping.geometry import for_one_plane
+from lensbench._maps.mapping.geometry import ShearModel, for_one_plane
 from lensbench._maps.mapping.gridded import Gridded, Samples
-from lensbench._maps.mapping.halos import find_halos
+from lensbench._maps.mapping.halos import MeanKappa, find_halos
 from lensbench._maps.mapping.map_grids import grid_maps
+from lensbench._maps.mapping.masses import _with_model_sheet
+from lensbench._maps.mapping.nfw import NfwHalo
 from lensbench._maps.mapping.peaks import Summit
 from lensbench._maps.mapping.rings import Surroundings
 from lensbench._maps.writers.mass_picture import draw
@@ -65,13 +68,13 @@ def test_rings_are_round_on_oblong_pixels(sides):
 
 
 def test_the_shear_profile_is_the_halos_out_to_the_farthest_corner():
-    profile = reconstruct(halo_catalogue(10, [(2, 2, 1e15, 4)]), **PLANE).profile
+    profile = reconstruct(halo_catalogue(8, [(1, 1, 1e15, 4)]), **PLANE).profile
     halo = pytest.importorskip("galsim").NFWHalo(0.7e15, 4, 0.3)
     along_x, _ = halo.getShear((60 * profile.radius, 0 * profile.radius), 1)
     outside_the_core = profile.radius > 1
     assert len(profile.radius) == 10
     assert profile.radius[0] < 0.5
-    assert 0.7 < profile.radius[-1] / np.hypot(7, 7) < 1
+    assert 0.7 < profile.radius[-1] / np.hypot(5, 5) < 1
     for found in (profile.tangential, profile.model):
         np.testing.assert_allclose(found[outside_the_core], -along_x[outside_the_core], rtol=0.05)
     np.testing.assert_allclose(profile.cross[outside_the_core], 0, atol=0.005)
@@ -92,14 +95,27 @@ def test_a_fitted_sheet_gives_the_map_that_its_mean_would_give():
     assert "(flat, H0 70, Omega_m 0.3)" in said
 
 
-def halos_at(catalogue, *summits):
-    """The halos of summits, each given as x, y and S/N."""
+def test_the_sheet_gives_any_map_the_mean_of_the_halos():
+    gridded = grid_maps(halo_maps(), (1, 1), None)
+    kappa = np.random.default_rng(0).uniform(0, 0.6, gridded.mask.shape)
+    found = SimpleNamespace(kappa=kappa, mask=gridded.mask, model=ShearModel(spread=1.2))
+    halos = [NfwHalo(6 + 6j, 1e15, 4, for_one_plane(0.3, 1.0, "70,0.3"))]
+    moved = _with_model_sheet(found, halos, gridded)
+    assert moved.mean() == pytest.approx(MeanKappa(gridded, gridded.mask)(halos), rel=1e-9)
+    assert np.ptp((1 - 1.2 * moved) / (1 - 1.2 * kappa)) < 1e-9
+
+
+def halos_at(catalogue, *summits, given=None):
+    """The halos of summits, each as x, y and S/N. ``given`` is one of them that a user named."""
     weights = catalogue.weight
     shear = catalogue.e1 + 1j * catalogue.e2
     samples = Samples(10 * catalogue.x + 60, 10 * catalogue.y + 60, weights, shear)
     mask = np.ones((120, 120), bool)
     gridded = Gridded(None, None, None, mask, samples, None, 0.1, 0.3, "arcmin")
-    summits = [Summit(10 * x + 59.5, 10 * y + 59.5, snr) for x, y, snr in summits]
+    summits = [
+        Summit(10 * x + 59.5, 10 * y + 59.5, snr, is_given=(x, y, snr) == given)
+        for x, y, snr in summits
+    ]
     geometry = for_one_plane(0.3, 1.0, "70,0.3")
     return find_halos(summits, np.full(mask.shape, 0.01), mask, gridded, geometry, 1.0)
 
@@ -108,6 +124,11 @@ def test_a_peak_in_the_core_of_a_stronger_one_is_no_halo():
     halos, failure = halos_at(halo_catalogue(12), (0.6, 0, 20), (0, 0, 30))
     assert ([each.significance for each in halos.members], failure) == ([30], None)
     assert list(halos.rejected.values()) == ["it is in the core of a stronger halo"]
+
+
+def test_a_given_centre_comes_before_a_stronger_peak_in_its_core():
+    halos, _ = halos_at(halo_catalogue(12), (0.6, 0, 30), (0, 0, 20), given=(0, 0, 20))
+    assert [each.is_given for each in halos.members] == [True]
 
 
 def test_each_halo_needs_a_dozen_sectors_with_galaxies():
