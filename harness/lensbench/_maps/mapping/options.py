@@ -75,6 +75,16 @@ def is_quantity_in(unit: str, value: Any) -> bool:
     return hasattr(value, "unit") and value.isscalar and value.unit.is_equivalent(unit)
 
 
+def grid_shape(size: Any) -> Shape | None:
+    """Return (rows, columns), or None for None. One number stands for a square."""
+    if size is None:
+        return None
+    sides = np.ravel(size)
+    if len(sides) not in (1, 2) or sides.dtype.kind not in "iu" or sides.min() < 1:
+        raise ValueError(f"size must be a number of pixels, or (rows, columns), not {size!r}.")
+    return int(sides[0]), int(sides[-1])
+
+
 def positive(name: str, value: Any, unit: str | None = None) -> Any:
     """Return a plain float, or None for None. An astropy quantity is converted to ``unit``."""
     if value is None:

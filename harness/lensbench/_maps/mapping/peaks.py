@@ -103,7 +103,7 @@ def _given_summit(centre: tuple[float, float], significance: Array, gridded: Gri
     ny, nx = gridded.mask.shape
     column, row = map(float, gridded.wcs.world_to_pixel_values(*centre))
     if not (-0.5 < column < nx - 0.5 and -0.5 < row < ny - 0.5):
-        x, y = gridded.wcs.pixel_to_world_values(nx / 2, ny / 2)
+        x, y = gridded.wcs.pixel_to_world_values((nx - 1) / 2, (ny - 1) / 2)
         raise ValueError(
             f"--centre {centre[0]:g},{centre[1]:g} is outside the map, whose middle is at "
             f"{x:.4f},{y:.4f}. Give a position inside it, in the same unit."

@@ -24,7 +24,7 @@ from .gridded import Gridded, is_large
 from .gridding import grid_catalogue
 from .map_grids import grid_maps
 from .noise import NoiseMap, noise_from_b_mode, noise_map
-from .options import Options, is_quantity_in, positions, positive
+from .options import Options, grid_shape, is_quantity_in, positions, positive
 from .peaks import Summit, as_peak, find_summits
 from .records import MassMap
 from .rings import shear_profile
@@ -52,7 +52,7 @@ def reconstruct(
     *,
     smoothing: float | None = None,
     pixel: float | None = None,
-    size: Shape | None = None,
+    size: int | Shape | None = None,
     flip: str | None = None,
     mean_kappa: float | None = None,
     linear: bool = False,
@@ -80,7 +80,7 @@ def reconstruct(
         The sigma of the Gaussian window. By default a catalogue has about 100 galaxies under it,
         and shear maps are not smoothed.
     pixel, size
-        The grid for a catalogue, as a pixel's side or as (rows, columns).
+        The grid for a catalogue, as a pixel's side, or as (rows, columns) or one number for both.
     flip
         "g1", "g2" or "both", to change the sign of those components.
     mean_kappa
@@ -133,7 +133,7 @@ def reconstruct(
     options = Options(
         smoothing=positive("smoothing", smoothing, angle),
         pixel=positive("pixel", pixel, angle),
-        size=size,
+        size=grid_shape(size),
         flip=flip,
         mean_kappa=mean_kappa,
         linear=linear,

@@ -10,6 +10,8 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from lensbench import Catalogue, read_catalogue, read_shear_maps, reconstruct, write_map
+from lensbench._maps.mapping.gridded import Samples
+from lensbench._maps.mapping.gridding import _covered_area
 from skies import flat_catalogue, highest, save, sky_catalogue, wcs_of
 from truths import centres, isothermal
 
@@ -23,6 +25,27 @@ def test_the_lens_is_found_anywhere_on_the_sky(place):
     assert highest(result.kappa, result.wcs).separation(lens).arcmin < 0.1
     assert SkyCoord(result.peaks[0].x, result.peaks[0].y, unit="deg").separation(lens).arcmin < 0.1
     assert np.nanstd(result.b_mode) < 0.03 * np.nanstd(result.kappa)
+
+
+@pytest.mark.parametrize("count", [5_000, 150_000])
+def test_the_area_of_a_field_leaves_out_its_empty_corner(count):
+    x, y = np.random.default_rng(0).uniform(0, 10, (2, count))
+    kept = (x < 5) | (y < 5)
+    galaxies = Samples(x[kept], y[kept], np.zeros(kept.sum(), complex), np.ones(kept.sum()))
+    assert _covered_area(galaxies) == pytest.approx(75, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("size", "shape"), [(24, (24, 24)), ([20, 24], (20, 24)), (np.array([20, 24]), (20, 24))]
+)
+def test_a_size_is_one_number_or_two(size, shape):
+    assert reconstruct(flat_catalogue(), size=size, rotations=0).kappa.shape == shape
+
+
+@pytest.mark.parametrize("size", [0, 24.5, "24", (24, -24), (24, 24, 24)])
+def test_any_other_size_is_refused(size):
+    with pytest.raises(ValueError, match="size must be a number of pixels"):
+        reconstruct(flat_catalogue(), size=size)
 
 
 def test_the_command_writes_a_whole_file(cli):

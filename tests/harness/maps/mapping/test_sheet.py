@@ -1,5 +1,6 @@
 """Masses with no mean kappa given, against GalSim's halos."""
 
+import re
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -182,6 +183,19 @@ def test_a_given_centre_is_kept_however_faint():
     peak = reconstruct(catalogue, centre=(1, -2), **PLANE).peaks[0]
     assert (peak.x, peak.y) == pytest.approx((1, -2))
     assert abs(peak.halo.m200 - 2e14) < 3 * peak.halo.m200_error
+
+
+@pytest.mark.parametrize("centre", [(6.2, 0), (-6.2, 0), (0, 6.2), (0, -6.2)])
+def test_a_centre_just_off_the_map_is_refused_and_the_middle_is_named(centre):
+    with pytest.raises(ValueError, match="outside the map") as refusal:
+        reconstruct(flat_catalogue(), size=40, rotations=0, centre=centre)
+    middle = re.search(r"middle is at (\S+),(\S+)\. ", str(refusal.value)).groups()
+    assert [float(each) for each in middle] == pytest.approx([0, 0], abs=0.01)
+
+
+def test_two_centres_in_one_pixel_are_refused():
+    with pytest.raises(ValueError, match="in one pixel"):
+        reconstruct(flat_catalogue(), size=40, rotations=0, centre=[(1.05, 1.05), (1.06, 1.05)])
 
 
 def members(x, y):
