@@ -1,5 +1,6 @@
 """What would be a wrong map is put right, or named."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +29,20 @@ def test_another_sign_convention_is_named_and_not_flipped(flip, signs):
         wrong, flip="g1" if flip != "g1" else "g2", method="kaiser-squires"
     )
     assert "Leave out --flip" in said(RIGHT, flip=flip)
+
+
+def test_a_large_grid_gives_the_same_height_for_the_other_convention(monkeypatch):
+    right = flat_catalogue(noise=0.1, count=20000, core=0.3, kappa0=0.5)
+    wrong = replace(right, e2=-right.e2)
+
+    def height():
+        found = reconstruct(wrong, smoothing=0.25, rotations=2)
+        return float(re.search(r"would have ([\d.]+)\. ", " ".join(found.warnings))[1])
+
+    monkeypatch.setattr("lensbench._maps.mapping.noise._MOST_DRAWS", 60)
+    on_every_pixel = height()
+    monkeypatch.setattr("lensbench._maps.mapping.gridded._LARGE", 20000)
+    assert height() == pytest.approx(on_every_pixel, rel=0.05)
 
 
 def test_right_signs_and_pure_noise_get_no_advice():

@@ -16,7 +16,7 @@ from lensbench._maps.mapping.halos import MeanKappa, find_halos
 from lensbench._maps.mapping.map_grids import grid_maps
 from lensbench._maps.mapping.masses import _with_model_sheet
 from lensbench._maps.mapping.nfw import NfwHalo
-from lensbench._maps.mapping.peaks import Summit
+from lensbench._maps.mapping.peaks import Summit, _core_summits
 from lensbench._maps.mapping.rings import Surroundings
 from lensbench._maps.writers.mass_picture import draw
 from lensbench._maps.writers.picture_plan import plan_picture
@@ -196,6 +196,20 @@ def test_a_centre_just_off_the_map_is_refused_and_the_middle_is_named(centre):
 def test_two_centres_in_one_pixel_are_refused():
     with pytest.raises(ValueError, match="in one pixel"):
         reconstruct(flat_catalogue(), size=40, rotations=0, centre=[(1.05, 1.05), (1.06, 1.05)])
+
+
+def test_a_given_centre_replaces_the_peak_beside_it_and_no_other():
+    catalogue = halo_catalogue(12, [(-3, 0, 5e14, 4), (3, 0, 5e14, 4)])
+    peaks = reconstruct(catalogue, centre=(-2.7, 0), smoothing=0.5, rotations=0).peaks
+    bright = [peak.x for peak in peaks if peak.kappa > peaks[0].kappa / 2]
+    assert bright == pytest.approx([-2.7, 3], abs=0.15)
+
+
+def test_a_masked_core_reaches_to_the_far_side_of_its_pixels():
+    cores = np.zeros((9, 9), bool)
+    cores[4, 2:7] = True
+    (summit,) = _core_summits(cores, np.ones((9, 9), int), 1, np.ones((9, 9)))
+    assert (summit.pixel, summit.core_radius) == ((4, 4), 2.5)
 
 
 def members(x, y):
