@@ -130,6 +130,7 @@ def test_a_peak_in_the_core_of_a_stronger_one_is_no_halo():
 def test_a_given_centre_comes_before_a_stronger_peak_in_its_core():
     halos, _ = halos_at(halo_catalogue(12), (0.6, 0, 30), (0, 0, 20), given=(0, 0, 20))
     assert [each.is_given for each in halos.members] == [True]
+    assert list(halos.rejected.values()) == ["it is in the core of a stronger halo"]
 
 
 def test_each_halo_needs_a_dozen_sectors_with_galaxies():
