@@ -12,11 +12,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
+from .._problem.contrast import warn_if_too_oblong
 from .._problem.grid import Grid
 from .._problem.options import Options
 from .._problem.quadrature import EDGE_RULES, edge_rules
-from .._problem.regions import Regions
-from .._problem.seams import warn_if_too_oblong
 from .._runtime.memory import require_memory
 from .._types import Array, Mask
 from .interface import Progress, Solver
@@ -130,6 +129,8 @@ def _by_images(grid: Grid, options: Options) -> Array:
 def _by_factorisation(grid: Grid, options: Options) -> Array:
     """Under a mask, solve for each column, with a Lagrange multiplier for each region's mean."""
     from scipy.sparse.linalg import splu
+
+    from .._problem.regions import Regions  # only here, since numba is slow to import
 
     inside = grid.inside
     aspect = (grid.dy / grid.dx) ** 2

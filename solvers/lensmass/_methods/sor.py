@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from .._fast.simd import LANES, aligned_zeros, load, row_of, shifted, splat, store
+from .._problem.contrast import warn_if_too_oblong
 from .._problem.discrete import DiscreteProblem, normalise
 from .._problem.grid import Grid
 from .._problem.options import Options
-from .._problem.seams import warn_if_too_oblong
 from .._runtime.compiled import compiled
 from .._types import Array
 from .interface import Progress, Solver

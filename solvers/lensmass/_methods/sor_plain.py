@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
+from .._problem.contrast import warn_if_too_oblong
 from .._problem.discrete import normalise
 from .._problem.grid import Grid
 from .._problem.options import Options
-from .._problem.seams import warn_if_too_oblong
 from .._runtime.compiled import compiled_as_written
 from .._types import Array
 from .interface import Progress, Solver

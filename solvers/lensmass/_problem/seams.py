@@ -4,27 +4,19 @@ The residual hardly sees the offset between such parts, so an iteration that sto
 far from the answer. Weights that only fall away from the heavy parts, however far, do no such harm.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from .._runtime.compiled import compiled
 from .._types import Array
+from .contrast import HARMLESS_CONTRAST, oblong_contrast
 from .forest import root_of
 from .grid import Grid
 
-# An iteration's error is at most about its tolerance times the contrast across a seam.
-_HARMLESS_CONTRAST = 1e3
-
-
-def oblong_contrast(grid: Grid) -> float:
-    """With oblong pixels, the edges along one axis are this much heavier than the others."""
-    return max(grid.dy / grid.dx, grid.dx / grid.dy) ** 2
-
 
 def has_light_seams(grid: Grid) -> bool:
-    allowed = _HARMLESS_CONTRAST / oblong_contrast(grid)
+    allowed = HARMLESS_CONTRAST / oblong_contrast(grid)
     if allowed < 1 or grid.weights is None:
         return allowed < 1
     if grid.lightest_weight() * allowed >= 1:
@@ -32,15 +24,6 @@ def has_light_seams(grid: Grid) -> bool:
     weights = np.pad(grid.weights, 1).ravel()
     heaviest_first = np.argsort(-weights)[: np.count_nonzero(weights)]
     return _deepest_seam(weights, heaviest_first, grid.nx + 2, np.full(len(weights), -1)) > allowed
-
-
-def warn_if_too_oblong(grid: Grid, method: str, most_contrast: float = _HARMLESS_CONTRAST) -> None:
-    if oblong_contrast(grid) > most_contrast:
-        warnings.warn(
-            f"With pixels more oblong than 1 : {most_contrast**0.5:.0f}, the answer of {method} "
-            "may be far from the solution. Use dct.",
-            stacklevel=5,
-        )
 
 
 @compiled

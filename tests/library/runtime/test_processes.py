@@ -94,6 +94,15 @@ def test_a_disabled_compiler_is_named(python):
     assert "NUMBA_DISABLE_JIT" in python(code, NUMBA_DISABLE_JIT=1)
 
 
+@pytest.mark.parametrize("method", ["kernel", "dct-paper"])
+def test_a_method_that_compiles_nothing_does_not_import_numba(python, method):
+    code = f"""
+        import sys, numpy as np, lensmass
+        lensmass.solve(*np.ones((2, 8, 8)), {method!r})
+        print("numba" in sys.modules)"""
+    assert python(code) == "False"
+
+
 def test_a_masked_solve_does_not_import_scipy_s_images(python):
     code = """
         import sys, numpy as np, lensmass
