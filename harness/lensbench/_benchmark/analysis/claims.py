@@ -91,6 +91,32 @@ def _times(run: Run) -> list[Claim]:
     return [second, cliff, gain]
 
 
+def _at_its_fastest(run: Run) -> Run:
+    """The run with each case's fastest sample, which noise has slowed least, as its time."""
+    measurements = [
+        replace(each, seconds=min(each.samples, default=each.seconds)) for each in run.measurements
+    ]
+    return replace(run, measurements=tuple(measurements))
+
+
+def _times_beyond_noise(run: Run) -> list[Claim]:
+    """Judge by the medians and by the fastest samples, and give no verdict if they disagree.
+
+    A slow spell of a shared machine hits some methods harder than others, so it can bias a ratio.
+    """
+    fastest = _at_its_fastest(run)
+    by_medians = [*_speed_ups(run), *_times(run)]
+    by_fastest = [*_speed_ups(fastest), *_times(fastest)]
+    claims = []
+    for typical, best in zip(by_medians, by_fastest, strict=True):
+        if typical.holds == best.holds:
+            claims.append(typical)
+        else:
+            both = f"{typical.measured}. By the fastest samples, {best.measured}"
+            claims.append(replace(typical, measured=both, holds=None, verdict="too noisy to tell"))
+    return claims
+
+
 def _kernel_limit(run: Run) -> Claim:
     claim = Claim(
         "Memory limits the kernel", "N of about 50", "the largest N that fits is under 100"
@@ -196,5 +222,5 @@ def _sines() -> Claim:
 def check_claims(
     run: Run, simulation: Simulation, sizes: tuple[int, ...] = _RESIDUAL_SIZES
 ) -> list[Claim]:
-    timing = [*_orders(run), *_speed_ups(run), *_times(run), _kernel_limit(run)]
+    timing = [*_orders(run), *_times_beyond_noise(run), _kernel_limit(run)]
     return [*timing, *_errors(), *_residuals(simulation, sizes), _sines()]

@@ -14,6 +14,7 @@ Verdict = Literal[
     "no claim",
     "not measured",
     "too few sizes to tell",
+    "too noisy to tell",
 ]
 NEAR = 1.25
 

@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 
 from fakes import made_run
-from lensbench._benchmark.analysis.claims import check_claims
+from lensbench._benchmark.analysis.claims import _times_beyond_noise, check_claims
 from lensbench._benchmark.folder import write_run
 from lensbench._maps.simulation.cluster import distances
 from lensbench._maps.simulation.observation import Scene, Setup, lensed
@@ -126,6 +126,18 @@ def test_a_near_miss_and_a_moved_figure_are_told_from_a_false_claim(speed_up, cl
     assert [each.holds for each in judged] == [False, False]
     assert "120x at N = 438" in found["The same, both tuned"].measured
     assert found["The same, only over-relaxation tuned"].verdict == "no claim"
+
+
+@pytest.mark.parametrize(
+    ("speed_up", "expected"), [(110, "too noisy to tell"), (200, "holds"), (70, "does not hold")]
+)
+def test_slow_spells_that_hit_one_method_do_not_refute_the_paper(speed_up, expected):
+    run = made_run({"sor-plain": lambda n: speed_up * 1.0, "dct-paper": lambda n: 1.0}, (338,))
+    relaxation, direct = run.measurements
+    slowed = replace(direct, seconds=1.7, samples=(1.7, 1.0, 1.7, 1.7, 1.0))
+    claims = _times_beyond_noise(replace(run, measurements=(relaxation, slowed)))
+    assert claims[0].verdict == expected
+    assert ("fastest samples" in claims[0].measured) == (claims[0].holds is None)
 
 
 def test_on_one_field_the_residual_keeps_to_the_edge_and_goes_as_the_pixel():
