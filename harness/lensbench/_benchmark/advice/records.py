@@ -107,7 +107,7 @@ class Advice:
     --------
     >>> advice = lensbench.advise(121, method="dct-paper", run="results/reference", retime=False)
     >>> advice.shape
-    (122, 122)
+    (123, 123)
     """
 
     recommended: int | Shape
