@@ -46,10 +46,10 @@ class LocalWorker:
     def __init__(self, stopwatch=None, log=None):
         self.bench, self.log = BriefWorker(stopwatch or watch(), seed=0), [] if log is None else log
 
-    def call(self, name, *arguments):
-        self.log.append((self, name, arguments))
+    def call(self, method, *arguments, **keywords):
+        self.log.append((self, method.__name__, arguments))
         try:
-            return getattr(self.bench, name)(*arguments)
+            return getattr(self.bench, method.__name__)(*arguments, **keywords)
         except Exception as error:
             raise WorkerError(*failure(error)) from error
 

@@ -9,7 +9,7 @@ from typing import Literal
 
 from .modules import is_installed
 
-Failure = Literal["absent", "declined", "raised", "died"]
+Failure = Literal["absent", "declined", "raised", "wrong", "died"]
 """``declined`` is a case that the solver does not take: too large, or not implemented."""
 
 Frame = tuple[str, int]

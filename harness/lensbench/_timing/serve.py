@@ -29,21 +29,17 @@ def _receive(parent: Parent) -> Any:
 def main() -> None:
     parent = Parent()
     service, paths, scope = _receive(parent)
-    guard = None
-    if scope is not None:
-        guard = Guard(scope)  # in place before any of the project is loaded
+    guard = None if scope is None else Guard(scope)  # in place before the project is loaded
     served = None
     while True:
-        name, arguments = _receive(parent)
+        name, arguments, keywords = _receive(parent)
         reply: tuple[str, Any]
         try:
             if served is None:
                 served = pkgutil.resolve_name(service)()
                 sys.path[:0] = paths
-            target = served
-            if name == "audit":
-                target = guard
-            reply = "ok", getattr(target, name)(*arguments)
+            target = guard if name == "audit" else served
+            reply = "ok", getattr(target, name)(*arguments, **keywords)
         except (Exception, SystemExit) as error:  # whatever a solver raises is its result
             reply = failure(error)
         pickle.dump(reply, parent.replies, protocol=5)

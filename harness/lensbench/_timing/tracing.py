@@ -1,8 +1,12 @@
 """Where a call's time and memory go. Both slow it down, so neither is done while it is timed."""
 
 import cProfile
+import re
+import sys
 import tracemalloc
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from time import perf_counter  # bound now: a project may patch it
 from types import CodeType
 from typing import NamedTuple
@@ -47,3 +51,20 @@ def peak_bytes(call: Callable[[], object]) -> int:
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def peak_resident_bytes() -> int:
+    """The most that this process has held in memory, since `forget_the_peak` where that works."""
+    import resource  # which Windows lacks
+
+    with suppress(OSError):  # on Linux, getrusage would count the parent process too
+        found = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
+        if found:
+            return 1024 * int(found[1])
+    unit = 1 if sys.platform == "darwin" else 1024  # macOS counts bytes, and the others kilobytes
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def forget_the_peak() -> None:
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")  # on Linux, this resets VmHWM

@@ -3,12 +3,12 @@
 import os
 import pickle
 import sys
-from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar
 
 from .child import Child, Patience
 from .failures import WorkerError
-from .guard import Scope
+from .guard import Audit, Scope
 
 # By default glibc returns large arrays to the system, and whether the next call must fault them
 # in again depends on the process's history: a bias of 30% from one process to the next.
@@ -20,9 +20,18 @@ _ALLOCATOR = {
 _THREAD_COUNTS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "DUCC0")
 _USUAL_PATIENCE = Patience()
 
+Service = TypeVar("Service", covariant=True)
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
-class Worker(Protocol):
-    def call(self, name: str, *arguments: Any) -> Any:
+
+class Worker(Protocol[Service]):
+    def call(
+        self,
+        method: Callable[Concatenate[Service, Arguments], Result],
+        *arguments: Arguments.args,
+        **keywords: Arguments.kwargs,
+    ) -> Result:
         """Call a method of the worker's object. Raises `WorkerError`."""
 
     def close(self) -> None: ...
@@ -39,16 +48,16 @@ def steady_environment(threads: int) -> dict[str, str]:
     return _ALLOCATOR | thread_counts(threads)
 
 
-class Process:
+class Process(Generic[Service]):
     """A worker in a process of its own.
 
-    ``service`` names the class of the worker's object, as ``module:Class``. ``paths`` are put
-    first on its import path. With a ``scope``, it can import only that version of a project.
+    ``service`` is the class of the worker's object. ``paths`` are put first on its import path.
+    With a ``scope``, it can import only that version of a project.
     """
 
     def __init__(
         self,
-        service: str,
+        service: type[Service],
         variables: Mapping[str, str],
         paths: Sequence[str] = (),
         patience: Patience = _USUAL_PATIENCE,
@@ -56,15 +65,30 @@ class Process:
         scope: Scope | None = None,
     ) -> None:
         self.child = Child(python, "lensbench._timing.serve", {**os.environ, **variables}, patience)
-        self._opening: object = (service, paths, scope)
+        # By name, since the scope must be in place before the service's own imports run.
+        self._opening: object = (f"{service.__module__}:{service.__name__}", paths, scope)
 
-    def call(self, name: str, *arguments: Any) -> Any:
+    def call(
+        self,
+        method: Callable[Concatenate[Service, Arguments], Result],
+        *arguments: Arguments.args,
+        **keywords: Arguments.kwargs,
+    ) -> Result:
+        result: Result = self._ask(method.__name__, arguments, keywords)
+        return result
+
+    def audit(self) -> Audit:
+        """Say what a worker that has a scope has loaded of the project."""
+        audit: Audit = self._ask("audit", (), {})
+        return audit
+
+    def _ask(self, name: str, arguments: Sequence[object], keywords: Mapping[str, object]) -> Any:
         child = self.child
         try:
             if self._opening is not None:  # only now, so that several workers start up together
                 pickle.dump(self._opening, child.requests, protocol=5)
                 self._opening = None
-            pickle.dump((name, arguments), child.requests, protocol=5)
+            pickle.dump((name, arguments, keywords), child.requests, protocol=5)
             child.requests.flush()
             child.await_reply()
             outcome, result = pickle.load(child.replies)

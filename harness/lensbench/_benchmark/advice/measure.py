@@ -7,11 +7,10 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 
 import lensmass
-from lensbench._benchmark.cases import answers
+from lensbench._benchmark.cases import answers, running
 from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.cases.problems import make_problem
-from lensbench._benchmark.cases.solver_worker import SolverWorker
-from lensbench._benchmark.cases.workers import search_paths, task_for, warm_up
+from lensbench._benchmark.cases.solver_worker import FirstCall, SolverWorker
 from lensbench._output.progress import Progress, silent
 from lensbench._output.quantities import LARGEST_N
 from lensbench._timing.failures import WorkerError
@@ -20,7 +19,6 @@ from lensbench._types import Shape
 
 from .choice import Proposal, largest_predicted, leading, load, propose
 from .model import Cost, Model, input_bytes
-from .plain_worker import FirstCall, PlainWorker
 from .records import Derivatives, Needs, shape_name
 from .sizes import fast_shape_below, has_rule, is_fast, shapes_to_time
 
@@ -39,12 +37,12 @@ _AIM = 0.9  # the share of a limit that the search aims for,
 _NEAR_ENOUGH = 0.72  # and the share at which it stops
 _MOST_TRIES = 8
 
-StartWorker = Callable[[type, Method], Worker]
+StartWorker = Callable[[Method], Worker[SolverWorker]]
 
 
-def start_plain_process(service: type, method: Method) -> Worker:
+def start_plain_process(method: Method) -> Worker[SolverWorker]:
     """A worker with the user's own allocator and thread counts."""
-    return Process(f"{service.__module__}:{service.__name__}", {}, search_paths([method]))
+    return Process(SolverWorker, {}, running.search_paths([method]))
 
 
 @dataclass(frozen=True)
@@ -63,13 +61,12 @@ class Measurer:
         errors: dict[Derivatives, dict[int, float]] = {"exact": {}, "three-point": {}}
         refusal = ""
         self.progress(0.1, f"trying {method.label} on small grids")
-        with closing(self.start(SolverWorker, method)) as worker:
+        with closing(self.start(method)) as worker:
             for n in self._ladder(method):
                 shape = field.shape(n)
                 try:
                     if not costs:
-                        worker.call("load", method)
-                        self._warm_up(worker, method)
+                        self._load(worker, method)
                     costs[shape], found = self._rung(worker, method, shape)
                 except WorkerError as error:
                     _raise_unless_declined(error, method, shape)
@@ -85,11 +82,9 @@ class Measurer:
             raise ValueError(f"{method.label} took none of the grids tried ({refusal}).")
         return Model(method.label, costs, errors)
 
-    def _warm_up(self, worker: Worker, method: Method) -> None:
-        field = "square"
-        if self.needs.field.is_masked:
-            field = "disc"  # any mask makes it compile the same loops
-        warm_up(worker, method, field, self.threads)
+    def _load(self, worker: Worker[SolverWorker], method: Method) -> None:
+        field = "disc" if self.needs.field.is_masked else "square"  # all masks use the same loops
+        running.load(worker, method, field, self.threads)
 
     def _ladder(self, method: Method) -> list[int]:
         ladder: Sequence[int] = _PLAIN_LADDER
@@ -100,18 +95,16 @@ class Measurer:
         # Four rungs at least, so that the fit of the errors has something to go on.
         return [n for n in ladder if n <= max(ladder[3], *self.needs.shape)]
 
-    def _rung(self, worker: Worker, method: Method, shape: Shape) -> tuple[Cost, answers.Errors]:
+    def _rung(
+        self, worker: Worker[SolverWorker], method: Method, shape: Shape
+    ) -> tuple[Cost, answers.Errors]:
         problem = make_problem(shape, self.needs.field.mask(shape))
-        task = task_for(method, problem, self.threads)
-        peak = worker.call("first_use", task).peak_bytes
-        prepared = worker.call("prepare", "rung", task)
-        if fault := answers.fault(method, prepared.values, problem):
-            raise WorkerError("raised", fault)
-        from_clean = worker.call("answer", "rung", problem.clean)
-        from_exact = worker.call("answer", "rung", problem.exact)
+        task = running.task_for(method, problem, self.threads)
+        peak = worker.call(SolverWorker.first_use, task).peak_bytes
         peak += input_bytes(shape, self.needs.field.is_masked)
+        prepared = running.prepare(worker, shape, task, problem)
         cost = Cost(prepared.seconds, prepared.setup_seconds, peak)
-        return cost, answers.errors(from_clean, from_exact, problem)
+        return cost, running.measure_errors(worker, shape, problem)
 
     def _ceiling(self) -> Needs:
         """The limits beyond which a grid is not timed."""
@@ -143,15 +136,18 @@ class Measurer:
 
     def _time_in_turns(self, method: Method, shapes: Sequence[Shape]) -> dict[Shape, Cost]:
         """The grids take turns, so that a slow spell of the machine falls on all alike."""
-        workers: dict[Shape, Worker] = {}
+        workers: dict[Shape, Worker[SolverWorker]] = {}
         first: dict[Shape, FirstCall] = {}
         with ExitStack() as stack:
             for shape in shapes:
                 self.progress(0.5, f"timing {method.label} at N = {shape_name(shape)}")
-                worker = stack.enter_context(closing(self.start(PlainWorker, method)))
+                worker = stack.enter_context(closing(self.start(method)))
                 mask = self.needs.field.mask(shape)
                 try:
-                    first[shape] = worker.call("begin", method, shape, mask, self.threads)
+                    self._load(worker, method)
+                    first[shape] = worker.call(
+                        SolverWorker.prepare_plainly, shape, method, shape, mask, self.threads
+                    )
                     workers[shape] = worker
                 except WorkerError as error:
                     _raise_unless_declined(error, method, shape)
@@ -163,10 +159,10 @@ class Measurer:
             try:
                 for _ in range(count):
                     for shape, worker in workers.items():
-                        samples[shape].append(worker.call("sample"))
+                        samples[shape].append(worker.call(SolverWorker.sample, shape).seconds)
                 if method.is_factory:  # a user's solver may be wrong at just these sizes
-                    for shape in workers:
-                        workers[shape].call("check")
+                    for shape, worker in workers.items():
+                        worker.call(SolverWorker.check_slope, shape, self.needs.field.mask(shape))
             except WorkerError as error:
                 raise _failed(error, method, shape) from None
         return {

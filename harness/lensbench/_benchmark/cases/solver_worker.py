@@ -14,13 +14,16 @@ import psutil
 
 from lensbench._timing.clock import Reading, Sample, Stopwatch, sample_of, stopwatch
 from lensbench._timing.modules import Ledger
-from lensbench._timing.tracing import FunctionTime, profile
+from lensbench._timing.tracing import FunctionTime, forget_the_peak, peak_resident_bytes, profile
 from lensbench._types import Array, Mask, Shape
 
 from .functions import Factory
 from .methods import Method, load, load_module
 
 _SAMPLE_SECONDS = 0.01  # a sample is as many calls as fill this
+_PLAIN_SAMPLE_SECONDS = 0.03
+_MOST_PLAIN_CALLS = 200
+_WRONG_SLOPE = 0.5  # the median error in dK/dx that counts as wrong, where the truth is 1
 _BATCH_BYTES = 256 * 1024  # of inputs made ahead of their calls
 
 Solve = Callable[[Array, Array], Any]
@@ -54,12 +57,25 @@ class FirstUse:
 
 
 @dataclass(frozen=True)
-class _Case:
+class FirstCall:
+    """``peak_bytes`` is how far the process grew, with the inputs, the set-up and the result."""
+
+    setup_seconds: float
+    seconds: float
+    peak_bytes: int
+
+
+@dataclass(frozen=True)
+class _Held:
+    """A case that is set up. ``timed`` makes some calls, at most ``batch`` of them."""
+
     solve: Solve
     u: Array
+    timed: Callable[[int], Reading]
+    batch: int
     loops: int
     seconds: float
-    ballast: bytearray
+    ballast: bytearray | None = None
 
 
 def _fresh(u: Array, chance: random.Random) -> tuple[Array, Array]:
@@ -69,27 +85,6 @@ def _fresh(u: Array, chance: random.Random) -> tuple[Array, Array]:
     """
     u1, u2 = u * (chance.choice((-1, 1)) * chance.uniform(0.5, 2))
     return u1, u2
-
-
-def set_up(
-    factory: Factory, method: Method, shape: Shape, spacing: float, mask: Mask | None, threads: int
-) -> Solve:
-    """Call a factory, and return the function that is timed."""
-    options: dict[str, Any] = {"spacing": spacing, "mask": mask}
-    if threads > 1:
-        options["threads"] = threads
-    solver = factory(shape, **(options | method.options))
-    solve: Solve = solver
-    if hasattr(solver, "solve"):
-        solve = solver.solve
-    if not callable(solve):
-        raise TypeError("the factory must return a function of (u1, u2), or an object with solve")
-    return solve
-
-
-def _set_up(factory: Factory, task: Task) -> Solve:
-    _, ny, nx = task.u.shape
-    return set_up(factory, task.method, (ny, nx), task.spacing, task.mask, task.threads)
 
 
 def values_of(answer: Any) -> Array:
@@ -108,7 +103,7 @@ class SolverWorker:
         self._watch = watch
         self._ledger = Ledger()
         self._factories: dict[Method, Factory] = {}
-        self._cases: dict[Hashable, _Case] = {}
+        self._cases: dict[Hashable, _Held] = {}
 
     def load(self, method: Method) -> None:
         self._factories[method] = load(method)
@@ -126,8 +121,7 @@ class SolverWorker:
 
     def warm_up(self, task: Task) -> float:
         """Solve once, so that imports and compilation fall in no later timing."""
-        factory = self._factories[task.method]
-        seconds = self._watch(lambda: _set_up(factory, task)(*task.u.copy()), 1).own
+        seconds = self._watch(lambda: self._set_up(task)(*task.u.copy()), 1).own
         gc.collect()
         gc.freeze()  # so that a collection inside a timed call has little to visit
         return seconds
@@ -141,8 +135,7 @@ class SolverWorker:
         # Shift what follows in memory, so that a lucky alignment does not repeat in each process.
         ballast = bytearray(self._chance.randrange(1024, 65536))
         made: list[Any] = []  # the stopwatch returns only times, so results are caught here
-        factory = self._factories[task.method]
-        setup = self._watch(lambda: made.append(_set_up(factory, task)), 1).own
+        setup = self._watch(lambda: made.append(self._set_up(task)), 1).own
         solve = made.pop()
         u = task.u.astype(task.method.options.get("dtype", float))
 
@@ -161,14 +154,72 @@ class SolverWorker:
         if seconds < _SAMPLE_SECONDS / 4:
             seconds = min(self._timed(solve, u, 1).own for _ in range(3))
         loops = max(1, round(_SAMPLE_SECONDS / max(seconds, 1e-6)))
-        self._cases[key] = _Case(solve, u, loops, seconds, ballast)
+        batch = max(1, _BATCH_BYTES // u.nbytes)
+        timed = partial(self._timed, solve, u)
+        self._cases[key] = _Held(solve, u, timed, batch, loops, seconds, ballast)
         return Prepared(setup, first, seconds, loops, values, iterations)
+
+    def prepare_plainly(
+        self, key: Hashable, method: Method, shape: Shape, mask: Mask | None, threads: int
+    ) -> FirstCall:
+        """Set a case up as a user's script would, in a worker that has done no other.
+
+        What a temporary array costs depends on the largest array that the process has freed so
+        far. So the inputs are made here, and are changed in place.
+        """
+        forget_the_peak()
+        before = peak_resident_bytes()
+        if mask is not None:  # it is one of the inputs, but is here already
+            before -= mask.nbytes
+        dtype = method.options.get("dtype", "float64")
+        u = np.random.default_rng(0).standard_normal((2, *shape), dtype)
+        task = Task(method, u, 1 / max(shape), mask, threads)
+        made: list[Solve] = []
+        setup = self._watch(lambda: made.append(self._set_up(task)), 1).own
+        solve = made.pop()
+
+        def timed(calls: int) -> Reading:
+            u[0, 0, 0] += 1  # so that no answer can be reused
+            return self._watch(partial(solve, *u), calls)
+
+        seconds = timed(1).own
+        # Small arrays fit in memory that the process already has, and so do not show.
+        peak = max(peak_resident_bytes() - before, 3 * u[0].nbytes)
+        loops = max(1, min(_MOST_PLAIN_CALLS, round(_PLAIN_SAMPLE_SECONDS / seconds)))
+        self._cases[key] = _Held(solve, u, timed, 1, loops, seconds)
+        return FirstCall(setup, seconds, peak)
+
+    def check_slope(self, key: Hashable, mask: Mask | None) -> None:
+        """Raise unless u = (1, 0) gives a slope near 1. This takes no memory for a true map."""
+        u = self._cases[key].u
+        u[0] = 1
+        u[1] = 0
+        values = self.answer(key, u)
+        if values.shape != u[0].shape:
+            raise RuntimeError(f"the answer has shape {values.shape}, not {u[0].shape}")
+        slopes = np.diff(values) * max(values.shape)
+        if mask is not None:
+            slopes = slopes[mask[:, 1:] & mask[:, :-1]]
+        if slopes.size and not np.median(abs(slopes - 1)) < _WRONG_SLOPE:
+            raise RuntimeError("wrong answer for a constant u")
 
     def sample(self, key: Hashable, loops: int | None = None) -> Sample:
         case = self._cases[key]
-        batch = max(1, _BATCH_BYTES // case.u.nbytes)
-        timed = partial(self._timed, case.solve, case.u)
-        return sample_of(timed, loops or case.loops, case.seconds, batch)
+        return sample_of(case.timed, loops or case.loops, case.seconds, case.batch)
+
+    def _set_up(self, task: Task) -> Solve:
+        """Call the factory, and return the function that is timed."""
+        options: dict[str, Any] = {"spacing": task.spacing, "mask": task.mask}
+        if task.threads > 1:
+            options["threads"] = task.threads
+        factory = self._factories[task.method]
+        solver = factory(task.u.shape[1:], **(options | task.method.options))
+        solve: Solve = solver.solve if hasattr(solver, "solve") else solver
+        if not callable(solve):
+            raise TypeError(
+                "the factory must return a function of (u1, u2), or an object with solve"
+            )
+        return solve
 
     def _timed(self, solve: Solve, u: Array, calls: int) -> Reading:
         inputs = [_fresh(u, self._chance) for _ in range(calls)]
@@ -181,8 +232,7 @@ class SolverWorker:
 
     def profile_set_up(self, task: Task) -> list[FunctionTime]:
         """Of a set-up and its first call."""
-        factory = self._factories[task.method]
-        return profile(lambda: _set_up(factory, task)(*task.u), 1)
+        return profile(lambda: self._set_up(task)(*task.u), 1)
 
     def answer(self, key: Hashable, u: Array) -> Array:
         return values_of(self._cases[key].solve(*u))
@@ -198,7 +248,7 @@ class SolverWorker:
         before = process.memory_info().rss
         tracemalloc.start()
         try:
-            seconds = self._watch(lambda: _set_up(self._factories[task.method], task)(*u), 1).own
+            seconds = self._watch(lambda: self._set_up(task)(*u), 1).own
             traced = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()

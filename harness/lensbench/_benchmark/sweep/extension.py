@@ -5,7 +5,7 @@ import statistics
 from dataclasses import replace
 
 from lensbench._benchmark.cases.methods import Method, built_in_names
-from lensbench._benchmark.cases.workers import Start
+from lensbench._benchmark.cases.running import Start
 from lensbench._output.progress import Progress, silent
 
 from .results import Extension, Measurement, Run, Settings

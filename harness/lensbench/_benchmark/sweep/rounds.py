@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from lensbench._benchmark.cases.methods import Method, require_known
 from lensbench._benchmark.cases.problems import Problem, field_mask, make_problem
-from lensbench._benchmark.cases.workers import Start, start_worker
+from lensbench._benchmark.cases.running import Start, start_worker
 from lensbench._output.progress import Progress, silent
 from lensbench._output.quantities import require_size
 from lensbench._timing.machine import this_machine

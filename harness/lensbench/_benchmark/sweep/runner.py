@@ -1,17 +1,13 @@
 """One method's part in one round: its worker, its cases, and what they gave."""
 
-import math
 import statistics
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any
 
-from lensbench._benchmark.cases import answers
+from lensbench._benchmark.cases import answers, running
 from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.cases.problems import Problem
-from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, Task
-from lensbench._benchmark.cases.workers import Start, task_for, threads_for, warm_up
-from lensbench._timing.clock import Sample
+from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, SolverWorker, Task
 from lensbench._timing.failures import WorkerError
 from lensbench._timing.worker import Worker
 
@@ -29,7 +25,7 @@ class MethodRunner:
         self,
         method: Method,
         settings: Settings,
-        start: Start,
+        start: running.Start,
         problems: Callable[[int], Problem],
         earlier: dict[int, Measurement],
         code: dict[str, str],
@@ -40,7 +36,7 @@ class MethodRunner:
         self._start = start
         self._problems = problems
         self._code = code  # the whole run's, which every runner checks and adds to
-        self._worker: Worker | None = None
+        self._worker: Worker[SolverWorker] | None = None
         self._warmup_seconds = 0.0
         self._held: set[int] = set()  # the sizes that are set up in the worker
         self._costs: list[Cost] = []
@@ -54,8 +50,8 @@ class MethodRunner:
     def release(self) -> None:
         if self._held:
             try:
-                self._require_same_code(self._call("code"))
-                self._call("release")
+                self._require_same_code(self._running().call(SolverWorker.code))
+                self._running().call(SolverWorker.release)
             except WorkerError:
                 self.close()
         self._held.clear()
@@ -80,19 +76,13 @@ class MethodRunner:
                 if reason:
                     self._give_up(n, "skipped", reason)
                     return 0
-                first_use = self._call("first_use", self._task(n))
+                first_use = self._running().call(SolverWorker.first_use, self._task(n))
             prepared = self._prepare(n)
-            fault = answers.fault(self.method, prepared.values, self._problems(n))
-            if fault:
-                self._give_up(n, "failed", fault)
-                return 0
             if known is None:
                 known = self._first_record(n, prepared, first_use)
         except WorkerError as error:
-            status: Status = "failed"
-            if error.kind == "declined":
-                status = "skipped"
-            self._give_up(n, status, str(error))
+            self._note(error)
+            self._give_up(n, "skipped" if error.kind == "declined" else "failed", str(error))
             return 0
         setups = (*known.setup_samples, prepared.setup_seconds)
         median = statistics.median(setups)
@@ -106,8 +96,9 @@ class MethodRunner:
         try:
             if n not in self._held:
                 self._prepare(n)
-            sample: Sample = self._call("sample", n)
+            sample = self._running().call(SolverWorker.sample, n)
         except WorkerError as error:
+            self._note(error)
             self._give_up(n, "failed", str(error))
             return
         samples = (*record.samples, sample.seconds)
@@ -122,15 +113,14 @@ class MethodRunner:
             sample_rounds=(*record.sample_rounds, round_index),
         )
 
-    def _running(self) -> Worker:
+    def _running(self) -> Worker[SolverWorker]:
         if self._worker is None:
             field = self._settings.field
             threads = self._settings.threads
-            self._worker = self._start(threads_for(self.method, threads))
+            self._worker = self._start(running.threads_for(self.method, threads))
             try:
-                self._worker.call("load", self.method)
-                self._warmup_seconds = warm_up(self._worker, self.method, field, threads)
-                self._require_same_code(self._worker.call("code"))
+                self._warmup_seconds = running.load(self._worker, self.method, field, threads)
+                self._require_same_code(self._worker.call(SolverWorker.code))
             except WorkerError:
                 self.close()
                 raise
@@ -145,21 +135,17 @@ class MethodRunner:
                 "and add --resume, or start a new sweep."
             )
 
-    def _call(self, name: str, *arguments: Any) -> Any:
-        try:
-            return self._running().call(name, *arguments)
-        except WorkerError as error:
-            if error.kind == "died":
-                self.close()
-            raise
+    def _note(self, error: WorkerError) -> None:
+        if error.kind == "died":
+            self.close()
 
     def _task(self, n: int) -> Task:
-        return task_for(self.method, self._problems(n), self._settings.threads)
+        return running.task_for(self.method, self._problems(n), self._settings.threads)
 
     def _prepare(self, n: int) -> Prepared:
         is_slow = n in self.results and self.results[n].time > _SECONDS_PER_CASE / 10
-        thorough = not is_slow
-        prepared: Prepared = self._call("prepare", n, self._task(n), thorough)
+        problem = self._problems(n)
+        prepared = running.prepare(self._running(), n, self._task(n), problem, thorough=not is_slow)
         self._held.add(n)
         return prepared
 
@@ -177,27 +163,23 @@ class MethodRunner:
             if self.method.name == "dct-paper":  # a probe is not worth measured plans
                 task = replace(task, method=self._estimating())
             try:
-                peak = self._call("first_use", task).peak_bytes
-                self._costs.append(Cost(probe, self._call("prepare", "probe", task).seconds, peak))
-            except WorkerError:
+                peak = self._running().call(SolverWorker.first_use, task).peak_bytes
+                seconds = self._running().call(SolverWorker.prepare, "probe", task).seconds
+            except WorkerError as error:
+                self._note(error)
                 break
+            self._costs.append(Cost(probe, seconds, peak))
         return over_budget(self.method, self._costs, n, self._settings)
 
     def _estimating(self) -> Method:
         method = Method(f"{self.method.label}@planning=estimate")
-        self._call("load", method)
+        self._running().call(SolverWorker.load, method)
         return method
 
     def _first_record(self, n: int, prepared: Prepared, first: FirstUse) -> Measurement:
-        problem = self._problems(n)
         errors = answers.Errors()
         if self.method.name != "floor":
-            maps = [self._call("answer", n, u) for u in (problem.clean, problem.exact)]
-            if any(answer.shape != problem.truth.shape for answer in maps):
-                raise WorkerError("raised", "the answer for noise-free input has the wrong shape")
-            errors = answers.errors(maps[0], maps[1], problem)
-            if not all(math.isfinite(value) for value in asdict(errors).values()):
-                raise WorkerError("raised", "the answer for noise-free input is not finite")
+            errors = running.measure_errors(self._running(), n, self._problems(n))
         self._costs.append(Cost(n, prepared.seconds, first.peak_bytes))
         return Measurement(
             self.method.label,

@@ -1,16 +1,14 @@
 """Check solvers: the library's methods, and users' factories."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, Literal
 
-from lensbench._benchmark.cases import answers
+from lensbench._benchmark.cases import running
 from lensbench._benchmark.cases.methods import PEERS, Method
 from lensbench._benchmark.cases.problems import make_problem
-from lensbench._benchmark.cases.solver_worker import Prepared, Task
-from lensbench._benchmark.cases.workers import task_for, threads_for, warm_up
+from lensbench._benchmark.cases.solver_worker import Prepared, SolverWorker, Task
 from lensbench._gate import turns
 from lensbench._gate.cases import Case, pair_seconds, soak_seconds
 from lensbench._gate.settings import GateSettings
@@ -21,6 +19,7 @@ from lensbench._gate.verdicts import Metrics, is_less_accurate, worsened
 from lensbench._output.progress import Progress
 from lensbench._timing.clock import Sample
 from lensbench._timing.failures import Failure
+from lensbench._timing.tracing import FunctionTime
 from lensmass import Traits
 
 from . import PROFILE_ROUNDS, PROFILE_SECONDS, Profiles
@@ -53,7 +52,7 @@ class _Job:
 class _Look:
     """What one side made of a job."""
 
-    state: Literal["ok", "wrong"] | Failure
+    state: Literal["ok"] | Failure
     message: str = ""
     seconds: float = 0.0
 
@@ -79,7 +78,7 @@ class Factories:
         if _ALL in labels or not all(method.is_factory for method in named):
             self._require_library()
             for role in reversed(Role):  # head's word counts
-                self._declared = pair.call(role, "library_methods") | self._declared
+                self._declared = pair.call(role, SolverWorker.library_methods) | self._declared
         if _ALL not in labels:
             return named
         methods = [Method(name) for name in self._declared]
@@ -122,14 +121,13 @@ class Factories:
 
     def _task(self, case: Case) -> Task:
         job = self._jobs[case]
-        return task_for(job.method, make_problem((job.n, job.n), job.field), self._threads)
+        return running.task_for(job.method, make_problem((job.n, job.n), job.field), self._threads)
 
     def _load(self, pair: Pair, case: Case, role: Role) -> float:
         """Import and compile, and return the time of the first small solve."""
         job = self._jobs[case]
-        pair.call(role, "load", job.method)
         with pair.blaming(role):
-            return warm_up(pair.workers[role], job.method, job.field, self._threads)
+            return running.load(pair.workers[role], job.method, job.field, self._threads)
 
     def _try_loading(self, pair: Pair, case: Case, role: Role) -> _Look | None:
         try:
@@ -142,19 +140,16 @@ class Factories:
         """Everything that needs no clock. This also leaves FFTW's wisdom for later workers."""
         job = self._jobs[case]
         problem = make_problem((job.n, job.n), job.field)
-        task = task_for(job.method, problem, self._threads)
+        task = running.task_for(job.method, problem, self._threads)
+        worker = pair.workers[role]
+        traits = self._traits(job.method)
         try:
-            prepared = pair.call(role, "prepare", "case", task)
-            fault = answers.fault(job.method, prepared.values, problem, self._traits(job.method))
-            if fault:
-                return _Look("wrong", fault)
-            exact = pair.call(role, "answer", "case", problem.exact)
-            peak = pair.call(role, "first_use", task).peak_bytes
+            with pair.blaming(role):
+                prepared = running.prepare(worker, "case", task, problem, traits=traits)
+                rms_error = running.measure_errors(worker, "case", problem).exact_rms_error
+                peak = worker.call(SolverWorker.first_use, task).peak_bytes
         except SideError as error:
             return _Look(error.kind, error.reason)
-        rms_error = answers.errors(exact, exact, problem).exact_rms_error
-        if rms_error is None or not math.isfinite(rms_error):
-            return _Look("wrong", "the answer for noise-free input is not finite")
         case.metrics[role] = Metrics(None, None, rms_error, prepared.iterations, peak)
         return _Look("ok", seconds=prepared.seconds)
 
@@ -175,12 +170,12 @@ class Factories:
         if not self._settings.two_sided:
             case.worse = worsened(base, head)
             case.may_be_accepted = not is_less_accurate(base, head)
-        case.single_threaded = threads_for(job.method, self._threads) == 1
+        case.single_threaded = running.threads_for(job.method, self._threads) == 1
         loops = turns.loops_in_a_turn(max(look.seconds for look in looks))
         seconds = soak_seconds(len(self._jobs), _LEAST_SOAK)
 
         def soaked(role: Role) -> Sequence[Sample]:
-            return turns.soak(partial(pair.call, role, "sample", "case", loops), seconds)
+            return turns.soak(lambda: pair.call(role, SolverWorker.sample, "case", loops), seconds)
 
         case.learn(pair.on_both(soaked))
 
@@ -206,7 +201,7 @@ class Factories:
         cases = [case for case in waiting if case in self._jobs]
         if not cases:
             return
-        running = cases[0]  # an error falls to this case
+        current = cases[0]  # an error falls to this case
         first_uses = {}
         found = {}
         try:
@@ -214,19 +209,19 @@ class Factories:
                 # Cases share imports. If head spares an earlier case one, it may fall to a later
                 # case. So what head has saved so far is credited to it, as far as base's time.
                 saved = 0.0
-                for running in cases:
-                    base, head = workers.on_both(partial(self._load, workers, running))
+                for current in cases:
+                    base, head = workers.on_both(partial(self._load, workers, current))
                     credited = max(head - saved, min(base, head))
-                    first_uses[running] = Both(base, credited)
+                    first_uses[current] = Both(base, credited)
                     saved = max(0.0, saved + base - head)
                 seconds = pair_seconds(len(cases), _LEAST_PAIR)
-                for running in cases:
-                    with turns.sharing_a_core(workers.children, pair, running.single_threaded):
-                        found[running] = self._evidence(workers, running, seconds)
-                    found[running].starts[Measure.FIRST_USE] = first_uses[running]
+                for current in cases:
+                    with turns.sharing_a_core(workers.children, pair, current.single_threaded):
+                        found[current] = self._evidence(workers, current, seconds)
+                    found[current].starts[Measure.FIRST_USE] = first_uses[current]
                 workers.on_both(workers.account)
         except SideError as error:
-            running.break_by(error)
+            current.break_by(error)
             return
         for case, evidence in found.items():
             case.add(evidence)
@@ -237,7 +232,9 @@ class Factories:
         set_ups: list[Both[Prepared]] = []
         order = pair.order
         for layout in range(_LAYOUTS):
-            made = Both.of({role: pair.call(role, "prepare", "case", task) for role in order})
+            made = Both.of(
+                {role: pair.call(role, SolverWorker.prepare, "case", task) for role in order}
+            )
             set_ups.append(made)
             call_seconds = max(each.seconds for each in made)
             loops = turns.loops_in_a_turn(call_seconds)
@@ -246,7 +243,9 @@ class Factories:
                 least_calls = case.least_calls
             count = turns.turns_to_fill(seconds / _LAYOUTS, call_seconds, loops, least_calls)
             run = [
-                Both.of({role: pair.call(role, "sample", "case", loops) for role in roles})
+                Both.of(
+                    {role: pair.call(role, SolverWorker.sample, "case", loops) for role in roles}
+                )
                 for roles in turns.in_abba_order(order, count)
             ]
             evidence.runs.append(run)
@@ -264,18 +263,25 @@ class Factories:
     def _profiles(self, pair: Pair, case: Case) -> Profiles:
         task = self._task(case)
         pair.on_both(partial(self._load, pair, case))
-        request: tuple[object, ...] = ("profile_set_up", task)
+        is_in_the_call = case.slower in (Measure.CALL, Measure.TOTAL)
         loops = 1
-        if case.slower in (Measure.CALL, Measure.TOTAL):
-            seconds = max(pair.call(role, "prepare", "case", task).seconds for role in Role)
+        if is_in_the_call:
+            seconds = max(
+                pair.call(role, SolverWorker.prepare, "case", task).seconds for role in Role
+            )
             loops = max(turns.loops_in_a_turn(seconds, PROFILE_SECONDS), case.least_calls)
             loops = min(loops, max(1, 2**27 // task.u.nbytes))  # each call has inputs of its own
-            request = ("profile", "case", loops)
+
+        def profile(role: Role) -> list[FunctionTime]:
+            if is_in_the_call:
+                return pair.call(role, SolverWorker.profile, "case", loops)
+            return pair.call(role, SolverWorker.profile_set_up, task)
+
         found = Profiles(case, Both([], []), loops, Both(*(side.top for side in self._sides)))
         with turns.sharing_a_core(pair.children, 0, case.single_threaded):
             for roles in turns.in_abba_order(pair.order, PROFILE_ROUNDS):
                 for role in roles:
-                    found.rounds[role].append(pair.call(role, str(request[0]), *request[1:]))
+                    found.rounds[role].append(profile(role))
         return found
 
 

@@ -3,24 +3,22 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
-from typing import Any, Protocol, TypeVar
+from typing import Concatenate, Protocol
 
-from lensbench._benchmark.cases.workers import SERVICE
+from lensbench._benchmark.cases.solver_worker import SolverWorker
 from lensbench._gate.sides.cache import cache_path, forget_bytecode
 from lensbench._gate.sides.files import digest, is_source
 from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Both, Role, SideError, roles_in_turn
 from lensbench._timing.child import Child
 from lensbench._timing.failures import WorkerError
-from lensbench._timing.worker import Process, Worker, steady_environment
-
-Result = TypeVar("Result")
+from lensbench._timing.worker import Arguments, Process, Result, Worker, steady_environment
 
 
 class Workers(Protocol):
-    def start(self, role: Role) -> Worker: ...
+    def start(self, role: Role) -> Worker[SolverWorker]: ...
 
-    def account(self, worker: Worker, role: Role, trouble: str = "") -> None:
+    def account(self, worker: Worker[SolverWorker], role: Role, trouble: str = "") -> None:
         """Raise unless all that the worker has loaded of the project is its side's own."""
 
 
@@ -36,24 +34,25 @@ class Processes:
             own = {"NUMBA_CACHE_DIR": str(compiled)}
             self._variables[role] = launcher.variables() | steady_environment(threads) | own
 
-    def start(self, role: Role) -> Worker:
+    def start(self, role: Role) -> Worker[SolverWorker]:
         launcher = self._launcher
         return Process(
-            SERVICE,
+            SolverWorker,
             self._variables[role],
             patience=launcher.patience,
             python=launcher.prepared[role].python,
             scope=launcher.scope(role, launcher.sides[role].top),
         )
 
-    def account(self, worker: Worker, role: Role, trouble: str = "") -> None:
-        self._launcher.account(role, worker.call("audit"), trouble)
+    def account(self, worker: Worker[SolverWorker], role: Role, trouble: str = "") -> None:
+        assert isinstance(worker, Process)
+        self._launcher.account(role, worker.audit(), trouble)
 
 
 class Pair:
     """``order`` says which side goes first."""
 
-    def __init__(self, source: Workers, workers: Both[Worker], index: int) -> None:
+    def __init__(self, source: Workers, workers: Both[Worker[SolverWorker]], index: int) -> None:
         self._source = source
         self.workers = workers
         self.index = index
@@ -64,9 +63,15 @@ class Pair:
     def children(self) -> list[Child]:
         return [worker.child for worker in self.workers if isinstance(worker, Process)]
 
-    def call(self, role: Role, name: str, *arguments: Any) -> Any:
+    def call(
+        self,
+        role: Role,
+        method: Callable[Concatenate[SolverWorker, Arguments], Result],
+        *arguments: Arguments.args,
+        **keywords: Arguments.kwargs,
+    ) -> Result:
         with self.blaming(role):
-            return self.workers[role].call(name, *arguments)
+            return self.workers[role].call(method, *arguments, **keywords)
 
     @contextmanager
     def blaming(self, role: Role) -> Iterator[None]:

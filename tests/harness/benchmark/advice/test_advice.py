@@ -8,7 +8,7 @@ from astropy.io import fits
 
 import lensbench
 import lensmass
-from fakes import BriefWorker, LocalWorker, made_run, watch
+from fakes import LocalWorker, made_run, watch
 from lensbench import Settings, write_run
 from lensbench._benchmark.advice.asking import advice_from_run, advice_from_scratch
 from lensbench._benchmark.advice.choice import propose
@@ -16,7 +16,6 @@ from lensbench._benchmark.advice.display import candidate_table
 from lensbench._benchmark.advice.masks import field_of
 from lensbench._benchmark.advice.measure import Measurer
 from lensbench._benchmark.advice.model import Model
-from lensbench._benchmark.advice.plain_worker import PlainWorker
 from lensbench._benchmark.advice.reasons import advice_from
 from lensbench._benchmark.advice.records import Estimate, Needs
 from lensbench._benchmark.cases.problems import make_problem
@@ -120,12 +119,12 @@ def test_the_tolerance_holds_for_another_map_of_that_smoothing(convergence, smoo
 def on_a_fake_clock(needs, slowdown=1.0):
     """``slowdown`` is how much slower a user's own process is than a sweep's worker."""
 
-    def start(service, method):
-        worker = LocalWorker()
-        if service is PlainWorker:
-            worker.bench = PlainWorker(watch(lambda: slowdown))
-        else:
-            worker.bench = BriefWorker(watch(), seed=0)
+    def start(method):
+        def scale():
+            is_plain = any(name == "prepare_plainly" for _, name, _ in worker.log)
+            return slowdown if is_plain else 1.0
+
+        worker = LocalWorker(watch(scale))
         return worker
 
     return Measurer(needs, start=start)
