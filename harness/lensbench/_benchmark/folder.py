@@ -1,14 +1,15 @@
 """A sweep that lives in a folder: saved after each round, resumable and extensible."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
+from lensbench._output import files
 from lensbench._output.errors import names_arguments
-from lensbench._output.files import require_free, to_json, write_csv, write_text
 from lensbench._output.progress import Progress
 
 from .analysis.orders import fit_orders
@@ -17,8 +18,13 @@ from .sweep.results import Measurement, Run, Settings, read_run
 from .sweep.rounds import new_run, require_resumable, rounds
 
 FIGURE_FILES = ("timing.png", "timing.pdf", "error.png", "error.pdf")
-_RESULT_FILES = ("sweep.json", "sweep.csv")
-_DRAWN_FILES = ("report.html", *FIGURE_FILES)
+DERIVED_FILES = ("sweep.csv", "report.html", *FIGURE_FILES)
+_RECORD = "sweep.json"
+_COLUMNS = [name for name in Measurement.__dataclass_fields__ if "sample" not in name]
+_FIRST_COLUMNS = (  # of sweep.csv, as version 0.1 wrote it
+    "method,n,size_class,status,reason,seconds,cpu_seconds,setup_seconds,warmup_seconds,"
+    "first_use_seconds,peak_bytes,iterations,error,rms_error,exact_error,exact_rms_error,loops"
+)
 
 
 @names_arguments()
@@ -46,56 +52,77 @@ def write_run(run: Run, folder: str | Path, *, overwrite: bool = False) -> None:
     >>> lensbench.read_run("copy") == run
     True
     """
-    folder = Path(folder)
-    require_free((folder / name for name in _RESULT_FILES), overwrite)
-    orders = fit_orders(run)
-    columns = [name for name in Measurement.__dataclass_fields__ if "sample" not in name]
-    rows = ([getattr(each, name) for name in columns] for each in run.measurements)
-    write_csv(folder / "sweep.csv", columns, rows)
+    with files.locked(Path(folder)) as folder:
+        files.require_free([folder / _RECORD, folder / "sweep.csv"], overwrite)
+        files.write_text(folder / "sweep.csv", _table(run, _COLUMNS))
+        _write_record(run, folder)
 
+
+def _table(run: Run, columns: Sequence[str]) -> str:
+    rows = ([getattr(each, name) for name in columns] for each in run.measurements)
+    return files.to_csv(columns, rows)
+
+
+def _write_record(run: Run, folder: Path) -> None:
+    orders = fit_orders(run)
     # A function's label is saved as plain text.
     document = msgspec.to_builtins(run, enc_hook=str)
     document["exponents"] = dict.fromkeys(orders)  # null where there were too few sizes to tell
     document["exponents"] |= {name: order for name, order in orders.items() if order.is_clear}
-    write_text(folder / "sweep.json", to_json(document))  # last: it is the record of what is done
+    files.write_text(folder / _RECORD, files.to_json(document))
 
 
-def open_run(
-    folder: Path, defaults: Settings, given: Mapping[str, Any], resume: bool, overwrite: bool
-) -> Run:
-    """Return the run to go on with. On resuming, settings that are not given are the saved ones."""
-    holds_a_run = (folder / "sweep.json").exists()
-    if resume and holds_a_run:
-        run = read_run(folder)
-        require_resumable(run, replace(run.settings, **given))
-        return run
-    run = new_run(replace(defaults, **given))
-    if holds_a_run and not overwrite:
-        raise ValueError(
-            f"{folder} already holds a run. Choose another --out, or add --extend, --resume or "
-            "--overwrite."
-        )
-    require_free((folder / name for name in (*_RESULT_FILES, *_DRAWN_FILES)), overwrite)
+def _reopen(folder: Path) -> Run:
+    run = read_run(folder)
+    derived = (folder / name for name in DERIVED_FILES)
+    files.require_free(derived, overwrite=True, inputs=[folder / _RECORD])
+    # Neither `write_run` nor version 0.1 keeps digests, but the run shows what they wrote.
+    tables = [_table(run, columns).encode() for columns in (_COLUMNS, _FIRST_COLUMNS.split(","))]
+    for table in files.edited(folder, ["sweep.csv"]):
+        if table.read_bytes() in tables:
+            files.note_as_ours(folder, [table])
     return run
 
 
-def finish_run(run: Run, folder: Path, progress: Progress) -> Run:
-    """No file is written before the first round ends, so a run that cannot start loses nothing."""
-    folder.mkdir(parents=True, exist_ok=True)
-    latest = run
-    for latest in rounds(run, progress):
-        write_run(latest, folder, overwrite=True)
-    _draw(latest, folder, progress)
+def sweep_into(
+    folder: Path,
+    defaults: Settings,
+    given: Mapping[str, Any],
+    resume: bool,
+    overwrite: bool,
+    progress: Progress,
+) -> Run:
+    """Sweep into a locked folder. On resuming, settings that are not given are the saved ones."""
+    record = folder / _RECORD
+    with ExitStack() as stack:
+        if resume and record.exists():
+            run = _reopen(folder)
+            require_resumable(run, replace(run.settings, **given))
+        else:
+            run = new_run(replace(defaults, **given))
+            if record.exists() and not overwrite:
+                raise ValueError(
+                    f"{folder} already holds a run. Choose another --out, or add --extend, "
+                    "--resume or --overwrite."
+                )
+            derived = [folder / name for name in DERIVED_FILES]
+            files.require_free([record, *derived], overwrite)
+            stack.enter_context(files.starting(record, derived, lambda: _write_record(run, folder)))
+        latest = run
+        for latest in rounds(run, progress):
+            _write_record(latest, folder)
+            with files.renewing(folder, overwrite) as drafts:
+                files.write_text(drafts / "sweep.csv", _table(latest, _COLUMNS))
+    _derive(latest, folder, overwrite, progress)
     return latest
 
 
 def extend_run(folder: Path, given: Mapping[str, Any], overwrite: bool, progress: Progress) -> Run:
-    """The saved run stays as it is until all the new cases are timed."""
-    saved = read_run(folder)
-    require_free((folder / name for name in _DRAWN_FILES), overwrite, redraw=True)
+    """The saved run, in a locked folder, stays as it is until all the new cases are timed."""
+    saved = _reopen(folder)
     run = extend(saved, replace(saved.settings, **given), progress)
-    write_run(run, folder, overwrite=True)
-    _draw(run, folder, progress)
+    _write_record(run, folder)
+    _derive(run, folder, overwrite, progress)
     return run
 
 
@@ -110,9 +137,11 @@ def draw_figures(run: Run, folder: Path, **options: Any) -> None:
     save(error_figure(run, options.get("methods")), folder / "error.png", folder / "error.pdf")
 
 
-def _draw(run: Run, folder: Path, progress: Progress) -> None:
+def _derive(run: Run, folder: Path, overwrite: bool, progress: Progress) -> None:
     from .analysis.report import report
 
     progress(1.0, "drawing")
-    draw_figures(run, folder)
-    write_text(folder / "report.html", report(run))
+    with files.renewing(folder, overwrite) as drafts:
+        files.write_text(drafts / "sweep.csv", _table(run, _COLUMNS))
+        draw_figures(run, drafts)
+        files.write_text(drafts / "report.html", report(run))

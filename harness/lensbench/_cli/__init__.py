@@ -5,7 +5,9 @@ import os
 import signal
 import sys
 import warnings
-from typing import Annotated, Any
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import Annotated, Any, TextIO
 
 import typer
 
@@ -75,14 +77,35 @@ def _explain(error: Exception) -> str:
     return f"{type(error).__name__}: {error}. Set LENSBENCH_DEBUG=1 for a traceback to report."
 
 
+class _Outlet:
+    """A stream whose reader may leave, as head does. That must cost no file and no verdict."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except BrokenPipeError:
+            with Path(os.devnull).open("wb") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+        return len(text)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Whatever goes wrong is one message and status 2, since 1 is a verdict."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name need not fit the locale
     # A CI job is cancelled with SIGTERM, which should clean up as Ctrl-C does.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    out: Any = _Outlet(sys.stdout)
+    err: Any = _Outlet(sys.stderr)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), redirect_stdout(out), redirect_stderr(err):
             warnings.showwarning = _show_warning
             app(arguments, prog_name="lensbench")
     except Exception as error:
@@ -90,7 +113,7 @@ def main(arguments: list[str] | None = None) -> None:
             raise
         from lensbench._output.tables import printable
 
-        print(f"Error: {printable(_explain(error))}", file=sys.stderr)
+        print(f"Error: {printable(_explain(error))}", file=err)
         sys.exit(2)
     finally:
         signal.signal(signal.SIGTERM, previous)

@@ -39,6 +39,7 @@ def advise(
     """Choose a grid size and a method for this machine."""
     import lensbench
     from lensbench._benchmark.advice import display
+    from lensbench._benchmark.sweep.results import results_path
     from lensbench._output.files import require_free, to_json
     from lensbench._output.progress import progress
     from lensbench._output.tables import printable, show
@@ -47,7 +48,8 @@ def advise(
         from lensbench._output.style import require_picture_name
 
         require_picture_name(out)
-        require_free([out], overwrite)
+        inputs = [results_path(Path(each)) for each in (saved, mask) if each is not None]
+        require_free([out], overwrite, inputs=inputs)
     kind_of_u: Any = derivatives  # which advise checks
     with progress() as report:
         advice = lensbench.advise(
@@ -66,6 +68,9 @@ def advise(
             progress=report,
         )
 
+    if plot:
+        require_free([out], overwrite)  # again: another command may have written it meanwhile
+        display.draw(advice, out)
     if json:
         print(to_json(advice), end="")
     else:
@@ -75,5 +80,4 @@ def advise(
         for line in str(advice).splitlines():
             print(printable(line))
     if plot:
-        display.draw(advice, out)
         wrote(out)

@@ -1,5 +1,7 @@
 """The commands that compare two versions."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -64,19 +66,28 @@ class _Delivery:
     markdown: bool
     out: Path | None
 
-    def prepare(self, overwrite: bool) -> None:
+    @contextmanager
+    def prepared(self, overwrite: bool, inputs: Sequence[Path] = ()) -> Iterator[None]:
         """Refuse now what could not be done after the timing."""
-        from lensbench._output.files import require_free
+        from lensbench._output.files import locked, require_free
 
         if self.json and self.markdown:
             raise ValueError("Give only one of --json and --markdown. --out DIR writes both.")
-        if self.out is not None:
-            require_free([self.out / _JSON_FILE, self.out / _MARKDOWN_FILE], overwrite)
+        if self.out is None:
+            yield
+            return
+        with locked(self.out):
+            paths = self.out / _JSON_FILE, self.out / _MARKDOWN_FILE
+            require_free(paths, overwrite, inputs=inputs)
+            yield
 
     def deliver(self, result: "Check") -> None:
         from lensbench._gate.display import as_markdown, as_text
         from lensbench._output.files import to_json, write_text
 
+        if self.out is not None:
+            write_text(self.out / _JSON_FILE, to_json(result))
+            write_text(self.out / _MARKDOWN_FILE, as_markdown(result))
         if self.json:
             print(to_json(result), end="")
         elif self.markdown:
@@ -84,8 +95,6 @@ class _Delivery:
         else:
             print(as_text(result), end="")
         if self.out is not None:
-            write_text(self.out / _JSON_FILE, to_json(result))
-            write_text(self.out / _MARKDOWN_FILE, as_markdown(result))
             wrote(self.out / _JSON_FILE, self.out / _MARKDOWN_FILE)
         if result.stopped == "interrupted":
             raise Exit(_INTERRUPTED)
@@ -130,32 +139,32 @@ def check(
     from lensbench._output.progress import progress
 
     delivery = _Delivery(json, markdown, out)
-    delivery.prepare(overwrite)
-    with progress() as report:
-        result = lensbench.check(
-            base,
-            head,
-            pytest=pytest or (),
-            keyword=keyword,
-            pytest_args=pytest_args or (),
-            methods=() if methods is None else methods,
-            sizes=() if sizes is None else sizes,
-            field=field,
-            only=only or (),
-            accept=accept or (),
-            threshold=threshold,
-            memory=memory,
-            python=python,
-            threads=threads,
-            one_at_a_time=one_at_a_time,
-            build=build,
-            isolate=isolate,
-            max_pairs=max_pairs,
-            max_time=max_time,
-            timeout=timeout,
-            progress=report,
-        )
-    delivery.deliver(result)
+    with delivery.prepared(overwrite):
+        with progress() as report:
+            result = lensbench.check(
+                base,
+                head,
+                pytest=pytest or (),
+                keyword=keyword,
+                pytest_args=pytest_args or (),
+                methods=() if methods is None else methods,
+                sizes=() if sizes is None else sizes,
+                field=field,
+                only=only or (),
+                accept=accept or (),
+                threshold=threshold,
+                memory=memory,
+                python=python,
+                threads=threads,
+                one_at_a_time=one_at_a_time,
+                build=build,
+                isolate=isolate,
+                max_pairs=max_pairs,
+                max_time=max_time,
+                timeout=timeout,
+                progress=report,
+            )
+        delivery.deliver(result)
 
 
 def compare(
@@ -171,13 +180,14 @@ def compare(
     overwrite: Overwrite = False,
 ) -> None:
     """Compare two saved runs."""
+    from lensbench._benchmark.sweep.results import results_path
     from lensbench._gate.compare import compare as compare_runs
     from lensbench._gate.saved import read_saved
 
     limit = parse.share("--threshold", threshold)
     delivery = _Delivery(json, markdown, out)
-    delivery.prepare(overwrite)
-    delivery.deliver(compare_runs(read_saved(old), read_saved(new), limit, baseline))
+    with delivery.prepared(overwrite, [results_path(old), results_path(new)]):
+        delivery.deliver(compare_runs(read_saved(old), read_saved(new), limit, baseline))
 
 
 def export(
@@ -186,6 +196,7 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Convert a saved run for github-action-benchmark (customSmallerIsBetter)."""
+    from lensbench._benchmark.sweep.results import results_path
     from lensbench._gate.saved import for_github, read_saved
     from lensbench._output.files import require_free, to_json, write_text
 
@@ -193,6 +204,6 @@ def export(
     if out is None:
         print(content, end="")
     else:
-        require_free([out], overwrite)
+        require_free([out], overwrite, inputs=[results_path(run)])
         write_text(out, content)
         wrote(out)

@@ -1,6 +1,6 @@
 """The command that searches a range of commits."""
 
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,12 +16,19 @@ if TYPE_CHECKING:
 _FIGURE = "history.png"
 
 
+def _draw(result: "History", folder: Path, overwrite: bool) -> None:
+    from lensbench._gate.history.figure import history_figure
+    from lensbench._output.files import renewing
+    from lensbench._output.style import save
+
+    with renewing(folder, overwrite) as drafts:
+        save(history_figure(result), drafts / _FIGURE)
+
+
 def _deliver(result: "History", folder: Path, json: bool) -> None:
     from lensbench._gate.history.display import as_text
-    from lensbench._gate.history.figure import history_figure
     from lensbench._gate.history.records import FILE
-    from lensbench._output.files import to_json
-    from lensbench._output.style import save
+    from lensbench._output.files import edited, to_json
 
     if result.complete and not any(result.times.values()):
         reasons = [failure.reason for each in result.comparisons for failure in each.failures]
@@ -31,8 +38,7 @@ def _deliver(result: "History", folder: Path, json: bool) -> None:
     else:
         print(as_text(result), end="")
     if any(result.times.values()):
-        save(history_figure(result), folder / _FIGURE)
-        wrote(folder / FILE, folder / _FIGURE)
+        wrote(folder / FILE, folder / _FIGURE, left=edited(folder, [_FIGURE]))
     if result.unclear or not result.complete:
         raise Exit(3)
 
@@ -63,7 +69,7 @@ def history(
     """Find the commits at which a case became slower or faster."""
     from lensbench._gate.history import measuring, records
     from lensbench._gate.options import given_options
-    from lensbench._output.files import require_free, to_json, write_text
+    from lensbench._output.files import require_free, starting, to_json, write_text
     from lensbench._output.progress import progress, warn
     from lensbench._timing.child import OutOfTimeError
 
@@ -87,20 +93,24 @@ def history(
     )
     line = measuring.commits_in(commits)
     settings = measuring.settings_for(given)
-    folder = output_folder(out, "history", resume)
-    file = folder / records.FILE
-    require_free([file, folder / _FIGURE], overwrite or resume)
     latest = measuring.new_history(line, settings)
-    if resume:
-        latest = measuring.resumed(records.read_history(file), latest)
 
     def keep(result: "History") -> None:
         nonlocal latest
         latest = result
         write_text(file, to_json(result))
 
-    with resumable(folder), progress() as report, suppress(OutOfTimeError):
-        measuring.trace(latest, settings, measuring.gate_for(settings), keep, report)
-    if not latest.complete and latest.comparisons:
+    with output_folder(out, "history", resume) as folder, ExitStack() as stack:
+        file = folder / records.FILE
+        require_free([file, folder / _FIGURE], overwrite or resume)
+        if resume:
+            latest = measuring.resumed(records.read_history(file), latest)
+        else:
+            stack.enter_context(starting(file, [folder / _FIGURE], lambda: keep(latest)))
+        with resumable(folder), progress() as report, suppress(OutOfTimeError):
+            measuring.trace(latest, settings, measuring.gate_for(settings), keep, report)
+        if any(latest.times.values()):
+            _draw(latest, folder, overwrite)
+    if not latest.complete:
         warn(f"Out of time. To go on, add: --resume --out {folder}")
     _deliver(latest, folder, json)

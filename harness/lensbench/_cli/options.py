@@ -1,15 +1,15 @@
 """Options and behaviour that several commands share."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
-Resume = Annotated[bool, Option("--resume", help="Go on with an interrupted run.")]
+Resume = Annotated[bool, Option("--resume", help="Go on with a saved run.")]
 Json = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, metavar="N", help="Of the random numbers.")]
 Folder = Annotated[
@@ -26,14 +26,25 @@ def count(help: str, least: int = 1, most: int = 1000) -> Any:
     return Option(min=least, max=most, metavar="N", help=help)
 
 
-def output_folder(out: Path | None, name: str, resume: bool = False) -> Path:
-    from lensbench._output.files import numbered_folder
+def output_folder(
+    out: Path | None, name: str, resume: bool = False
+) -> AbstractContextManager[Path]:
+    from lensbench._output.files import locked, numbered_folder
 
-    return out or numbered_folder(Path("runs") / name, latest=resume)
+    return locked(out or numbered_folder(Path("runs") / name, latest=resume))
 
 
-def wrote(*paths: Path) -> None:
-    print(f"Wrote {', '.join(map(str, paths))}", file=sys.stderr)
+def wrote(*paths: Path, left: Sequence[Path] = ()) -> None:
+    """``left`` are the files that were due to be renewed, and were not."""
+    from lensbench._output.progress import warn
+
+    if left:
+        warn(
+            f"Left alone in case of edits, and so possibly out of date: {', '.join(map(str, left))}"
+            f". To renew, use: --resume --overwrite --out {left[0].parent}"
+        )
+    if written := [str(path) for path in paths if path not in left]:
+        print(f"Wrote {', '.join(written)}", file=sys.stderr)
 
 
 @contextmanager

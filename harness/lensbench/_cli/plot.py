@@ -69,7 +69,7 @@ def plot(
     from lensbench._benchmark.sweep.pytest_files import read_timings
     from lensbench._benchmark.sweep.results import Run, results_path
     from lensbench._output import style
-    from lensbench._output.files import require_free
+    from lensbench._output.files import note_as_ours, require_free
 
     options: dict[str, Any] = {
         "methods": _names(methods),
@@ -82,22 +82,25 @@ def plot(
     suffixes = (*style.PICTURE_SUFFIXES, *_OTHER_PICTURES)
     is_picture = out is not None and out.suffix.lower() in suffixes and not out.is_dir()
     first = read_timings(runs[0])
+    inputs = [results_path(run) for run in runs]
     if out is not None and is_picture:
         style.require_picture_name(out)
         paths = [out]
     elif len(runs) == 1 and isinstance(first, Run):
-        file = results_path(runs[0])
-        folder = out or file.parent
+        folder = out or inputs[0].parent
         paths = [folder / name for name in FIGURE_FILES]
         # A sweep's own figures may be drawn again, since nothing is lost by that.
-        require_free(paths, overwrite, redraw=out is None and file.name == "sweep.json")
+        is_own = out is None and inputs[0].name == "sweep.json"
+        require_free(paths, overwrite, redraw=is_own, inputs=inputs)
         draw_figures(first, folder, **options)
+        if is_own and not any(options.values()):  # with options, they are the user's own work
+            note_as_ours(folder, paths)
         wrote(*paths)
         return
     else:
         folder = out or Path()
         paths = [folder / "timing.png", folder / "timing.pdf"]
-    require_free(paths, overwrite)
+    require_free(paths, overwrite, inputs=inputs)
     style.save(lensbench.plot(runs, **options), *paths)
     wrote(*paths)
 
@@ -110,13 +113,16 @@ def report(
     """Write a saved run as one self-contained HTML page."""
     from lensbench._benchmark.analysis.report import report as page
     from lensbench._benchmark.sweep.results import read_run, results_path
-    from lensbench._output.files import require_free, write_text
+    from lensbench._output.files import note_as_ours, require_free, write_text
 
     results = read_run(run)
     file = results_path(run)
     path = out or file.with_name("report.html")
     if path.is_dir():
         path = path / "report.html"
-    require_free([path], overwrite, redraw=out is None and file.name == "sweep.json")
+    is_own = out is None and file.name == "sweep.json"
+    require_free([path], overwrite, redraw=is_own, inputs=[file])
     write_text(path, page(results))
+    if is_own:
+        note_as_ours(file.parent, [path])
     wrote(path)

@@ -2,7 +2,7 @@
 
 import atexit
 import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -41,10 +41,7 @@ def _outputs(out: Path, inputs: list[Path], picture: bool, overwrite: bool) -> l
         paths.append(out.with_suffix("").with_suffix(".png"))
     elif picture:
         paths.append(out.with_suffix(".png"))
-    for path in paths:
-        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
-            raise ValueError(f"{path} is an input. Choose another --out.")
-    require_free(paths, overwrite)
+    require_free(paths, overwrite, inputs=inputs)
     return paths
 
 
@@ -175,8 +172,9 @@ def reconstruct(
     if size is not None:
         options["size"] = parse.shape(size)
     with painter(is_wanted=picture) as artist, _without_collecting_garbage():
-        result = _mapped(read, lengths, options)
+        result, notes = _mapped(read, lengths, options)
         _write(result, paths, artist, overwrite)
+        _show(result, notes)
     wrote(*paths)
 
 
@@ -195,8 +193,11 @@ def _mapped(
     read: Callable[[], "Catalogue | ShearMaps"],
     lengths: dict[str, str | None],
     options: dict[str, Any],
-) -> "MassMap":
-    """``lengths`` are the options whose unit depends on the data."""
+) -> tuple["MassMap", Sequence[str]]:
+    """Return the map, and those of its notes that are still to be printed.
+
+    ``lengths`` are the options whose unit depends on the data.
+    """
     from lensbench._maps.mapping import reconstruction
     from lensbench._output.progress import progress
     from lensbench._output.tables import printable
@@ -212,24 +213,28 @@ def _mapped(
         result = reconstruction.reconstruct(
             held.pop(), smoothing=smoothing, pixel=pixel, progress=report, **options
         )
-    print(*map(printable, result.notes[len(notes) :]), sep="\n", end="\n\n")
-    return replace(result, warnings=(*doubts, *result.warnings))
+    return replace(result, warnings=(*doubts, *result.warnings)), result.notes[len(notes) :]
 
 
 def _write(result: "MassMap", paths: list[Path], artist: Painter, overwrite: bool) -> None:
     from lensbench._maps.writers import mass_maps
     from lensbench._maps.writers.picture_plan import plan_picture
-    from lensbench._output.files import atomic
-    from lensbench._output.tables import show
+    from lensbench._output.files import write_bytes
 
     out, *pictures = paths
     if pictures:
         artist.start(plan_picture(result))
+    mass_maps.write_map(result, out, overwrite=overwrite)
+    for path in pictures:
+        write_bytes(path, artist.png())
+
+
+def _show(result: "MassMap", notes: Sequence[str]) -> None:
+    from lensbench._maps.writers import mass_maps
+    from lensbench._output.tables import printable, show
+
+    print(*map(printable, notes), sep="\n", end="\n\n")
     show(mass_maps.peak_table(result))
     halos = mass_maps.halo_table(result)
     if halos.rows:
         show(halos)
-    mass_maps.write_map(result, out, overwrite=overwrite)
-    for path in pictures:
-        with atomic(path) as draft:
-            draft.write_bytes(artist.png())

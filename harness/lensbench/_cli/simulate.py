@@ -60,11 +60,11 @@ def simulate(
         seed=seed,
     )
     setup = Setup(**given)
-    folder = output_folder(out, "simulation")
-    paths = [folder / name for name in simulation.FILES]
-    require_free(paths, overwrite)
-    result = simulation.simulate(setup)
-    simulation.save(result, folder)
+    with output_folder(out, "simulation") as folder:
+        paths = [folder / name for name in simulation.FILES]
+        require_free(paths, overwrite)
+        result = simulation.simulate(setup)
+        simulation.save(result, folder)
     show(simulation.summary(result))
     wrote(*paths)
 
@@ -91,7 +91,7 @@ def ensemble(
 ) -> None:
     """Observe the cluster many times, and map the bias and the variance."""
     from lensbench._maps.simulation import engines, ensemble_files
-    from lensbench._maps.simulation.observation import Scene
+    from lensbench._output.files import edited, renewing
     from lensbench._output.progress import progress
     from lensbench._output.tables import show
     from lensbench._timing.machine import usable_cores
@@ -109,22 +109,25 @@ def ensemble(
         size=size,
         seed=seed,
     )
-    folder = output_folder(out, "ensemble", resume)
-    setup, wanted, done = ensemble_files.open_ensemble(
-        folder, given, realisations, resume, overwrite
-    )
-    scene = Scene.of(setup)
-    place = engines.local_engine(workers or usable_cores())
-    if scheduler:
-        place = engines.dask_engine(scheduler)
-    try:
-        with resumable(folder), place as engine, progress() as report:
-            done = ensemble_files.finish_ensemble(scene, done, wanted, engine, folder, report)
-    except engines.CutOffError as error:
-        raise ValueError(f"{error} To go on, add: --resume --out {folder}") from None
-    ensemble_files.draw(scene, done, folder)
+    cores = workers or usable_cores()
+    place = engines.dask_engine(scheduler) if scheduler else engines.local_engine(cores)
+    with output_folder(out, "ensemble", resume) as folder:
+        opened = ensemble_files.open_ensemble(folder, given, realisations, resume, overwrite)
+        try:
+            with (
+                resumable(folder),
+                opened as (scene, wanted, done),
+                place as engine,
+                progress() as report,
+            ):
+                done = ensemble_files.finish_ensemble(scene, done, wanted, engine, folder, report)
+        except engines.CutOffError as error:
+            raise ValueError(f"{error} To go on, add: --resume --out {folder}") from None
+        with renewing(folder, overwrite) as drafts:
+            ensemble_files.draw(scene, done, drafts)
     show(ensemble_files.summary(scene, done))
-    wrote(*(folder / name for name in ensemble_files.FILES))
+    left = edited(folder, ensemble_files.PICTURES)
+    wrote(*(folder / name for name in ensemble_files.FILES), left=left)
 
 
 def paper(
@@ -142,42 +145,49 @@ def paper(
     from lensbench._benchmark.analysis import summary
     from lensbench._benchmark.analysis.claims import check_claims
     from lensbench._benchmark.analysis.verdicts import claim_table
-    from lensbench._benchmark.folder import FIGURE_FILES, draw_figures
+    from lensbench._benchmark.folder import DERIVED_FILES, FIGURE_FILES, draw_figures
     from lensbench._benchmark.sweep.results import read_square_run, results_path
     from lensbench._benchmark.sweep.sizes import PAPER_N
     from lensbench._maps.simulation import simulation
     from lensbench._maps.simulation.observation import Setup
     from lensbench._output import tables
-    from lensbench._output.files import require_free, to_json, write_text
+    from lensbench._output.files import edited, renewing, require_free, to_json, write_text
     from lensbench._output.progress import warn
 
     from .sweep import default_settings, measured
 
-    folder = output_folder(out, "paper", resume)
-    paths = [folder / name for name in ("claims.md", "claims.json", *simulation.FILES)]
-    require_free(paths, overwrite or (resume and (folder / "sweep.json").exists()))
-    if saved is None:
-        settings = default_settings(quick)
-        given: dict[str, Any] = {}
-        if quick:  # the claim of a speed-up needs the rival at the paper's own sizes
-            sizes = (*settings.sizes, 338, PAPER_N)
-            given = {"sizes": sizes, "budget_seconds": 1.0, "plain_reach": PAPER_N}
-        run = measured(folder, settings, given, resume, overwrite)
-    else:
-        run = read_square_run(saved)
-        own = results_path(saved).resolve() == (folder / "sweep.json").resolve()
-        require_free((folder / name for name in FIGURE_FILES), overwrite, redraw=own)
-        draw_figures(run, folder)
+    names = ("claims.md", "claims.json", *simulation.FILES)
+    inputs = [] if saved is None else [results_path(saved)]
+    with output_folder(out, "paper", resume) as folder:
+        record = folder / "sweep.json"
+        is_resumed = resume and record.exists()
+        require_free((folder / name for name in names), overwrite or is_resumed, inputs=inputs)
+        if saved is None:
+            settings = default_settings(quick)
+            given: dict[str, Any] = {}
+            if quick:  # the claim of a speed-up needs the rival at the paper's own sizes
+                sizes = (*settings.sizes, 338, PAPER_N)
+                given = {"sizes": sizes, "budget_seconds": 1.0, "plain_reach": PAPER_N}
+            run = measured(folder, settings, given, resume, overwrite)
+        else:
+            run = read_square_run(saved)
+            own = inputs[0].resolve() == record.resolve()
+            figures = (folder / name for name in FIGURE_FILES)
+            require_free(figures, overwrite, redraw=own, inputs=inputs)
+            with renewing(folder, overwrite or not resume) as drafts:
+                draw_figures(run, drafts)
 
-    result = simulation.simulate(Setup())
-    simulation.save(result, folder)
-    claims = check_claims(run, result)
-    write_text(paths[0], tables.markdown(claim_table(claims)))
-    write_text(paths[1], to_json({"format": 1, "claims": claims}))
+        result = simulation.simulate(Setup())
+        claims = check_claims(run, result)
+        with renewing(folder, overwrite) as drafts:
+            simulation.save(result, drafts)
+            write_text(drafts / "claims.md", tables.markdown(claim_table(claims)))
+            write_text(drafts / "claims.json", to_json({"format": 1, "claims": claims}))
     tables.show(claim_table(claims))
     for caution in summary.cautions(run):
         warn(caution)
-    wrote(paths[0], folder / "timing.png", folder / "reconstruction.png")
+    left = edited(folder, (*names, *(FIGURE_FILES if saved else DERIVED_FILES)))
+    wrote(folder / "claims.md", folder / "timing.png", folder / "reconstruction.png", left=left)
     if failed := [each for each in run.measurements if each.status == "failed"]:
         warn(f"{failed[0].method} failed at N = {failed[0].n}: {failed[0].reason}")
         raise Exit(1)

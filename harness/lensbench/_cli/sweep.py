@@ -69,16 +69,17 @@ def default_settings(quick: bool) -> "Settings":
 def measured(
     folder: Path, defaults: "Settings", given: dict[str, Any], resume: bool, overwrite: bool
 ) -> "Run":
-    from lensbench._benchmark.folder import finish_run, open_run
+    from lensbench._benchmark.folder import sweep_into
     from lensbench._output.progress import progress
 
-    run = open_run(folder, defaults, given, resume, overwrite)
     with resumable(folder), progress() as report:
-        return finish_run(run, folder, report)
+        return sweep_into(folder, defaults, given, resume, overwrite, report)
 
 
 def conclude(run: "Run", folder: Path) -> None:
     from lensbench._benchmark.analysis import summary
+    from lensbench._benchmark.folder import DERIVED_FILES
+    from lensbench._output.files import edited
     from lensbench._output.progress import warn
     from lensbench._output.tables import show
 
@@ -86,7 +87,8 @@ def conclude(run: "Run", folder: Path) -> None:
         show(omitted)
     for caution in summary.cautions(run):
         warn(caution)
-    wrote(folder / "sweep.json", folder / "timing.png", folder / "report.html")
+    left = edited(folder, DERIVED_FILES)
+    wrote(folder / "sweep.json", folder / "timing.png", folder / "report.html", left=left)
     statuses = {each.status for each in run.measurements}
     if "failed" in statuses:
         raise Exit(1)
@@ -140,8 +142,7 @@ def sweep(
             raise ValueError(
                 "--extend needs the run's folder as --out, and no --resume or --quick."
             )
-        folder = out
-        with progress() as report:
+        with output_folder(out, "sweep") as folder, progress() as report:
             run = extend_run(folder, given, overwrite, report)
         if not summary.has_drifted(run.extensions[-1]):  # a drift is among the warnings
             print(summary.drift_sentence(run.extensions[-1]), end="\n\n")
@@ -153,8 +154,8 @@ def sweep(
                 name: value for name, value in vars(defaults).items() if value != usual[name]
             }
             given = quicker | given
-        folder = output_folder(out, "sweep", resume)
-        run = measured(folder, defaults, given, resume, overwrite)
+        with output_folder(out, "sweep", resume) as folder:
+            run = measured(folder, defaults, given, resume, overwrite)
     show(summary.time_table(run))
     show(summary.exponent_table(run))
     conclude(run, folder)
@@ -185,7 +186,7 @@ def peers(
     given = given_settings(
         methods=methods, sizes=sizes, field=field, threads=threads, rounds=rounds
     )
-    folder = output_folder(out, "peers", resume)
-    run = measured(folder, defaults, given, resume, overwrite)
+    with output_folder(out, "peers", resume) as folder:
+        run = measured(folder, defaults, given, resume, overwrite)
     show(summary.ratio_table(run))
     conclude(run, folder)

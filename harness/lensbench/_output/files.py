@@ -1,37 +1,131 @@
 """Write files whole or not at all, and replace none unasked."""
 
 import csv
+import hashlib
 import io
 import json
 import os
+import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import msgspec
 
 SIGNATURE = "Drawn by lensbench"  # in each figure and report, so that a redraw knows its own
+_DIGESTS = ".lensbench-digests"  # of the files that we wrote in a folder, so that an edit shows
 
 
-def require_free(paths: Iterable[Path], overwrite: bool, *, redraw: bool = False) -> None:
+def require_free(
+    paths: Iterable[Path], overwrite: bool, *, redraw: bool = False, inputs: Sequence[Path] = ()
+) -> None:
     """Check, before any work, that the files can be written and that nothing would be lost.
 
     With ``redraw``, figures and reports that carry our signature may be replaced.
+    The command's ``inputs`` never may.
     """
     for path in paths:
-        if path.is_dir():
+        target = Path(os.path.realpath(path))  # what a write would replace, however it is spelt
+        if target.is_dir():
             raise ValueError(f"{path} is a folder. Give the name of a file.")
-        taken = os.path.lexists(path) and not overwrite
-        if taken and not (redraw and SIGNATURE.encode() in path.read_bytes()):
+        if target.exists() and any(each.exists() and target.samefile(each) for each in inputs):
+            raise ValueError(f"{path} is an input. Choose another --out.")
+        taken = (os.path.lexists(path) or target.exists()) and not overwrite
+        if taken and not (redraw and SIGNATURE.encode() in target.read_bytes()):
             raise ValueError(f"{path} exists. Choose another name, or add --overwrite.")
-        folder = next(parent for parent in path.absolute().parents if parent.exists())
-        if not folder.is_dir():
-            raise ValueError(
-                f"Cannot write {path}: {folder} is not a folder. Choose another place."
-            )
-        if not os.access(folder, os.W_OK | os.X_OK):
-            raise ValueError(f"Cannot write {path}: {folder} is read-only. Choose another place.")
+        _require_writable(path.absolute().parent, path)
+
+
+def _require_writable(folder: Path, wanted: Path) -> None:
+    nearest = next(each for each in (folder, *folder.parents) if each.exists())
+    if not nearest.is_dir():
+        raise ValueError(f"Cannot write {wanted}: {nearest} is not a folder. Choose another place.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise ValueError(f"Cannot write {wanted}: {nearest} is read-only. Choose another place.")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[Path]:
+    """Make a folder, and keep other commands from writing there. A new one goes if left empty.
+
+    The system holds the lock, so it ends with this process, even after a kill.
+    """
+    _require_writable(folder.absolute(), folder)
+    made = [each for each in (folder, *folder.parents) if not each.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(
+                    f"Another lensbench is writing to {folder}. Wait for it, or choose another "
+                    "--out."
+                ) from None
+            except OSError:
+                pass  # some network file systems have no locks, and must still be usable
+        try:
+            yield folder
+        finally:
+            with suppress(OSError):
+                for each in made:
+                    each.rmdir()
+
+
+@contextmanager
+def starting(record: Path, others: Iterable[Path], save: Callable[[], None]) -> Iterator[None]:
+    """Save a new run's record before any work, so that --resume cannot find an older run's.
+
+    The older run's other files go too. If the work is refused before it has saved anything, all
+    are put back: a mistyped option loses nothing.
+    """
+    earlier = {path.resolve(): path.read_bytes() for path in (record, *others) if path.is_file()}
+    save()
+    blank = record.read_bytes()
+    for path in earlier.keys() - {record.resolve()}:
+        path.unlink()
+    try:
+        yield
+    except ValueError:
+        if record.read_bytes() == blank:
+            record.resolve().unlink()
+            for path, contents in earlier.items():
+                write_bytes(path, contents)
+        raise
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def note_as_ours(folder: Path, files: Iterable[Path]) -> None:
+    """Let `renewing` replace a file of the folder for as long as it has these contents."""
+    with (folder / _DIGESTS).open("a", encoding="utf-8") as digests:
+        digests.writelines(f"{_digest(file)}  {file.name}\n" for file in files)
+
+
+def edited(folder: Path, names: Iterable[str]) -> list[Path]:
+    """Return those of the files that are not known to be as we wrote them."""
+    digests = folder / _DIGESTS
+    ours = digests.read_text(encoding="utf-8", errors="replace") if digests.exists() else ""
+    paths = (folder / name for name in names)
+    return [path for path in paths if path.is_file() and _digest(path) not in ours]
+
+
+@contextmanager
+def renewing(folder: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a folder for drafts. Each then replaces its namesake, unless that was edited."""
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as drafts:
+        yield Path(drafts)
+        for draft in sorted(Path(drafts).iterdir()):
+            note_as_ours(folder, [draft])  # first, or a kill could make it look like an edit
+            if overwrite or not edited(folder, [draft.name]):
+                write_bytes(folder / draft.name, draft.read_bytes())
 
 
 def numbered_folder(stem: Path, *, latest: bool = False) -> Path:
@@ -43,9 +137,7 @@ def numbered_folder(stem: Path, *, latest: bool = False) -> Path:
         number += 1
         previous = folder
         folder = stem.with_name(f"{stem.name}-{number}")
-    if latest:
-        return previous
-    return folder
+    return previous if latest else folder
 
 
 @contextmanager
@@ -63,9 +155,13 @@ def atomic(path: Path) -> Iterator[Path]:
         draft.replace(path)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_bytes(path: Path, contents: bytes) -> None:
     with atomic(path) as draft:
-        draft.write_text(text, encoding="utf-8", errors="replace", newline="")
+        draft.write_bytes(contents)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode(errors="replace"))
 
 
 def to_json(value: object) -> str:
@@ -73,7 +169,7 @@ def to_json(value: object) -> str:
     return json.dumps(json.loads(msgspec.json.encode(value)), indent=1) + "\n"
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def to_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def inert(cell: object) -> object:
@@ -83,4 +179,4 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
 
     text = io.StringIO()
     csv.writer(text).writerows([header, *([inert(cell) for cell in row] for row in rows)])
-    write_text(path, text.getvalue())
+    return text.getvalue()

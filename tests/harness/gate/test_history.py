@@ -12,6 +12,7 @@ from lensbench._gate.history.display import as_text
 from lensbench._gate.history.records import Change, Commit, Comparison, Failure, read_history
 from lensbench._gate.settings import GateSettings
 from lensbench._output.progress import silent
+from lensbench._timing.machine import Machine
 from projects import git
 
 WORK = "src/mine/work.py"
@@ -112,6 +113,20 @@ def test_the_command_loses_nothing_to_ctrl_c(cli, suite, monkeypatch):
     assert step["ratio"] == pytest.approx(2)
     assert len(calls) == len(set(calls)) + 1
     assert Path("out/history.png").read_bytes()[1:4] == b"PNG"
+
+
+def test_a_history_is_saved_at_once_and_resumes_only_on_its_machine(cli, suite, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    suite.commit()
+    suite.commit()
+    monkeypatch.setattr(measuring.Gate, "__call__", interrupt)
+    command = "history", "main~1..main", "--pytest", "tests", "--out", "out"
+    cli(*command)
+    assert read_history(Path("out/history.json")).comparisons == []
+    monkeypatch.setattr(measuring, "this_machine", lambda: Machine("Model 2", 8, 64))
+    assert "another machine" in cli(*command, "--resume").err
 
 
 @pytest.mark.parametrize(

@@ -143,6 +143,11 @@ def new_history(commits: list[Commit], settings: GateSettings) -> History:
 
 
 def resumed(saved: History, new: History) -> History:
+    if not new.machine.same_hardware(saved.machine):
+        raise ValueError(
+            f"That history is from another machine ({saved.machine}). Start a new one in another "
+            "--out."
+        )
     hashes = {each.commit for each in new.commits}
     used = {end for each in saved.comparisons for end in (each.older, each.newer)}
     used |= {failure.commit for each in saved.comparisons for failure in each.failures}

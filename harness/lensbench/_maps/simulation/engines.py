@@ -18,7 +18,7 @@ _LONGEST_FETCH = 600  # seconds. A fetch that runs out of time starts again from
 _PATIENCE = 20  # seconds, for a scheduler and for a worker
 
 
-class CutOffError(ValueError):
+class CutOffError(RuntimeError):
     """The run lost what it ran on, and can be resumed."""
 
 

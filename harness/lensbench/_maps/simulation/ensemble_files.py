@@ -2,14 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lensbench._maps.fits import FORMAT, image_units, open_fits, write_units
-from lensbench._output.files import require_free
+from lensbench._output.files import require_free, starting
 from lensbench._output.progress import Progress
 from lensbench._output.tables import Table
 from lensbench._types import Array
@@ -19,7 +20,8 @@ from .ensemble import Moments, accumulate
 from .observation import Scene, Setup
 from .simulation import field_panels, inner
 
-FILES = ("ensemble.fits", "ensemble.png", "ensemble.pdf")
+PICTURES = ("ensemble.png", "ensemble.pdf")
+FILES = ("ensemble.fits", *PICTURES)
 _SAVE_EVERY = 1.0  # seconds
 
 
@@ -36,9 +38,10 @@ def read_ensemble(path: Path) -> tuple[Setup, int, Moments]:
         return setup, header["NWANTED"], Moments(header["NDONE"], mean, squares)
 
 
+@contextmanager
 def open_ensemble(
     folder: Path, given: dict[str, Any], realisations: int | None, resume: bool, overwrite: bool
-) -> tuple[Setup, int, Moments]:
+) -> Iterator[tuple[Scene, int, Moments]]:
     """On resuming, settings that are not given are the saved ones."""
     path = folder / FILES[0]
     if resume and path.exists():
@@ -52,12 +55,25 @@ def open_ensemble(
                 f"That ensemble has other settings: {differences}. "
                 "Leave those options out to resume it, or choose another --out."
             )
-        return Setup(**vars(setup) | given), wanted, done
+        yield Scene.of(Setup(**vars(setup) | given)), wanted, done
+        return
     setup = Setup(**given)
     if path.exists() and not overwrite:
         raise ValueError(f"{path} exists. Choose another --out, or add --resume or --overwrite.")
     require_free((folder / name for name in FILES), overwrite)
-    return setup, realisations or 1000, Moments.empty(setup.size)
+    scene = Scene.of(setup)
+    wanted = realisations or 1000
+    done = Moments.empty(setup.size)
+    pictures = (folder / name for name in PICTURES)
+    with starting(path, pictures, lambda: _save(scene, scene.smoothed_kappa(), done, wanted, path)):
+        yield scene, wanted, done
+
+
+def _save(scene: Scene, smoothed: Array, done: Moments, realisations: int, path: Path) -> None:
+    maps = {"MEAN": done.mean, "BIAS": done.mean - smoothed, "VARIANCE": done.variance}
+    maps |= {"MODEL": _model_variance(scene, smoothed), "SQUARES": done.squares}
+    counts = {"NWANTED": (realisations, "realisations"), "NDONE": (done.count, "so far")}
+    write_units(path, image_units(maps, scene.setup.frame.wcs(), scene.setup.cards | counts))
 
 
 def _model_variance(scene: Scene, smoothed: Array) -> Array:
@@ -75,16 +91,11 @@ def finish_ensemble(
     clock: Callable[[], float] = time.monotonic,
 ) -> Moments:
     smoothed = scene.smoothed_kappa()
-    wcs = scene.setup.frame.wcs()
     saved_at = -math.inf
-    folder.mkdir(parents=True, exist_ok=True)
     for later in accumulate(scene, done, realisations, engine):
         done = later
         if done.count == realisations or clock() - saved_at > _SAVE_EVERY:
-            maps = {"MEAN": done.mean, "BIAS": done.mean - smoothed, "VARIANCE": done.variance}
-            maps |= {"MODEL": _model_variance(scene, smoothed), "SQUARES": done.squares}
-            counts = {"NWANTED": (realisations, "realisations"), "NDONE": (done.count, "so far")}
-            write_units(folder / FILES[0], image_units(maps, wcs, scene.setup.cards | counts))
+            _save(scene, smoothed, done, realisations, folder / FILES[0])
             saved_at = clock()
         progress(done.count / realisations, f"{done.count} of {realisations} realisations")
     return done
@@ -117,4 +128,4 @@ def draw(scene: Scene, done: Moments, folder: Path) -> None:
     place |= {"vmin": 0, "vmax": max(np.quantile(done.variance, 0.95), model.max())}
     show_map(panels[1], done.variance, "Variance", r"Var $\kappa$", **place)
     show_map(panels[2], model, "Noise model, far from the edges", r"Var $\kappa$", **place)
-    style.save(figure, *(folder / name for name in FILES[1:]))
+    style.save(figure, *(folder / name for name in PICTURES))

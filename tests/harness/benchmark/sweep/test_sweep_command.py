@@ -103,10 +103,24 @@ def gone(pid):
         return True
 
 
+HANGS_IN_ROUND_TWO = """
+import os, time
+from pathlib import Path
+from fakes import solver
+
+def make(shape, spacing):
+    if Path("hang").exists() and Path("out/sweep.csv").exists():  # which round one leaves
+        Path("hanging").write_text(str(os.getpid()))
+        time.sleep(600)
+    return solver(shape, spacing)
+"""
+
+
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
 def test_a_kill_leaves_no_worker_and_loses_one_round(cli, blank_figures, how):
     Path("hang").touch()
-    options = ["--methods", "fakes:hangs_in_round_two", "--sizes", "8", "--rounds", "2"]
+    Path("mine.py").write_text(HANGS_IN_ROUND_TWO)
+    options = ["--methods", "mine:make", "--sizes", "8", "--rounds", "2"]
     command = [sys.executable, "-m", "lensbench", "sweep", *options, "--out", "out"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as manager:
         assert eventually(lambda: Path("hanging").exists() and Path("hanging").read_text())

@@ -81,9 +81,24 @@ def test_any_number_of_workers_and_a_resumed_run_give_the_same_bits(cli):
 def test_a_checkpoint_of_format_1_resumes(cli, samples):
     Path("a").mkdir()
     shutil.copy(samples / "ensemble-format-1.fits", "a/ensemble.fits")
+    Path("a/ensemble.png").write_text("edited")
     assert read_ensemble(Path("a/ensemble.fits"))[2].count == 20
     assert cli("ensemble", "--resume", "--out", "a", "--workers", 1).status == 0
+    assert Path("a/ensemble.png").read_text() == "edited"
     assert fits.getdata("a/ensemble.fits", "VARIANCE") == pytest.approx(total(SMALL, 30).variance)
+
+
+def test_an_ensemble_is_saved_before_its_first_batch(cli, samples, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    Path("a").mkdir()
+    shutil.copy(samples / "ensemble-format-1.fits", "a/ensemble.fits")
+    monkeypatch.setattr("lensbench._maps.simulation.ensemble_files.accumulate", interrupt)
+    cli("ensemble", *OPTIONS, "-n", 7, "--out", "a", "--overwrite")
+    _, wanted, done = read_ensemble(Path("a/ensemble.fits"))
+    assert wanted == 7
+    assert done.count == 0
 
 
 def test_a_truncated_checkpoint_is_explained(cli, samples):
