@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -23,6 +24,12 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LENSBENCH_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_remembered_probe(private_cache):
+    """One test's clock must not make another's look busy."""
+    shutil.rmtree(Path(os.environ["LENSBENCH_CACHE"], "quiet"), ignore_errors=True)
 
 
 @pytest.fixture(scope="session")

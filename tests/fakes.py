@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from lensbench._benchmark.cases.solver_worker import SolverWorker
 from lensbench._benchmark.sweep.results import Measurement, Run, Settings
 from lensbench._benchmark.sweep.sizes import prime_factors, size_class
-from lensbench._timing.clock import Reading
+from lensbench._timing.clock import Reading, spin
 from lensbench._timing.failures import WorkerError, failure
 from lensbench._timing.machine import Machine
 from truths import plain_dct
@@ -23,10 +24,13 @@ class _Clock(threading.local):
 
 
 Clock = _Clock()
+PROBE_SECONDS = 1e-4
 
 
 def watch(scale=lambda: 1.0):
     def read(call, loops):
+        if call is spin:  # this machine is always quiet
+            return Reading(PROBE_SECONDS, PROBE_SECONDS, 0.0)
         Clock.now = 0.0  # or a reading's rounding would depend on the tests that ran before
         call()  # every call costs the same
         seconds = max(Clock.now, 1e-6) * scale()
@@ -37,6 +41,10 @@ def watch(scale=lambda: 1.0):
 
 class BriefWorker(SolverWorker):
     """A real solver takes no fake time, so filling a sample would take thousands of calls."""
+
+    def probed_sample(self, key, wait=None):
+        self._cases[key] = replace(self._cases[key], loops=min(self._cases[key].loops, 4))
+        return super().probed_sample(key, wait)
 
     def sample(self, key, loops=None):
         return super().sample(key, min(loops or self._cases[key].loops, 4))

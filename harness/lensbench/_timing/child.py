@@ -2,7 +2,7 @@
 
 import math
 import os
-import select
+import selectors
 import signal
 import subprocess
 import tempfile
@@ -25,6 +25,7 @@ spec.loader.exec_module(sys.modules[spec.name])
 importlib.import_module({program!r}).main()
 """
 HARNESS = Path(__file__).resolve().parents[1]
+_LONGEST_WAIT = 2e6  # seconds: the system counts milliseconds in 32 bits
 
 
 class OutOfTimeError(Exception):
@@ -48,6 +49,13 @@ class Patience:
 def require_posix() -> None:
     if os.name != "posix":
         raise ValueError("Timing needs Linux or macOS. On Windows, use WSL.")
+
+
+def is_readable(pipe: IO[bytes], seconds: float) -> bool:
+    """Wait for something to read. Plain ``select`` fails once 1,024 files are open."""
+    with selectors.DefaultSelector() as selector:
+        selector.register(pipe, selectors.EVENT_READ)
+        return bool(selector.select(min(seconds, _LONGEST_WAIT)))
 
 
 class Child:
@@ -100,7 +108,7 @@ class Child:
     def await_reply(self) -> None:
         """Return once there is something to read. A child that stays silent is killed."""
         seconds = self._patience.seconds
-        if select.select([self.replies], [], [], min(seconds, self._patience.left()))[0]:
+        if is_readable(self.replies, min(seconds, self._patience.left())):
             return
         self._patience.left()  # which raises, if it was the whole job's time that ran out
         self._process.send_signal(signal.SIGUSR1)  # it then writes where it is

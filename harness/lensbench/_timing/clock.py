@@ -4,26 +4,34 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from time import perf_counter, process_time, thread_time  # bound now: a project may patch them
 from typing import NamedTuple
 
 _WARM_BELOW = 0.1  # a shorter call is run once first, since its rivals have emptied the caches
+_PROBE_TURNS = 2500  # about 0.1 ms
+_THREADED_SHARE = 0.05  # of the CPU time: less in other threads is mere housekeeping
 
 
 class Reading(NamedTuple):
-    """Seconds: on the wall, on the processor, queueing for a processor, and in other threads."""
+    """Seconds: on the wall, on the processor, lost in queueing for one, and in other threads.
+
+    ``is_whole`` is false if threads ended meanwhile, since their queueing can no longer be read.
+    """
 
     wall: float
     cpu: float
     queued: float
     elsewhere: float = 0.0
+    is_whole: bool = True
 
     @property
     def own(self) -> float:
         """Wall time less what other processes took. Unlike CPU time, it still counts a sleep."""
-        # A process cannot have run for less than its CPU time, or for more than the wall time.
-        running = max(self.wall - self.queued, self.cpu)
+        # A thread cannot have run for less than its CPU time, or for more than the wall time.
+        running = max(self.wall - self.queued, self.cpu - self.elsewhere)
         return max(min(self.wall, running), 1e-12)  # never 0, since logarithms are taken
 
 
@@ -39,6 +47,7 @@ class Sample(NamedTuple):
     main: float
     total: float
     calls: int
+    is_whole: bool = True
 
     @classmethod
     def of(cls, readings: Sequence[Reading], loops: int) -> "Sample":
@@ -49,11 +58,24 @@ class Sample(NamedTuple):
         cpu = sum(each.cpu for each in readings) / count
         elsewhere = sum(each.elsewhere for each in readings) / count
         calls = loops * count
-        return cls(own, max(wall - own, 0), cpu, cpu - elsewhere, own * calls, calls)
+        is_whole = all(each.is_whole for each in readings)
+        return cls(own, max(wall - own, 0), cpu, cpu - elsewhere, own * calls, calls, is_whole)
 
 
 Stopwatch = Callable[[Callable[[], object], int], Reading]
 """Calls a function some number of times, and returns the time per call."""
+
+
+class ThreadTime(NamedTuple):
+    """The seconds that a thread has run, and those that it has waited for a core."""
+
+    ran: float = 0.0
+    queued: float = 0.0
+
+    @classmethod
+    def of(cls, schedstat: bytes) -> "ThreadTime":
+        ran, queued, _ = schedstat.split()
+        return cls(int(ran) / 1e9, int(queued) / 1e9)
 
 
 @cache
@@ -62,9 +84,9 @@ def _scheduler(process: int) -> int:
 
 
 def _queued() -> float:
-    """The seconds that this process has waited for a core. Only Linux tells."""
-    with suppress(OSError, ValueError, IndexError):
-        return int(os.pread(_scheduler(os.getpid()), 128, 0).split()[1]) / 1e9
+    """The seconds that the main thread has waited for a core. Only Linux tells."""
+    with suppress(OSError, ValueError):
+        return ThreadTime.of(os.pread(_scheduler(os.getpid()), 128, 0)).queued
     return 0.0
 
 
@@ -73,23 +95,102 @@ def knows_waiting() -> bool:
     return _queued() > 0
 
 
-def stopwatch(call: Callable[[], object], loops: int) -> Reading:
-    # The wall clock is read last and first, so that it counts none of the other readings.
-    queued = _queued()
-    main = thread_time()
-    cpu = process_time()
-    wall = perf_counter()
-    for _ in range(loops):
-        call()
-    wall = perf_counter() - wall
-    cpu = process_time() - cpu
-    main = thread_time() - main
-    queued = _queued() - queued
-    return Reading(wall / loops, cpu / loops, queued / loops, max(cpu - main, 0) / loops)
+def _thread_times() -> dict[str, ThreadTime]:
+    found = {}
+    for file in Path("/proc/self/task").glob("*/schedstat"):
+        with suppress(OSError, ValueError):  # the thread has just ended
+            found[file.parent.name] = ThreadTime.of(file.read_bytes())
+    return found
+
+
+def delay(wall: float, threads: Sequence[ThreadTime], cores: int) -> float:
+    """Estimate by how much the threads' queueing lengthened a call. It is exact for one thread.
+
+    Threads queue side by side, so their waits do not add up. The call lost at least the longest
+    wait, and about the share of their time that all of them spent in queues.
+    """
+    ran = sum(each.ran for each in threads)
+    queued = sum(each.queued for each in threads)
+    if queued <= 0:
+        return 0.0
+    longest_wait = max(each.queued for each in threads)
+    lost = min(max(longest_wait, wall * queued / (ran + queued)), queued)
+    # Threads that outnumber the cores queue behind each other, and that is the call's own time.
+    least = max(ran / cores, *(each.ran for each in threads))
+    return max(min(lost, wall - least), 0.0)
+
+
+class _Stopwatch:
+    """Reading every thread takes time, so it begins once a call is seen to use others."""
+
+    def __init__(self) -> None:
+        self._is_threaded = False
+
+    def __call__(self, call: Callable[[], object], loops: int) -> Reading:
+        before = _thread_times() if self._is_threaded else {}
+        # The wall clock is read last and first, so that it counts none of the other readings.
+        queued = _queued()
+        main = thread_time()
+        cpu = process_time()
+        wall = perf_counter()
+        for _ in range(loops):
+            call()
+        wall = perf_counter() - wall
+        cpu = process_time() - cpu
+        main = thread_time() - main
+        queued = _queued() - queued
+
+        elsewhere = max(cpu - main, 0)
+        is_whole = True
+        if elsewhere > _THREADED_SHARE * cpu:
+            self._is_threaded = True
+            if before:
+                threads = []
+                for thread, now in _thread_times().items():
+                    then = before.get(thread, ThreadTime())
+                    threads.append(ThreadTime(now.ran - then.ran, now.queued - then.queued))
+                is_whole = sum(each.ran for each in threads) > cpu - elsewhere / 2
+                if is_whole:
+                    queued = delay(wall, threads, len(os.sched_getaffinity(0)))
+            if not (before and is_whole):  # the main thread may have queued behind the others
+                queued = 0.0
+        return Reading(wall / loops, cpu / loops, queued / loops, elsewhere / loops, is_whole)
+
+
+stopwatch: Stopwatch = _Stopwatch()
+
+
+def spin() -> None:
+    """The probe of `quiet`: arithmetic in plain Python, which hardly touches the caches."""
+    total = 0
+    for turn in range(_PROBE_TURNS):
+        total += turn * turn % 7
+
+
+@dataclass(frozen=True)
+class Wait:
+    """Take a sample only once a probe is faster than ``below``, and wait at most ``seconds``."""
+
+    below: float
+    seconds: float
+
+    def succeeds(self, watch: Stopwatch) -> bool:
+        # It does not sleep between probes, since a core is slow for a while after it wakes.
+        waited = 0.0
+        while waited < self.seconds:
+            reading = watch(spin, 1)
+            if reading.own < self.below:
+                return True
+            waited += reading.wall
+        return False
 
 
 def sample_of(
-    timed: Callable[[int], Reading], loops: int, estimate: float, batch: int | None = None
+    timed: Callable[[int], Reading],
+    loops: int,
+    estimate: float,
+    batch: int,
+    once_warm: Callable[[], object] = lambda: None,
 ) -> Sample:
     """Take one turn of about ``loops`` calls, at most ``batch`` at a time.
 
@@ -99,7 +200,8 @@ def sample_of(
     warming = []
     if estimate < _WARM_BELOW:
         warming.append(timed(1).own)
-    batches = math.ceil(loops / (batch or loops))
+    once_warm()
+    batches = math.ceil(loops / batch)
     calls = loops // batches
     sample = Sample.of([timed(calls) for _ in range(batches)], calls)
     return sample._replace(total=sample.total + sum(warming), calls=sample.calls + len(warming))

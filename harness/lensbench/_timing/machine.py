@@ -36,6 +36,14 @@ class Machine:
         return (str(self), self.fingerprint) == (str(other), other.fingerprint)
 
 
+def cache_folder() -> Path:
+    """The folder that `lensmass.host` names, which cannot be asked without importing NumPy."""
+    import platformdirs
+
+    cache = os.environ.get("LENSBENCH_CACHE") or platformdirs.user_cache_dir("lensbench")
+    return Path(cache).resolve()
+
+
 def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

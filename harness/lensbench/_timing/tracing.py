@@ -65,6 +65,14 @@ def peak_resident_bytes() -> int:
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
+def return_free_memory() -> None:
+    """Make glibc give up what was freed, so that taking it again shows in the resident size."""
+    import ctypes
+
+    with suppress(AttributeError):  # another allocator, which keeps little
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def forget_the_peak() -> None:
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # on Linux, this resets VmHWM

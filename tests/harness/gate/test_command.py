@@ -3,12 +3,11 @@
 import json
 import shutil
 from pathlib import Path
-from select import select
-from types import SimpleNamespace
 
 import pytest
 
 import lensmass
+from lensbench._timing.child import is_readable
 from projects import SOLVER, git
 
 OWN = ("--methods", "mine.solver:make", "--sizes", 48)
@@ -75,16 +74,14 @@ def test_a_hang_names_the_side_and_the_line(project, solver, monkeypatch):
     project.edit("time.spend(COST)", f"open({str(flag)!r}, 'w'); time.sleep(9999)")
     waited = []
 
-    def wait(readers, *rest):
-        waited.append(rest[-1])
-        while not (ready := select(readers, [], [], 0.2))[0] and not stuck(readers):
-            pass
-        return ready
+    def wait(pipe, seconds):
+        waited.append(seconds)
+        while not flag.exists():
+            if is_readable(pipe, 0.2):
+                return True
+        return is_readable(pipe, 5)
 
-    def stuck(readers):
-        return flag.exists() and not select(readers, [], [], 5)[0]
-
-    monkeypatch.setattr("lensbench._timing.child.select", SimpleNamespace(select=wait))
+    monkeypatch.setattr("lensbench._timing.child.is_readable", wait)
     report = project.check(*OWN, "--timeout", 7)
     assert (report["status"], set(waited)) == (2, {7})
     assert "head: no answer within 7 s (at mine/solver.py:6)" in report["said"]

@@ -39,6 +39,7 @@ PEERS = {
 }
 _NAME = re.compile(r"[\w-]+|\w+(\.\w+)*:\w+(\.\w+)*")
 _OPTION = re.compile(r"\w+=.+")
+_TRIAL_SHAPE = (8, 8)  # on which the library is asked whether it takes a method's options
 
 
 @dataclass(frozen=True)
@@ -143,6 +144,12 @@ def built_in_names() -> list[str]:
     return [*lensmass.methods(), *PEERS]
 
 
+def can_be_loaded(label: str) -> bool:
+    """A function from a Python session is not in a saved file. Only its name is."""
+    method = Method.of(label)
+    return method.is_factory or method.name in built_in_names()
+
+
 def labels_of(methods: str | Factory | Iterable[str | Factory]) -> tuple[str, ...]:
     """Return a label for each method, whether it is given by name or as a function."""
     return labelled(methods, reserved=built_in_names())
@@ -181,7 +188,13 @@ def load(method: Method) -> Factory:
     elif method.name in PEERS:
         path = PEERS[method.name].factory
     elif method.name in module.methods():
-        return partial(module.plan, method.name)
+        plan = partial(module.plan, method.name)
+        if method.options:
+            try:
+                plan(_TRIAL_SHAPE, **method.options)
+            except (TypeError, ValueError) as error:  # bad usage, and not a failed measurement
+                raise AbsentError(f"Cannot use {method.label}. {error}") from None
+        return plan
     else:
         raise AbsentError(f"lensmass has no method {method.name!r}.")
     try:
@@ -203,6 +216,10 @@ def _adapted(factory: Factory, method: Method) -> Factory:
     unwanted: set[str] = set()
     if not takes_any:
         unwanted = {"spacing", "threads", "mask"} - set(parameters)
+        known = [name for name in list(parameters)[1:] if name not in ("spacing", "mask")]
+        for option in method.options.keys() - parameters.keys() - unwanted:
+            remedy = f"Choose from {', '.join(known)}" if known else "It takes none"
+            raise AbsentError(f"{method.name} has no option {option!r}. {remedy}.")
 
     def make(shape: Any, **keywords: Any) -> Any:
         if "mask" in unwanted and keywords["mask"] is not None:

@@ -1,20 +1,26 @@
 """What a worker does: set solvers up, hold them, and time them on request."""
 
 import gc
+import inspect
 import random
 import tracemalloc
 from collections.abc import Callable, Hashable
 from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import starmap
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 
-from lensbench._timing.clock import Reading, Sample, Stopwatch, sample_of, stopwatch
+from lensbench._timing.clock import Reading, Sample, Stopwatch, Wait, sample_of, spin, stopwatch
 from lensbench._timing.modules import Ledger
-from lensbench._timing.tracing import FunctionTime, forget_the_peak, peak_resident_bytes, profile
+from lensbench._timing.tracing import (
+    FunctionTime,
+    forget_the_peak,
+    peak_resident_bytes,
+    profile,
+    return_free_memory,
+)
 from lensbench._types import Array, Mask, Shape
 
 from .functions import Factory
@@ -24,6 +30,7 @@ _SAMPLE_SECONDS = 0.01  # a sample is as many calls as fill this
 _PLAIN_SAMPLE_SECONDS = 0.03
 _MOST_PLAIN_CALLS = 200
 _WRONG_SLOPE = 0.5  # the median error in dK/dx that counts as wrong, where the truth is 1
+_RESIDENT_SLACK = 2e6  # bytes of code and of rounding to pages, which are not the solver's
 _BATCH_BYTES = 256 * 1024  # of inputs made ahead of their calls
 
 Solve = Callable[[Array, Array], Any]
@@ -57,6 +64,14 @@ class FirstUse:
 
 
 @dataclass(frozen=True)
+class Probed:
+    """``probe`` is the slower of those on either side of the sample, in seconds."""
+
+    sample: Sample
+    probe: float
+
+
+@dataclass(frozen=True)
 class FirstCall:
     """``peak_bytes`` is how far the process grew, with the inputs, the set-up and the result."""
 
@@ -70,6 +85,7 @@ class _Held:
     """A case that is set up. ``timed`` makes some calls, at most ``batch`` of them."""
 
     solve: Solve
+    eager: Solve
     u: Array
     timed: Callable[[int], Reading]
     batch: int
@@ -87,12 +103,35 @@ def _fresh(u: Array, chance: random.Random) -> tuple[Array, Array]:
     return u1, u2
 
 
-def values_of(answer: Any) -> Array:
-    """A solver may return K itself, or a record that has it as ``values``."""
-    values: Array = np.array(getattr(answer, "values", answer))
+class _Answer(NamedTuple):
+    """What a solver returned, and the K in it."""
+
+    returned: Any
+    values: Array
+
+
+def _answer(solve: Solve, u1: Array, u2: Array) -> _Answer:
+    """Solve, and read K. JAX and Dask compute nothing until then.
+
+    A solver may return K itself, or a record that has it as ``values``.
+    """
+    returned = solve(u1, u2)
+    return _Answer(returned, np.asarray(getattr(returned, "values", returned)))
+
+
+def _eager(solve: Solve, answer: _Answer) -> Solve:
+    """Return the function to time. A solver that has its K in NumPy already is left as it is."""
+    stored = inspect.getattr_static(answer.returned, "values", answer.returned)  # not a property
+    if isinstance(stored, np.ndarray):
+        return solve
+    return partial(_answer, solve)
+
+
+def _real_values(answer: _Answer) -> Array:
+    values = answer.values.copy()  # a solver may write its next answer to the same place
     if values.dtype.kind not in "fiu":
         raise TypeError(
-            f"the solver returned {type(answer).__name__}, not an array of real numbers"
+            f"the solver returned {type(answer.returned).__name__}, not an array of real numbers"
         )
     return values
 
@@ -121,7 +160,7 @@ class SolverWorker:
 
     def warm_up(self, task: Task) -> float:
         """Solve once, so that imports and compilation fall in no later timing."""
-        seconds = self._watch(lambda: self._set_up(task)(*task.u.copy()), 1).own
+        seconds = self._watch(lambda: _answer(self._set_up(task), *task.u.copy()), 1).own
         gc.collect()
         gc.freeze()  # so that a collection inside a timed call has little to visit
         return seconds
@@ -141,10 +180,12 @@ class SolverWorker:
 
         first = None
         if thorough:
-            first = self._timed(solve, u, 1).own
-        seconds = self._watch(lambda: made.append(solve(*u)), 1).own
-        values = values_of(made[0])
-        iterations = getattr(made[0], "iterations", None)
+            first = self._timed(partial(_answer, solve), u, 1).own
+        seconds = self._watch(lambda: made.append(_answer(solve, *u)), 1).own
+        answer = made.pop()
+        values = _real_values(answer)
+        eager = _eager(solve, answer)
+        iterations = getattr(answer.returned, "iterations", None)
         if iterations is not None:
             iterations = int(iterations)
         if not np.array_equal(u, task.u.astype(u.dtype, copy=False)):
@@ -152,11 +193,11 @@ class SolverWorker:
         first = first or seconds
         seconds = min(seconds, first)  # the least, so that one stall cannot shorten every sample
         if seconds < _SAMPLE_SECONDS / 4:
-            seconds = min(self._timed(solve, u, 1).own for _ in range(3))
+            seconds = min(self._timed(eager, u, 1).own for _ in range(3))
         loops = max(1, round(_SAMPLE_SECONDS / max(seconds, 1e-6)))
         batch = max(1, _BATCH_BYTES // u.nbytes)
-        timed = partial(self._timed, solve, u)
-        self._cases[key] = _Held(solve, u, timed, batch, loops, seconds, ballast)
+        timed = partial(self._timed, eager, u)
+        self._cases[key] = _Held(solve, eager, u, timed, batch, loops, seconds, ballast)
         return Prepared(setup, first, seconds, loops, values, iterations)
 
     def prepare_plainly(
@@ -174,19 +215,20 @@ class SolverWorker:
         dtype = method.options.get("dtype", "float64")
         u = np.random.default_rng(0).standard_normal((2, *shape), dtype)
         task = Task(method, u, 1 / max(shape), mask, threads)
-        made: list[Solve] = []
+        made: list[Any] = []
         setup = self._watch(lambda: made.append(self._set_up(task)), 1).own
         solve = made.pop()
+        seconds = self._watch(lambda: made.append(_answer(solve, *u)), 1).own
+        eager = _eager(solve, made.pop())
 
         def timed(calls: int) -> Reading:
             u[0, 0, 0] += 1  # so that no answer can be reused
-            return self._watch(partial(solve, *u), calls)
+            return self._watch(partial(eager, *u), calls)
 
-        seconds = timed(1).own
         # Small arrays fit in memory that the process already has, and so do not show.
         peak = max(peak_resident_bytes() - before, 3 * u[0].nbytes)
         loops = max(1, min(_MOST_PLAIN_CALLS, round(_PLAIN_SAMPLE_SECONDS / seconds)))
-        self._cases[key] = _Held(solve, u, timed, 1, loops, seconds)
+        self._cases[key] = _Held(solve, eager, u, timed, 1, loops, seconds)
         return FirstCall(setup, seconds, peak)
 
     def check_slope(self, key: Hashable, mask: Mask | None) -> None:
@@ -206,6 +248,20 @@ class SolverWorker:
     def sample(self, key: Hashable, loops: int | None = None) -> Sample:
         case = self._cases[key]
         return sample_of(case.timed, loops or case.loops, case.seconds, case.batch)
+
+    def probed_sample(self, key: Hashable, wait: Wait | None = None) -> Probed | None:
+        """Take a sample between two probes. Returns None if the wait for quiet was in vain."""
+        if wait is not None and not wait.succeeds(self._watch):
+            return None
+        case = self._cases[key]
+        probes = []
+
+        def probe() -> None:
+            probes.append(self._watch(spin, 1).own)
+
+        sample = sample_of(case.timed, case.loops, case.seconds, case.batch, once_warm=probe)
+        probe()
+        return Probed(sample, max(probes))
 
     def _set_up(self, task: Task) -> Solve:
         """Call the factory, and return the function that is timed."""
@@ -228,34 +284,36 @@ class SolverWorker:
     def profile(self, key: Hashable, loops: int) -> list[FunctionTime]:
         case = self._cases[key]
         inputs = [_fresh(case.u, self._chance) for _ in range(loops)]
-        return profile(starmap(case.solve, inputs).__next__, loops)
+        return profile(starmap(case.eager, inputs).__next__, loops)
 
     def profile_set_up(self, task: Task) -> list[FunctionTime]:
         """Of a set-up and its first call."""
-        return profile(lambda: self._set_up(task)(*task.u), 1)
+        return profile(lambda: _answer(self._set_up(task), *task.u), 1)
 
     def answer(self, key: Hashable, u: Array) -> Array:
-        return values_of(self._cases[key].solve(*u))
+        return _real_values(_answer(self._cases[key].solve, *u))
 
     def first_use(self, task: Task) -> FirstUse:
         """Measure a set-up and a call together, before any cache has seen this size.
 
-        NumPy's allocations are traced exactly. A library that allocates for itself shows only in
-        the resident size, which is used where it is far larger.
+        NumPy's allocations are traced exactly. What C code takes for itself shows only in the peak
+        of the resident size, which is rough.
         """
         u = task.u.astype(task.method.options.get("dtype", float))
-        process = psutil.Process()
-        before = process.memory_info().rss
+        return_free_memory()
+        forget_the_peak()
+        before = peak_resident_bytes()
         tracemalloc.start()
         try:
-            seconds = self._watch(lambda: self._set_up(task)(*u), 1).own
+            seconds = self._watch(lambda: _answer(self._set_up(task), *u), 1).own
             traced = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
-        resident: int = process.memory_info().rss - before
-        if resident > 2 * traced + 16e6:
-            return FirstUse(seconds, resident)
-        return FirstUse(seconds, traced)
+        untraced = peak_resident_bytes() - before - traced
+        # A little is only gaps in the heap. It fades in, so that no small change makes a jump.
+        slack = _RESIDENT_SLACK + traced / 4
+        counted = min(untraced, 2 * (untraced - slack))
+        return FirstUse(seconds, traced + max(round(counted), 0))
 
     def release(self) -> None:
         self._cases.clear()

@@ -4,7 +4,7 @@ import datetime
 import statistics
 from dataclasses import replace
 
-from lensbench._benchmark.cases.methods import Method, built_in_names
+from lensbench._benchmark.cases.methods import can_be_loaded
 from lensbench._benchmark.cases.running import Start
 from lensbench._output.progress import Progress, silent
 
@@ -16,12 +16,6 @@ _RETIMED_CASES = 3
 _TYPICAL_SECONDS = 0.003  # of a case that is timed again: quick, but not mostly overhead
 
 
-def _can_be_loaded(label: str) -> bool:
-    """A function from a Python session is not in the saved file. Only its name is."""
-    method = Method(label)
-    return method.is_factory or method.name in built_in_names()
-
-
 def _cases_to_retime(run: Run) -> list[Measurement]:
     """A few old cases, of different methods where there are several."""
 
@@ -29,7 +23,7 @@ def _cases_to_retime(run: Run) -> list[Measurement]:
         return max(each.time / _TYPICAL_SECONDS, _TYPICAL_SECONDS / each.time)
 
     ranked: list[tuple[int, float, Measurement]] = []
-    for method in filter(_can_be_loaded, run.methods):
+    for method in filter(can_be_loaded, run.methods):
         for rank, each in enumerate(sorted(run.timed(method).values(), key=distance)):
             ranked.append((rank, distance(each), each))
     ranked.sort(key=lambda entry: entry[:2])  # each method's best, before any second best
@@ -47,7 +41,7 @@ def _cases_to_add(run: Run, settings: Settings) -> set[tuple[str, int]]:
         for each in run.measurements
         if not (roomier and each.status == "skipped")
     }
-    methods = filter(_can_be_loaded, settings.methods)
+    methods = filter(can_be_loaded, settings.methods)
     return {(method, n) for method in methods for n in settings.sizes} - settled
 
 
@@ -89,7 +83,7 @@ def extend(
     ratios = []
     for old in retimed:
         again = fresh.timed(old.method).get(old.n)
-        if again is not None:
+        if again is not None and "busy" not in (old.state, again.state):
             ratios.append(again.time / old.time)
     extension = Extension(date=datetime.date.today().isoformat(), cases=len(added))
     if ratios:
@@ -99,6 +93,7 @@ def extend(
         settings=settings,
         measurements=_merged(run, fresh, added),
         code=fresh.code,
+        quiet_probe_seconds=run.quiet_probe_seconds or fresh.quiet_probe_seconds,
         extensions=(*run.extensions, extension),
     )
 

@@ -1,9 +1,11 @@
 """The records of a sweep, and how its results file is read."""
 
+import math
 import statistics
+import warnings
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, SupportsInt
 
@@ -14,6 +16,7 @@ from lensbench._benchmark.cases.functions import Factory
 from lensbench._benchmark.cases.methods import labels_of
 from lensbench._output.json_files import Amount, Count, Positive, read_json
 from lensbench._timing.machine import Machine
+from lensbench._timing.quiet import is_quiet
 
 from .sizes import SizeClass
 
@@ -22,6 +25,14 @@ FORMAT = 1
 
 Size = Annotated[int, Meta(ge=2, le=10**6)]
 Status = Literal["ok", "skipped", "failed"]
+State = Literal["quiet", "busy"]
+
+_LONG_CALL = 0.05  # seconds: such a call can hide a busy spell between its probes
+# Standard deviations, of the logarithm of a time.
+_USUAL_SCATTER = 0.03  # between rounds. It counts as two more, since a few may agree by chance
+_USUAL_ROUNDS = 2
+_BIAS_OF_A_RUN = 0.015  # what all the rounds of a run share for one case, such as FFTW's plan
+_DRIFT = 0.03  # of the quiet machine between runs, for all methods alike
 
 
 @dataclass(frozen=True, init=False)
@@ -140,10 +151,18 @@ class Measurement:
     sample_rounds: tuple[Count, ...] = ()
     setup_samples: tuple[Amount, ...] = ()
     waiting_samples: tuple[Amount, ...] = ()
+    probe_samples: tuple[Positive | None, ...] = ()
+    sample_states: tuple[State, ...] = ()
+    state: State | None = None
+    low_seconds: Positive | None = None
+    high_seconds: Positive | None = None
+    waiting_is_known: bool = True
 
     def __post_init__(self) -> None:
         if self.status == "ok" and self.seconds is None:
             raise ValueError("a measurement that is ok needs seconds")
+        if max(len(self.probe_samples), len(self.sample_states)) > len(self.samples):
+            raise ValueError("a measurement has more probes than samples")
 
     @property
     def time(self) -> float:
@@ -151,20 +170,66 @@ class Measurement:
         assert self.seconds is not None
         return self.seconds
 
+    def _counted(self) -> list[int]:
+        """Which samples the time comes from: the quiet ones, or all if there are none."""
+        quiet = [index for index, state in enumerate(self.sample_states) if state == "quiet"]
+        if not quiet:
+            return list(range(len(self.samples)))
+        quiet.sort(key=self.samples.__getitem__)
+        if self.samples[quiet[0]] >= _LONG_CALL:
+            del quiet[math.ceil(len(quiet) / 2) :]  # the faster half hid the least
+        return sorted(quiet)
+
     @property
     def by_round(self) -> list[float]:
         """Each round's median. A round has its own process, so these are independent."""
         rounds: dict[int, list[float]] = {}
-        for index, sample in zip(self.sample_rounds, self.samples, strict=False):
-            rounds.setdefault(index, []).append(sample)
+        counted = set(self._counted())
+        for index, round_index in enumerate(self.sample_rounds):
+            if index in counted:
+                rounds.setdefault(round_index, []).append(self.samples[index])
         return [statistics.median(samples) for samples in rounds.values()] or [self.time]
 
     @property
     def quartiles(self) -> tuple[float, float]:
-        if len(self.samples) < 2:
+        samples = [self.samples[index] for index in self._counted()]
+        if len(samples) < 2:
             return self.time, self.time
-        low, _, high = statistics.quantiles(self.samples, method="inclusive")
+        low, _, high = statistics.quantiles(samples, method="inclusive")
         return low, high
+
+    def _margin(self) -> float:
+        """How far the logarithm of another run's time may lie, 19 times in 20, but for drift."""
+        from scipy.special import stdtrit
+
+        logs = [math.log(seconds) for seconds in self.by_round]
+        squares = len(logs) * statistics.pvariance(logs) + _USUAL_ROUNDS * _USUAL_SCATTER**2
+        freedom = len(logs) - 1 + _USUAL_ROUNDS
+        scatter = stdtrit(freedom, 0.975) * math.sqrt(squares / freedom / len(logs))
+        return math.sqrt(2) * math.hypot(scatter, 2 * _BIAS_OF_A_RUN)  # both runs have an error
+
+    def _settled(self, level: float) -> "Measurement":
+        """Return it with the state, the time and the interval that the probe's level gives."""
+        probes = [probe for probe in self.probe_samples if probe is not None]
+        if not probes:
+            return self
+        states: list[State] = [
+            "quiet" if is_quiet(probe, level) else "busy" for probe in self.probe_samples
+        ]
+        state: State = "quiet" if "quiet" in states else "busy"
+        judged = replace(self, sample_states=tuple(states), state=state)
+        counted = judged._counted()
+        seconds = statistics.median(self.samples[index] for index in counted)
+        factor = math.exp(math.hypot(judged._margin(), 2 * _DRIFT))
+        # The quiet time of a busy case may be as much shorter as the probe's is.
+        slowdown = 1.0 if state == "quiet" else statistics.median(probes) / level
+        return replace(
+            judged,
+            seconds=seconds,
+            cpu_seconds=statistics.median(self.cpu_samples[index] for index in counted),
+            low_seconds=seconds / factor / slowdown,
+            high_seconds=seconds * factor,
+        )
 
 
 @dataclass(frozen=True)
@@ -192,6 +257,8 @@ class Run:
         What was asked for, where and when.
     code
         A digest or a version for each module that was timed.
+    quiet_probe_seconds
+        The time of a fixed piece of work on the quiet machine. It tells two runs' drift apart.
 
     Examples
     --------
@@ -208,6 +275,7 @@ class Run:
     measurements: tuple[Measurement, ...]
     code: dict[str, str] = field(default_factory=dict)
     extensions: tuple[Extension, ...] = ()
+    quiet_probe_seconds: Positive | None = None
 
     def __repr__(self) -> str:
         sizes = sorted({each.n for each in self.measurements})
@@ -235,12 +303,40 @@ class Run:
         }
 
     def ratio(self, slow: str, fast: str, n: int) -> float | None:
-        """How many times as long one method takes as another, if both were timed at n."""
+        """How many times as long one method takes as another, if both were timed at n.
+
+        It warns if either was timed only while the machine was busy.
+        """
         first = self.timed(slow).get(n)
         second = self.timed(fast).get(n)
         if first is None or second is None:
             return None
+        if busy := [each.method for each in (first, second) if each.state == "busy"]:
+            message = f"The machine was busy whenever {busy[0]} was timed at N = {n}."
+            warnings.warn(f"{message} That biases this ratio.", stacklevel=2)
         return first.time / second.time
+
+    def ratio_interval(self, slow: str, fast: str, n: int) -> tuple[float, float] | None:
+        """The 95% interval for that ratio in another run, unless either time is a busy one."""
+        first = self.timed(slow).get(n)
+        second = self.timed(fast).get(n)
+        if first is None or second is None or "busy" in (first.state, second.state):
+            return None
+        ratio = first.time / second.time
+        factor = math.exp(math.hypot(first._margin(), second._margin()))
+        return ratio / factor, ratio * factor
+
+
+def probes_of(run: Run) -> list[float]:
+    return [probe for each in run.measurements for probe in each.probe_samples if probe]
+
+
+def settled(run: Run, level: float | None) -> Run:
+    """Judge every sample anew, since a later round may show that an earlier one was busy."""
+    if level is None:
+        return run
+    measurements = tuple(each._settled(level) for each in run.measurements)
+    return replace(run, measurements=measurements, quiet_probe_seconds=level)
 
 
 def results_path(path: Path) -> Path:

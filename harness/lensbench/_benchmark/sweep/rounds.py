@@ -2,6 +2,7 @@
 
 import datetime
 import random
+import time
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterator
@@ -10,18 +11,20 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from lensbench._benchmark.cases.methods import Method, require_known
+from lensbench._benchmark.cases.methods import Method, can_be_loaded, require_known
 from lensbench._benchmark.cases.problems import Problem, field_mask, make_problem
 from lensbench._benchmark.cases.running import Start, start_worker
 from lensbench._output.progress import Progress, silent
 from lensbench._output.quantities import require_size
 from lensbench._timing.machine import this_machine
+from lensbench._timing.quiet import Clock, Lookout, quiet_level
 
-from .results import Run, Settings
+from .results import Extension, Run, Settings, probes_of, settled
 from .runner import MethodRunner
 
 _PROBLEM_BYTES = 1.2e9  # kept from round to round
 _BYTES_A_PIXEL = 56  # of a problem: the true K, and three pairs of u
+_TOP_UP_SECONDS = 90.0  # for which a top-up may wait, which is longer than most busy spells
 
 Cases = Collection[tuple[str, int]]
 """Each is the label of a method, and a size."""
@@ -122,15 +125,22 @@ def _sample_in_passes(
 
 
 def _one_round(
-    runners: list[MethodRunner], cases: Cases, settings: Settings, index: int, progress: Progress
+    runners: list[MethodRunner],
+    cases: Cases,
+    settings: Settings,
+    index: int,
+    lookout: Lookout,
+    progress: Progress,
 ) -> None:
-    """Hold as many sizes as fit in the memory budget, then sample them all in shuffled passes."""
+    """Hold as many sizes as fit in the memory budget, then sample them all in shuffled passes.
+
+    Those that met a busy machine are then sampled again, as it falls quiet.
+    """
     shuffler = random.Random(f"{settings.seed} {index}")
     held: list[_HeldCase] = []
     resident_bytes = 0.0
     for position, n in enumerate(settings.sizes):
-        share = (index + position / len(settings.sizes)) / settings.rounds
-        progress(share, f"round {index + 1} of {settings.rounds}, N = {n}")
+        progress(position / len(settings.sizes), f"N = {n}")
         for runner in runners:
             if (runner.method.label, n) not in cases:
                 continue
@@ -141,40 +151,104 @@ def _one_round(
                 resident_bytes += input_bytes + (runner.results[n].peak_bytes or 0)
         if resident_bytes > settings.memory_bytes or n == settings.sizes[-1]:
             _sample_in_passes(held, settings.passes, index, shuffler)
+            lookout.top_up([case.runner.owed(case.n, case.samples, index) for case in held])
             for runner in runners:
                 runner.release()
             held = []
             resident_bytes = 0.0
 
 
-def rounds(
-    run: Run, progress: Progress = silent, start: Start | None = None, cases: Cases | None = None
-) -> Iterator[Run]:
-    """Yield the run as it stands after each remaining round. ``cases`` are all, by default."""
-    settings = run.settings
-    if cases is None:
-        cases = {(label, n) for label in settings.methods for n in settings.sizes}
-    wanted = {label for label, _ in cases}
-    methods = [Method.of(label) for label in settings.methods if label in wanted]
-    if start is None:
-        patience = max(300.0, 100 * settings.budget_seconds)
-        start = partial(start_worker, methods, patience=patience)
+def _busy_cases(run: Run) -> Cases:
+    busy = [each for each in run.measurements if each.state == "busy"]
+    labels = {str(label): label for label in run.settings.methods}  # these carry any function
+    return {(each.method, each.n) for each in busy if can_be_loaded(labels[each.method])}
 
-    problems = _problem_cache(settings)
-    while not run.complete:
+
+class _Sweep:
+    """What lasts from one round to the next."""
+
+    def __init__(
+        self, settings: Settings, lookout: Lookout, progress: Progress, start: Start | None
+    ) -> None:
+        self._settings = settings
+        self._lookout = lookout
+        self._progress = progress
+        self._start = start
+        self._problems = _problem_cache(settings)
+
+    def round(self, run: Run, cases: Cases) -> Run:
+        settings = self._settings
         index = run.rounds_done or 0
-        progress(index / settings.rounds, f"round {index + 1} of {settings.rounds}, loading")
+        wanted = {label for label, _ in cases}
+        methods = [Method.of(label) for label in settings.methods if label in wanted]
+        patience = max(300.0, 100 * settings.budget_seconds)
+        start = self._start or partial(start_worker, methods, patience=patience)
+        name = "topping up" if run.complete else f"round {index + 1} of {settings.rounds}"
+
+        def progress(share: float, step: str) -> None:
+            self._progress((index % settings.rounds + share) / settings.rounds, f"{name}, {step}")
+
+        progress(0, "loading")
         code = dict(run.code)
         runners = []
         with ExitStack() as stack:
             for method in methods:
                 earlier = {each.n: each for each in run.measurements if each.method == method.label}
-                runner = MethodRunner(method, settings, start, problems, earlier, code)
+                runner = MethodRunner(
+                    method, settings, start, self._problems, earlier, code, self._lookout
+                )
                 runners.append(stack.enter_context(closing(runner)))
                 runner.require_loadable()
-            _one_round(runners, cases, settings, index, progress)
-        measurements = tuple(each for runner in runners for each in runner.results.values())
-        run = replace(run, rounds_done=index + 1, measurements=measurements, code=code)
+            _one_round(runners, cases, settings, index, self._lookout, progress)
+        self._lookout.remember()
+
+        known = {(each.method, each.n): each for each in run.measurements}
+        for runner in runners:
+            known |= {(each.method, each.n): each for each in runner.results.values()}
+        run = replace(run, rounds_done=index + 1, measurements=tuple(known.values()), code=code)
+        return settled(run, self._lookout.level)
+
+    def top_up(self, saved: Run) -> Iterator[Run]:
+        """Time a finished run's busy cases again, and record how the machine has drifted since."""
+        run = settled(saved, self._lookout.level)  # a later run may have shown what quiet is
+        busy = _busy_cases(run)
+        if not busy:
+            return
+        run = self.round(run, busy)
+        # Two rounds at least, since a process has a bias of its own.
+        for extra in range(1, self._settings.rounds):
+            if cases := busy if extra == 1 else _busy_cases(run):
+                yield run
+                run = self.round(run, cases)
+        mended = len(busy) - len(_busy_cases(run))
+        earlier = [each for each in run.measurements if (each.method, each.n) not in busy]
+        if mended and any(each.state == "quiet" for each in earlier):
+            drift = quiet_level(self._lookout.new_probes) / quiet_level(probes_of(saved))
+            extension = Extension(datetime.date.today().isoformat(), mended, drift)
+            run = replace(run, extensions=(*run.extensions, extension))
+        yield run
+
+
+def rounds(
+    run: Run,
+    progress: Progress = silent,
+    start: Start | None = None,
+    cases: Cases | None = None,
+    clock: Clock = time.time,
+) -> Iterator[Run]:
+    """Yield the run as it stands after each remaining round. ``cases`` are all, by default.
+
+    A finished run gets further rounds if some of its cases have no quiet sample.
+    """
+    settings = run.settings
+    lookout = Lookout(probes_of(run), _TOP_UP_SECONDS if run.complete else 0.0, clock)
+    sweep = _Sweep(settings, lookout, progress, start)
+    if run.complete:
+        yield from sweep.top_up(run)
+    if cases is None:
+        cases = {(label, n) for label in settings.methods for n in settings.sizes}
+    while not run.complete:
+        run = sweep.round(run, cases)
         yield run
 
 
@@ -192,6 +266,7 @@ def sweep(settings: Settings, progress: Progress = silent) -> Run:
     -------
     Run
         A case that crashes or gives a wrong answer is recorded in it as failed, with a warning.
+        After Ctrl-C, it has the rounds that were finished.
 
     Raises
     ------
@@ -205,7 +280,17 @@ def sweep(settings: Settings, progress: Progress = silent) -> Run:
     """
     if not isinstance(settings, Settings):
         raise ValueError(f"settings is {settings!r}. Give lensbench.Settings(methods, sizes).")
-    *_, run = rounds(new_run(settings), progress)
+    run = new_run(settings)
+    try:
+        for latest in rounds(run, progress):
+            run = latest
+    except KeyboardInterrupt:
+        if not run.rounds_done:
+            raise
+        warnings.warn(f"Stopped after round {run.rounds_done} of {settings.rounds}.", stacklevel=2)
+    if busy := [each for each in run.measurements if each.state == "busy"]:
+        message = f"The machine was busy whenever {len(busy)} of the cases were timed."
+        warnings.warn(f"{message} Their times are too long, and their state says so.", stacklevel=2)
     for method in run.methods:
         own = [each for each in run.measurements if each.method == method]
         failed = [each for each in own if each.status == "failed"]

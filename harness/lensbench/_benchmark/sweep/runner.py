@@ -1,14 +1,18 @@
 """One method's part in one round: its worker, its cases, and what they gave."""
 
+import math
 import statistics
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 
 from lensbench._benchmark.cases import answers, running
 from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.cases.problems import Problem
 from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, SolverWorker, Task
+from lensbench._timing.clock import Wait
 from lensbench._timing.failures import WorkerError
+from lensbench._timing.quiet import Lookout, Owed
 from lensbench._timing.worker import Worker
 
 from .budget import FIRST_PROBE, Cost, over_budget
@@ -29,11 +33,13 @@ class MethodRunner:
         problems: Callable[[int], Problem],
         earlier: dict[int, Measurement],
         code: dict[str, str],
+        lookout: Lookout,
     ) -> None:
         self.method = method
         self.results = dict(earlier)
         self._settings = settings
         self._start = start
+        self._lookout = lookout
         self._problems = problems
         self._code = code  # the whole run's, which every runner checks and adds to
         self._worker: Worker[SolverWorker] | None = None
@@ -89,29 +95,45 @@ class MethodRunner:
         self.results[n] = replace(known, setup_samples=setups, setup_seconds=median)
         return max(1, min(self._settings.passes, int(_SECONDS_PER_CASE / prepared.seconds)))
 
-    def sample(self, n: int, round_index: int) -> None:
+    def sample(self, n: int, round_index: int, wait: Wait | None = None) -> None:
+        """Add a sample to the record. Its time is worked out once the round is over."""
         record = self.results[n]
         if record.status != "ok":
             return
         try:
             if n not in self._held:
                 self._prepare(n)
-            sample = self._running().call(SolverWorker.sample, n)
+            probed = self._running().call(SolverWorker.probed_sample, n, wait)
         except WorkerError as error:
             self._note(error)
             self._give_up(n, "failed", str(error))
             return
-        samples = (*record.samples, sample.seconds)
-        cpus = (*record.cpu_samples, sample.cpu)
+        if probed is None:
+            return
+        self._lookout.note(probed.probe)
+        sample = probed.sample
+        unprobed = [None] * (len(record.samples) - len(record.probe_samples))  # in an older file
         self.results[n] = replace(
             record,
-            seconds=statistics.median(samples),
-            cpu_seconds=statistics.median(cpus),
-            samples=samples,
+            samples=(*record.samples, sample.seconds),
+            probe_samples=(*record.probe_samples, *unprobed, probed.probe),
             waiting_samples=(*record.waiting_samples, sample.waiting),
-            cpu_samples=cpus,
+            cpu_samples=(*record.cpu_samples, sample.cpu),
             sample_rounds=(*record.sample_rounds, round_index),
+            waiting_is_known=record.waiting_is_known and sample.is_whole,
         )
+
+    def owed(self, n: int, samples: int, round_index: int) -> Owed:
+        """By the end of a round, half of the ``samples`` for each round so far should be quiet."""
+
+        def probes() -> tuple[float | None, ...] | None:
+            record = self.results[n]
+            return record.probe_samples if record.status == "ok" else None
+
+        rounds = min(round_index + 1, self._settings.rounds)
+        wanted = math.ceil(samples * rounds / 2)
+        seconds = self.results[n].seconds or 0
+        return Owed(wanted, seconds, probes, partial(self.sample, n, round_index))
 
     def _running(self) -> Worker[SolverWorker]:
         if self._worker is None:

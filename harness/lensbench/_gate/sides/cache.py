@@ -8,16 +8,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-import platformdirs
+from lensbench._timing.machine import cache_folder
 
 _KEPT = 12  # of each kind; any used in the last day are kept as well
 _DAY = 86400
 
 
 def _folder(kind: str) -> Path:
-    """In the folder that `lensmass.host` names, which cannot be asked without importing NumPy."""
-    cache = os.environ.get("LENSBENCH_CACHE") or platformdirs.user_cache_dir("lensbench")
-    folder = Path(cache).resolve() / kind
+    folder = cache_folder() / kind
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

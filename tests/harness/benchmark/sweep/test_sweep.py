@@ -40,7 +40,7 @@ def test_set_up_is_recorded_apart_from_the_call():
 def test_each_round_has_fresh_workers_and_interleaves_them():
     log = []
     swept("fakes:solver", "fakes:solver@power=3", log=log)
-    samples = [(worker, arguments[0]) for worker, name, arguments in log if name == "sample"]
+    samples = [(worker, arguments[0]) for worker, name, arguments in log if name == "probed_sample"]
     assert len({worker for worker, _ in samples}) == 4
     assert all(len(set(samples[first : first + 4])) == 4 for first in range(0, 24, 4))
     assert {worker for worker, name, _ in log if name == "close"} == {w for w, _ in samples}
