@@ -87,6 +87,8 @@ def conclude(run: "Run", folder: Path) -> None:
         show(omitted)
     for caution in summary.cautions(run):
         warn(caution)
+    if (folder / "claims.md").exists():
+        warn(f"{folder}/claims.md may be out of date. Run: lensbench paper --resume --out {folder}")
     left = edited(folder, DERIVED_FILES)
     wrote(folder / "sweep.json", folder / "timing.png", folder / "report.html", left=left)
     statuses = {each.status for each in run.measurements}

@@ -190,3 +190,18 @@ def test_files_are_written_before_anything_is_printed(cli, monkeypatch):
     monkeypatch.setattr("lensbench._gate.display.as_text", lambda _: raising(OSError("full"))())
     cli("compare", "r", "r", "--out", "c")
     assert Path("c/check.md").exists()
+
+
+def test_a_resumed_paper_keeps_edited_claims(cli, rounds, blank_figures):
+    cli(*SWEEP)
+    Path("r/claims.md").write_text("mine")
+    result = cli("paper", "--resume", "--out", "r")
+    assert Path("r/claims.md").read_text() == "mine"
+    assert "out of date: r/claims.md. " in result.err
+    assert Path("r/claims.json").exists()
+
+
+def test_a_sweep_says_that_it_does_not_renew_the_papers_claims(cli, rounds):
+    cli(*SWEEP)
+    Path("r/claims.md").touch()
+    assert "lensbench paper --resume --out r" in cli(*RESUME).err
