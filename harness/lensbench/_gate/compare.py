@@ -4,10 +4,11 @@ import math
 import statistics
 from dataclasses import dataclass, replace
 
-from lensbench._benchmark.analysis.orders import all_series, fit
+from lensbench._benchmark.analysis.orders import Series, all_series, fit
 from lensbench._benchmark.cases.methods import PEERS, name_in
+from lensbench._benchmark.sweep.results import Measurement
 
-from .saved import Entry, Saved, by_alias
+from .saved import Entry, Kind, Saved, Timing, by_alias
 from .student import t_quantile
 from .verdicts import Check, Finding, Verdict, exit_status, with_interval, worsened
 
@@ -16,6 +17,8 @@ _CARRY_OVER = 1.5  # how far a ratio between methods moves from one processor to
 _EXPONENT_MARGIN = 0.3
 _IS_BASELINE = "the baseline: its own time is not compared"
 _PROCESS_BIAS = 1.4  # how far one process's times may lie from the next one's, for the same code
+_NOTICEABLE_DRIFT = 1.05  # of the quiet probe, from one run to the other
+_UNLIKE = "one time is from a quiet machine and one from a busy one: top up with sweep --resume"
 
 
 @dataclass(frozen=True)
@@ -32,21 +35,30 @@ class _Terms:
     def same_machine(self) -> bool:
         return self.old.identity == self.new.identity
 
+    @property
+    def drift(self) -> float:
+        """How many times as long the quiet probe took in the new run, or 1 if that is unknown."""
+        before = self.old.run and self.old.run.quiet_probe_seconds
+        after = self.new.run and self.new.run.quiet_probe_seconds
+        return after / before if before and after and self.same_machine else 1.0
 
-def _log_rounds(entry: Entry, baseline: Entry | None) -> list[float]:
-    """Where there is a baseline, each round's time is taken relative to that round's."""
+
+def _shared_kind(*entries: Entry | None) -> Kind | None:
+    """The best kind of sample that all have. A busy machine slows each method by its own factor."""
+    timings = [entry.timings for entry in entries if entry is not None]
+    lacks_probes = any(each.keys() == {"all"} for each in timings)
+    kinds: tuple[Kind, ...] = ("all",) if lacks_probes else ("quiet", "busy")
+    return next((kind for kind in kinds if all(kind in each for each in timings)), None)
+
+
+def _relative(entry: Entry, baseline: Entry | None, kind: Kind) -> Timing:
+    """Where there is a baseline, each time is taken relative to its time in the same run."""
+    own = entry.timings[kind]
     if baseline is None:
-        return [math.log(seconds) for seconds in entry.rounds]
-    return [math.log(a / b) for a, b in zip(entry.rounds, baseline.rounds, strict=False)]
-
-
-def _log_time(entry: Entry, baseline: Entry | None) -> float:
-    """Of the time that the run itself reports, relative to any baseline's."""
-    assert entry.metrics.seconds
-    if baseline is None:
-        return math.log(entry.metrics.seconds)
-    assert baseline.metrics.seconds
-    return math.log(entry.metrics.seconds / baseline.metrics.seconds)
+        return own
+    other = baseline.timings[kind]
+    rounds = [a / b for a, b in zip(own.rounds, other.rounds, strict=False)]
+    return Timing(own.seconds / other.seconds, rounds, own.spread / other.rounds[0])
 
 
 def _margin(old: list[float], new: list[float], spread: float, cases: int) -> float:
@@ -98,15 +110,28 @@ def _timed_case(name: str, terms: _Terms) -> Finding:
             return replace(finding, verdict="skipped", notes=(_IS_BASELINE,))
         return replace(finding, verdict="not compared", notes=("no baseline at this size",))
 
-    before = _log_rounds(old, old_reference)
-    after = _log_rounds(new, new_reference)
-    spread = (old.spread / old.rounds[0] + new.spread / new.rounds[0]) / 2
+    kind = _shared_kind(old, new, old_reference, new_reference)
+    if kind is None:
+        verdict: Verdict = "regression" if reasons else "not compared"
+        return replace(finding, verdict=verdict, notes=(*reasons, _UNLIKE))
+    if terms.same_machine:  # show the times that are compared
+        base = replace(base, seconds=old.timings[kind].seconds)
+        head = replace(head, seconds=new.timings[kind].seconds)
+        finding = replace(finding, base=base, head=head)
+
+    earlier = _relative(old, old_reference, kind)
+    later = _relative(new, new_reference, kind)
+    before = [math.log(seconds) for seconds in earlier.rounds]
+    after = [math.log(seconds) for seconds in later.rounds]
+    spread = (earlier.spread / earlier.rounds[0] + later.spread / later.rounds[0]) / 2
     margin = _margin(before, after, spread, terms.cases)
     # The change is that of the two times shown. Its interval holds the rounds' own as well.
-    change = _log_time(new, new_reference) - _log_time(old, old_reference)
+    change = math.log(later.seconds / earlier.seconds)
     of_rounds = statistics.fmean(after) - statistics.fmean(before)
-    low = min(change, of_rounds - margin)
-    high = max(change, of_rounds + margin)
+    # The machine's drift may have made the change, or hidden one. A baseline takes it out.
+    drift = math.log(terms.drift) if compares_times else 0.0
+    low = min(change, of_rounds - margin) - max(drift, 0)
+    high = max(change, of_rounds + margin) - min(drift, 0)
     finding = with_interval(finding, change, low, high)
 
     if not reasons and low > math.log(terms.limit):
@@ -115,13 +140,13 @@ def _timed_case(name: str, terms: _Terms) -> Finding:
         finding = replace(finding, verdict="unclear", notes=("lensbench check can tell",))
     if terms.same_machine and terms.baseline is not None:
         finding = replace(finding, notes=(*finding.notes, f"change relative to {terms.baseline}"))
+    if kind == "busy":
+        finding = replace(finding, notes=(*finding.notes, "from the busy samples of both runs"))
     return finding
 
 
 def _status(entry: Entry | None) -> str:
-    if entry is None:
-        return "absent"
-    return entry.status
+    return "absent" if entry is None else entry.status
 
 
 def _untimed_case(name: str, old: Entry | None, new: Entry | None) -> Finding | None:
@@ -142,6 +167,21 @@ def _untimed_case(name: str, old: Entry | None, new: Entry | None) -> Finding | 
     return Finding(name, verdict, (f"{before} in the old run, {after} in the new",))
 
 
+def _like_points(series: Series, old: Saved, new: Saved) -> list[list[Measurement]]:
+    """Each run's points of a series, from the kind of sample that they share at the most sizes."""
+    names = {f"{point.method} N={point.n}": point for point in series.points}
+    kinds = {name: _shared_kind(old.entries[name], new.entries[name]) for name in names}
+    usual = statistics.mode([kind for kind in kinds.values() if kind] or [None])
+    return [
+        [
+            replace(point, seconds=saved.entries[name].timings[usual].seconds, state=None)
+            for name, point in names.items()
+            if usual is not None and kinds[name] == usual
+        ]
+        for saved in (old, new)
+    ]
+
+
 def _exponents(old: Saved, new: Saved) -> list[Finding]:
     """Compare the fitted orders, over the sizes that both runs have, where those can tell."""
     if old.run is None or new.run is None:
@@ -149,14 +189,12 @@ def _exponents(old: Saved, new: Saved) -> list[Finding]:
     earlier = {series.name: series.points for series in all_series(old.run)}
     findings = []
     for series in all_series(new.run):
-        old_points = earlier.get(series.name, [])
-        shared = {point.n for point in old_points} & {point.n for point in series.points}
-        before = fit([point for point in old_points if point.n in shared])
-        after = fit([point for point in series.points if point.n in shared])
+        old_sizes = {point.n for point in earlier.get(series.name, [])}
+        shared = replace(series, points=[each for each in series.points if each.n in old_sizes])
+        before, after = map(fit, _like_points(shared, old, new))
         if before.is_clear and after.is_clear:
-            verdict: Verdict = "pass"
-            if after.low > before.high + _EXPONENT_MARGIN:
-                verdict = "regression"
+            is_steeper = after.low > before.high + _EXPONENT_MARGIN
+            verdict: Verdict = "regression" if is_steeper else "pass"
             findings.append(
                 Finding(f"exponent of {series.name}", verdict, (f"{before} to {after}",))
             )
@@ -205,6 +243,22 @@ def _note(terms: _Terms) -> str:
     )
 
 
+def _cautions(terms: _Terms) -> tuple[str, ...]:
+    cautions = []
+    entries = (*terms.old.entries.values(), *terms.new.entries.values())
+    if {entry.timings.keys() == {"all"} for entry in entries if entry.timings} == {True, False}:
+        cautions.append(
+            "Some times were saved without probes of the machine's state. For those cases, the "
+            "medians of all samples are compared on both sides, quiet or busy."
+        )
+    if max(terms.drift, 1 / terms.drift) > _NOTICEABLE_DRIFT:
+        cautions.append(
+            f"The quiet probe took {terms.drift:.2f} times as long in the new run, so the machine "
+            "or its Python has changed speed. Use --baseline, or lensbench check."
+        )
+    return tuple(cautions)
+
+
 def compare(old: Saved, new: Saved, threshold: float, baseline: str | None = None) -> Check:
     if old.workload and new.workload and old.workload != new.workload:
         raise ValueError(
@@ -239,5 +293,6 @@ def compare(old: Saved, new: Saved, threshold: float, baseline: str | None = Non
         head=new.name,
         threshold=round(limit - 1, 12),
         note=_note(terms),
+        warnings=_cautions(terms),
         cases=tuple(findings),
     )

@@ -1,21 +1,36 @@
 """Read a saved run, ours or pytest-benchmark's, into one form, and export that form."""
 
+import statistics
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
+from typing import Literal
 
 import msgspec
 
 from lensbench._benchmark.sweep.pytest_files import PytestFile, read_timings
-from lensbench._benchmark.sweep.results import Run
+from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._output.json_files import Amount, Count
 
 from .verdicts import Metrics
 
+Kind = Literal["quiet", "busy", "all"]
+"""Which of a case's samples a time comes from."""
+
+
+@dataclass(frozen=True)
+class Timing:
+    """``rounds`` has one time for each process that measured it."""
+
+    seconds: float
+    rounds: list[float]
+    spread: float  # the samples' interquartile range
+
 
 @dataclass(frozen=True)
 class Entry:
-    """``rounds`` has one time for each process that measured it.
+    """``timings`` has each kind of sample that the case has. The run itself reports the first.
 
     ``alias`` is the name that a sweep would give the case.
     """
@@ -24,8 +39,7 @@ class Entry:
     n: int | None
     status: str
     metrics: Metrics
-    rounds: list[float]
-    spread: float  # the samples' interquartile range
+    timings: dict[Kind, Timing]
     alias: str | None = None
 
 
@@ -51,16 +65,45 @@ class _Extra:
     exact_rms_error: Amount | None = None
 
 
+def _timing(case: Measurement) -> Timing:
+    low, high = case.quartiles
+    return Timing(case.time, case.by_round, high - low)
+
+
+def _timing_of(case: Measurement, kept: list[bool]) -> Timing:
+    """From some of the samples, whatever the machine's state was."""
+    samples = tuple(compress(case.samples, kept))
+    part = Measurement(
+        case.method,
+        case.n,
+        case.size_class,
+        case.status,
+        seconds=statistics.median(samples),
+        samples=samples,
+        sample_rounds=tuple(compress(case.sample_rounds, kept)),
+    )
+    return _timing(part)
+
+
+def _timings(case: Measurement) -> dict[Kind, Timing]:
+    if case.status != "ok":
+        return {}
+    timings: dict[Kind, Timing] = {case.state or "all": _timing(case)}
+    is_busy = [state == "busy" for state in case.sample_states]
+    if case.state == "quiet" and any(is_busy):
+        timings["busy"] = _timing_of(case, is_busy)
+    if case.state is not None and case.samples:
+        timings["all"] = _timing_of(case, [True] * len(case.samples))
+    return timings
+
+
 def _from_sweep(run: Run, name: str) -> Saved:
     entries = {}
     for each in run.measurements:
         metrics = Metrics(
             each.seconds, each.setup_seconds, each.exact_rms_error, each.iterations, each.peak_bytes
         )
-        entry = Entry(each.method, each.n, each.status, metrics, rounds=[], spread=0.0)
-        if each.status == "ok":
-            low, high = each.quartiles
-            entry = replace(entry, rounds=each.by_round, spread=high - low)
+        entry = Entry(each.method, each.n, each.status, metrics, _timings(each))
         entries[f"{each.method} N={each.n}"] = entry
     settings = run.settings
     workload = f"field {settings.field}, {settings.threads} thread(s), seed {settings.seed}"
@@ -73,7 +116,8 @@ def _from_pytest(file: PytestFile, name: str) -> Saved:
     entries: dict[str, Entry] = {}
     for each in file.benchmarks:
         median = each.stats.median
-        entry = Entry(each.name, None, "ok", Metrics(median), [median], each.stats.iqr or 0.0)
+        timing = Timing(median, [median], each.stats.iqr or 0.0)
+        entry = Entry(each.name, None, "ok", Metrics(median), {"all": timing})
         with suppress(msgspec.ValidationError):
             extra = msgspec.convert(each.extra_info, _Extra)
             alias = f"{extra.method} N={extra.n}"
@@ -105,17 +149,20 @@ def read_saved(path: Path) -> Saved:
 
 def for_github(saved: Saved) -> list[dict[str, object]]:
     """The customSmallerIsBetter format of github-action-benchmark."""
-    exported: list[dict[str, object]] = [
-        {
-            "name": name,
-            "unit": "ms",
-            "value": 1e3 * entry.metrics.seconds,
-            "range": f"± {1e3 * entry.spread / 2:.3g}",
-            "extra": saved.machine,
-        }
-        for name, entry in by_alias(saved).entries.items()
-        if entry.status == "ok" and entry.metrics.seconds is not None
-    ]
+    exported: list[dict[str, object]] = []
+    for name, entry in by_alias(saved).entries.items():
+        if not entry.timings:
+            continue
+        kind, timing = next(iter(entry.timings.items()))
+        exported.append(
+            {
+                "name": name,
+                "unit": "ms",
+                "value": 1e3 * timing.seconds,
+                "range": f"± {1e3 * timing.spread / 2:.3g}",
+                "extra": f"{saved.machine}, while busy" if kind == "busy" else saved.machine,
+            }
+        )
     if not exported:
         raise ValueError(f"{saved.name} has no timed case to export. Give another run.")
     return exported

@@ -1,4 +1,6 @@
 import json
+import statistics
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -131,6 +133,64 @@ def test_a_lost_case_or_no_time_compared_is_no_pass(compare):
     assert compare(own(dct=1), own(OTHER, dct=30))["status"] == 2
     assert compare(own(dct=1, sor=9), own(OTHER, dct=30, sor=9))["status"] == 2
     assert compare(own(dct=1, sor=9), own(OTHER, dct=2, sor=18))["status"] == 0
+
+
+def probed(quiet, busy, probe=1e-4, busy_method=None):
+    """A run with that many samples of each kind in each round. Busy ones take twice as long."""
+    plain = made_run({"dct": lambda n: 1e-8 * n**2, "scipy": lambda n: 4e-8 * n**2})
+    measurements = []
+    for each in plain.measurements:
+        states = ["quiet"] * quiet + ["busy"] * busy
+        if each.method == busy_method:
+            states = ["busy"]
+        samples = [each.seconds * (2 if state == "busy" else 1) for state in states] * 5
+        rounds = [index for index in range(5) for _ in states]
+        each = replace(each, samples=samples, sample_rounds=rounds)
+        if probe is None:
+            each = replace(each, seconds=statistics.median(samples))
+        else:
+            each = replace(each, seconds=samples[0], state=states[0], sample_states=states * 5)
+        measurements.append(each)
+    return to_json(replace(plain, measurements=measurements, quiet_probe_seconds=probe))
+
+
+def test_beside_a_run_without_probes_all_samples_count(compare):
+    report = compare(probed(1, 2), probed(1, 2, probe=None))
+    case = report["cases"][0]
+    assert report["status"] == 0
+    assert case["base"]["seconds"] == case["head"]["seconds"]
+    assert "medians of all samples" in report["warnings"][0]
+
+
+def test_quiet_times_are_compared_however_many_samples_were_busy(compare):
+    report = compare(probed(3, 0), probed(1, 2))
+    assert report["cases"][0]["ratio"] == 1
+    assert report["warnings"] == []
+
+
+def test_a_busy_time_is_compared_with_busy_samples(compare):
+    case = compare(probed(2, 1), probed(0, 3))["cases"][0]
+    assert case["ratio"] == 1
+    assert "busy samples" in case["notes"][0]
+
+
+def test_a_quiet_time_is_never_divided_by_a_busy_one(compare):
+    report = compare(probed(0, 3), probed(3, 0))
+    assert report["status"] == 2
+    assert report["cases"][0]["ratio"] is None
+    busy_baseline = probed(3, 0, busy_method="scipy")
+    assert compare(probed(3, 0), busy_baseline, "--baseline", "scipy")["status"] == 2
+
+
+def test_a_faster_machine_may_hide_a_slowdown(compare):
+    report = compare(probed(3, 0), probed(3, 0, probe=0.8e-4))
+    assert report["status"] == 3
+    assert "0.80 times as long" in report["warnings"][0]
+
+
+def test_a_busy_time_is_exported_as_such(cli):
+    Path("run.json").write_text(probed(0, 3))
+    assert "while busy" in json.loads(cli("export", "run.json").out)[0]["extra"]
 
 
 def test_export(cli):
