@@ -1,5 +1,6 @@
 """A fake clock, workers that live in this process, and solvers with known behaviour."""
 
+import ctypes
 import os
 import threading
 import time
@@ -72,6 +73,41 @@ def solver(shape, spacing, power=2, unit=1e-6, gain=1.0):
     def solve(u1, u2):
         Clock.now += unit * shape[0] ** power
         return gain * plain_dct(u1, u2, (spacing, spacing))
+
+    return solve
+
+
+class Later:
+    """An array that is computed when it is read, as those of Dask and JAX are."""
+
+    def __init__(self, compute):
+        self._compute = compute
+
+    def __array__(self, dtype=None, copy=None):
+        return self._compute()
+
+
+class LazyRecord(Later):
+    """As xarray's are, when they hold an array of Dask's."""
+
+    values = property(np.asarray)
+
+
+def lazy(shape, spacing, record=False):
+    solve = solver(shape, spacing)
+    kind = LazyRecord if record else Later
+    return lambda u1, u2: kind(lambda: solve(u1, u2))
+
+
+def takes_memory_in_c(shape, spacing):
+    libc = ctypes.CDLL(None)
+    libc.malloc.restype = ctypes.c_void_p
+
+    def solve(u1, u2):
+        block = ctypes.c_void_p(libc.malloc(20_000_000))
+        ctypes.memset(block, 1, 20_000_000)
+        libc.free(block)
+        return plain_dct(u1, u2, (spacing, spacing))
 
     return solve
 

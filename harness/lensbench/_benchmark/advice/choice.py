@@ -46,7 +46,7 @@ class Proposal:
 
 def uses(model: Model, shape: Shape, needs: Needs) -> list[Use]:
     limited: list[tuple[Limit, Estimate, float | None]] = [
-        ("budget", model.seconds(shape), needs.budget_seconds),
+        ("budget", model.busy_seconds(shape), needs.budget_seconds),
         ("memory", model.memory(shape), needs.memory_bytes),
         ("tolerance", model.error(shape, needs.smoothing, needs.derivatives), needs.tolerance),
     ]
@@ -178,7 +178,7 @@ def propose(model: Model, needs: Needs) -> Proposal:
     allowed = Range(
         model.label,
         smallest_accurate(model, needs),
-        _largest(model, model.seconds, needs.budget_seconds, needs),
+        _largest(model, model.busy_seconds, needs.budget_seconds, needs),
         _largest(model, model.memory, needs.memory_bytes, needs),
     )
     first = _first_shape(needs, allowed)

@@ -2,9 +2,9 @@
 
 import math
 import statistics
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field, replace
 
 import lensmass
 from lensbench._benchmark.cases import answers, running
@@ -13,12 +13,14 @@ from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.cases.solver_worker import FirstCall, SolverWorker
 from lensbench._output.progress import Progress, silent
 from lensbench._output.quantities import LARGEST_N
+from lensbench._timing.clock import Wait
 from lensbench._timing.failures import WorkerError
+from lensbench._timing.quiet import Lookout, Owed, is_quiet
 from lensbench._timing.worker import Process, Worker
 from lensbench._types import Shape
 
 from .choice import Proposal, largest_predicted, leading, load, propose
-from .model import Cost, Model, input_bytes
+from .model import Cost, Model, input_bytes, slowdown_of
 from .records import Derivatives, Needs, shape_name
 from .sizes import fast_shape_below, has_rule, is_fast, shapes_to_time
 
@@ -33,6 +35,7 @@ _HELD_BYTES = 2e9  # of grids that are set up at once, to be timed in turns
 _SAMPLES = 7
 _SLOW_CALL = 0.5  # seconds
 _SLOW_SAMPLES = 2  # of such a call
+_WAITING_SECONDS = 3.0  # for a quiet machine, beyond the usual share of the time
 _AIM = 0.9  # the share of a limit that the search aims for,
 _NEAR_ENOUGH = 0.72  # and the share at which it stops
 _MOST_TRIES = 8
@@ -45,6 +48,52 @@ def start_plain_process(method: Method) -> Worker[SolverWorker]:
     return Process(SolverWorker, {}, running.search_paths([method]))
 
 
+@dataclass
+class _Grid:
+    """One grid that is set up in a worker of its own, and its samples so far."""
+
+    method: Method
+    shape: Shape
+    worker: Worker[SolverWorker]
+    first: FirstCall
+    lookout: Lookout
+    samples: list[float] = field(default_factory=list)
+    probes: list[float] = field(default_factory=list)
+
+    def sample(self, wait: Wait | None = None) -> None:
+        with _blaming(self.method, self.shape):
+            probed = self.worker.call(SolverWorker.probed_sample, self.shape, wait)
+        if probed is not None:
+            self.samples.append(probed.sample.seconds)
+            self.probes.append(probed.probe)
+            self.lookout.note(probed.probe)
+
+    def owed(self, wanted: int) -> Owed:
+        return Owed(wanted, self.first.seconds, lambda: self.probes, self.sample)
+
+    def taken(self, while_quiet: bool) -> list[float]:
+        level = self.lookout.level or 1
+        both = zip(self.samples, self.probes, strict=True)
+        return [seconds for seconds, probe in both if is_quiet(probe, level) == while_quiet]
+
+
+def _costs(grids: Sequence[_Grid]) -> dict[Shape, Cost]:
+    """Unless every grid has quiet samples, all go by their busy ones, so that like meets like."""
+    are_quiet = all(grid.taken(while_quiet=True) for grid in grids)
+    costs = {}
+    for grid in grids:
+        busy = grid.taken(while_quiet=False)
+        seconds = statistics.median(grid.taken(are_quiet) or grid.samples)
+        slowdown = slowdown_of(seconds, busy, grid.lookout.slowdown)
+        if busy and not are_quiet:
+            slowdown = 1.0
+        first = grid.first
+        costs[grid.shape] = Cost(
+            seconds, first.setup_seconds, first.peak_bytes, slowdown, are_quiet
+        )
+    return costs
+
+
 @dataclass(frozen=True)
 class Measurer:
     """Measures methods for one set of needs."""
@@ -53,17 +102,17 @@ class Measurer:
     progress: Progress = silent
     threads: int = 1
     start: StartWorker = start_plain_process
+    lookout: Lookout = field(default_factory=lambda: Lookout(extra_seconds=_WAITING_SECONDS))
 
     def survey(self, method: Method) -> Model:
         """Climb a ladder of small grids, for the method's errors and a rough idea of its costs."""
-        field = self.needs.field
         costs: dict[Shape, Cost] = {}
         errors: dict[Derivatives, dict[int, float]] = {"exact": {}, "three-point": {}}
         refusal = ""
         self.progress(0.1, f"trying {method.label} on small grids")
         with closing(self.start(method)) as worker:
             for n in self._ladder(method):
-                shape = field.shape(n)
+                shape = self.needs.field.shape(n)
                 try:
                     if not costs:
                         self._load(worker, method)
@@ -136,8 +185,7 @@ class Measurer:
 
     def _time_in_turns(self, method: Method, shapes: Sequence[Shape]) -> dict[Shape, Cost]:
         """The grids take turns, so that a slow spell of the machine falls on all alike."""
-        workers: dict[Shape, Worker[SolverWorker]] = {}
-        first: dict[Shape, FirstCall] = {}
+        grids = []
         with ExitStack() as stack:
             for shape in shapes:
                 self.progress(0.5, f"timing {method.label} at N = {shape_name(shape)}")
@@ -145,30 +193,26 @@ class Measurer:
                 mask = self.needs.field.mask(shape)
                 try:
                     self._load(worker, method)
-                    first[shape] = worker.call(
+                    first = worker.call(
                         SolverWorker.prepare_plainly, shape, method, shape, mask, self.threads
                     )
-                    workers[shape] = worker
+                    grids.append(_Grid(method, shape, worker, first, self.lookout))
                 except WorkerError as error:
                     _raise_unless_declined(error, method, shape)
 
-            samples: dict[Shape, list[float]] = {shape: [] for shape in workers}
-            count = _SAMPLES
-            if any(each.seconds > _SLOW_CALL for each in first.values()):
-                count = _SLOW_SAMPLES
-            try:
-                for _ in range(count):
-                    for shape, worker in workers.items():
-                        samples[shape].append(worker.call(SolverWorker.sample, shape).seconds)
-                if method.is_factory:  # a user's solver may be wrong at just these sizes
-                    for shape, worker in workers.items():
-                        worker.call(SolverWorker.check_slope, shape, self.needs.field.mask(shape))
-            except WorkerError as error:
-                raise _failed(error, method, shape) from None
-        return {
-            shape: Cost(statistics.median(samples[shape]), each.setup_seconds, each.peak_bytes)
-            for shape, each in first.items()
-        }
+            is_slow = any(grid.first.seconds > _SLOW_CALL for grid in grids)
+            count = _SLOW_SAMPLES if is_slow else _SAMPLES
+            for _ in range(count):
+                for grid in grids:
+                    grid.sample()
+            self.lookout.top_up([grid.owed(count // 2) for grid in grids])
+            self.lookout.remember()
+            if method.is_factory:  # a user's solver may be wrong at just these sizes
+                for grid in grids:
+                    mask = self.needs.field.mask(grid.shape)
+                    with _blaming(method, grid.shape):
+                        grid.worker.call(SolverWorker.check_slope, grid.shape, mask)
+        return _costs(grids)
 
     def _time_nearby(self, method: Method, proposal: Proposal) -> Model:
         shapes = shapes_to_time(method.label, proposal.first.shape)
@@ -188,7 +232,7 @@ class Measurer:
         largest = too_large - 1
         for needs, aim in ((self.needs, _AIM), (self._ceiling(), 1.0)):
             for cost, limit in (
-                (model.seconds, needs.budget_seconds),
+                (model.busy_seconds, needs.budget_seconds),
                 (model.memory, needs.memory_bytes),
             ):
                 if limit is not None:
@@ -237,6 +281,14 @@ def drift(saved: Model, fresh: Model) -> float | None:
         cost.seconds / (saved.seconds(shape).value or math.nan)
         for shape, cost in fresh.costs.items()
     )
+
+
+@contextmanager
+def _blaming(method: Method, shape: Shape) -> Iterator[None]:
+    try:
+        yield
+    except WorkerError as error:
+        raise _failed(error, method, shape) from None
 
 
 def _failed(error: WorkerError, method: Method, shape: Shape) -> ValueError:

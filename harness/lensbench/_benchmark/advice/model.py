@@ -1,7 +1,8 @@
 """Predict a method's time, memory and error on any grid, from those that were measured."""
 
 import math
-from collections.abc import Callable, Mapping
+import statistics
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -10,7 +11,8 @@ import numpy as np
 
 import lensmass
 from lensbench._benchmark.cases.methods import Method
-from lensbench._benchmark.sweep.results import Run
+from lensbench._benchmark.sweep.results import Run, probes_of
+from lensbench._timing.quiet import spell_slowdown
 from lensbench._types import Shape
 
 from .records import MODEL_SMOOTHING, Derivatives, Estimate
@@ -18,14 +20,29 @@ from .sizes import has_rule
 
 _SMOOTHING_WIDTH = 0.12  # in log N: sizes this close share their evidence
 _ERROR_MARGIN = 1.15  # the largest error moves with where the peaks fall among the pixels
+_LEAST_BUSY_SAMPLES = 3
 
 
 class Cost(NamedTuple):
-    """Of one grid. ``peak_bytes`` counts the inputs, the set-up and the result."""
+    """Of one grid. ``peak_bytes`` counts the inputs, the set-up and the result.
+
+    ``seconds`` are the quiet machine's, where ``is_quiet``. In a busy spell, a call takes
+    ``slowdown`` times as long.
+    """
 
     seconds: float
     setup_seconds: float | None
     peak_bytes: float | None
+    slowdown: float = 1.0
+    is_quiet: bool = True
+
+
+def slowdown_of(seconds: float, busy: Sequence[float], of_the_probe: float) -> float:
+    """From a grid's own ``busy`` samples, or else from the probe, which spells slow the most."""
+    if of_the_probe == 1 or len(busy) < _LEAST_BUSY_SAMPLES:
+        return of_the_probe
+    *_, upper_quartile = statistics.quantiles(busy, method="inclusive")
+    return max(upper_quartile / seconds, 1.0)
 
 
 def input_bytes(shape: Shape, masked: bool) -> int:
@@ -95,13 +112,16 @@ class Model:
             raise ValueError(
                 f"The run has no times for {label}. It has: {', '.join(run.methods) or 'none'}."
             )
+        in_spells = spell_slowdown(probes_of(run), run.quiet_probe_seconds or 1)
+        quiet = {n: each for n, each in timed.items() if each.state != "busy"}
         costs = {}
-        for n, each in timed.items():
+        for n, each in (quiet or timed).items():  # a busy time would make its size look slow
             inputs = input_bytes((n, n), masked=run.settings.field != "square")
-            peak = None
-            if each.peak_bytes is not None:
-                peak = each.peak_bytes + inputs
-            costs[n, n] = Cost(each.time, each.setup_seconds, peak)
+            peak = None if each.peak_bytes is None else each.peak_bytes + inputs
+            states = zip(each.samples, each.sample_states, strict=False)
+            busy = [seconds for seconds, state in states if state == "busy"]
+            slowdown = slowdown_of(each.time, busy, in_spells)
+            costs[n, n] = Cost(each.time, each.setup_seconds, peak, slowdown, bool(quiet))
         errors: dict[Derivatives, dict[int, float]] = {
             "exact": {n: each.exact_error for n, each in timed.items() if each.exact_error},
             "three-point": {n: each.error for n, each in timed.items() if each.error},
@@ -128,6 +148,12 @@ class Model:
     @cached_property
     def seconds(self) -> _Trend:
         return _Trend({shape: cost.seconds for shape, cost in self.costs.items()}, self._work)
+
+    @cached_property
+    def busy_seconds(self) -> _Trend:
+        """A budget must hold in busy spells too."""
+        known = {shape: cost.seconds * cost.slowdown for shape, cost in self.costs.items()}
+        return _Trend(known, self._work)
 
     @cached_property
     def setup(self) -> _Trend:

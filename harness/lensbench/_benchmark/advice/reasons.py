@@ -8,6 +8,7 @@ from lensbench._output.tables import duration, memory, times
 from lensbench._types import Shape
 
 from .choice import Proposal, Use, candidate, leading, load, smallest_accurate, total_seconds, uses
+from .model import Model
 from .records import Advice, Candidate, Derivatives, Needs, shape_name
 from .sizes import fast_shape_below, neighbours
 
@@ -20,7 +21,9 @@ _KINDS_OF_U: dict[Derivatives, str] = {
 
 def _excess(use: Use) -> str:
     if use.limit == "budget":
-        return f"takes {duration(use.value)} a call, where --budget is {duration(use.allowed)}"
+        return (
+            f"takes up to {duration(use.value)} a call, where --budget is {duration(use.allowed)}"
+        )
     if use.limit == "memory":
         return f"needs {memory(use.value)}, where --memory is {memory(use.allowed)}"
     return f"has an error of {use.value:.1e}, where --tolerance is {use.allowed:g}"
@@ -141,6 +144,18 @@ def _tolerance_note(proposal: Proposal, needs: Needs) -> str:
     )
 
 
+def _notes_on_spells(model: Model, best: Candidate, needs: Needs) -> list[str]:
+    if not all(cost.is_quiet for cost in model.costs.values()):
+        return ["The machine was busy while some sizes were timed. Ask again for quiet times."]
+    in_a_spell = model.busy_seconds(best.shape)
+    if needs.budget_seconds is None or in_a_spell == best.seconds:
+        return []
+    return [
+        "The times are the quiet machine's. The budget also holds in its busy spells, when a call "
+        f"takes up to {duration(in_a_spell.value)}."
+    ]
+
+
 def _notes(
     proposal: Proposal, best: Candidate, smaller: Candidate | None, needs: Needs
 ) -> list[str]:
@@ -156,6 +171,7 @@ def _notes(
         notes.append(f"If a slightly coarser grid will do, N = {name} is {gain} as fast.")
     if needs.tolerance is not None:
         notes.append(_tolerance_note(proposal, needs))
+    notes += _notes_on_spells(proposal.model, best, needs)
     has_ceiling = needs.budget_seconds or needs.memory_bytes
     if has_ceiling and not proposal.model.timed_as_used:
         notes.append(

@@ -1,5 +1,7 @@
 """The sweep on a fake clock."""
 
+import os
+import sys
 from dataclasses import replace
 
 import pytest
@@ -35,6 +37,32 @@ def test_set_up_is_recorded_apart_from_the_call():
     assert small.loops == round(0.01 / 64e-6)
     assert large.peak_bytes > 8 * 16**2
     assert 0 < large.error < small.error
+
+
+@pytest.mark.parametrize("method", ["fakes:lazy", "fakes:lazy@record=true"])
+def test_a_lazy_answer_is_computed_before_the_clock_stops(method):
+    small, _ = swept(method)[-1].measurements
+    assert small.seconds == pytest.approx(64e-6)
+
+
+@pytest.mark.parametrize("method", ["scipy@oder=2", "dct@oder=2", "dct@order=3", "fakes:bare@a=1"])
+def test_a_mistyped_option_is_bad_usage(method):
+    with pytest.raises(ValueError, match=r"option|order"):
+        swept(method)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets the peak be reset")
+def test_real_workers_see_memory_of_c_with_many_files_open(python):
+    code = """
+        import os, resource, lensbench
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 4096), most))
+        files = [open(os.devnull) for _ in range(min(most - 100, 1100))]
+        run = lensbench.sweep(lensbench.Settings("fakes:takes_memory_in_c", [16], 1, 1))
+        print(run.measurements[0].peak_bytes)
+    """
+    peak_bytes = int(python(code, PYTHONPATH=os.pathsep.join(sys.path)))
+    assert peak_bytes == pytest.approx(20e6, rel=0.15)
 
 
 def test_each_round_has_fresh_workers_and_interleaves_them():
