@@ -3,9 +3,7 @@
 import ctypes
 import os
 import threading
-import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -142,14 +140,6 @@ def even_only(shape, spacing):
 def crashes_at_12(shape, spacing):
     print("a solver may print")
     return os.abort() if shape[0] == 12 else solver(shape, spacing)
-
-
-def hangs_in_round_two(shape, spacing):
-    """In a working folder that has a file named hang, says that it is hanging, and does."""
-    if Path("hang").exists() and Path("out/sweep.json").exists():
-        Path("hanging").write_text(str(os.getpid()))
-        time.sleep(600)
-    return solver(shape, spacing)
 
 
 def made_run(laws, sizes=(32, 64, 128, 256, 512), machine=None, jitter=0.0, seed=0, **fields):
