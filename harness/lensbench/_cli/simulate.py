@@ -144,6 +144,8 @@ def paper(
     """Draw both of the paper's figures, and check its claims."""
     from lensbench._benchmark.analysis import summary
     from lensbench._benchmark.analysis.claims import check_claims
+    from lensbench._benchmark.analysis.findings import show_findings
+    from lensbench._benchmark.analysis.report import report
     from lensbench._benchmark.analysis.verdicts import claim_table
     from lensbench._benchmark.folder import DERIVED_FILES, FIGURE_FILES, draw_figures
     from lensbench._benchmark.sweep.results import read_square_run, results_path
@@ -157,6 +159,7 @@ def paper(
     from .sweep import default_settings, measured
 
     names = ("claims.md", "claims.json", *simulation.FILES)
+    drawn = (*FIGURE_FILES, "report.html")
     inputs = [] if saved is None else [results_path(saved)]
     with output_folder(out, "paper", resume) as folder:
         record = folder / "sweep.json"
@@ -172,8 +175,7 @@ def paper(
         else:
             run = read_square_run(saved)
             own = inputs[0].resolve() == record.resolve()
-            figures = (folder / name for name in FIGURE_FILES)
-            require_free(figures, overwrite, redraw=own, inputs=inputs)
+            require_free((folder / name for name in drawn), overwrite, redraw=own, inputs=inputs)
             with renewing(folder, overwrite or not resume) as drafts:
                 draw_figures(run, drafts)
 
@@ -183,11 +185,14 @@ def paper(
             simulation.save(result, drafts)
             write_text(drafts / "claims.md", tables.markdown(claim_table(claims)))
             write_text(drafts / "claims.json", to_json({"format": 1, "claims": claims}))
+            write_text(drafts / "report.html", report(run, claims))
+    show_findings(run, claims)
     tables.show(claim_table(claims))
     for caution in summary.cautions(run):
         warn(caution)
-    left = edited(folder, (*names, *(FIGURE_FILES if saved else DERIVED_FILES)))
-    wrote(folder / "claims.md", folder / "timing.png", folder / "reconstruction.png", left=left)
+    left = edited(folder, (*names, *(drawn if saved else DERIVED_FILES)))
+    shown = ("report.html", "claims.md", "timing.png", "reconstruction.png")
+    wrote(*(folder / name for name in shown), left=left)
     if failed := [each for each in run.measurements if each.status == "failed"]:
         warn(f"{failed[0].method} failed at N = {failed[0].n}: {failed[0].reason}")
         raise Exit(1)

@@ -78,6 +78,7 @@ def measured(
 
 def conclude(run: "Run", folder: Path) -> None:
     from lensbench._benchmark.analysis import summary
+    from lensbench._benchmark.analysis.findings import show_findings
     from lensbench._benchmark.folder import DERIVED_FILES
     from lensbench._output.files import edited
     from lensbench._output.progress import warn
@@ -85,6 +86,7 @@ def conclude(run: "Run", folder: Path) -> None:
 
     if (omitted := summary.omission_table(run)).rows:
         show(omitted)
+    show_findings(run)
     for caution in summary.cautions(run):
         warn(caution)
     if (folder / "claims.md").exists():

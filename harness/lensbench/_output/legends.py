@@ -106,9 +106,8 @@ def ink(axes: Axes) -> Any:
 
 def legend_inside(axes: Axes, lines: Sequence[Line2D], points: float, *, may_rescale: bool) -> None:
     """For a caller's own axes: a framed legend, with the curves scaled down to pass under it."""
-    place: Any = "best"
-    if may_rescale:
-        place = "upper left"  # times rise with N, so a higher top clears this corner
+    # Times rise with N, so a higher top clears the upper left corner.
+    place: Any = "upper left" if may_rescale else "best"
     legend = axes.legend(
         handles=lines, loc=place, fontsize=points, handlelength=_HANDLE_EMS, framealpha=1
     )

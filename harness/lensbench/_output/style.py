@@ -92,9 +92,7 @@ def require_picture_name(path: Path) -> None:
 
 def rendered(figure: Figure, kind: str) -> bytes:
     image = io.BytesIO()
-    dpi = figure.dpi
-    if figure.get_figwidth() < 5:  # a small figure is meant for print
-        dpi = 300
+    dpi = 300 if figure.get_figwidth() < 5 else figure.dpi  # a small figure is meant for print
     figure.savefig(image, format=kind, dpi=dpi, metadata={"Creator": SIGNATURE})
     return image.getvalue()
 

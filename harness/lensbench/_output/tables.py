@@ -1,19 +1,25 @@
 """One table, for the terminal, for Markdown and for the report. Its cells are always text."""
 
 import re
+import shutil
 import sys
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 MISSING = "-"
+BUSY = "*"  # after a figure that rests on a time with no quiet samples
 
 
 @dataclass(frozen=True)
 class Table:
+    """A table of sentences gives ``columns``, the most that it may take on screen."""
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     note: str = ""
+    columns: int | None = None
 
 
 def printable(text: str) -> str:
@@ -31,9 +37,11 @@ def show(table: Table) -> None:
         grid.add_column(printable(name), overflow="fold")
     for row in table.rows:
         grid.add_row(*map(printable, row))
-    width = None
-    if not sys.stdout.isatty():
-        width = 400  # so that no row is folded in a file
+    # In a file, no row is folded unless the table asks for it.
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 400
+    if table.columns:
+        width = min(width, table.columns)
+        grid.show_lines = True  # a blank line tells one folded row from the next
     console = Console(width=width, markup=False, emoji=False, highlight=False)
     with console.capture() as captured:
         console.print(grid)
@@ -41,7 +49,7 @@ def show(table: Table) -> None:
     for line in captured.get().splitlines():
         print(line.rstrip())
     if table.note:
-        print(table.note)
+        print(textwrap.fill(table.note, width))
     print()
 
 
@@ -82,9 +90,7 @@ def memory(size: float | None) -> str:
 
 
 def number(value: float | None, spec: str = ".1e") -> str:
-    if value is None:
-        return MISSING
-    return format(value, spec)
+    return MISSING if value is None else format(value, spec)
 
 
 def times(ratio: float | None) -> str:
@@ -92,6 +98,10 @@ def times(ratio: float | None) -> str:
         return MISSING
     rounded = float(f"{ratio:.3g}")
     return f"{rounded:g}x"
+
+
+def marked(text: str, is_busy: bool) -> str:
+    return text + BUSY if is_busy else text
 
 
 def some_of(names: Sequence[str], most: int = 3) -> str:

@@ -1,23 +1,28 @@
 """Each claim with its published value, today's value, and the rule that gives its verdict."""
 
-import statistics
+import functools
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import lensmass
 from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.sweep.results import Measurement, Run
-from lensbench._benchmark.sweep.sizes import PAPER_N, PAPER_SECONDS
-from lensbench._maps.simulation.simulation import Simulation, inner, ring, simulate
-from lensbench._output.tables import MISSING, duration, memory, times
+from lensbench._benchmark.sweep.sizes import PAPER_N, PAPER_SECONDS, size_class
+from lensbench._output.tables import MISSING, duration, marked, memory
 from lensbench._types import Array
 
 from .orders import TOO_FEW, fit
-from .verdicts import Claim
+from .verdicts import Claim, Ratio, ratio_of
+
+if TYPE_CHECKING:  # every sweep judges its times, and need not wait for astropy
+    from lensbench._maps.simulation.simulation import Simulation
 
 _SIZE = 100  # for the claims about errors
 _RESIDUAL_SIZES = (64, 128, 256, PAPER_N)
+_LEAST_SPEED_UP = 100
+_TOLERANCES = np.geomspace(1e-2, 1e-8, 19).tolist()  # three to a decade, down to the default
 
 
 def _order_claim(claim: Claim, points: list[Measurement], low: float, high: float) -> Claim:
@@ -33,42 +38,86 @@ def _order_claim(claim: Claim, points: list[Measurement], low: float, high: floa
     return replace(claim, measured=f"{len(points)} size(s) timed", verdict=TOO_FEW)
 
 
-def _orders(run: Run) -> list[Claim]:
+def order_claims(run: Run) -> list[Claim]:
     claims = []
-    relaxation = "sor-plain"
-    if not run.timed(relaxation):
-        relaxation = "sor"
-    for method, size_class, name, order, low, high in (
+    relaxation = "sor-plain" if run.timed("sor-plain") else "sor"
+    for method, kind, name, order, low, high in (
         ("kernel", None, "The kernel's", "N^4", 3.5, 4.5),
         (relaxation, None, "Over-relaxation's", "N^3", 2.5, 3.5),
         ("dct-paper", "good", "The direct method's", "N^2 log N", 1.8, 2.5),
     ):
         claim = Claim(f"{name} order", order, f"exponent from {low} to {high}")
-        points = list(run.timed(method, size_class).values())
+        points = list(run.timed(method, kind).values())
         claims.append(_order_claim(claim, points, low, high))
     return claims
 
 
-def _speed_ups(run: Run) -> list[Claim]:
-    """Only the first is like against like in the paper's sense, so only that is judged."""
-    rule = "100x at the last good N timed, from 300 to 450"
-    published = Claim("Direct is faster than over-relaxation", "100 to 1000 times", rule)
-    claims = []
-    for claim, slow, fast in (
-        (published, "sor-plain", "dct-paper"),
-        (Claim("The same, both tuned", MISSING, MISSING), "sor", "dct"),
-        (Claim("The same, only over-relaxation tuned", MISSING, MISSING), "sor", "dct-paper"),
-    ):
-        sizes = [n for n in run.timed(slow, "good") if 100 <= n <= 450 and n in run.timed(fast)]
-        ratios = {n: run.ratio(slow, fast, n) or 0 for n in sizes[:1] + sizes[-1:]}
-        measured = ", ".join(f"{times(ratio)} at N = {n}" for n, ratio in ratios.items())
-        measured = f"{slow} over {fast}: {measured}"
-        if sizes and claim.rule == MISSING:
+def speed_ups(run: Run, slow: str = "sor-plain", fast: str = "dct-paper") -> dict[int, Ratio]:
+    """At each size that both methods have."""
+    slower, faster = run.timed(slow), run.timed(fast)
+    return {n: ratio_of(run, slower[n], faster[n]) for n in slower if n in faster}
+
+
+def at_good_sizes(ratios: dict[int, Ratio]) -> dict[int, Ratio]:
+    """Those in the range of the paper's own times."""
+    return {n: each for n, each in ratios.items() if size_class(n) == "good" and 100 <= n <= 450}
+
+
+@functools.cache
+def sweeps_to_reach(n: int, error: float) -> int | None:
+    """The sweeps of `sor-plain` at the loosest tolerance that leaves no larger an error in K."""
+    problem = make_problem((n, n))
+    for tol in _TOLERANCES:
+        solver = lensmass.plan("sor-plain", (n, n), spacing=problem.spacing, tol=tol)
+        solution = solver.solve(*problem.clean)
+        # The last 1% is not asked for, since the error may only creep down to its limit.
+        if abs(solution.values - problem.truth).max() <= 1.01 * error:
+            return solution.iterations
+    return None
+
+
+def speed_up_at_equal_accuracy(run: Run, n: int) -> Ratio | None:
+    """Against a relaxation that stops when it is as accurate as the direct method, or as it gets.
+
+    Every sweep costs the same, so its time is its share of the sweeps that the run timed.
+    """
+    relaxed, direct = run.timed("sor-plain")[n], run.timed("dct-paper")[n]
+    if not (relaxed.iterations and relaxed.error and direct.error):
+        return None
+    sweeps = sweeps_to_reach(n, max(relaxed.error, direct.error))
+    return ratio_of(run, relaxed, direct).scaled(sweeps / relaxed.iterations) if sweeps else None
+
+
+def speed_up_claim(run: Run) -> Claim:
+    rule = f"{_LEAST_SPEED_UP}x at the last good N timed, from 300 to 450"
+    claim = Claim("Direct is faster than over-relaxation", "100 to 1000 times", rule)
+    if not (ratios := at_good_sizes(speed_ups(run))):
+        return claim
+    n = max(ratios)
+    measured = f"{ratios[n]} at N = {n}"
+    if n < 300:
+        return replace(claim, measured=f"{measured}; nothing near N = {PAPER_N}")
+    return claim.judged_beyond_noise(measured, ratios[n], _LEAST_SPEED_UP)
+
+
+def _other_speed_ups(run: Run) -> list[Claim]:
+    """What a referee would ask for next. The tuned methods are not the paper's, so go unjudged."""
+    ratios = speed_ups(run)
+    at_400 = Claim(f"The same, at N = {PAPER_N}", "100 to 1000 times", f"{_LEAST_SPEED_UP}x")
+    if ratio := ratios.get(PAPER_N):
+        at_400 = at_400.judged_beyond_noise(str(ratio), ratio, _LEAST_SPEED_UP)
+    rule = f"{_LEAST_SPEED_UP}x at that good N"
+    stopped = Claim("The same, stopped at equal accuracy", "no stopping rule", rule)
+    n = max(at_good_sizes(ratios), default=0)
+    if n >= 300 and (ratio := speed_up_at_equal_accuracy(run, n)):
+        stopped = stopped.judged_beyond_noise(f"{ratio} at N = {n}", ratio, _LEAST_SPEED_UP)
+
+    claims = [at_400, stopped]
+    for which, fast in (("both", "dct"), ("only over-relaxation", "dct-paper")):
+        claim = Claim(f"The same, {which} tuned", MISSING, MISSING)
+        if tuned := at_good_sizes(speed_ups(run, "sor", fast)):
+            measured = f"sor over {fast}: {tuned[max(tuned)]} at N = {max(tuned)}"
             claim = replace(claim, measured=measured, verdict="no claim")
-        elif sizes and sizes[-1] >= 300:
-            claim = claim.judged(measured, ratios[sizes[-1]], low=100)
-        elif sizes:
-            claim = replace(claim, measured=f"{measured}; nothing near N = {PAPER_N}")
         claims.append(claim)
     return claims
 
@@ -76,45 +125,25 @@ def _speed_ups(run: Run) -> list[Claim]:
 def _times(run: Run) -> list[Claim]:
     paper = run.timed("dct-paper")
     second = Claim(f"Time at N = {PAPER_N}", "about 1 s", "at most 2 s")
-    if PAPER_N in paper:
-        second = second.judged(duration(paper[PAPER_N].time), paper[PAPER_N].time, high=2)
+    if case := paper.get(PAPER_N):
+        is_busy = case.state == "busy"
+        second = second.judged(marked(duration(case.time), is_busy), case.time, high=2)
+        if is_busy and not second.holds:  # a busy time is only an upper bound
+            second = replace(second, holds=None, verdict="too busy to tell")
+
     cliff = Claim("N = 121 against 122", "2.942 s and 0.232 s: 12.7x", "ratio within a factor of 2")
     if 121 in paper and 122 in paper:
-        ratio = paper[121].time / paper[122].time
+        ratio = ratio_of(run, paper[121], paper[122])
         then = PAPER_SECONDS[121] / PAPER_SECONDS[122]
-        measured = f"{duration(paper[121].time)} and {duration(paper[122].time)}: {times(ratio)}"
-        cliff = cliff.judged(measured, ratio, then / 2, then * 2, effect_remains=ratio > 1.5)
-    gain = Claim("A better use of the FFT gains more", "a factor of 4", "dct gains 4x at good N")
-    ratios = [run.ratio("dct-paper", "dct", n) for n in run.timed("dct-paper", "good") if n >= 100]
-    if known := [ratio for ratio in ratios if ratio]:
-        gain = gain.judged(times(statistics.median(known)), statistics.median(known), low=4)
+        measured = f"{duration(paper[121].time)} and {duration(paper[122].time)}: {ratio}"
+        cliff = cliff.judged_beyond_noise(measured, ratio, then / 2, then * 2)
+
+    rule = "dct gains 4x at the last good N to 450"
+    gain = Claim("A better use of the FFT gains more", "a factor of 4", rule)
+    if gains := at_good_sizes(speed_ups(run, "dct-paper", "dct")):
+        n = max(gains)
+        gain = gain.judged_beyond_noise(f"{gains[n]} at N = {n}", gains[n], 4)
     return [second, cliff, gain]
-
-
-def _at_its_fastest(run: Run) -> Run:
-    """The run with each case's fastest sample, which noise has slowed least, as its time."""
-    measurements = [
-        replace(each, seconds=min(each.samples, default=each.seconds)) for each in run.measurements
-    ]
-    return replace(run, measurements=tuple(measurements))
-
-
-def _times_beyond_noise(run: Run) -> list[Claim]:
-    """Judge by the medians and by the fastest samples, and give no verdict if they disagree.
-
-    A slow spell of a shared machine hits some methods harder than others, so it can bias a ratio.
-    """
-    fastest = _at_its_fastest(run)
-    by_medians = [*_speed_ups(run), *_times(run)]
-    by_fastest = [*_speed_ups(fastest), *_times(fastest)]
-    claims = []
-    for typical, best in zip(by_medians, by_fastest, strict=True):
-        if typical.holds == best.holds:
-            claims.append(typical)
-        else:
-            both = f"{typical.measured}. By the fastest samples, {best.measured}"
-            claims.append(replace(typical, measured=both, holds=None, verdict="too noisy to tell"))
-    return claims
 
 
 def _kernel_limit(run: Run) -> Claim:
@@ -132,6 +161,8 @@ def _kernel_limit(run: Run) -> Claim:
 
 
 def _errors() -> list[Claim]:
+    from lensbench._maps.simulation.simulation import ring
+
     problem = make_problem((_SIZE, _SIZE))
 
     def solved(u: Array) -> list[Array]:
@@ -162,8 +193,10 @@ def _nearest(values: list[float], published: float) -> float:
     return min(values, key=lambda value: abs(np.log(value / published)))
 
 
-def _residuals(simulation: Simulation, sizes: tuple[int, ...]) -> list[Claim]:
+def _residuals(simulation: "Simulation", sizes: tuple[int, ...]) -> list[Claim]:
     """The paper states no N for its second figure, and the residual goes as 1 / N."""
+    from lensbench._maps.simulation.simulation import inner, ring, simulate
+
     setup = simulation.scene.setup
     edges = []  # the rms residual on the outermost pixels, at each size
     falls = []  # how many times smaller it is in the inner field
@@ -220,7 +253,7 @@ def _sines() -> Claim:
 
 
 def check_claims(
-    run: Run, simulation: Simulation, sizes: tuple[int, ...] = _RESIDUAL_SIZES
+    run: Run, simulation: "Simulation", sizes: tuple[int, ...] = _RESIDUAL_SIZES
 ) -> list[Claim]:
-    timing = [*_orders(run), *_times_beyond_noise(run), _kernel_limit(run)]
-    return [*timing, *_errors(), *_residuals(simulation, sizes), _sines()]
+    timing = [*order_claims(run), speed_up_claim(run), *_other_speed_ups(run), *_times(run)]
+    return [*timing, _kernel_limit(run), *_errors(), *_residuals(simulation, sizes), _sines()]

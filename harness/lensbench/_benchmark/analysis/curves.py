@@ -20,6 +20,11 @@ class Point(NamedTuple):
     value: float
     low: float
     high: float
+    is_busy: bool = False
+
+    def over(self, unit: "Point") -> "Point":
+        value, low, high = (each / unit.value for each in (self.value, self.low, self.high))
+        return Point(self.size, value, low, high, self.is_busy or unit.is_busy)
 
 
 @dataclass(frozen=True)
@@ -44,22 +49,17 @@ class Timings:
 
 
 def curve_of(series: Series) -> Curve:
-    points = [Point(each.n, each.time, *each.quartiles) for each in series.points]
+    points = [
+        Point(each.n, each.time, *each.quartiles, each.state == "busy") for each in series.points
+    ]
     if series.size_class == "other":  # they lie between good and bad, and follow no one law
         return Curve(series.method, series.size_class, points, Order())
     return Curve(series.method, series.size_class, points, fit(series.points))
 
 
 def _of_sweep(run: Run) -> Timings:
-    curves = []
-    for series in all_series(run):
-        # The paper draws good and bad numbers only. Others appear if they are much of the run.
-        is_minor = 4 * len(series.points) <= len(run.timed(series.method))
-        if not (series.size_class == "other" and is_minor):
-            curves.append(curve_of(series))
-    threads = f"{run.settings.threads} thread"
-    if run.settings.threads > 1:
-        threads += "s"
+    curves = [curve_of(series) for series in all_series(run)]
+    threads = "1 thread" if run.settings.threads == 1 else f"{run.settings.threads} threads"
     conditions = f"{run.machine.processor}, {threads}, {run.settings.field} field"
     return Timings(curves, "N", conditions, is_sweep=True)
 
@@ -93,12 +93,9 @@ def _variant(benchmark: Benchmark, size_name: str) -> str:
     if has_objects and size in id_parts:
         id_parts.remove(size)
         return "-".join(id_parts)
-    words = []
-    for name, value in others.items():
-        if isinstance(value, str):
-            words.append(value)
-        else:
-            words.append(f"{name}={value}")
+    words = [
+        value if isinstance(value, str) else f"{name}={value}" for name, value in others.items()
+    ]
     return ", ".join(words)
 
 
@@ -145,9 +142,7 @@ def _of_pytest(file: PytestFile) -> Timings:
 
 
 def timings_of(saved: Run | PytestFile) -> Timings:
-    if isinstance(saved, Run):
-        return _of_sweep(saved)
-    return _of_pytest(saved)
+    return _of_sweep(saved) if isinstance(saved, Run) else _of_pytest(saved)
 
 
 def chosen(curves: list[Curve], methods: Sequence[str]) -> list[Curve]:
@@ -172,9 +167,7 @@ def relative(curves: list[Curve], everything: list[Curve], baseline: str) -> lis
     is_run = baseline in {curve.run for curve in everything if curve.run}
     divided = []
     for curve in curves:
-        wanted = (curve.run, baseline)
-        if is_run:
-            wanted = (baseline, curve.method)
+        wanted = (baseline, curve.method) if is_run else (curve.run, baseline)
         references = [each for each in everything if (each.run, each.method) == wanted]
         if not references and not is_run:
             own = [each for each in everything if each.run == curve.run]
@@ -182,12 +175,8 @@ def relative(curves: list[Curve], everything: list[Curve], baseline: str) -> lis
                 f"--relative-to is {baseline!r}, which has no times in {curve.run or 'the run'}. "
                 f"{_choices(own)}"
             )
-        times = {point.size: point.value for each in references for point in each.points}
-        points = [
-            Point(size, value / times[size], low / times[size], high / times[size])
-            for size, value, low, high in curve.points
-            if size in times
-        ]
+        units = {point.size: point for each in references for point in each.points}
+        points = [point.over(units[point.size]) for point in curve.points if point.size in units]
         if points:
             divided.append(replace(curve, points=points, order=Order()))
     if not divided:

@@ -9,7 +9,7 @@ from lensbench._benchmark.sweep.results import Run
 from lensbench._output import legends, style
 
 from .curves import curve_of
-from .looks import draw_line, looks_of, name_of
+from .looks import draw_line, looks_of, name_of, ring_busy
 from .orders import all_series
 
 _SOURCES_OF_U = {"exact $u$": attrgetter("exact_error"), "three-point $u$": attrgetter("error")}
@@ -17,8 +17,7 @@ _SOURCES_OF_U = {"exact $u$": attrgetter("exact_error"), "three-point $u$": attr
 
 def error_figure(run: Run, methods: Sequence[str] | None = None, *, narrow: bool = False) -> Figure:
     """A ``narrow`` figure, for a phone, has its four panels in one column."""
-    series = [each for each in all_series(run) if each.size_class in (None, "good")]
-    series = [each for each in series if methods is None or each.method in methods]
+    series = [each for each in all_series(run) if methods is None or each.method in methods]
     curves = [curve_of(each) for each in series]
     if narrow:
         points = 8.0
@@ -31,6 +30,7 @@ def error_figure(run: Run, methods: Sequence[str] | None = None, *, narrow: bool
     room = legends.label_room(0.96 * figure.get_figwidth(), points)
 
     lines = {}
+    rings = []
     for (by_size, by_time), (source, error_of) in zip(grid, _SOURCES_OF_U.items(), strict=True):
         ylabel = f"largest error in $K$, {source}"
         style.log_axes(by_size, "grid number $N$", ylabel)
@@ -45,11 +45,13 @@ def error_figure(run: Run, methods: Sequence[str] | None = None, *, narrow: bool
             label = legends.wrapped(name_of(curve), room, points)
             lines[label] = draw_line(by_size, [point.n for point in known], errors, look, label)
             draw_line(by_time, [point.time for point in known], errors, look, label)
+            busy = [(point.time, error_of(point)) for point in known if point.state == "busy"]
+            rings += ring_busy(by_time, busy)
         style.plain_ticks(by_size.xaxis, most=6)
     for axes in figure.axes:
         axes.tick_params(which="both", labelsize=points)
         axes.xaxis.label.set_fontsize(points)
         axes.yaxis.label.set_fontsize(points)
     if lines:
-        legends.legends_below(figure, [list(lines.values())], points, grow=True)
+        legends.legends_below(figure, [[*lines.values(), *rings[:1]]], points, grow=True)
     return figure

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from lensbench._output import style
+from lensbench._output.tables import BUSY
 
 from .curves import Curve
 
@@ -99,3 +100,12 @@ def draw_line(axes: Axes, x: Sequence[float], y: Sequence[float], look: Look, la
     if look.hollow:
         line.set_markerfacecolor("white")
     return line
+
+
+def ring_busy(axes: Axes, places: Sequence[tuple[float, float]]) -> list[Line2D]:
+    """Ring the points that have no quiet samples. Returns the legend's entry, if there are any."""
+    if not places:
+        return []
+    x, y = zip(*places, strict=True)
+    label = f"{BUSY} busy: no quiet samples"
+    return axes.plot(x, y, "o", label=label, color="0.3", ms=7.5, mew=0.6, fillstyle="none")

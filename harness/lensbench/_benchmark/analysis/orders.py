@@ -3,16 +3,18 @@
 import math
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Final
 
 from lensbench._benchmark.cases.methods import declared_traits, name_in
 from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._benchmark.sweep.sizes import SizeClass
+from lensbench._output.tables import marked
 
 TOO_FEW: Final = "too few sizes to tell"
 _SMALL = 30  # below this N, a call is mostly fixed overhead
 _OVERHEADS = 5  # a call counts if it takes at least this many times the overhead
+_TILT = 1.25  # a cache, or another run, may slow one end of a curve this much more than the other
 _WIDEST_INTERVAL = 1.0  # a wider one cannot tell one whole power of N from the next
 
 
@@ -26,6 +28,8 @@ class Order:
         The fitted power and its 95% interval. They are NaN if no fit could be made.
     first, last
         The range of N that was fitted.
+    is_busy
+        True if the times that were fitted had no quiet samples.
     """
 
     exponent: float = math.nan
@@ -33,6 +37,7 @@ class Order:
     high: float = math.nan
     first: float | None = None
     last: float | None = None
+    is_busy: bool = False
 
     @property
     def is_clear(self) -> bool:
@@ -42,7 +47,7 @@ class Order:
     def __repr__(self) -> str:
         if not self.is_clear:
             return TOO_FEW
-        return f"{self.exponent:.2f} ({self.low:.2f} to {self.high:.2f})"
+        return f"{marked(f'{self.exponent:.2f}', self.is_busy)} ({self.low:.2f} to {self.high:.2f})"
 
 
 @dataclass(frozen=True)
@@ -89,8 +94,12 @@ def all_series(run: Run) -> list[Series]:
     return found
 
 
-def power_law(sizes: Sequence[float], seconds: Sequence[float]) -> Order:
-    """Least squares in log-log space. It takes three rising sizes that span a factor of 1.5."""
+def power_law(sizes: Sequence[float], seconds: Sequence[float], overhead: float = 0.0) -> Order:
+    """Least squares in log-log space. It takes three rising sizes that span a factor of 1.5.
+
+    Times follow no exact power: caches bend the curve, and so does ``overhead``. Scatter about the
+    line does not show that, so the interval also reaches the slopes that other sizes would give.
+    """
     from scipy.special import stdtrit
 
     if len(sizes) < 3 or sizes[-1] < 1.5 * sizes[0]:
@@ -101,15 +110,46 @@ def power_law(sizes: Sequence[float], seconds: Sequence[float]) -> Order:
     squares = sum((b - slope * a - intercept) ** 2 for a, b in zip(x, y, strict=True))
     freedom = len(x) - 2
     standard_error = math.sqrt(squares / freedom / (len(x) * statistics.pvariance(x)))
-    margin = float(stdtrit(freedom, 0.975)) * standard_error
+    by_scatter = float(stdtrit(freedom, 0.975)) * standard_error
+
+    # Had the run begun later or ended sooner, by a third of its sizes. Close sizes give no slope.
+    third = len(x) // 3
+    parts = [(x[third:], y[third:]), (x[:-third], y[:-third])]
+    slopes = [statistics.linear_regression(a, b).slope for a, b in parts if a[-1] - a[0] > 0.3]
+    work = [math.log(time - overhead) for time in seconds]
+    slopes.append(statistics.linear_regression(x, work).slope)
+    by_sizes = max(abs(other - slope) for other in slopes)
+    by_run = math.log(_TILT) / (x[-1] - x[0])
+    margin = max(by_scatter, math.hypot(by_sizes, by_run))
     return Order(slope, slope - margin, slope + margin, sizes[0], sizes[-1])
 
 
+def _overhead(points: Sequence[Measurement]) -> float:
+    """The part of a call that does not grow with N."""
+    if small := [each.time for each in points if each.n < _SMALL]:
+        return min(small)
+    # Work grows at least as the pixels do. So what the least size takes beyond the best time for
+    # each pixel is overhead.
+    per_pixel = min(each.time / each.n**2 for each in points)
+    return points[0].time - per_pixel * points[0].n ** 2
+
+
 def fit(points: Sequence[Measurement]) -> Order:
-    """Fit a solver's times, over the sizes where overhead is under a fifth of a call."""
-    overhead = min((each.time for each in points if each.n < _SMALL), default=0.0)
-    kept = [each for each in points if each.n >= _SMALL and each.time >= _OVERHEADS * overhead]
-    return power_law([each.n for each in kept], [each.time for each in kept])
+    """Fit a solver's times, over the sizes where overhead is under a fifth of a call.
+
+    A step between quiet and busy times would pass for a slope, so the fit is to one kind alone.
+    """
+    if not points:
+        return Order()
+    overhead = _overhead(points)
+    large = [each for each in points if each.n >= _SMALL and each.time >= _OVERHEADS * overhead]
+    fits = []
+    for state in ("quiet", None, "busy"):
+        kept = [each for each in large if each.state == state]
+        order = power_law([each.n for each in kept], [each.time for each in kept], overhead)
+        fits.append(replace(order, is_busy=state == "busy"))
+    # The first that is clear, or else the first that could be made at all.
+    return max(fits, key=lambda order: (order.is_clear, order.first is not None))
 
 
 def fit_unknown(sizes: Sequence[float], seconds: Sequence[float]) -> Order:
@@ -156,8 +196,6 @@ def fit_orders(run: Run) -> dict[str, Order]:
         raise ValueError(f"run is {run!r}. Give what sweep or read_run returns.")
     orders = {}
     for series, order in exponents(run):
-        if series.size_class == "bad":
-            orders[series.name] = order
-        else:
-            orders[series.method] = order
+        name = series.name if series.size_class == "bad" else series.method
+        orders[name] = order
     return orders

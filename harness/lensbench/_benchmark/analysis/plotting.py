@@ -28,9 +28,7 @@ _INCHES = (2.0, 40.0)  # the least and the most, for a side of the figure
 
 def _place_of(path: Path) -> Path:
     """A sweep goes by the name of its folder."""
-    if path.name == "sweep.json":
-        return path.parent
-    return path
+    return path.parent if path.name == "sweep.json" else path
 
 
 def _path_names(paths: Sequence[Path]) -> list[str]:
@@ -60,9 +58,7 @@ def _names(sources: Sequence[Source]) -> list[str]:
 
 
 def _timings(source: Source) -> Timings:
-    if isinstance(source, Run):
-        return timings_of(source)
-    return timings_of(read_timings(source))
+    return timings_of(source if isinstance(source, Run) else read_timings(source))
 
 
 def _read(run: Source | Sequence[Source] | Mapping[str, Source]) -> dict[str, Timings]:
@@ -96,17 +92,11 @@ def _conditions(runs: Mapping[str, Timings]) -> str:
     return "; ".join(f"{name}: {timings.conditions}" for name, timings in runs.items())
 
 
-def _end(given: Any) -> float | None:
-    if given is None:
-        return None
-    return float(given)
-
-
 def _limits(option: str, given: Any) -> Limits:
     if given is None:
         return None, None
     try:
-        low, high = map(_end, given)
+        low, high = (None if end is None else float(end) for end in given)
         ends = [end for end in (low, high) if end is not None]
         if all(0 < end < math.inf for end in ends) and ends == sorted(set(ends)):
             return low, high
@@ -118,9 +108,7 @@ def _limits(option: str, given: Any) -> Limits:
 def _size(given: Any) -> tuple[float | None, float | None]:
     if given is None:
         return None, None
-    sides = [given]
-    if isinstance(given, Sequence):
-        sides = list(given)
+    sides = list(given) if isinstance(given, Sequence) else [given]
     least, most = _INCHES
     are_in_range = all(isinstance(side, Real) and least <= float(side) <= most for side in sides)
     if len(sides) not in (1, 2) or not are_in_range:

@@ -1,6 +1,7 @@
 """A run as one HTML page that needs no other file."""
 
 import base64
+from collections.abc import Sequence
 from importlib import resources
 
 import jinja2
@@ -11,12 +12,14 @@ from lensbench._output.style import rendered
 
 from . import summary
 from .error_figure import error_figure
+from .findings import findings
 from .plotting import plot
+from .verdicts import Claim, claim_table
 
 _PHONE_INCHES = 3.6
 
 
-def report(run: Run) -> str:
+def report(run: Run, claims: Sequence[Claim] = ()) -> str:
     """Each figure is there twice, so that its text is legible on a phone as well."""
     figures = {
         "timing": plot(run),
@@ -29,4 +32,5 @@ def report(run: Run) -> str:
     }
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
-    return str(template.render(run=run, summary=summary, by=SIGNATURE, **images))
+    answer = {"findings": findings(run, claims), "claims": claim_table(claims)}
+    return str(template.render(run=run, summary=summary, by=SIGNATURE, **answer, **images))

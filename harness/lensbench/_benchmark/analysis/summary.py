@@ -1,11 +1,22 @@
-"""A run in tables and sentences."""
+"""A run in tables, and the cautions that go with them."""
 
+import math
 import shlex
 import statistics
 from collections.abc import Callable
 
 from lensbench._benchmark.sweep.results import Extension, Measurement, Run
-from lensbench._output.tables import MISSING, Table, duration, memory, number, times
+from lensbench._output.tables import (
+    BUSY,
+    MISSING,
+    Table,
+    duration,
+    marked,
+    memory,
+    number,
+    some_of,
+    times,
+)
 
 from .orders import exponents
 
@@ -14,11 +25,10 @@ _DRIFTED = 1.1
 
 
 def _by_size(run: Run, title: str, cell: Callable[[Measurement], str], note: str = "") -> Table:
-    cells: dict[tuple[int, str], str] = {}
-    for each in run.measurements:
-        cells[each.n, each.method] = each.status
-        if each.status == "ok":
-            cells[each.n, each.method] = cell(each)
+    cells = {
+        (each.n, each.method): cell(each) if each.status == "ok" else each.status
+        for each in run.measurements
+    }
     classes = {each.n: each.size_class for each in run.measurements}
     methods = run.methods
     rows = [
@@ -28,8 +38,32 @@ def _by_size(run: Run, title: str, cell: Callable[[Measurement], str], note: str
     return Table(title, ["N", "class", *methods], rows, note)
 
 
+def _busy(run: Run) -> list[Measurement]:
+    return [each for each in run.measurements if each.status == "ok" and each.state == "busy"]
+
+
+def busy_note(run: Run) -> str:
+    return (
+        f"{BUSY} marks what rests on a busy time: one with no quiet samples." if _busy(run) else ""
+    )
+
+
+def _time(each: Measurement) -> str:
+    return marked(duration(each.seconds), each.state == "busy")
+
+
 def time_table(run: Run) -> Table:
-    return _by_size(run, "Time per call (median)", lambda each: duration(each.seconds))
+    return _by_size(run, "Time per call (median)", _time, busy_note(run))
+
+
+def interval_table(run: Run) -> Table:
+    def cell(each: Measurement) -> str:
+        if each.low_seconds is None:
+            return MISSING
+        interval = f"{duration(each.low_seconds)} to {duration(each.high_seconds)}"
+        return marked(interval, each.state == "busy")
+
+    return _by_size(run, "What another run should give (95% interval)", cell, busy_note(run))
 
 
 def setup_table(run: Run) -> Table:
@@ -49,9 +83,7 @@ def error_table(run: Run) -> Table:
 
 def baseline(run: Run) -> str | None:
     timed = [method for method in run.methods if run.timed(method)]
-    if "dct" in timed:
-        return "dct"
-    return next(iter(timed), None)
+    return "dct" if "dct" in timed else next(iter(timed), None)
 
 
 def ratio_table(run: Run) -> Table:
@@ -60,22 +92,25 @@ def ratio_table(run: Run) -> Table:
 
     def cell(each: Measurement) -> str:
         if each.method == base:
-            return duration(each.seconds)
+            return _time(each)
         if each.n not in own:
             return MISSING
-        return times(each.time / own[each.n].time)
+        unit = own[each.n]
+        return marked(times(each.time / unit.time), "busy" in (each.state, unit.state))
 
-    return _by_size(run, f"Time per call as a multiple of {base or 'the first method'}", cell)
+    title = f"Time per call as a multiple of {base or 'the first method'}"
+    return _by_size(run, title, cell, busy_note(run))
 
 
 def exponent_table(run: Run) -> Table:
     rows = []
     for series, order in exponents(run):
-        sizes = MISSING
-        if order.is_clear:
-            sizes = f"{order.first} to {order.last}"
+        sizes = f"{order.first} to {order.last}" if order.is_clear else MISSING
         rows.append([series.name, series.theory, str(order), sizes])
-    return Table("Exponents", ["method", "theory", "fitted (95% interval)", "over N"], rows)
+    note = "A fit leaves out the sizes at which overhead is over a fifth of a call."
+    if _busy(run):
+        note += f" It is to quiet times alone or, where marked {BUSY}, to busy times alone."
+    return Table("Exponents", ["method", "theory", "fitted (95% interval)", "over N"], rows, note)
 
 
 def omission_table(run: Run) -> Table:
@@ -89,42 +124,40 @@ def omission_table(run: Run) -> Table:
         if skipped := [each for each in own if each.status == "skipped"]:
             first = skipped[0]
             last = skipped[-1]
-            span = str(first.n)
-            if len(skipped) > 1:
-                span = f"{len(skipped)} sizes, {first.n} to {last.n}"
+            span = str(first.n) if first is last else f"{len(skipped)} sizes, {first.n} to {last.n}"
             rows.append([method, "skipped", span, f"at {first.n}: {first.reason or 'no reason'}"])
     return Table("Not timed", ["method", "status", "N", "why"], rows)
 
 
-def _spread(rounds: list[float]) -> float:
-    return statistics.stdev(rounds) / statistics.median(rounds)
+def _busy_caution(run: Run, timed: list[Measurement]) -> str | None:
+    if not (busy := _busy(run)):
+        return None
+    return (
+        f"The machine was busy for every sample of {len(busy)} of the {len(timed)} times, which "
+        f"are marked {BUSY}. That slows some methods more than others, so their ratios are biased "
+        "and decide no claim. To top the run up when it is quieter, add --resume to the "
+        "command that made it."
+    )
 
 
 def _noise_caution(run: Run, timed: list[Measurement]) -> str | None:
-    """Ratios are often steadier than times, but not always, so both are measured."""
-    repeated = [each for each in timed if len(each.by_round) > 1]
-    if not repeated:
+    """For the scatter that remains among the samples that count."""
+    repeated = [each.by_round for each in timed if len(each.by_round) > 1]
+    spreads = [statistics.stdev(rounds) / statistics.median(rounds) for rounds in repeated]
+    if not spreads or (spread := statistics.median(spreads)) <= _NOISY:
         return None
-    base = run.timed(baseline(run) or "")
-    of_ratios = []
-    for each in repeated:
-        reference = base.get(each.n)
-        if reference is None or reference is each:
-            continue
-        if len(each.by_round) == len(reference.by_round):
-            rounds = zip(each.by_round, reference.by_round, strict=True)
-            of_ratios.append(_spread([seconds / unit for seconds, unit in rounds]))
-    spread = statistics.median(_spread(each.by_round) for each in repeated)
-    ratio_spread = statistics.median(of_ratios or [0.0])
-    if max(spread, ratio_spread) <= _NOISY:
-        return None
+    base = baseline(run) or ""
+    intervals = [
+        run.ratio_interval(each.method, base, each.n) for each in timed if each.method != base
+    ]
+    margins = [math.sqrt(high / low) - 1 for low, high in filter(None, intervals)]
     ratios = ""
-    if of_ratios:
-        ratios = f", and a typical ratio between methods by {ratio_spread:.0%}"
+    if margins:
+        margin = statistics.median(margins)
+        ratios = f" Another run may move a typical ratio between methods by {margin:.0%}."
     return (
-        f"The machine was noisy: from round to round a typical time moved by {spread:.0%}{ratios}. "
-        "The times are medians over the rounds. Two that differ by less than that cannot be told "
-        "apart, and more --rounds would narrow it."
+        f"The machine was noisy: from round to round a typical time moved by {spread:.0%}.{ratios} "
+        "Times that differ by less cannot be told apart. More --rounds would steady the medians."
     )
 
 
@@ -141,8 +174,18 @@ def _sharing_caution(timed: list[Measurement]) -> str | None:
     if waiting > 0.15 * (waiting + working):
         return (
             f"Other programs kept the calls waiting for {waiting / (waiting + working):.0%} of the "
-            "time. That wait is left out, but they shared the caches too, which slows some "
-            "methods more than others. For figures to publish, stop them and sweep again."
+            "time. That wait is left out, by an estimate where a solver has several threads. But "
+            "they shared the caches too, which slows some methods more than others. For figures "
+            "to publish, stop them and sweep again."
+        )
+    return None
+
+
+def _threads_caution(timed: list[Measurement]) -> str | None:
+    if methods := list(dict.fromkeys(each.method for each in timed if not each.waiting_is_known)):
+        return (
+            f"The threads of {some_of(methods)} end within a call, so any wait for a core could "
+            "not be left out of the time. Keep the threads between calls, or stop other programs."
         )
     return None
 
@@ -171,32 +214,12 @@ def cautions(run: Run) -> list[str]:
             "Finish them with lensbench sweep --resume."
         )
     drifts = [drift_sentence(each) for each in run.extensions if has_drifted(each)]
-    found = [unfinished, _noise_caution(run, timed), _sharing_caution(timed), *drifts]
-    return [caution for caution in found if caution]
-
-
-def findings(run: Run) -> list[str]:
-    timed = [each for each in run.measurements if each.status == "ok" and each.method != "floor"]
-    if not timed:
-        return ["Nothing was timed."]
-    n = min({each.n for each in timed}, key=lambda size: abs(size - 400))
-    best, *others = sorted((each for each in timed if each.n == n), key=lambda each: each.time)
-    text = f"At N = {n}, {best.method} takes {duration(best.time)} a call"
-    slower = [f"{each.method} takes {times(each.time / best.time)} as long" for each in others]
-    found = ["; ".join([text, *slower]) + "."]
-    paper = run.timed("dct-paper")
-    if 121 in paper and 122 in paper:
-        found.append(
-            f"dct-paper takes {times(paper[121].time / paper[122].time)} as long at "
-            "N = 121, where 2N - 1 is prime, as at 122. The paper has 12.7x."
-        )
-    clear = [(series, order) for series, order in exponents(run) if order.is_clear]
-    fits = [f"{order.exponent:.2f} for {series.name}" for series, order in clear]
-    if fits:
-        found.append(f"Time grows as N to the power {'; '.join(fits)}.")
-    if failed := sum(each.status == "failed" for each in run.measurements):
-        found.append(f"{failed} of {len(run.measurements)} cases failed.")
-    return found
+    of_machine = [_busy_caution(run, timed), _noise_caution(run, timed), _sharing_caution(timed)]
+    return [
+        caution
+        for caution in (unfinished, *of_machine, _threads_caution(timed), *drifts)
+        if caution
+    ]
 
 
 def command(run: Run) -> str:

@@ -10,10 +10,11 @@ from matplotlib.lines import Line2D
 from lensbench._benchmark.cases.methods import name_in
 from lensbench._benchmark.sweep.sizes import PAPER_SECONDS
 from lensbench._output import legends, style
+from lensbench._output.tables import marked
 
 from .curves import Curve
 from .guides import draw_guides
-from .looks import Look, draw_line, looks_of, name_of
+from .looks import Look, draw_line, looks_of, name_of, ring_busy
 
 _IN_THE_PAPER = ("dct-paper", "sor-plain", "kernel")
 _MOST_METHODS = 5  # on one pair of axes, where they could be split in two
@@ -53,9 +54,7 @@ def _panels(curves: list[Curve], design: Design) -> list[_Panel]:
     tuned = _Panel("Tuned", [], [])
     looks = looks_of(curves)
     for curve, look in zip(curves, looks, strict=True):
-        panel = tuned
-        if name_in(curve.method) in _IN_THE_PAPER:
-            panel = published
+        panel = published if name_in(curve.method) in _IN_THE_PAPER else tuned
         panel.curves.append(curve)
         panel.looks.append(look)
 
@@ -69,11 +68,10 @@ def _panels(curves: list[Curve], design: Design) -> list[_Panel]:
 def _label(curve: Curve, design: Design, inches: float, points: float) -> str:
     if not curve.order.is_clear:
         return legends.wrapped(name_of(curve), inches, points)
-    symbol = "x"
-    if design.size_name in ("N", "n"):
-        symbol = design.size_name
+    symbol = design.size_name if design.size_name in ("N", "n") else "x"
     margin = curve.order.high - curve.order.exponent
     order = rf"${symbol}^{{{curve.order.exponent:.2f} \pm {margin:.2f}}}$"
+    order = marked(order, curve.order.is_busy)
     order_inches = 5.2 * points / 72
     return f"{legends.wrapped(name_of(curve), inches - order_inches, points)}: {order}"
 
@@ -103,9 +101,7 @@ def _draw_panel(
 ) -> list[Line2D]:
     """Returns the lines for a legend that may be ``inches`` wide."""
     room = legends.label_room(inches, points)
-    xlabel = style.literal(design.size_name)
-    if design.size_name == "N":
-        xlabel = "grid number $N$"
+    xlabel = "grid number $N$" if design.size_name == "N" else style.literal(design.size_name)
     ylabel = "time per call (s)"
     if design.baseline is not None:
         ylabel = legends.wrapped(f"time relative to {design.baseline}", 0.55 * inches, points)
@@ -113,7 +109,7 @@ def _draw_panel(
 
     lines = []
     for curve, look in zip(panel.curves, panel.looks, strict=True):
-        sizes, values, lows, highs = zip(*curve.points, strict=True)
+        sizes, values, lows, highs, _ = zip(*curve.points, strict=True)
         if curve.size_class != "other":
             axes.fill_between(sizes, lows, highs, color=look.colour, alpha=0.18, linewidth=0)
         lines.append(draw_line(axes, sizes, values, look, _label(curve, design, room, points)))
@@ -122,6 +118,11 @@ def _draw_panel(
             line.set_label(legends.wrapped(_PRINTED_LABEL, room, points))
             lines.append(line)
     return lines
+
+
+def _ring_busy(axes: Axes, curves: Sequence[Curve]) -> list[Line2D]:
+    busy = [point for curve in curves for point in curve.points if point.is_busy]
+    return ring_busy(axes, [(point.size, point.value) for point in busy])
 
 
 def _set_limits(axes: Axes, design: Design, inches: float) -> None:
@@ -143,10 +144,9 @@ def _set_limits(axes: Axes, design: Design, inches: float) -> None:
 def draw_on(axes: Axes, curves: list[Curve], design: Design) -> None:
     """Draw on a caller's own axes, in the caller's own style."""
     inches = axes.bbox.width / axes.figure.dpi
-    points = 8.5
-    if inches < 4:
-        points = 7.0
+    points = 7.0 if inches < 4 else 8.5
     lines = _draw_panel(axes, _Panel("", curves, looks_of(curves)), design, 0.95 * inches, points)
+    lines += _ring_busy(axes, curves)
     if design.title:
         axes.set_title(legends.wrapped(design.title, inches, 12))
     _set_limits(axes, design, inches)
@@ -157,11 +157,8 @@ def draw_on(axes: Axes, curves: list[Curve], design: Design) -> None:
 def timing_figure(curves: list[Curve], design: Design) -> Figure:
     panels = _panels(curves, design)
     width = design.width or 2.0 + 4.25 * len(panels)
-    points = 10.0
-    rows = 1
-    if width < _NARROW_INCHES:
-        points = 8.0
-        rows = len(panels)
+    points = 8.0 if width < _NARROW_INCHES else 10.0
+    rows = len(panels) if width < _NARROW_INCHES else 1
     columns = len(panels) // rows
     panel_inches = width / columns
 
@@ -169,13 +166,16 @@ def timing_figure(curves: list[Curve], design: Design) -> Figure:
     figure = style.new_figure(width, height)
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
     groups = []
+    rings = []
     for axes, panel in zip(grid.flat, panels, strict=True):
         groups.append(_draw_panel(axes, panel, design, 0.96 * panel_inches, points))
+        rings += _ring_busy(axes, panel.curves)
         axes.set_title(panel.title, size=points + 1)
         axes.tick_params(which="both", labelsize=points)
         axes.xaxis.label.set_fontsize(points)
         axes.yaxis.label.set_fontsize(points)
         axes.label_outer()
+    groups[-1] += rings[:1]  # one entry serves both panels
     _set_limits(grid[0, 0], design, panel_inches)
 
     if design.title is None:

@@ -11,6 +11,7 @@ import pytest
 from fakes import made_run
 from lensbench import Settings, plot, read_run, write_run
 from lensbench._benchmark.analysis import summary
+from lensbench._benchmark.analysis.findings import findings
 from lensbench._cli.sweep import given_settings
 from lensbench._output.files import atomic, to_json
 from lensbench._output.quantities import arcminutes, byte_count, seconds, share, sizes
@@ -110,9 +111,9 @@ def test_the_exponents_are_saved_where_they_can_be_told(tmp_path):
 
 
 def test_findings_come_from_the_data():
-    first, growth = summary.findings(RUN)
-    assert first == "At N = 512, dct takes 2.62 ms a call; sor takes 512x as long."
-    assert "2.00 for dct; 3.00 for sor" in growth
+    growth, fastest = findings(RUN)
+    assert fastest == "At N = 512, dct takes 2.62 ms a call; sor takes 512x as long."
+    assert "3.00 (2.92 to 3.08) for sor; 2.00 (1.92 to 2.08) for dct" in growth
 
 
 def test_the_printed_command_gives_the_same_settings():

@@ -9,7 +9,7 @@ import pytest
 from fakes import LocalWorker, made_run, watch
 from lensbench import Settings, fit_orders, read_run, write_run
 from lensbench._benchmark.analysis import summary
-from lensbench._benchmark.analysis.claims import _orders
+from lensbench._benchmark.analysis.claims import order_claims
 from lensbench._benchmark.analysis.orders import fit
 from lensbench._benchmark.sweep.extension import extend
 from lensbench._benchmark.sweep.rounds import new_run, require_resumable, rounds
@@ -191,8 +191,8 @@ def test_a_wide_interval_is_not_shown_and_judges_no_claim():
     rough = made_run(laws, (32, 41, 63), jitter=0.5)
     assert repr(fit_orders(rough)["kernel"]) == "too few sizes to tell"
     assert {row[2] for row in summary.exponent_table(rough).rows} == {"too few sizes to tell"}
-    assert {claim.holds for claim in _orders(rough)} == {None}
-    assert [claim.holds for claim in _orders(made_run(laws))].count(True) == 2
+    assert {claim.holds for claim in order_claims(rough)} == {None}
+    assert [claim.holds for claim in order_claims(made_run(laws))].count(True) == 2
 
 
 @pytest.mark.parametrize(("slowdown", "is_reported"), [(1.0, False), (1.5, True)])

@@ -22,7 +22,7 @@ SHORT = ("--rounds", 1, "--passes", 1, "--budget", "1min")
 def test_a_sweep_writes_the_contracts_files(cli):
     result = cli("sweep", "--sizes", "11,12", *SHORT, "--out", "out")
     assert result.status == 0
-    assert "Exponents" in result.out
+    assert result.out.index("Exponents") < result.out.index("- At N = 12")
     assert "round 1 of 1" in result.err
     text = Path("out/sweep.json").read_text()
     saved = json.loads(text)

@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 
 from fakes import made_run
-from lensbench._benchmark.analysis.claims import _times_beyond_noise, check_claims
+from lensbench._benchmark.analysis.claims import check_claims, speed_up_claim
 from lensbench._benchmark.folder import write_run
 from lensbench._maps.simulation.cluster import distances
 from lensbench._maps.simulation.observation import Scene, Setup, lensed
@@ -96,7 +96,7 @@ def test_verdicts_follow_the_measurements():
         "dct-paper": lambda n: 6e-6 * n**2 * (12 if n == 121 else 1),
     }
     then = verdicts(laws, simulation)
-    other = verdicts(dict.fromkeys(laws, lambda n: 1.0 * n), replace(simulation, total_of_k=1.0))
+    other = verdicts(dict.fromkeys(laws, lambda n: n**5.0), replace(simulation, total_of_k=1.0))
     for claim in (
         "The kernel's order",
         "Over-relaxation's order",
@@ -124,7 +124,7 @@ def test_a_near_miss_and_a_moved_figure_are_told_from_a_false_claim(speed_up, cl
     judged = [found["Direct is faster than over-relaxation"], found["N = 121 against 122"]]
     assert [each.verdict for each in judged] == expected
     assert [each.holds for each in judged] == [False, False]
-    assert "120x at N = 438" in found["The same, both tuned"].measured
+    assert "120x (120x by the fastest samples) at N = 438" in found["The same, both tuned"].measured
     assert found["The same, only over-relaxation tuned"].verdict == "no claim"
 
 
@@ -135,9 +135,9 @@ def test_slow_spells_that_hit_one_method_do_not_refute_the_paper(speed_up, expec
     run = made_run({"sor-plain": lambda n: speed_up * 1.0, "dct-paper": lambda n: 1.0}, (338,))
     relaxation, direct = run.measurements
     slowed = replace(direct, seconds=1.7, samples=(1.7, 1.0, 1.7, 1.7, 1.0))
-    claims = _times_beyond_noise(replace(run, measurements=(relaxation, slowed)))
-    assert claims[0].verdict == expected
-    assert ("fastest samples" in claims[0].measured) == (claims[0].holds is None)
+    claim = speed_up_claim(replace(run, measurements=(relaxation, slowed)))
+    assert claim.verdict == expected
+    assert f"{speed_up}x by the fastest samples" in claim.measured
 
 
 def test_on_one_field_the_residual_keeps_to_the_edge_and_goes_as_the_pixel():
@@ -148,8 +148,11 @@ def test_on_one_field_the_residual_keeps_to_the_edge_and_goes_as_the_pixel():
 
 def test_paper_from_a_saved_run(cli):
     write_run(made_run({"sor": lambda n: 1e-9 * n**3}), Path("run"))
-    assert cli("paper", "--from", "run", "--out", "out").status == 0
-    assert len(json.loads(Path("out/claims.json").read_text())["claims"]) == 16
+    result = cli("paper", "--from", "run", "--out", "out")
+    assert result.status == 0
+    assert result.out.index("Time grows as") < result.out.index("The claims of")
+    assert "Sines are not a complete set" in Path("out/report.html").read_text()
+    assert len(json.loads(Path("out/claims.json").read_text())["claims"]) == 18
     assert {"timing.png", "reconstruction.png", "claims.md"} <= {
         p.name for p in Path("out").iterdir()
     }
