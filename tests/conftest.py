@@ -45,6 +45,8 @@ def cli(capsys, tmp_path, monkeypatch):
     """Run a command in an empty folder, and return its status, output and messages."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
+    # Real workers have a real clock, and no test may depend on whether the machine is busy.
+    monkeypatch.setattr("lensbench._timing.quiet.BUSY_ABOVE", 1e9)
     monkeypatch.delenv("LENSBENCH_DEBUG", raising=False)
 
     def run(*arguments):
