@@ -45,8 +45,8 @@ class BriefWorker(SolverWorker):
         self._cases[key] = replace(self._cases[key], loops=min(self._cases[key].loops, 4))
         return super().probed_sample(key, wait)
 
-    def sample(self, key, loops=None):
-        return super().sample(key, min(loops or self._cases[key].loops, 4))
+    def sample(self, key, loops, warm):
+        return super().sample(key, min(loops, 4), warm)
 
 
 class LocalWorker:

@@ -135,35 +135,15 @@ def check(
 
     An option that is not given is read from [tool.lensbench] in pyproject.toml.
     """
-    import lensbench
+    arguments = dict(locals())
+    from lensbench._gate.check import check_with
+    from lensbench._gate.settings import given_options
     from lensbench._output.progress import progress
 
     delivery = _Delivery(json, markdown, out)
     with delivery.prepared(overwrite):
         with progress() as report:
-            result = lensbench.check(
-                base,
-                head,
-                pytest=pytest or (),
-                keyword=keyword,
-                pytest_args=pytest_args or (),
-                methods=() if methods is None else methods,
-                sizes=() if sizes is None else sizes,
-                field=field,
-                only=only or (),
-                accept=accept or (),
-                threshold=threshold,
-                memory=memory,
-                python=python,
-                threads=threads,
-                one_at_a_time=one_at_a_time,
-                build=build,
-                isolate=isolate,
-                max_pairs=max_pairs,
-                max_time=max_time,
-                timeout=timeout,
-                progress=report,
-            )
+            result = check_with(given_options(arguments), head, report)
         delivery.deliver(result)
 
 

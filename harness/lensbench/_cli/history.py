@@ -67,30 +67,14 @@ def history(
     overwrite: Overwrite = False,
 ) -> None:
     """Find the commits at which a case became slower or faster."""
+    arguments = dict(locals())
     from lensbench._gate.history import measuring, records
-    from lensbench._gate.options import given_options
+    from lensbench._gate.settings import given_options
     from lensbench._output.files import require_free, starting, to_json, write_text
     from lensbench._output.progress import progress, warn
     from lensbench._timing.child import OutOfTimeError
 
-    given = given_options(
-        pytest=pytest,
-        keyword=keyword,
-        pytest_args=pytest_args,
-        methods=methods,
-        sizes=sizes,
-        field=field,
-        only=only,
-        threshold=threshold,
-        python=python,
-        threads=threads,
-        one_at_a_time=one_at_a_time,
-        build=build,
-        isolate=isolate,
-        max_pairs=max_pairs,
-        max_time=max_time,
-        timeout=timeout,
-    )
+    given = given_options(arguments)
     line = measuring.commits_in(commits)
     settings = measuring.settings_for(given)
     latest = measuring.new_history(line, settings)

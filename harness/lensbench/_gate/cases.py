@@ -9,13 +9,19 @@ from typing import Any
 from lensbench._output.tables import duration
 from lensbench._timing.clock import Sample
 
-from .decision import LOOKS, Trial
+from .decision import LOOKS, Hearing, Measure, Ruling
 from .settings import GateSettings, matches_any
-from .sides.roles import Both, Role, SideError
-from .turns import Evidence, Measure
-from .verdicts import Explanation, Finding, Metrics, Verdict, with_interval
+from .sides.roles import Both, Role
+from .verdicts import (
+    Explanation,
+    Finding,
+    Metrics,
+    Verdict,
+    is_less_accurate,
+    with_interval,
+    worsened,
+)
 
-_START_LIMIT = 1.5  # loose, since a set-up or a first call is timed only once in a pair
 # Seconds added to both sides, so that a trivial set-up may double.
 _SLACK = {Measure.SET_UP: 0.005, Measure.FIRST_CALL: 0.005, Measure.FIRST_USE: 0.05}
 _STALL_SIGN = 0.04  # how much more of head's time than of base's goes in stalls
@@ -24,9 +30,39 @@ _ACCEPTABLE: tuple[Verdict, ...] = ("regression", "unclear", "gone", "not compar
 _PAIRS_FOR_A_FIGURE = LOOKS[2]  # the most for a case whose time cannot change the status
 
 
+@dataclass(frozen=True)
+class Evidence:
+    """From one pair. Each of its ``runs`` is a series of turns, and ``starts`` are in seconds."""
+
+    runs: list[list[Both[Sample]]]
+    starts: dict[Measure, Both[float]]
+
+    def samples(self, role: Role) -> list[Sample]:
+        return [turn[role] for run in self.runs for turn in run]
+
+    @property
+    def seconds(self) -> dict[Measure, Both[float]]:
+        sides = [self.samples(role) for role in Role]
+        typical = (statistics.median(each.seconds for each in samples) for samples in sides)
+        return {Measure.CALL: Both(*typical), Measure.TOTAL: Both(*map(_mean, sides))} | self.starts
+
+    @property
+    def log_ratios(self) -> dict[Measure, float]:
+        """Head over base. That of the typical call is taken turn by turn, which cancels drift."""
+        found = {}
+        for measure, seconds in self.seconds.items():
+            slack = _SLACK.get(measure, 0)
+            found[measure] = math.log((seconds.head + slack) / (seconds.base + slack))
+        found[Measure.CALL] = statistics.median(
+            statistics.median(math.log(turn.head.seconds / turn.base.seconds) for turn in run)
+            for run in self.runs
+        )
+        return found
+
+
 @dataclass(eq=False)
 class Case:
-    """A benchmark, or a method at one size.
+    """A benchmark, a method at one size, or a whole file or side that cannot be run.
 
     Attributes
     ----------
@@ -43,11 +79,14 @@ class Case:
     """
 
     name: str
-    metrics: dict[Role, Metrics] = field(default_factory=lambda: dict.fromkeys(Role, Metrics()))
+    is_a_test: bool = False
+    is_whole_file: bool = False
+    metrics: Both[Metrics] = field(default_factory=lambda: Both(Metrics(), Metrics()))
     verdict: Verdict | None = None
     notes: list[str] = field(default_factory=list)
     at_fault: Role | None = None
     slower: Measure | None = None
+    is_faster: bool = False
     worse: list[str] = field(default_factory=list)
     explanation: Explanation | None = None
     group: str | None = None
@@ -55,9 +94,8 @@ class Case:
     least_calls: int = 0
     single_threaded: bool = True
     may_be_accepted: bool = True
-    _evidence: list[Evidence] = field(default_factory=list)
-    _trials: dict[Measure, Trial] = field(default_factory=dict)
-    _speed_up: Trial | None = None  # in a two-sided comparison
+    evidence: list[Evidence] = field(default_factory=list)
+    hearing: Hearing | None = None
 
     def settle(self, verdict: Verdict, *notes: str) -> None:
         if self.worse and verdict in ("pass", "unclear"):
@@ -71,92 +109,67 @@ class Case:
         self.at_fault = role
         self.settle(verdict, f"{role}: {message}")
 
-    def break_by(self, error: SideError) -> None:
-        self.blame(error.role, "broken", error.reason)
+    def compare(self, metrics: Both[Metrics]) -> None:
+        self.metrics = metrics
+        self.worse = worsened(*metrics)
+        self.may_be_accepted = not is_less_accurate(*metrics)
 
-    def learn(self, soaked: Both[Sequence[Sample]]) -> None:
+    def learn(self, samples: Both[Sequence[Sample]]) -> None:
         """From a long run of each side: does head stall, and does either side use other cores?"""
-        if not all(soaked):
+        if not all(samples):
             return
-        base = statistics.median(each.seconds for each in soaked.base)
-        head = statistics.median(each.seconds for each in soaked.head)
-        new_stalls = _stalled_share(soaked.head, head) - _stalled_share(soaked.base, base)
+        base = statistics.median(each.seconds for each in samples.base)
+        head = statistics.median(each.seconds for each in samples.head)
+        new_stalls = _stalled_share(samples.head, head) - _stalled_share(samples.base, base)
         if new_stalls > _STALL_SIGN and head < 2 * base:  # or the typical call will show it
-            self.least_calls = sum(each.calls for each in soaked.head)
-        if not all(map(_is_single_threaded, soaked)):
+            self.least_calls = sum(each.calls for each in samples.head)
+        if not all(map(_is_single_threaded, samples)):
             self.single_threaded = False
 
-    def open(self, settings: GateSettings, cases: int) -> None:
+    def open(self, kind: type[Hearing], settings: GateSettings, cases: int) -> None:
         """Get ready for evidence, as one of that many cases."""
-        limit = 1 + settings.limits.of(self.name)
+        if not kind.weighs_metrics:
+            self.worse = []
         most_pairs = settings.max_pairs
         if self.worse or matches_any(self.name, settings.accept):
             most_pairs = min(most_pairs, _PAIRS_FOR_A_FIGURE)
-        self._trials[Measure.CALL] = Trial(limit, cases, most_pairs)
-        if settings.two_sided:
-            self._speed_up = Trial(limit, cases, most_pairs)
-            return
-        self._trials[Measure.TOTAL] = Trial(limit, cases, most_pairs)
-        for measure in _SLACK:
-            self._trials[measure] = Trial(max(limit, _START_LIMIT), cases, most_pairs)
+        self.hearing = kind(1 + settings.limits.of(self.name), cases, most_pairs)
 
     def add(self, evidence: Evidence) -> None:
-        self._evidence.append(evidence)
-        self._trials[Measure.CALL].add(evidence.log_ratio)
-        if self._speed_up is not None:
-            self._speed_up.add(-evidence.log_ratio)
-        for measure, trial in self._trials.items():
-            seconds = _seconds_of(measure, evidence)
-            # It is None for the typical call, which is added above, and for what was not timed.
-            if seconds is not None:
-                slack = _SLACK.get(measure, 0)
-                trial.add(math.log((seconds.head + slack) / (seconds.base + slack)))
-        self._judge()
+        assert self.hearing is not None
+        self.evidence.append(evidence)
+        self.hearing.add(evidence.log_ratios)
+        if (ruling := self.hearing.ruling()) is not None:
+            self._follow(ruling)
 
-    def _judge(self) -> None:
-        """Settle the case if its trials allow it."""
-        states = {measure: t.state for measure, t in self._trials.items() if t.log_ratios}
-        # A two-sided comparison looks for any change, so there a speed-up is a "regression" too.
-        if self._speed_up is not None and states[Measure.CALL] != "regression":
-            either = {states[Measure.CALL], self._speed_up.state}
-            worst_first = ("regression", "open", "unclear", "pass")
-            states[Measure.CALL] = min(either, key=worst_first.index)
-        slower = [measure for measure, state in states.items() if state == "regression"]
-        unclear = [measure.value for measure, state in states.items() if state == "unclear"]
-        if slower and states[Measure.CALL] != "open":  # the typical call says most, so await it
-            self.slower = slower[0]
-            self.settle("regression", self._how_it_is_slower(slower[0]))
-        elif "open" in states.values():
-            return
-        elif unclear:
+    def _follow(self, ruling: Ruling) -> None:
+        self.slower = ruling.slower
+        self.is_faster = ruling.is_faster
+        if ruling.slower is not None:
+            self.settle("regression", self._how_it_is_slower(ruling.slower))
+        elif ruling.unclear:
+            measures = " and the ".join(measure.value for measure in ruling.unclear)
             advice = "Try a quieter machine, or raise --max-pairs"
-            self.settle("unclear", f"the {' and the '.join(unclear)} may be slower. {advice}")
+            self.settle("unclear", f"the {measures} may be slower. {advice}")
         else:
             self.settle("pass")
 
     def _how_it_is_slower(self, measure: Measure) -> str:
         if measure is Measure.CALL:
             return "slower, and confirmed in new processes"
-        base = duration(self._median(measure, Role.BASE))
-        head = duration(self._median(measure, Role.HEAD))
-        description = f"slower {measure.value}: {base} to {head}"
-        if measure is Measure.TOTAL:
-            description += " a call"
-        return description
+        base, head = (duration(self._median(measure, role)) for role in Role)
+        unit = " a call" if measure is Measure.TOTAL else ""
+        return f"slower {measure.value}: {base} to {head}{unit}"
 
     def _median(self, measure: Measure, role: Role) -> float | None:
-        pairs = [_seconds_of(measure, evidence) for evidence in self._evidence]
-        seconds = [both[role] for both in pairs if both is not None]
-        if not seconds:
-            return None
-        return statistics.median(seconds)
+        pairs = [evidence.seconds for evidence in self.evidence]
+        seconds = [each[measure][role] for each in pairs if measure in each]
+        return statistics.median(seconds) if seconds else None
 
     def _metrics(self, role: Role) -> Metrics:
-        if not self._evidence:
-            return self.metrics[role]
         return replace(
             self.metrics[role],
-            seconds=statistics.median(evidence.typical(role) for evidence in self._evidence),
+            seconds=self._median(Measure.CALL, role),
             mean_seconds=self._median(Measure.TOTAL, role),
             setup_seconds=self._median(Measure.SET_UP, role),
         )
@@ -169,24 +182,19 @@ class Case:
             notes=tuple(self.notes),
             base=self._metrics(Role.BASE),
             head=self._metrics(Role.HEAD),
-            pairs=len(self._evidence),
+            pairs=len(self.evidence),
             group=self.group,
             extra_info=self.extra_info,
             threshold=settings.limits.of(self.name),
+            at_fault=None if self.at_fault is None else str(self.at_fault),
             explanation=self.explanation,
+            faster=self.is_faster,
         )
-        if self.at_fault is not None:
-            finding = replace(finding, at_fault=str(self.at_fault))
         if self.is_accepted(settings):
             finding = replace(finding, verdict="accepted", accepted_as=self.verdict)
-        if not self._evidence:
+        if self.hearing is None or not self.evidence:
             return finding
-        # A trial takes no more pairs once it is decided, so the longest has the best estimate.
-        trials = filter(None, (self._trials[Measure.CALL], self._speed_up))
-        longest = max(trials, key=lambda trial: len(trial.log_ratios))
-        estimate = longest.estimate
-        if longest is self._speed_up:  # its ratios are base over head
-            return with_interval(finding, -estimate.centre, -estimate.high, -estimate.low)
+        estimate = self.hearing.estimate
         return with_interval(finding, estimate.centre, estimate.low, estimate.high)
 
     def is_accepted(self, settings: GateSettings) -> bool:
@@ -194,11 +202,8 @@ class Case:
         return is_acceptable and matches_any(self.name, settings.accept)
 
 
-def _seconds_of(measure: Measure, evidence: Evidence) -> Both[float] | None:
-    """For any measure but the typical call, whose ratio is taken turn by turn."""
-    if measure is Measure.TOTAL:
-        return Both(evidence.mean(Role.BASE), evidence.mean(Role.HEAD))
-    return evidence.starts.get(measure)
+def _mean(samples: Sequence[Sample]) -> float:
+    return sum(each.total for each in samples) / sum(each.calls for each in samples)
 
 
 def _is_single_threaded(samples: Sequence[Sample]) -> bool:
@@ -211,13 +216,3 @@ def _stalled_share(samples: Sequence[Sample], typical: float) -> float:
     slow = [each for each in samples if each.total > 3 * typical * each.calls]
     stalled = sum(each.total - typical * each.calls for each in slow)
     return stalled / sum(each.total for each in samples)
-
-
-def soak_seconds(cases: int, least: float) -> float:
-    """How long each side first runs a case: less where there are many, to a point."""
-    return max(least, min(2.0, 4 / max(cases, 1)))
-
-
-def pair_seconds(cases: int, least: float) -> float:
-    """How long each side is timed in one pair."""
-    return max(least, min(0.24, 0.7 / cases))

@@ -10,9 +10,9 @@ from pathlib import Path
 from lensbench._timing.child import HARNESS
 from lensbench._timing.tracing import FunctionTime
 
+from .pairs import Profiles
 from .sides.files import is_source
 from .sides.roles import Both, Role
-from .subjects import Profiles
 from .verdicts import Cause, Explanation
 
 _MOST_CAUSES = 3

@@ -10,8 +10,8 @@ from lensbench._output.progress import Progress, silent
 from lensbench._output.tables import some_of
 
 from .comparison import EVERY_CASE, compare_sides
-from .options import Chosen, Options, flag_of, given_options, project_options
-from .settings import GateSettings, matches
+from .options import Chosen, project_options
+from .settings import GateSettings, Options, flag_of, given_options, matches
 from .sides.git import git, is_shallow
 from .sides.roles import Both
 from .sides.sources import Side, find_base, find_head
@@ -91,28 +91,10 @@ def check(
     >>> [finding.case for finding in result.cases if finding.verdict != "pass"]
     []
     """
-    given = given_options(
-        base=base,
-        pytest=pytest,
-        keyword=keyword,
-        pytest_args=pytest_args,
-        methods=methods,
-        sizes=sizes,
-        field=field,
-        only=only,
-        accept=accept,
-        threshold=threshold,
-        thresholds=thresholds,
-        memory=memory,
-        python=python,
-        threads=threads,
-        one_at_a_time=one_at_a_time,
-        build=build,
-        isolate=isolate,
-        max_pairs=max_pairs,
-        max_time=max_time,
-        timeout=timeout,
-    )
+    return check_with(given_options(locals()), head, progress)
+
+
+def check_with(given: Options, head: str | Path | None, progress: Progress) -> Check:
     head_side = find_head(head)
     chosen = Chosen(given, project_options(head_side))
     settings = chosen.settings()

@@ -5,7 +5,6 @@ import math
 import tempfile
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -13,9 +12,10 @@ from lensbench._output.progress import Progress, part_of, silent
 from lensbench._timing.child import OutOfTimeError, Patience
 from lensbench._timing.machine import this_machine
 
+from . import pairs
 from .cases import Case
 from .causes import explain
-from .decision import LOOKS
+from .decision import LOOKS, Hearing
 from .proof import proof, require_own_code
 from .settings import GateSettings
 from .sides.cache import forget_bytecode
@@ -24,36 +24,45 @@ from .sides.launch import Launcher, NeedsBuildError
 from .sides.packaging import difference
 from .sides.roles import Both, Role, SideError
 from .sides.sources import Side
-from .subjects import Subject
-from .subjects.suites.suite import Suite
+from .subjects.suite import Suite
 from .verdicts import Check, Explanation, exit_status
+from .visits import SLOW_CALL, Benchmark, Subject
 
 EVERY_CASE = "every case"  # the name of a finding that is about a whole side
 _MOST_EXPLAINED = 6  # regressions that are profiled, the worst first
 
 
-def decide(subjects: Sequence[Subject], settings: GateSettings, progress: Progress) -> None:
+def decide(
+    benchmarks: Sequence[Benchmark],
+    settings: GateSettings,
+    progress: Progress,
+    hearing: type[Hearing] = Hearing,
+) -> None:
     """Add fresh pairs of processes until every case has its verdict."""
-    timed = [case for subject in subjects for case in subject.cases if case.verdict is None]
-    for case in timed:
-        case.open(settings, len(timed))
-    for pair in itertools.count():
-        waiting = [case for case in timed if case.verdict is None]
+    timed = [each for each in benchmarks if each.case.verdict is None]
+    for benchmark in timed:
+        benchmark.case.open(hearing, settings, len(timed))
+    for index in itertools.count():
+        waiting = [each for each in timed if each.case.verdict is None]
         if not waiting:
             return
         # The number of pairs is not known ahead, so each look's worth halves what seems left.
-        share_done = 1 - 0.5 ** (pair / LOOKS[0])
-        progress(share_done, f"pair {pair + 1}, {len(waiting)} case(s) undecided")
-        for subject in subjects:
-            subject.measure(waiting, pair)
+        share_done = 1 - 0.5 ** (index / LOOKS[0])
+        progress(share_done, f"pair {index + 1}, {len(waiting)} case(s) undecided")
+        # The slowest wait for the rest, so that a check that is stopped has the most verdicts.
+        waiting = [each for each in waiting if each.seconds <= SLOW_CALL] or waiting
+        for group in pairs.by_source(waiting):
+            pairs.measure(pairs.Pair(index, settings.one_at_a_time), group)
 
 
 class _Comparison:
     """It keeps what it has found so far, so that it can be stopped at any moment."""
 
-    def __init__(self, launcher: Launcher, settings: GateSettings, scratch: Path) -> None:
+    def __init__(self, launcher: Launcher, hearing: type[Hearing], scratch: Path) -> None:
         self._launcher = launcher
-        self._settings = settings
+        self._settings = launcher.settings
+        self._hearing = hearing
+        self._benchmarks: list[Benchmark] = []
         self._scratch = scratch
         self._subjects: list[Subject] = []
         self._whole: Case | None = None
@@ -72,16 +81,17 @@ class _Comparison:
             except NeedsBuildError as need:
                 self._judge(str(need), progress)
         except SideError as error:
-            self._whole = Case(EVERY_CASE)
-            self._whole.break_by(error)
+            self._whole = Case(EVERY_CASE, is_whole_file=True)
+            self._whole.blame(error.role, "broken", error.reason)
             return
-        if not self._settings.two_sided:
+        if self._hearing is Hearing:
             self._explain(progress)
 
     def _judge(self, reason_to_build: str | None, progress: Progress) -> None:
         launcher = self._launcher
         settings = self._settings
         self._subjects = []
+        self._benchmarks = []
         if reason_to_build or settings.isolate:
             progress(0, "building each side, unless that is in the cache")
         launcher.prepare(reason_to_build)
@@ -90,38 +100,39 @@ class _Comparison:
             self._subjects.append(self.suite)
         if settings.has_factories:
             # Only now, since they bring NumPy and numba, which a suite has no use for.
-            from .subjects.factories import Factories
-            from .subjects.solver_pairs import Processes
+            from .subjects.factories import Factories, Processes
 
             workers = Processes(launcher, settings.threads or 1)
             self._subjects.append(Factories(launcher.sides, settings, workers))
         for subject in self._subjects:
-            subject.first_look(part_of(progress, 0, 0.2))
+            self._benchmarks += subject.first_look(part_of(progress, 0, 0.2))
+        if settings.memory:  # a factory is weighed in its first look
+            for group in pairs.by_source([b for b in self._benchmarks if b.case.is_a_test]):
+                pairs.weigh(pairs.Pair(0, settings.one_at_a_time), group)
         require_own_code(launcher, self.suite, self.cases)
-        decide(self._subjects, settings, part_of(progress, 0.2, 1))
+        decide(self._benchmarks, settings, part_of(progress, 0.2, 1), self._hearing)
 
     def _explain(self, progress: Progress) -> None:
         settings = self._settings
         slower = [case for case in self.cases if case.slower and not case.is_accepted(settings)]
         slower.sort(key=lambda case: case.finding(settings).ratio or 0, reverse=True)
         # They go back into the suite's order, which is the order that pytest runs them in.
-        worst = [case for case in self.cases if case in slower[:_MOST_EXPLAINED]]
+        worst = [each for each in self._benchmarks if each.case in slower[:_MOST_EXPLAINED]]
         if not worst:
             return
         progress(1, "profiling what is slower")
         sites = Both(*(each.site for each in self._launcher.prepared))
-        for case in worst:
-            case.explanation = Explanation(note="the profile failed")
-        for subject in self._subjects:
-            with suppress(SideError):  # a profile that fails never changes the verdict
-                for profiles in subject.profiles(worst):
-                    profiles.case.explanation = explain(profiles, sites, self._launcher.changed)
+        for benchmark in worst:
+            benchmark.case.explanation = Explanation(note="the profile failed")
+        for group in pairs.by_source(worst):
+            for profiles in pairs.profiles(pairs.Pair(0, settings.one_at_a_time), group):
+                profiles.case.explanation = explain(profiles, sites, self._launcher.changed)
 
     def give_up(self, why: str) -> None:
         """Settle whatever is still open."""
         has_seen_all = self._subjects and all(subject.cases for subject in self._subjects)
         if not has_seen_all and self._whole is None:
-            self._whole = Case(EVERY_CASE)
+            self._whole = Case(EVERY_CASE, is_whole_file=True)
         for case in self.cases:
             if case.verdict is None:
                 case.may_be_accepted = False
@@ -163,12 +174,17 @@ def _launcher_for(sides: Both[Side], settings: GateSettings) -> Launcher:
     return Launcher(sides, python, settings, Patience(settings.timeout, deadline))
 
 
-def compare_sides(sides: Both[Side], settings: GateSettings, progress: Progress = silent) -> Check:
+def compare_sides(
+    sides: Both[Side],
+    settings: GateSettings,
+    progress: Progress = silent,
+    hearing: type[Hearing] = Hearing,
+) -> Check:
     launcher = _launcher_for(sides, settings)
     stopped: Literal["out of time", "interrupted"] | None = None
     with tempfile.TemporaryDirectory(prefix="lensbench-", ignore_cleanup_errors=True) as folder:
         scratch = Path(folder).resolve()
-        comparison = _Comparison(launcher, settings, scratch)
+        comparison = _Comparison(launcher, hearing, scratch)
         try:
             comparison.run(progress)
         except OutOfTimeError:

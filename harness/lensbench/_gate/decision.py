@@ -6,8 +6,9 @@ log ratio. Their 20% trimmed mean and its Tukey-McLaughlin interval shrug off a 
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Literal
 
 from .student import t_quantile
@@ -18,6 +19,17 @@ LOOKS = (6, 9, 13, 19, 28, 42, 64, 96)  # the numbers of pairs at which the evid
 MOST_PAIRS = LOOKS[-1]
 _PASS_RISK = 0.012  # that a case at its limit passes
 _ALARM_RISK = 0.01  # that any case at its limit is called a regression
+_START_LIMIT = 1.5  # loose, since a set-up or a first call is timed only once in a pair
+
+
+class Measure(Enum):
+    """What is compared, with what says most first."""
+
+    CALL = "typical call"
+    TOTAL = "total time"
+    SET_UP = "set-up"
+    FIRST_CALL = "first set-up and call"
+    FIRST_USE = "first use in a process"
 
 
 @dataclass(frozen=True)
@@ -75,10 +87,8 @@ class Trial:
         return interval(self.log_ratios, _PASS_RISK / len(self._looks))
 
     def add(self, log_ratio: float) -> None:
-        if self.state != "open":
-            return
-        self.log_ratios.append(log_ratio)
-        if len(self.log_ratios) not in self._looks:
+        self.log_ratios.append(log_ratio)  # even once it is decided, for a better estimate
+        if self.state != "open" or len(self.log_ratios) not in self._looks:
             return
         if self.estimate.high <= math.log(self.limit):
             self.state = "pass"
@@ -98,3 +108,46 @@ class Trial:
             return len(self._looks) == 1
         newest = self.log_ratios[self._looks[look - 1] :]
         return statistics.median(newest) > math.log(self.limit)
+
+
+@dataclass(frozen=True)
+class Ruling:
+    """``slower`` is the measure that makes a case a regression. With none unclear, it passes."""
+
+    slower: Measure | None = None
+    unclear: Sequence[Measure] = ()
+    is_faster: bool = False
+
+
+class Hearing:
+    """One case, with a trial for each measure. Any regression fails it, and all must pass."""
+
+    weighs_metrics = True  # a worse error, iteration count or memory is a regression too
+
+    def __init__(self, limit: float, cases: int = 1, most_pairs: int = MOST_PAIRS) -> None:
+        self.trials = {
+            measure: Trial(max(limit, _START_LIMIT), cases, most_pairs) for measure in Measure
+        }
+        for measure in (Measure.CALL, Measure.TOTAL):
+            self.trials[measure] = Trial(limit, cases, most_pairs)
+
+    @property
+    def estimate(self) -> Interval:
+        """Of the typical call."""
+        return self.trials[Measure.CALL].estimate
+
+    def add(self, log_ratios: Mapping[Measure, float]) -> None:
+        for measure, log_ratio in log_ratios.items():
+            self.trials[measure].add(log_ratio)
+
+    def _measures(self, state: State) -> list[Measure]:
+        trials = self.trials.items()
+        return [measure for measure, trial in trials if trial.log_ratios and trial.state == state]
+
+    def ruling(self) -> Ruling | None:
+        """None while more pairs are needed."""
+        slower = self._measures("regression")
+        waiting = self._measures("open")
+        if slower and Measure.CALL not in waiting:  # the typical call says most, so await it
+            return Ruling(slower[0])
+        return None if waiting else Ruling(unclear=self._measures("unclear"))

@@ -8,8 +8,8 @@ from .sides.files import is_source
 from .sides.launch import Launcher
 from .sides.packaging import is_extension
 from .sides.roles import Role
-from .subjects.suites.sharing import looks_like_a_test
-from .subjects.suites.suite import Suite
+from .subjects.sharing import looks_like_a_test
+from .subjects.suite import Suite
 from .verdicts import Finding, Proof
 
 

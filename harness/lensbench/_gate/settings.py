@@ -1,10 +1,95 @@
-"""What a check is asked to do."""
+"""What a check is asked to do. Each option is stated once, with the reader that checks it."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import os
+import shlex
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from fnmatch import fnmatchcase
+from numbers import Integral
+from typing import Any
+
+from lensbench._output import quantities as parse
 
 from .decision import MOST_PAIRS
+
+Options = dict[str, Any]
+"""Checked values, under the names of `GateSettings`, and also base, threshold and thresholds."""
+
+_FIELDS = ("square", "disc", "L", "holes", "islands")
+_LEAST_PAIRS = 6
+_LONGEST_WAIT = 1e6  # seconds: the system's calls overflow on a far longer one
+
+
+def _text(option: str, value: object) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError(f"{option} is {value!r}. Give text, in quotes.")
+    return str(value)
+
+
+def _texts(option: str, value: object) -> tuple[str, ...]:
+    if isinstance(value, Iterable) and not isinstance(value, str | Mapping):
+        return tuple(_text(option, each) for each in value)
+    return (_text(option, value),)
+
+
+def _words(option: str, value: object) -> tuple[str, ...]:
+    if isinstance(value, str):
+        return tuple(shlex.split(value))
+    return _texts(option, value)
+
+
+def _methods(option: str, value: object) -> tuple[str, ...]:
+    from lensbench._benchmark.cases.methods import split_methods
+
+    return split_methods(",".join(_texts(option, value)))
+
+
+def _switch(option: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{option} is {value!r}. Give true or false.")
+    return value
+
+
+def _count(least: int) -> Callable[[str, object], int]:
+    def checked(option: str, value: object) -> int:
+        if not isinstance(value, Integral) or not least <= int(value) <= 1000:
+            raise ValueError(f"{option} is {value!r}. Give a whole number from {least} to 1000.")
+        return int(value)
+
+    return checked
+
+
+def _sizes(option: str, value: object) -> tuple[int, ...]:
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        value = ",".join(map(str, value))
+    return parse.sizes(str(value))
+
+
+def _field(option: str, value: object) -> str:
+    for name in _FIELDS:
+        if str(value).lower() == name.lower():
+            return name
+    raise ValueError(f"{option} is {value!r}. Choose from {', '.join(_FIELDS)}.")
+
+
+def _seconds(option: str, value: Any) -> float:
+    if isinstance(value, str) and value[-1:].isdigit():  # a bare number is in seconds
+        value = f"{value}s"
+    return min(parse.seconds(option, value), _LONGEST_WAIT)
+
+
+def _thresholds(option: str, value: object) -> tuple[tuple[str, float], ...]:
+    if not isinstance(value, Mapping):
+        raise ValueError(f'{option} must be a table, with lines such as "*test_start*" = "25%".')
+    return tuple((name, parse.share(f"{option}: {name}", share)) for name, share in value.items())
+
+
+Reader = Callable[[str, Any], object]
+"""Takes an option's name, for its messages, and a value from a flag, a file or a caller."""
+
+
+def _option(read: Reader, default: Any = None) -> Any:
+    return field(default=default, metadata={"read": read})
 
 
 def matches(name: str, pattern: str) -> bool:
@@ -45,30 +130,26 @@ class GateSettings:
         None builds only where source will not do.
     threads
         None is one thread for a factory, and the environment's own choice for a suite.
-    two_sided
-        For a history. A case then counts as a regression if its typical call has changed in
-        either direction, and nothing else is judged.
     """
 
-    methods: tuple[str, ...] = ()
-    sizes: tuple[int, ...] = ()
-    field: str | None = None
-    pytest: tuple[str, ...] = ()
-    keyword: str | None = None
-    pytest_args: tuple[str, ...] = ()
-    only: tuple[str, ...] = ()
-    accept: tuple[str, ...] = ()
+    methods: tuple[str, ...] = _option(_methods, ())
+    sizes: tuple[int, ...] = _option(_sizes, ())
+    field: str | None = _option(_field)
+    pytest: tuple[str, ...] = _option(_texts, ())
+    keyword: str | None = _option(_text)
+    pytest_args: tuple[str, ...] = _option(_words, ())
+    only: tuple[str, ...] = _option(_texts, ())
+    accept: tuple[str, ...] = _option(_texts, ())
     limits: Limits = Limits()
-    memory: bool = False
-    python: str | None = None
-    threads: int | None = None
-    one_at_a_time: bool = False
-    build: bool | None = None
-    isolate: bool = False
-    max_pairs: int = MOST_PAIRS
-    max_time: float | None = None
-    timeout: float = 120.0
-    two_sided: bool = False
+    memory: bool = _option(_switch, False)
+    python: str | None = _option(_text)
+    threads: int | None = _option(_count(1))
+    one_at_a_time: bool = _option(_switch, False)
+    build: bool | None = _option(_switch)
+    isolate: bool = _option(_switch, False)
+    max_pairs: int = _option(_count(_LEAST_PAIRS), MOST_PAIRS)
+    max_time: float | None = _option(_seconds)
+    timeout: float = _option(_seconds, 120.0)
 
     @property
     def has_factories(self) -> bool:
@@ -88,3 +169,28 @@ class GateSettings:
 
     def wants(self, case: str) -> bool:
         return not self.only or matches_any(case, self.only)
+
+
+READERS: dict[str, Reader] = {
+    "base": _text,
+    "threshold": parse.share,
+    "thresholds": _thresholds,
+    **{each.name: each.metadata["read"] for each in fields(GateSettings) if each.metadata},
+}
+
+
+def flag_of(name: str) -> str:
+    return "-k" if name == "keyword" else f"--{name.replace('_', '-')}"
+
+
+def is_given(value: object) -> bool:
+    """None, or an empty list, is an option that was not given."""
+    return bool(value) if isinstance(value, list | tuple) else value is not None
+
+
+def given_options(arguments: Mapping[str, object]) -> Options:
+    """Pick the options out of a function's arguments, and check them."""
+    given = {
+        name: value for name, value in arguments.items() if name in READERS and is_given(value)
+    }
+    return {name: READERS[name](flag_of(name), value) for name, value in given.items()}

@@ -72,7 +72,7 @@ class Finding:
     """``ratio`` is head / base, and ``low`` to ``high`` is its interval.
 
     ``at_fault`` is the side that could not run the case, and ``accepted_as`` is the verdict that an
-    accepted case would otherwise have.
+    accepted case would otherwise have. ``faster`` is as sure as a regression would be.
     """
 
     case: str
@@ -90,6 +90,7 @@ class Finding:
     at_fault: str | None = None
     accepted_as: Verdict | None = None
     explanation: Explanation | None = None
+    faster: bool = False
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,22 @@
 
 import math
 import os
+import pickle
 import selectors
 import signal
 import subprocess
 import tempfile
+import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, TypeVar
 
 from .failures import HangError, WorkerError, dumped_frames, place
+from .parent import receive, send
 
 # The child runs this very harness, whatever its interpreter has installed or would find first.
 _START = """
@@ -25,7 +29,10 @@ spec.loader.exec_module(sys.modules[spec.name])
 importlib.import_module({program!r}).main()
 """
 HARNESS = Path(__file__).resolve().parents[1]
-_LONGEST_WAIT = 2e6  # seconds: the system counts milliseconds in 32 bits
+_HEARING_SECONDS = 0.2  # how soon a thread that waits for a child hears of Ctrl-C
+_interrupted = threading.Event()
+
+Value = TypeVar("Value")
 
 
 class OutOfTimeError(Exception):
@@ -55,7 +62,34 @@ def is_readable(pipe: IO[bytes], seconds: float) -> bool:
     """Wait for something to read. Plain ``select`` fails once 1,024 files are open."""
     with selectors.DefaultSelector() as selector:
         selector.register(pipe, selectors.EVENT_READ)
-        return bool(selector.select(min(seconds, _LONGEST_WAIT)))
+        while seconds > 0:
+            if _interrupted.is_set():
+                raise KeyboardInterrupt
+            if selector.select(min(seconds, _HEARING_SECONDS)):
+                return True
+            seconds -= _HEARING_SECONDS
+    return False
+
+
+def at_once(steps: Sequence[Callable[[], Value]]) -> list[Value]:
+    """Take steps that wait for children, each in a thread. The first one's error is raised first.
+
+    Only the main thread gets Ctrl-C. It passes that on, so that each step closes its own children.
+    """
+    if len(steps) == 1:
+        return [steps[0]()]
+    with ThreadPoolExecutor(len(steps)) as pool:
+        futures = [pool.submit(step) for step in steps]
+        try:
+            wait(futures)
+        except KeyboardInterrupt:
+            _interrupted.set()
+            try:
+                wait(futures)
+            finally:
+                _interrupted.clear()
+            raise
+    return [future.result() for future in futures]
 
 
 class Child:
@@ -97,33 +131,46 @@ class Child:
         )
         for descriptor in theirs:
             os.close(descriptor)
-        self.requests = os.fdopen(requests, "wb")
-        self.replies = os.fdopen(replies, "rb")
+        self._requests = os.fdopen(requests, "wb")
+        self._replies = os.fdopen(replies, "rb")
 
     def pin(self, cores: Sequence[int]) -> None:
         """Hold the child's main thread to those cores."""
         with suppress(OSError):
             os.sched_setaffinity(self._process.pid, cores)
 
-    def await_reply(self) -> None:
+    def ask(self, request: object) -> Any:
+        """Return the child's reply. Raises `WorkerError` if it crashes or hangs."""
+        try:
+            send(self._requests, request)
+            self._await_reply()
+            return receive(self._replies)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            raise self._crash() from None
+
+    @property
+    def has_exited(self) -> bool:
+        """True if it ended of its own accord, and not by a signal."""
+        status = self._process.returncode
+        return status is not None and status >= 0
+
+    def _await_reply(self) -> None:
         """Return once there is something to read. A child that stays silent is killed."""
         seconds = self._patience.seconds
-        if is_readable(self.replies, min(seconds, self._patience.left())):
+        if is_readable(self._replies, min(seconds, self._patience.left())):
             return
         self._patience.left()  # which raises, if it was the whole job's time that ran out
         self._process.send_signal(signal.SIGUSR1)  # it then writes where it is
         time.sleep(0.5)
         raise HangError("died", f"no answer within {seconds:g} s{self._end()}")
 
-    def crash(self) -> WorkerError:
+    def _crash(self) -> WorkerError:
         """Describe the end of a child whose pipes have closed."""
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(1)
         where = self._end()
         status = self._process.returncode
-        cause = f"exit status {status}"
-        if status < 0:
-            cause = str(signal.strsignal(-status))
+        cause = f"exit status {status}" if self.has_exited else signal.strsignal(-status)
         return WorkerError("died", f"the worker crashed ({cause}){where}")
 
     def _end(self) -> str:
@@ -149,7 +196,7 @@ class Child:
             with suppress(OSError):
                 os.killpg(self._process.pid, signal.SIGKILL)
             with suppress(OSError):
-                self.requests.close()
-            self.replies.close()
+                self._requests.close()
+            self._replies.close()
             os.close(self._lifeline)
             self._process.wait()

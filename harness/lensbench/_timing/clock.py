@@ -1,6 +1,5 @@
 """The one place that reads the time. Tests put a fake clock in its stead."""
 
-import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -10,7 +9,7 @@ from pathlib import Path
 from time import perf_counter, process_time, thread_time  # bound now: a project may patch them
 from typing import NamedTuple
 
-_WARM_BELOW = 0.1  # a shorter call is run once first, since its rivals have emptied the caches
+WARM_BELOW = 0.1  # a shorter call is run once first, since its rivals have emptied the caches
 _PROBE_TURNS = 2500  # about 0.1 ms
 _THREADED_SHARE = 0.05  # of the CPU time: less in other threads is mere housekeeping
 
@@ -60,6 +59,12 @@ class Sample(NamedTuple):
         calls = loops * count
         is_whole = all(each.is_whole for each in readings)
         return cls(own, max(wall - own, 0), cpu, cpu - elsewhere, own * calls, calls, is_whole)
+
+    def after(self, warming: "Sample | None") -> "Sample":
+        """A call that warms the caches is not typical, but it may be the one that stalls."""
+        if warming is None:
+            return self
+        return self._replace(total=self.total + warming.total, calls=self.calls + warming.calls)
 
 
 Stopwatch = Callable[[Callable[[], object], int], Reading]
@@ -183,25 +188,3 @@ class Wait:
                 return True
             waited += reading.wall
         return False
-
-
-def sample_of(
-    timed: Callable[[int], Reading],
-    loops: int,
-    estimate: float,
-    batch: int,
-    once_warm: Callable[[], object] = lambda: None,
-) -> Sample:
-    """Take one turn of about ``loops`` calls, at most ``batch`` at a time.
-
-    The call that warms the caches is not typical, but it counts in the total: it may be the one
-    that stalls.
-    """
-    warming = []
-    if estimate < _WARM_BELOW:
-        warming.append(timed(1).own)
-    once_warm()
-    batches = math.ceil(loops / batch)
-    calls = loops // batches
-    sample = Sample.of([timed(calls) for _ in range(batches)], calls)
-    return sample._replace(total=sample.total + sum(warming), calls=sample.calls + len(warming))

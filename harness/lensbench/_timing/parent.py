@@ -3,8 +3,42 @@
 import _thread
 import faulthandler
 import os
+import pickle
 import signal
 import sys
+from collections.abc import Mapping, Sequence
+from typing import IO, Any, NamedTuple
+
+
+class Call(NamedTuple):
+    """A request to call a method of the object that a child serves."""
+
+    name: str
+    arguments: Sequence[object]
+    keywords: Mapping[str, object]
+
+    def on(self, served: object) -> Any:
+        return getattr(served, self.name)(*self.arguments, **self.keywords)
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        package, dot, rest = module.partition(".")
+        if package.endswith("lensbench"):  # the two ends may have other names for the harness
+            module = __name__.partition(".")[0] + dot + rest
+        try:
+            return super().find_class(module, name)
+        except ImportError:  # a side with an environment of its own may have NumPy 1
+            return super().find_class(module.replace("numpy._core", "numpy.core"), name)
+
+
+def send(pipe: IO[bytes], message: object) -> None:
+    pickle.dump(message, pipe, protocol=5)
+    pipe.flush()
+
+
+def receive(pipe: IO[bytes]) -> Any:
+    return _Unpickler(pipe).load()
 
 
 class Parent:
@@ -16,10 +50,20 @@ class Parent:
         for descriptor in descriptors:
             os.set_inheritable(descriptor, False)
         lifeline, requests, replies, self._stacks = descriptors
-        self.requests = os.fdopen(requests, "rb")
-        self.replies = os.fdopen(replies, "wb")
+        self._requests = os.fdopen(requests, "rb")
+        self._replies = os.fdopen(replies, "wb")
         _die_with_parent(lifeline)
         self.record_faults()
+
+    def request(self) -> Any:
+        """Wait for the parent's next word."""
+        try:
+            return receive(self._requests)
+        except EOFError:
+            os._exit(0)
+
+    def reply(self, message: object) -> None:
+        send(self._replies, message)
 
     def record_faults(self) -> None:
         """Write the stack to the parent's file on a crash, or when it asks why we hang."""

@@ -1,7 +1,6 @@
 """Start a fresh process, and call the methods of one object that lives in it."""
 
 import os
-import pickle
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar
@@ -9,6 +8,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar
 from .child import Child, Patience
 from .failures import WorkerError
 from .guard import Audit, Scope
+from .parent import Call
 
 # By default glibc returns large arrays to the system, and whether the next call must fault them
 # in again depends on the process's history: a bias of 30% from one process to the next.
@@ -74,26 +74,19 @@ class Process(Generic[Service]):
         *arguments: Arguments.args,
         **keywords: Arguments.kwargs,
     ) -> Result:
-        result: Result = self._ask(method.__name__, arguments, keywords)
+        result: Result = self._ask(Call(method.__name__, arguments, keywords))
         return result
 
     def audit(self) -> Audit:
         """Say what a worker that has a scope has loaded of the project."""
-        audit: Audit = self._ask("audit", (), {})
+        audit: Audit = self._ask(Call("audit", (), {}))
         return audit
 
-    def _ask(self, name: str, arguments: Sequence[object], keywords: Mapping[str, object]) -> Any:
-        child = self.child
-        try:
-            if self._opening is not None:  # only now, so that several workers start up together
-                pickle.dump(self._opening, child.requests, protocol=5)
-                self._opening = None
-            pickle.dump((name, arguments, keywords), child.requests, protocol=5)
-            child.requests.flush()
-            child.await_reply()
-            outcome, result = pickle.load(child.replies)
-        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-            raise child.crash() from None
+    def _ask(self, call: Call) -> Any:
+        if self._opening is not None:  # only now, so that several workers start up together
+            self.child.ask(self._opening)
+            self._opening = None
+        outcome, result = self.child.ask(call)
         if outcome != "ok":
             raise WorkerError(outcome, result)
         return result

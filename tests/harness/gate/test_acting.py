@@ -8,9 +8,9 @@ import pytest
 
 from lensbench._gate.cases import Case
 from lensbench._gate.causes import explain
+from lensbench._gate.pairs import Profiles
 from lensbench._gate.settings import Limits
 from lensbench._gate.sides.roles import Both
-from lensbench._gate.subjects import Profiles
 from lensbench._timing.child import OutOfTimeError
 from lensbench._timing.tracing import FunctionTime
 from projects import CODE, SUITE, by_name, git

@@ -53,8 +53,7 @@ def checked(slowdown=1.0, *, bias=0.0, drift=0.0, outliers=0.0, setup=1.0, seed=
     settings = GateSettings(("fakes:solver@unit=3e-4",), (8,))
     workers = SimpleNamespace(start=start, account=lambda *_: None)
     factories = Factories(Both(SIDE, SIDE), settings, workers)
-    factories.first_look(silent)
-    decide([factories], settings, silent)
+    decide(factories.first_look(silent), settings, silent)
     cases = [case.finding(settings) for case in factories.cases]
     return SimpleNamespace(status=exit_status(cases), cases=cases)
 
@@ -69,7 +68,7 @@ def no_collections(monkeypatch):
 def one_side_after_the_other(monkeypatch):
     """The sides share the fake machine's drift, so their order must not be left to threads."""
     monkeypatch.setattr(
-        "lensbench._gate.subjects.solver_pairs.ThreadPoolExecutor", lambda _: ThreadPoolExecutor(1)
+        "lensbench._timing.child.ThreadPoolExecutor", lambda _: ThreadPoolExecutor(1)
     )
 
 

@@ -11,7 +11,7 @@ from lensbench._gate.sides.interpreter import find_interpreter
 from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Both
 from lensbench._gate.sides.sources import Side
-from lensbench._gate.subjects.suites.sharing import shared_files
+from lensbench._gate.subjects.sharing import shared_files
 from lensbench._timing.child import Patience
 from projects import CODE, SUITE, by_name
 

@@ -2,17 +2,18 @@
 
 import gc
 import inspect
+import math
 import random
 import tracemalloc
 from collections.abc import Callable, Hashable
 from dataclasses import asdict, dataclass
 from functools import partial
-from itertools import starmap
+from itertools import cycle, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lensbench._timing.clock import Reading, Sample, Stopwatch, Wait, sample_of, spin, stopwatch
+from lensbench._timing.clock import WARM_BELOW, Reading, Sample, Stopwatch, Wait, spin, stopwatch
 from lensbench._timing.modules import Ledger
 from lensbench._timing.tracing import (
     FunctionTime,
@@ -32,6 +33,7 @@ _MOST_PLAIN_CALLS = 200
 _WRONG_SLOPE = 0.5  # the median error in dK/dx that counts as wrong, where the truth is 1
 _RESIDENT_SLACK = 2e6  # bytes of code and of rounding to pages, which are not the solver's
 _BATCH_BYTES = 256 * 1024  # of inputs made ahead of their calls
+_PROFILE_BYTES = 2**27  # likewise, for a profile
 
 Solve = Callable[[Array, Array], Any]
 
@@ -92,6 +94,11 @@ class _Held:
     loops: int
     seconds: float
     ballast: bytearray | None = None
+
+    def sample(self, loops: int) -> Sample:
+        batches = math.ceil(loops / self.batch)
+        calls = loops // batches
+        return Sample.of([self.timed(calls) for _ in range(batches)], calls)
 
 
 def _fresh(u: Array, chance: random.Random) -> tuple[Array, Array]:
@@ -245,23 +252,22 @@ class SolverWorker:
         if slopes.size and not np.median(abs(slopes - 1)) < _WRONG_SLOPE:
             raise RuntimeError("wrong answer for a constant u")
 
-    def sample(self, key: Hashable, loops: int | None = None) -> Sample:
+    def sample(self, key: Hashable, loops: int, warm: bool) -> Sample:
         case = self._cases[key]
-        return sample_of(case.timed, loops or case.loops, case.seconds, case.batch)
+        warming = case.sample(1) if warm else None
+        return case.sample(loops).after(warming)
 
     def probed_sample(self, key: Hashable, wait: Wait | None = None) -> Probed | None:
         """Take a sample between two probes. Returns None if the wait for quiet was in vain."""
         if wait is not None and not wait.succeeds(self._watch):
             return None
         case = self._cases[key]
-        probes = []
-
-        def probe() -> None:
-            probes.append(self._watch(spin, 1).own)
-
-        sample = sample_of(case.timed, case.loops, case.seconds, case.batch, once_warm=probe)
-        probe()
-        return Probed(sample, max(probes))
+        if case.seconds < WARM_BELOW:
+            case.sample(1)
+        before = self._watch(spin, 1).own
+        sample = case.sample(case.loops)
+        after = self._watch(spin, 1).own
+        return Probed(sample, max(before, after))
 
     def _set_up(self, task: Task) -> Solve:
         """Call the factory, and return the function that is timed."""
@@ -283,8 +289,9 @@ class SolverWorker:
 
     def profile(self, key: Hashable, loops: int) -> list[FunctionTime]:
         case = self._cases[key]
-        inputs = [_fresh(case.u, self._chance) for _ in range(loops)]
-        return profile(starmap(case.eager, inputs).__next__, loops)
+        count = min(loops, max(1, _PROFILE_BYTES // case.u.nbytes))
+        inputs = [_fresh(case.u, self._chance) for _ in range(count)]
+        return profile(starmap(case.eager, cycle(inputs)).__next__, loops)
 
     def profile_set_up(self, task: Task) -> list[FunctionTime]:
         """Of a set-up and its first call."""

@@ -4,14 +4,15 @@ import hashlib
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 from lensbench._gate.comparison import EVERY_CASE, compare_sides
-from lensbench._gate.options import Chosen, Options, project_options
-from lensbench._gate.settings import GateSettings
+from lensbench._gate.decision import Hearing, Measure, Ruling, Trial
+from lensbench._gate.options import Chosen, project_options
+from lensbench._gate.settings import GateSettings, Options
 from lensbench._gate.sides.git import git, working_tree
 from lensbench._gate.sides.roles import Both, LackingError, Role
 from lensbench._gate.sides.sources import find_head, require_commit, revision
@@ -31,6 +32,36 @@ _STATES: dict[str, Literal["changed", "same", "unclear"]] = {
     "pass": "same",
     "unclear": "unclear",
 }
+_FIRST_OPTIONS = (
+    "methods", "sizes", "field", "pytest", "keyword", "pytest_args", "only", "accept", "limits",
+    "memory", "python", "threads", "one_at_a_time", "build", "isolate", "max_pairs", "max_time",
+    "timeout",
+)  # fmt: skip
+
+
+class TwoSidedHearing(Hearing):
+    """Has the typical call changed, in either direction? Nothing else is judged."""
+
+    weighs_metrics = False
+
+    def __init__(self, limit: float, cases: int, most_pairs: int) -> None:
+        super().__init__(limit, cases, most_pairs)
+        self._loss = self.trials[Measure.CALL]
+        self._gain = Trial(limit, cases, most_pairs)
+
+    def add(self, log_ratios: Mapping[Measure, float]) -> None:
+        self._loss.add(log_ratios[Measure.CALL])
+        self._gain.add(-log_ratios[Measure.CALL])
+
+    def ruling(self) -> Ruling | None:
+        states = {self._loss.state, self._gain.state}
+        if self._loss.state == "regression":
+            return Ruling(Measure.CALL)
+        if self._gain.state == "regression":
+            return Ruling(is_faster=True)
+        if "open" in states:
+            return None
+        return Ruling(unclear=[Measure.CALL] if "unclear" in states else [])
 
 
 def commits_in(text: str) -> list[Commit]:
@@ -58,23 +89,24 @@ def commits_in(text: str) -> list[Commit]:
 def settings_for(given: Options) -> GateSettings:
     """The working tree's [tool.lensbench] holds for every commit."""
     settings = Chosen(given, project_options(find_head(None))).settings()
-    return replace(settings, two_sided=True, memory=False, accept=())
+    return replace(settings, memory=False, accept=())
 
 
 def _digest(settings: GateSettings) -> str:
     # A history may be resumed with other limits on time, which change no measurement.
     measured = replace(settings, max_time=None, timeout=0)
-    return hashlib.sha256(repr(measured).encode()).hexdigest()[:16]
+    # Saved files have a digest of just this text. A later option counts only where it is used.
+    parts = [f"{name}={getattr(measured, name)!r}" for name in _FIRST_OPTIONS] + ["two_sided=True"]
+    usual = vars(GateSettings())
+    later = {name: value for name, value in vars(measured).items() if name not in _FIRST_OPTIONS}
+    parts += [f"{name}={value!r}" for name, value in later.items() if value != usual[name]]
+    return hashlib.sha256(f"GateSettings({', '.join(parts)})".encode()).hexdigest()[:16]
 
 
 def _failure(finding: Finding, ends: Both[str]) -> Failure:
-    commit = ends.head
-    if finding.at_fault == str(Role.BASE):
-        commit = ends.base
-    _, _, reason = " ".join(finding.notes).partition(": ")  # the note starts with the side
-    if finding.case == EVERY_CASE:
-        return Failure(commit, None, reason)
-    return Failure(commit, finding.case, reason)
+    commit = ends.base if finding.at_fault == str(Role.BASE) else ends.head
+    case = None if finding.case == EVERY_CASE else finding.case
+    return Failure(commit, case, " ".join(finding.notes).removeprefix(f"{finding.at_fault}: "))
 
 
 def _comparison(ends: Both[str], asked: Sequence[str], findings: Sequence[Finding]) -> Comparison:
@@ -83,7 +115,8 @@ def _comparison(ends: Both[str], asked: Sequence[str], findings: Sequence[Findin
     for finding in findings:
         if finding.ratio and finding.base.seconds and finding.verdict in _STATES:
             figures = finding.ratio, finding.low, finding.high, finding.base.seconds
-            changes[finding.case] = Change(_STATES[finding.verdict], *figures)
+            state = "changed" if finding.faster else _STATES[finding.verdict]
+            changes[finding.case] = Change(state, *figures)
         else:
             failures.append(_failure(finding, ends))
     if not asked and not changes:  # so the search for cases must try other commits
@@ -110,7 +143,8 @@ class Gate:
         settings = replace(self.settings, only=tuple(cases) or self.settings.only, max_time=left)
         ends = Both(older, newer)
         try:
-            result = compare_sides(Both(*(revision(end, self.top) for end in ends)), settings)
+            sides = Both(*(revision(end, self.top) for end in ends))
+            result = compare_sides(sides, settings, hearing=TwoSidedHearing)
         except LackingError as error:
             failures = [Failure(ends[role], None, str(error)) for role in error.roles]
             return Comparison(older, newer, {}, failures)

@@ -51,6 +51,10 @@ def _has_marker(item: pytest.Item) -> bool:
     return any(item.get_closest_marker(name) for name in _NAMES)
 
 
+def _may_ask(item: pytest.Item) -> bool:
+    return "request" in getattr(item, "fixturenames", ())
+
+
 def _failure(call: pytest.CallInfo[None], report: pytest.TestReport) -> Ended:
     error = None
     message = str(report.longrepr)
@@ -72,24 +76,16 @@ class Plugin:
         self._names: dict[pytest.Item, str] = {}
         self._errors: dict[str, str] = {}
         self._deselected = 0
-        self._whole: frozenset[str] = frozenset()
         self._failure: Ended | None = None  # of the test that is running,
         self._timed: list[Any] = []  # and the fixture that it has used
-        self.wants_audit = True
-
-    def _reply(self, reply: said.Reply) -> None:
-        said.send(self._parent.replies, reply)
-
-    def _request(self) -> Any:
-        return said.receive(self._parent.requests)
 
     def _serve(self, target: Target, fixture: Any) -> Any:
         if self._timed:
             raise RuntimeError("A benchmark fixture can only be used once in a test.")
         self._timed.append(fixture)
-        self._reply(said.Ready(target.rounds))
-        while not isinstance(request := self._request(), said.Leave):
-            self._reply(target.answer(request))
+        self._parent.reply(said.Ready(target.rounds))
+        while (call := self._parent.request()) is not None:
+            self._parent.reply(call.on(target))
         return target.finish()
 
     @pytest.fixture
@@ -120,7 +116,7 @@ class Plugin:
 
     def pytest_ignore_collect(self, collection_path: Path) -> bool | None:
         wanted = self._start.files
-        if wanted is None or collection_path.is_dir() or collection_path.name == "__init__.py":
+        if not wanted or collection_path.is_dir() or collection_path.name == "__init__.py":
             return None
         if os.path.relpath(collection_path, self._start.top) in wanted:
             return None  # False would overrule the project's own hooks
@@ -140,36 +136,31 @@ class Plugin:
     def _test(self, item: pytest.Item) -> said.Test:
         if item not in self._names:  # a plug-in made it after collection
             self.pytest_itemcollected(item)
-        return said.Test(
-            name=self._names[item],
-            file=os.path.relpath(item.path, self._start.top),
-            has_fixture=_has_fixture(item),
-            has_marker=_has_marker(item),
-            may_ask="request" in getattr(item, "fixturenames", ()),
-        )
+        file = os.path.relpath(item.path, self._start.top)
+        return said.Test(self._names[item], file, _has_fixture(item) or _has_marker(item))
 
     @pytest.hookimpl(hookwrapper=True)
     def pytest_runtestloop(self, session: pytest.Session) -> Generator[None, Any, None]:
         self._parent.record_faults()  # pytest has pointed them elsewhere
-        tests = [self._test(item) for item in session.items]
-        self._reply(said.Collected(tests, self._errors, self._deselected))
-        plan: said.Plan = self._request()
-        self._reply(said.Done())
-        items = {self._names[item]: item for item in session.items}
-        session.items[:] = [items[name] for name in plan.names]
-        self._whole = plan.whole
+        items = [i for i in session.items if _has_fixture(i) or _has_marker(i) or _may_ask(i)]
+        tests = [self._test(item) for item in items]
+        self._parent.reply(said.Collected(tests, self._errors, self._deselected))
+        names: list[str] = self._parent.request()
+        self._parent.reply(None)
+        by_name = {self._names[item]: item for item in items}
+        session.items[:] = [by_name[name] for name in names]
         outcome = yield
         if outcome.excinfo is None:
-            self.wants_audit = self._request().audit
+            self._parent.request()  # the word to finish
 
     @pytest.hookimpl(hookwrapper=True, tryfirst=True)
     def pytest_runtest_protocol(self) -> Generator[None, Any, None]:
-        self._request()  # Enter
+        self._parent.request()  # the word to go on
         self._failure = None
         self._timed.clear()
         outcome = yield
         if outcome.excinfo is None:
-            self._reply(self._ending())
+            self._parent.reply(self._ending())
 
     def _ending(self) -> Ended:
         if not self._timed:
@@ -184,22 +175,26 @@ class Plugin:
             ended = replace(ended, extra_info=json.loads(as_json))
         return ended
 
-    def _timed_whole(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def _timed_whole(self, function: Callable[..., Any], may_ask: bool) -> Callable[..., Any]:
         @wraps(function)
         def test(*args: Any, **kwargs: Any) -> Any:
+            if may_ask:  # for the fixture, by its name. Only running it will tell
+                result = function(*args, **kwargs)
+                if self._timed:
+                    return result
             return self._serve(Repeated(partial(function, *args, **kwargs)), None)
 
         return test
 
     @pytest.hookimpl(hookwrapper=True)
     def pytest_runtest_call(self, item: Any) -> Generator[None, Any, None]:
-        if self._names[item] in self._whole:
+        if _has_marker(item) and not _has_fixture(item):
             # The bare function, where it can be called so, leaves pytest's own overhead out.
             is_plain = type(item) is pytest.Function and not inspect.iscoroutinefunction(item.obj)
             if is_plain:
-                item.obj = self._timed_whole(item.obj)
+                item.obj = self._timed_whole(item.obj, _may_ask(item))
             else:
-                item.runtest = self._timed_whole(item.runtest)
+                item.runtest = self._timed_whole(item.runtest, _may_ask(item))
         yield
 
     @pytest.hookimpl(hookwrapper=True, tryfirst=True)

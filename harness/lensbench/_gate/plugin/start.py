@@ -4,23 +4,20 @@ import sys
 
 from ..._timing.guard import Audit, Guard
 from ..._timing.parent import Parent
-from .messages import Closed, Start, receive, send
+from .messages import Closed, Start
 
 
 def main() -> None:
     parent = Parent()
-    start: Start = receive(parent.requests)
+    start: Start = parent.request()
     guard = Guard(start.scope)  # before pytest, which may itself use the project
 
     import pytest
 
     from .hooks import Plugin
 
-    plugin = Plugin(parent, start)
     sys.argv[:] = ["pytest", *start.arguments]
-    status = pytest.main(start.arguments, plugins=[plugin])
+    status = pytest.main(start.arguments, plugins=[Plugin(parent, start)])
     sys.stdout.flush()
-    audit = Audit()
-    if plugin.wants_audit:
-        audit = guard.audit()
-    send(parent.replies, Closed(int(status), audit))
+    audit = guard.audit() if start.wants_audit else Audit()
+    parent.reply(Closed(int(status), audit))

@@ -7,15 +7,17 @@ from functools import partial
 from typing import Any
 
 from ..._timing.clock import Reading, Sample, stopwatch
-from ..._timing.tracing import peak_bytes, profile
-from .messages import Done, Profile, Profiled, Reply, Time, Timed, Weigh, Weighed
+from ..._timing.tracing import FunctionTime, peak_bytes, profile
 
 _SLOW = 0.05  # seconds: such a call is not made once more, merely for its result
 Call = Callable[[], Any]
 
 
 class Target:
-    """``times`` has the seconds per call of each batch so far."""
+    """``times`` has the seconds per call of each batch so far.
+
+    The gate calls `time`, `weigh` and `profile`. They return None once no rounds are left.
+    """
 
     rounds: int | None = None
     pauses_gc = False
@@ -60,35 +62,19 @@ class Target:
             return None
         return Sample.of(readings, calls)
 
-    def _time(self, request: Time) -> Reply:
-        warming = None
-        if request.warm and self.rounds is None:  # a pedantic benchmark has no calls to spare
-            warming = self._sample(1)
-        sample = self._sample(request.loops)
-        if sample is None:
-            return Done()
-        if warming is not None:  # it counts in the total, since it may be the call that stalls
-            sample = sample._replace(total=sample.total + warming.total, calls=sample.calls + 1)
-        return Timed(sample)
+    def time(self, loops: int, warm: bool) -> Sample | None:
+        """``loops`` are calls, or the rounds of a pedantic benchmark, which has none to spare."""
+        warming = self._sample(1) if warm and self.rounds is None else None
+        sample = self._sample(loops)
+        return None if sample is None else sample.after(warming)
 
-    def _weigh(self) -> Reply:
+    def weigh(self) -> int | None:
         peaks = [peak_bytes(call) for call, _ in self._batches(1)]
-        if not peaks:
-            return Done()
-        return Weighed(peaks[0])
+        return peaks[0] if peaks else None
 
-    def _profile(self, request: Profile) -> Reply:
-        profiles = [profile(call, calls) for call, calls in self._batches(request.loops)]
-        if not profiles:
-            return Done()
-        return Profiled([function for functions in profiles for function in functions])
-
-    def answer(self, request: Time | Profile | Weigh) -> Reply:
-        if isinstance(request, Time):
-            return self._time(request)
-        if isinstance(request, Weigh):
-            return self._weigh()
-        return self._profile(request)
+    def profile(self, loops: int) -> list[FunctionTime] | None:
+        profiles = [profile(call, calls) for call, calls in self._batches(loops)]
+        return [function for functions in profiles for function in functions] or None
 
 
 class Repeated(Target):

@@ -6,24 +6,54 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
+from lensbench._timing.guard import Scope
+from lensbench._timing.worker import thread_counts
+
 from .files import copy_files, is_litter, walk
-from .git import borrow_history, listed_files
+from .git import REPOSITORY_VARIABLES, borrow_history, listed_files
 from .launch import Launcher
 from .roles import Role
 
 _BUILT_SUFFIXES = {".py", ".pyc", ".so", ".dylib", ".pyd", ".a", ".o", ".jar", ".class", ".wasm"}
 _MOST_IGNORED_BYTES = 2e9
+_NOT_INHERITED = (*REPOSITORY_VARIABLES, "PYTEST_XDIST_WORKER", "PYTEST_CURRENT_TEST")
 # The first bytes of a script, and of a program for Linux or for macOS.
 _PROGRAM_MARKS = (b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba")
 
 
 @dataclass(frozen=True)
 class Checkout:
-    """``place`` is the folder that pytest runs in."""
+    """``place`` is the folder that pytest runs in, with that ``python`` and ``scope``.
+
+    ``original`` is the user's own tree.
+    """
 
     role: Role
     top: Path
     place: Path
+    original: Path
+    python: str
+    scope: Scope
+    own_variables: dict[str, str]
+
+    def moved(self, text: str) -> str:
+        """Point a path in the user's tree at the checkout, if that has it too."""
+        before, top, inner = text.partition(str(self.original))
+        is_inside = top and inner[:1] in ("", "/")
+        if is_inside and Path(f"{self.top}{inner}").exists():
+            return f"{before}{self.top}{inner}"
+        return text
+
+    @property
+    def variables(self) -> dict[str, str]:
+        """The user's own environment, as far as it can be."""
+        variables = {name: text for name, text in os.environ.items() if name not in _NOT_INHERITED}
+        variables |= self.own_variables
+        variables["PWD"] = str(self.place)
+        entries = filter(None, variables.get("PYTHONPATH", "").split(os.pathsep))
+        paths = [self.moved(str(Path(entry).resolve())) for entry in entries]
+        variables["PYTHONPATH"] = os.pathsep.join(paths)
+        return variables
 
 
 @dataclass(frozen=True)
@@ -94,8 +124,9 @@ def check_out(
     side = launcher.sides[role]
     other = launcher.sides[role.other]
     origin = side.repository or side.top
+    original = launcher.sides.head.repository or launcher.sides.head.top
     # The paths of both sides are equally long, since even that can change a time.
-    top = folder / str(role) / (launcher.sides.head.repository or launcher.sides.head.top).name
+    top = folder / str(role) / original.name
     (top / side.place).mkdir(parents=True)
     if side.repository is not None:
         copy_files(side.repository, data, top)
@@ -107,4 +138,9 @@ def check_out(
     copy_files(other.top, from_other, top, other.repository)
     if side.repository is not None and side.commit is not None:
         borrow_history(side.repository, side.commit, top)
-    return Checkout(role, top, top / side.place)
+    variables = launcher.variables()
+    if launcher.settings.threads is not None:
+        variables |= thread_counts(launcher.settings.threads)
+    python = launcher.prepared[role].python
+    scope = launcher.scope(role, top)
+    return Checkout(role, top, top / side.place, original, python, scope, variables)

@@ -46,7 +46,7 @@ class Launcher:
         self.prepared = Both(Prepared(python.python), Prepared(python.python))
         self.loaded: Both[dict[str, None]] = Both({}, {})
         self._python = python
-        self._settings = settings
+        self.settings = settings
 
     @cached_property
     def changed(self) -> list[Path]:
@@ -58,16 +58,16 @@ class Launcher:
 
     def reason_to_build(self) -> str | None:
         """What can be told before anything has run."""
-        if self._settings.build:
+        if self.settings.build:
             return "--build was given"
-        if self._settings.build is False or not any(self.layout.projects):
+        if self.settings.build is False or not any(self.layout.projects):
             return None
         for side, projects in zip(self.sides, self.layout.projects, strict=True):
             compiles = any(packaging.compiles(side.top / project) for project in projects)
             files = [*map(str, side.files), *self.layout.installed]
             if compiles or any(map(packaging.is_extension, files)):
                 return "the project has an extension"
-        if self._settings.isolate:
+        if self.settings.isolate:
             return "--isolate was given"
         return None
 
@@ -85,8 +85,8 @@ class Launcher:
                 if reason and self.layout.projects[role]:
                     prepared.site = builder.build(side, self.layout.projects[role])
                     self.layout.names |= top_level(prepared.site)
-                if self._settings.isolate:
-                    for_tests = bool(self._settings.pytest)
+                if self.settings.isolate:
+                    for_tests = bool(self.settings.pytest)
                     prepared.python = str(builder.environment(side, prepared.site, for_tests))
             except builds.BuildError as error:
                 message = f"the build failed: {error}."
@@ -120,14 +120,14 @@ class Launcher:
     def variables(self) -> dict[str, str]:
         """What every worker has in its environment."""
         variables = {"PYTHONPYCACHEPREFIX": str(bytecode_folder()), "PYTHONDONTWRITEBYTECODE": ""}
-        if self._settings.isolate:
+        if self.settings.isolate:
             variables["PYTHONPATH"] = ""
         return variables
 
     def account(self, role: Role, audit: Audit, trouble: str = "") -> None:
         """Record what a worker has loaded. Raises unless all of it is that side's own."""
         self.loaded[role].update(dict.fromkeys(audit.own))
-        may_build = self._settings.build is None and self.reason is None
+        may_build = self.settings.build is None and self.reason is None
         if may_build and any(self.layout.projects):
             reason = self._reason_in(role, audit, trouble)
             if reason is not None:

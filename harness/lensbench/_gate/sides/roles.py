@@ -38,19 +38,16 @@ class Both(NamedTuple, Generic[Value]):
 class SideError(Exception):
     """One side could not be built or run."""
 
-    def __init__(
-        self, role: Role, reason: str, kind: Failure = "raised", is_hang: bool = False
-    ) -> None:
+    def __init__(self, role: Role, reason: str, kind: Failure = "raised") -> None:
         super().__init__(f"{role}: {reason}")
         self.role = role
         self.reason = reason[:900]
         self.kind = kind
-        self.is_hang = is_hang
 
     @staticmethod
     def of(role: Role, error: WorkerError) -> "SideError":
         if isinstance(error, HangError):
-            return SideError(role, f"{error}. If it is only slow, raise --timeout", "died", True)
+            return SideError(role, f"{error}. If it is only slow, raise --timeout", "died")
         return SideError(role, str(error), error.kind)
 
 

@@ -1,29 +1,33 @@
 """Check solvers: the library's methods, and users' factories."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Protocol
 
 from lensbench._benchmark.cases import running
 from lensbench._benchmark.cases.methods import PEERS, Method
 from lensbench._benchmark.cases.problems import make_problem
-from lensbench._benchmark.cases.solver_worker import Prepared, SolverWorker, Task
-from lensbench._gate import turns
-from lensbench._gate.cases import Case, pair_seconds, soak_seconds
+from lensbench._benchmark.cases.solver_worker import SolverWorker
+from lensbench._gate.cases import Case
+from lensbench._gate.decision import Measure
+from lensbench._gate.plugin.messages import Collected, Ended, Outcome, Test
 from lensbench._gate.settings import GateSettings
+from lensbench._gate.sides.cache import cache_path, forget_bytecode
+from lensbench._gate.sides.files import digest, is_source
+from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Both, LackingError, Role, SideError
 from lensbench._gate.sides.sources import Side
-from lensbench._gate.turns import Evidence, Measure
-from lensbench._gate.verdicts import Metrics, is_less_accurate, worsened
-from lensbench._output.progress import Progress
+from lensbench._gate.verdicts import Metrics
+from lensbench._gate.visits import Benchmark, settle_untimed, survey
+from lensbench._output.progress import Progress, silent
+from lensbench._timing.child import at_once
 from lensbench._timing.clock import Sample
-from lensbench._timing.failures import Failure
+from lensbench._timing.failures import Failure, HangError, WorkerError
 from lensbench._timing.tracing import FunctionTime
+from lensbench._timing.worker import Process, Result, Worker, steady_environment
 from lensmass import Traits
-
-from . import PROFILE_ROUNDS, PROFILE_SECONDS, Profiles
-from .solver_pairs import Pair, Workers, fresh_pair
 
 # By the power of N in a method's time: sizes at which a call is short.
 _SQUARE_SIZES = {4: 32, 3: 96}
@@ -33,9 +37,50 @@ _USUAL_SIZE = 128
 _OWN_SIZES = {"dct": (256, 401), "dct-paper": (122,), "sor-plain": (32,)}
 _USUAL_MASK = "disc"
 _ALL = "all"  # as a method, it stands for all those of the library
-_LAYOUTS = 3  # set-ups in each process, each at another place in memory
-_LEAST_SOAK = 0.3  # seconds
-_LEAST_PAIR = 0.09
+_KEY = "case"  # a worker holds one at a time
+_OUTCOMES: dict[Failure, Outcome] = {
+    "absent": Outcome.ABSENT,
+    "declined": Outcome.SKIPPED,
+    "wrong": Outcome.WRONG,
+    "raised": Outcome.RAISED,
+    "died": Outcome.RAISED,
+}
+
+
+class Workers(Protocol):
+    def start(self, role: Role) -> Worker[SolverWorker]: ...
+
+    def account(self, worker: Worker[SolverWorker], role: Role, trouble: str) -> None:
+        """Raise unless all that the worker has loaded of the project is its side's own."""
+
+
+class Processes:
+    """Real workers, each held to its own side's code."""
+
+    def __init__(self, launcher: Launcher, threads: int) -> None:
+        self._launcher = launcher
+        self._variables = {}
+        for role, side in zip(Role, launcher.sides, strict=True):
+            # Python trusts a file's size and time, and numba those of one file among several.
+            if side.commit is None or side.is_working_tree:
+                forget_bytecode(side.top)
+            compiled = cache_path("compiled", digest(side.top, filter(is_source, side.files)))
+            own = {"NUMBA_CACHE_DIR": str(compiled)}
+            self._variables[role] = launcher.variables() | steady_environment(threads) | own
+
+    def start(self, role: Role) -> Worker[SolverWorker]:
+        launcher = self._launcher
+        return Process(
+            SolverWorker,
+            self._variables[role],
+            patience=launcher.patience,
+            python=launcher.prepared[role].python,
+            scope=launcher.scope(role, launcher.sides[role].top),
+        )
+
+    def account(self, worker: Worker[SolverWorker], role: Role, trouble: str) -> None:
+        assert isinstance(worker, Process)
+        self._launcher.account(role, worker.audit(), trouble)
 
 
 @dataclass(frozen=True)
@@ -43,31 +88,149 @@ class _Job:
     """An ``optional`` one was not asked for, and is dropped if neither side can do it."""
 
     method: Method
+    traits: Traits
     n: int
     field: str
+    threads: int
     optional: bool = False
 
 
-@dataclass(frozen=True)
-class _Look:
-    """What one side made of a job."""
+class _SolverRunner:
+    """A `Runner` for factories. Only the first look checks their answers."""
 
-    state: Literal["ok"] | Failure
-    message: str = ""
-    seconds: float = 0.0
+    def __init__(self, workers: Workers, role: Role, jobs: dict[str, _Job], is_first: bool) -> None:
+        self._workers = workers
+        self._role = role
+        self._jobs = jobs
+        self._first_uses: dict[str, float] = {}
+        self.is_first = is_first
+        self.worker = workers.start(role)
+        self.child = self.worker.child if isinstance(self.worker, Process) else None
+        self.is_alive = True
+        self.has_hung = False
+
+    def ask(self, step: Callable[[], Result]) -> Result:
+        try:
+            return step()
+        except WorkerError as error:
+            self.is_alive = self.is_alive and error.kind != "died"
+            self.has_hung = self.has_hung or isinstance(error, HangError)
+            raise SideError.of(self._role, error) from None
+
+    def collect(self) -> Collected:
+        return Collected([Test(name) for name in self._jobs])
+
+    def load(self, name: str) -> float:
+        """Import and compile, and return the time of the first small solve."""
+        if name not in self._first_uses:
+            job = self._jobs[name]
+            self._first_uses[name] = running.load(self.worker, job.method, job.field, job.threads)
+        return self._first_uses[name]
+
+    def plan(self, names: Sequence[str]) -> None:
+        if not self.is_first:  # in the first look, a failure must fall to its own case
+            for name in names:
+                self.ask(partial(self.load, name))
+
+    def visit(self, name: str) -> "_SolverVisit":
+        return _SolverVisit(self, name, self._jobs[name])
+
+    def finish(self, trouble: str = "") -> None:
+        if self.is_alive:
+            self.ask(partial(self._workers.account, self.worker, self._role, trouble))
+
+    def close(self) -> None:
+        self.worker.close()
+
+
+class _SolverVisit:
+    """A `Visit` to a factory. Its first turn sets the solver up."""
+
+    def __init__(self, runner: _SolverRunner, name: str, job: _Job) -> None:
+        self._runner = runner
+        self._worker = runner.worker
+        self._job = job
+        self._problem = make_problem((job.n, job.n), job.field)
+        self._task = running.task_for(job.method, self._problem, job.threads)
+        self._ended = Ended(Outcome.TIMED)
+        self._is_set_up = False
+        self.rounds: int | None = None
+        self.metrics = Metrics()
+        self.starts = {Measure.FIRST_USE: self._try(partial(runner.load, name)) or 0.0}
+
+    def _try(self, step: Callable[[], Result]) -> Result | None:
+        if self._ended.outcome is not Outcome.TIMED:
+            return None
+        try:
+            return self._runner.ask(step)
+        except SideError as error:
+            self._ended = Ended(_OUTCOMES[error.kind], error.reason)
+            return None
+
+    def _set_up(self) -> Sample:
+        """The first look also leaves FFTW's wisdom for later workers."""
+        worker = self._worker
+        if self._runner.is_first:
+            traits = self._job.traits
+            prepared = running.prepare(worker, _KEY, self._task, self._problem, traits=traits)
+            self.metrics = Metrics(
+                rms_error=running.measure_errors(worker, _KEY, self._problem).exact_rms_error,
+                iterations=prepared.iterations,
+                peak_bytes=self.weigh(),
+            )
+        else:
+            prepared = worker.call(SolverWorker.prepare, _KEY, self._task)
+        self._is_set_up = True
+        self.starts[Measure.SET_UP] = prepared.setup_seconds
+        call = prepared.first_seconds
+        return Sample(call, 0, call, call, total=prepared.setup_seconds + call, calls=1)
+
+    def time(self, loops: int, warm: bool = False) -> Sample | None:
+        if not self._is_set_up:
+            return self._try(self._set_up)
+        return self._try(lambda: self._worker.call(SolverWorker.sample, _KEY, loops, warm))
+
+    def profile(self, loops: int) -> list[FunctionTime] | None:
+        if not self._is_set_up:
+            return self._try(lambda: self._worker.call(SolverWorker.profile_set_up, self._task))
+        return self._try(lambda: self._worker.call(SolverWorker.profile, _KEY, loops))
+
+    def weigh(self) -> int | None:
+        return self._try(lambda: self._worker.call(SolverWorker.first_use, self._task).peak_bytes)
+
+    def leave(self) -> Ended:
+        return self._ended
 
 
 class Factories:
+    """Both a `Subject` and its `Source`."""
+
+    layouts = 3  # each at another place in memory
+
     def __init__(self, sides: Both[Side], settings: GateSettings, workers: Workers) -> None:
         self._sides = sides
         self._settings = settings
-        self._threads = settings.threads or 1
         self._workers = workers
-        self._declared: dict[str, dict[str, Any] | None] = {}
-        self._jobs: dict[Case, _Job] = {}
+        self._jobs: dict[str, _Job] = {}
+        self.tops = Both(*(side.top for side in sides))
         self.cases: list[Case] = []
 
-    def _methods(self, pair: Pair) -> list[Method]:
+    def start(self, role: Role, pair: int | None, files: Sequence[str] = ()) -> _SolverRunner:
+        return _SolverRunner(self._workers, role, self._jobs, is_first=pair is None)
+
+    def _library_of(self, role: Role) -> dict[str, dict[str, Any] | None]:
+        side = self._sides[role]
+        if not side.has_source("lensmass"):
+            raise LackingError(
+                f"There is no lensmass in {side.name}. Give a checkout that has one, or your "
+                "own code: --methods package.module:factory, or --pytest PATH.",
+                role,
+            )
+        with closing(self.start(role, None)) as runner:
+            return runner.ask(lambda: runner.worker.call(SolverWorker.library_methods))
+
+    def _methods(self) -> dict[Method, Traits]:
+        """With the traits that the sides declare, since they may have methods that we lack."""
         labels = self._settings.methods or (_ALL,)
         named = [Method(label) for label in labels if label != _ALL]
         for method in named:
@@ -75,235 +238,54 @@ class Factories:
                 raise ValueError(
                     f"{method.name} is part of the harness, not of either side. Leave it out."
                 )
+        declared: dict[str, dict[str, Any] | None] = {}
         if _ALL in labels or not all(method.is_factory for method in named):
-            self._require_library()
-            for role in reversed(Role):  # head's word counts
-                self._declared = pair.call(role, SolverWorker.library_methods) | self._declared
-        if _ALL not in labels:
-            return named
-        methods = [Method(name) for name in self._declared]
+            head, base = at_once([partial(self._library_of, role) for role in reversed(Role)])
+            declared = base | head
+
+        def traits(method: Method) -> Traits:
+            own = declared.get(method.name)
+            if own is None or method.is_factory:
+                return method.traits
+            return Traits(**{f.name: own[f.name] for f in fields(Traits) if f.name in own})
+
+        library = [Method(name) for name in declared] if _ALL in labels else []
         if self._settings.field not in (None, "square"):
-            methods = [method for method in methods if self._traits(method).takes_masks]
-        return [*methods, *named]
+            library = [method for method in library if traits(method).takes_masks]
+        return {method: traits(method) for method in (*library, *named)}
 
-    def _traits(self, method: Method) -> Traits:
-        """As the sides declare them, since either may have a method that our library lacks."""
-        declared = self._declared.get(method.name)
-        if declared is None or method.is_factory:
-            return method.traits
-        known = {each.name for each in fields(Traits)}
-        return Traits(**{name: value for name, value in declared.items() if name in known})
-
-    def _require_library(self) -> None:
-        for role in reversed(Role):
-            side = self._sides[role]
-            if not side.has_source("lensmass"):
-                raise LackingError(
-                    f"There is no lensmass in {side.name}. Give a checkout that has one, or your "
-                    "own code: --methods package.module:factory, or --pytest PATH.",
-                    role,
-                )
-
-    def _plan(self, methods: list[Method]) -> None:
+    def _plan(self) -> None:
         settings = self._settings
         jobs = {}
-        for method in methods:
-            traits = self._traits(method)
+        for method, traits in self._methods().items():
+            job = _Job(method, traits, 0, settings.field or "square", settings.threads or 1)
             usual = (_SQUARE_SIZES.get(traits.time_power, _USUAL_SIZE),)
             for n in settings.sizes or _OWN_SIZES.get(method.name, usual):
-                jobs[f"{method.label} N={n}"] = _Job(method, n, settings.field or "square")
+                jobs[f"{method.label} N={n}"] = replace(job, n=n)
             if traits.takes_masks and not (settings.sizes or settings.field):
                 n = _MASKED_SIZES.get(traits.time_power, _USUAL_SIZE)
-                job = _Job(method, n, _USUAL_MASK, optional=method.is_factory)
-                jobs[f"{method.label} N={n} {_USUAL_MASK}"] = job
-        self._jobs = {Case(name): job for name, job in jobs.items() if settings.wants(name)}
-        self.cases = list(self._jobs)
+                masked = replace(job, n=n, field=_USUAL_MASK, optional=method.is_factory)
+                jobs[f"{method.label} N={n} {_USUAL_MASK}"] = masked
+        self._jobs = {name: job for name, job in jobs.items() if settings.wants(name)}
+        self.cases = [Case(name) for name in self._jobs]
 
-    def _task(self, case: Case) -> Task:
-        job = self._jobs[case]
-        return running.task_for(job.method, make_problem((job.n, job.n), job.field), self._threads)
-
-    def _load(self, pair: Pair, case: Case, role: Role) -> float:
-        """Import and compile, and return the time of the first small solve."""
-        job = self._jobs[case]
-        with pair.blaming(role):
-            return running.load(pair.workers[role], job.method, job.field, self._threads)
-
-    def _try_loading(self, pair: Pair, case: Case, role: Role) -> _Look | None:
-        try:
-            self._load(pair, case, role)
-        except SideError as error:
-            return _Look(error.kind, error.reason)
-        return None
-
-    def _look(self, pair: Pair, case: Case, role: Role) -> _Look:
-        """Everything that needs no clock. This also leaves FFTW's wisdom for later workers."""
-        job = self._jobs[case]
-        problem = make_problem((job.n, job.n), job.field)
-        task = running.task_for(job.method, problem, self._threads)
-        worker = pair.workers[role]
-        traits = self._traits(job.method)
-        try:
-            with pair.blaming(role):
-                prepared = running.prepare(worker, "case", task, problem, traits=traits)
-                rms_error = running.measure_errors(worker, "case", problem).exact_rms_error
-                peak = worker.call(SolverWorker.first_use, task).peak_bytes
-        except SideError as error:
-            return _Look(error.kind, error.reason)
-        case.metrics[role] = Metrics(None, None, rms_error, prepared.iterations, peak)
-        return _Look("ok", seconds=prepared.seconds)
-
-    def _inspect(self, pair: Pair, case: Case) -> None:
-        job = self._jobs[case]
-        failures = pair.on_both(partial(self._try_loading, pair, case))
-        looks = Both(*(failures[role] or self._look(pair, case, role) for role in Role))
-        for role, look in zip(Role, looks, strict=True):
-            if look.state == "wrong":  # a build would not help that
-                pair.account(role)
-            elif look.state != "died":
-                pair.account(role, look.message)
-        _judge(case, looks.base, looks.head, job.optional)
-        if case.verdict is not None:
-            return
-        base = case.metrics[Role.BASE]
-        head = case.metrics[Role.HEAD]
-        if not self._settings.two_sided:
-            case.worse = worsened(base, head)
-            case.may_be_accepted = not is_less_accurate(base, head)
-        case.single_threaded = running.threads_for(job.method, self._threads) == 1
-        loops = turns.loops_in_a_turn(max(look.seconds for look in looks))
-        seconds = soak_seconds(len(self._jobs), _LEAST_SOAK)
-
-        def soaked(role: Role) -> Sequence[Sample]:
-            return turns.soak(lambda: pair.call(role, SolverWorker.sample, "case", loops), seconds)
-
-        case.learn(pair.on_both(soaked))
-
-    def first_look(self, progress: Progress) -> None:
-        """A crash ends one case, and the rest get new workers."""
-        waiting: list[Case] | None = None
-        while waiting is None or waiting:
-            with fresh_pair(self._workers, 0) as pair:
-                if waiting is None:
-                    self._plan(self._methods(pair))
-                    waiting = list(self.cases)
-                while waiting and pair.is_alive:
-                    case = waiting.pop(0)
-                    progress(1 - len(waiting) / len(self._jobs), f"checking {case.name}")
-                    try:
-                        self._inspect(pair, case)
-                    except SideError as error:
-                        case.break_by(error)
-                    if self._jobs[case].optional and case.verdict == "skipped":
-                        self.cases.remove(case)
-
-    def measure(self, waiting: Sequence[Case], pair: int) -> None:
-        cases = [case for case in waiting if case in self._jobs]
-        if not cases:
-            return
-        current = cases[0]  # an error falls to this case
-        first_uses = {}
-        found = {}
-        try:
-            with fresh_pair(self._workers, pair) as workers:
-                # Cases share imports. If head spares an earlier case one, it may fall to a later
-                # case. So what head has saved so far is credited to it, as far as base's time.
-                saved = 0.0
-                for current in cases:
-                    base, head = workers.on_both(partial(self._load, workers, current))
-                    credited = max(head - saved, min(base, head))
-                    first_uses[current] = Both(base, credited)
-                    saved = max(0.0, saved + base - head)
-                seconds = pair_seconds(len(cases), _LEAST_PAIR)
-                for current in cases:
-                    with turns.sharing_a_core(workers.children, pair, current.single_threaded):
-                        found[current] = self._evidence(workers, current, seconds)
-                    found[current].starts[Measure.FIRST_USE] = first_uses[current]
-                workers.on_both(workers.account)
-        except SideError as error:
-            current.break_by(error)
-            return
-        for case, evidence in found.items():
-            case.add(evidence)
-
-    def _evidence(self, pair: Pair, case: Case, seconds: float) -> Evidence:
-        task = self._task(case)
-        evidence = Evidence()
-        set_ups: list[Both[Prepared]] = []
-        order = pair.order
-        for layout in range(_LAYOUTS):
-            made = Both.of(
-                {role: pair.call(role, SolverWorker.prepare, "case", task) for role in order}
-            )
-            set_ups.append(made)
-            call_seconds = max(each.seconds for each in made)
-            loops = turns.loops_in_a_turn(call_seconds)
-            least_calls = 0
-            if layout == 0:  # one long run in a pair is enough to meet the stalls
-                least_calls = case.least_calls
-            count = turns.turns_to_fill(seconds / _LAYOUTS, call_seconds, loops, least_calls)
-            run = [
-                Both.of(
-                    {role: pair.call(role, SolverWorker.sample, "case", loops) for role in roles}
-                )
-                for roles in turns.in_abba_order(order, count)
-            ]
-            evidence.runs.append(run)
-            order = order[::-1]
-        fastest = [min(made[role].setup_seconds for made in set_ups) for role in Role]
-        first = [each.setup_seconds + each.first_seconds for each in set_ups[0]]
-        evidence.starts = {Measure.SET_UP: Both(*fastest), Measure.FIRST_CALL: Both(*first)}
-        return evidence
-
-    def profiles(self, cases: Sequence[Case]) -> Iterator[Profiles]:
-        for case in filter(self._jobs.__contains__, cases):
-            with fresh_pair(self._workers, 0) as pair:
-                yield self._profiles(pair, case)
-
-    def _profiles(self, pair: Pair, case: Case) -> Profiles:
-        task = self._task(case)
-        pair.on_both(partial(self._load, pair, case))
-        is_in_the_call = case.slower in (Measure.CALL, Measure.TOTAL)
-        loops = 1
-        if is_in_the_call:
-            seconds = max(
-                pair.call(role, SolverWorker.prepare, "case", task).seconds for role in Role
-            )
-            loops = max(turns.loops_in_a_turn(seconds, PROFILE_SECONDS), case.least_calls)
-            loops = min(loops, max(1, 2**27 // task.u.nbytes))  # each call has inputs of its own
-
-        def profile(role: Role) -> list[FunctionTime]:
-            if is_in_the_call:
-                return pair.call(role, SolverWorker.profile, "case", loops)
-            return pair.call(role, SolverWorker.profile_set_up, task)
-
-        found = Profiles(case, Both([], []), loops, Both(*(side.top for side in self._sides)))
-        with turns.sharing_a_core(pair.children, 0, case.single_threaded):
-            for roles in turns.in_abba_order(pair.order, PROFILE_ROUNDS):
-                for role in roles:
-                    found.rounds[role].append(profile(role))
-        return found
-
-
-def _judge(case: Case, base: _Look, head: _Look, optional: bool) -> None:
-    """Settle a case that a side cannot do, or gets wrong."""
-    lacking = ("absent", "declined")
-    is_untried_on_base = optional and base.state != "ok" and "died" not in (base.state, head.state)
-    if is_untried_on_base and head.state == "ok":
-        case.blame(Role.BASE, "new", base.message)
-    elif is_untried_on_base:
-        case.blame(Role.BASE, "skipped", base.message)
-    elif head.state == "wrong":
-        case.blame(Role.HEAD, "wrong", head.message)
-    elif head.state == "declined" and base.state in lacking:
-        case.blame(Role.HEAD, "skipped", head.message)
-    elif head.state in lacking:
-        case.blame(Role.HEAD, "gone", head.message)
-    elif head.state != "ok":
-        case.blame(Role.HEAD, "broken", head.message)
-    elif base.state in lacking:
-        case.blame(Role.BASE, "new", base.message)
-    elif base.state == "wrong":
-        case.blame(Role.BASE, "not compared", f"{base.message}. Head is right, and was not timed")
-    elif base.state != "ok":
-        case.blame(Role.BASE, "broken", base.message)
+    def first_look(self, progress: Progress) -> list[Benchmark]:
+        self._plan()
+        look = partial(survey, self, wanted=self._settings.wants)
+        head, base = at_once(
+            [partial(look, Role.HEAD, progress=progress), partial(look, Role.BASE, progress=silent)]
+        )
+        benchmarks = []
+        for case in list(self.cases):
+            job = self._jobs[case.name]
+            endings = Both(base.ending(case.name), head.ending(case.name))
+            if job.optional and endings.base.outcome is not Outcome.TIMED:
+                if endings.head.outcome is not Outcome.TIMED:
+                    self.cases.remove(case)
+                    continue
+                endings = Both(replace(endings.base, outcome=Outcome.SKIPPED), endings.head)
+            settle_untimed(case, *endings)
+            if case.verdict is None:
+                case.single_threaded = running.threads_for(job.method, job.threads) == 1
+                benchmarks.append(Benchmark.adopt(case, self, Both(base, head)))
+        return benchmarks

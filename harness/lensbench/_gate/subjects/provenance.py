@@ -11,13 +11,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from lensbench._gate.sides.checkouts import Checkout
 from lensbench._gate.sides.files import is_source, text_of
+from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Role, SideError
 from lensbench._timing.child import HARNESS
-from lensbench._timing.guard import Audit, Scope
+from lensbench._timing.guard import Audit
 
-from .runs import WATCHER
-
+_WATCHER = HARNESS / "_gate/plugin/watcher"
 _PYTHON = re.compile(r"(python|pypy)[\d.]*t?")
 _IGNORES_PYTHONPATH = re.compile(r"-[bBdOqPsSuv]*[IE]\w*")
 _WHERE = """
@@ -57,22 +58,41 @@ def _is_launcher(file: Path) -> bool:
     return file.parent.name == "bin" and "sys.exit(" in text_of(file)[:1000]
 
 
-class Provenance:
-    """``forbidden`` are files of the other side, which this one must not even read."""
+class Watch:
+    """Over one side's first run. ``shared`` are the suite's files."""
 
-    def __init__(self, role: Role, scope: Scope, forbidden: Collection[Path]) -> None:
-        self._role = role
-        self._scope = scope
-        self._forbidden = forbidden
+    def __init__(self, launcher: Launcher, checkout: Checkout, shared: Collection[Path]) -> None:
+        self._launcher = launcher
+        self._checkout = checkout
+        self._role = checkout.role
+        self._scope = checkout.scope
+        self._log = checkout.top.parent / "watched.log"
+        self._log.unlink(missing_ok=True)
         self._audit = Audit()
+        self._forbidden: set[Path] = set()  # head's changed files, which base must not even read
+        if self._role is Role.BASE:
+            changed = (path for path in launcher.changed if path not in shared)
+            self._forbidden = {launcher.sides.head.top / path for path in changed}
 
-    def read(self, log: Path) -> Audit:
-        for kind, folder, what in _events(log):
+    def added_to(self, variables: dict[str, str]) -> dict[str, str]:
+        paths = filter(None, (str(_WATCHER), variables.get("PYTHONPATH")))
+        return variables | {"LENSBENCH_WATCH": str(self._log), "PYTHONPATH": os.pathsep.join(paths)}
+
+    def account(self, audit: Audit, trouble: str) -> None:
+        """Tell the launcher of all that was used: by the process's own ``audit``, and the log."""
+        for kind, folder, what in _events(self._log):
             if isinstance(what, dict):
                 self._ran(folder, _Command(**what))
             else:
                 self._used(folder / str(what), is_code=kind == "load")
-        return self._audit
+        top = self._checkout.top
+        own = []
+        for file in map(Path, dict.fromkeys([*audit.own, *self._audit.own])):
+            if file.is_relative_to(top):  # name the side's file, and not its copy
+                file = self._launcher.sides[self._role].top / file.relative_to(top)
+            own.append(str(file))
+        foreign = [*audit.foreign, *self._audit.foreign]
+        self._launcher.account(self._role, Audit(own, foreign, audit.missed), trouble)
 
     def _used(self, file: Path, is_code: bool) -> None:
         if not os.path.isfile(file):  # noqa: PTH113 (it may be any text, and too long for a path)
@@ -101,7 +121,7 @@ class Provenance:
     def _check_python(self, folder: Path, words: list[str], python_path: str) -> None:
         """A Python that ignores PYTHONPATH is not watched, so ask where it finds the project."""
         flags = list(filter(_IGNORES_PYTHONPATH.fullmatch, words[1:4]))
-        if not flags and str(WATCHER) in python_path and self._scope.roots[0] in python_path:
+        if not flags and str(_WATCHER) in python_path and self._scope.roots[0] in python_path:
             return
         names = sorted(filter(str.isidentifier, self._scope.names))
         if "-c" in words:  # all that it imports is there to see

@@ -1,0 +1,337 @@
+"""Run benchmarks on a fresh pair of processes, in turns: to time, to profile or to weigh them."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import groupby
+from pathlib import Path
+from typing import Generic, TypeVar
+
+from lensbench._timing.child import at_once
+from lensbench._timing.clock import WARM_BELOW, Sample, knows_waiting
+from lensbench._timing.tracing import FunctionTime
+
+from .cases import Case, Evidence
+from .decision import Measure
+from .plugin.messages import Ended, Outcome
+from .sides.roles import Both, Role, SideError, roles_in_turn
+from .verdicts import Verdict
+from .visits import TURN_SECONDS, Benchmark, Runner, Visit, loops_in_a_turn
+
+Value = TypeVar("Value")
+
+_LEAST_VISIT = 0.035  # seconds of timing on each side
+_PEDANTIC_TURNS = 24  # a pedantic benchmark's rounds are dealt into about this many
+_THREADED_TURN = 0.06  # seconds: idle threads spin for a while, and would slow a short turn
+_LONG_CALL = 0.02  # the machine's speed moves within such a call, so both sides make it at once
+_PROFILE_ROUNDS = 7
+_PROFILE_SECONDS = 0.03  # of each round, as timed without the profiler
+_MOST_PROFILED_CALLS = 100_000
+_ONE_AT_A_TIME = (
+    "It passed alone and failed in a pair. If a fixture holds a port or a lock, add --one-at-a-time"
+)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The sides that are now waiting in a benchmark: both, unless they run one at a time."""
+
+    benchmark: Benchmark
+    visits: dict[Role, Visit]
+    share_a_core: bool
+
+    def in_turns(
+        self, requests: Sequence[Callable[[Visit], Value | None]], together: bool = False
+    ) -> dict[Role, list[Value]]:
+        """Put each request to each side. Who goes first alternates, which cancels a drift."""
+        values: dict[Role, list[Value]] = {role: [] for role in self.visits}
+        roles = list(self.visits)
+        for request in requests:
+            steps = [partial(request, self.visits[role]) for role in roles]
+            replies = at_once(steps) if together else [step() for step in steps]
+            for role, reply in zip(roles, replies, strict=True):
+                if reply is not None:
+                    values[role].append(reply)
+            roles.reverse()
+        return values
+
+
+Task = Callable[[Stage], dict[Role, list[Value]]]
+
+
+@dataclass
+class Readings(Generic[Value]):
+    """What one side gave in each visit to one benchmark, and how the last of those ended."""
+
+    values: list[list[Value]] = field(default_factory=list)
+    starts: list[dict[Measure, float]] = field(default_factory=list)
+    ended: Ended = field(default_factory=partial(Ended, Outcome.TIMED))
+
+
+@dataclass(frozen=True)
+class Pair:
+    """One fresh process for each side. ``index`` counts the pairs of a check."""
+
+    index: int
+    one_at_a_time: bool
+
+    def visit(
+        self, benchmarks: Sequence[Benchmark], task: Task[Value], layouts: int = 1
+    ) -> dict[Benchmark, Both[Readings[Value]]]:
+        """Do a task in each benchmark of one source. Those after a crash are left out."""
+        found = {each: Both(Readings[Value](), Readings[Value]()) for each in benchmarks}
+        roles = roles_in_turn(self.index)
+        groups = [[role] for role in roles] if self.one_at_a_time else [roles]
+        for group in groups:
+            if not found:
+                break
+            try:
+                reached = self._run(group, found, task, layouts)
+            except SideError as error:
+                for readings in found.values():
+                    readings[error.role].ended = Ended(Outcome.RAISED, error.reason)
+                break
+            found = {benchmark: found[benchmark] for benchmark in reached}
+        return found
+
+    def _run(
+        self,
+        roles: Sequence[Role],
+        found: dict[Benchmark, Both[Readings[Value]]],
+        task: Task[Value],
+        layouts: int,
+    ) -> list[Benchmark]:
+        """Fill in the readings, and return the benchmarks that have had their turn."""
+        benchmarks = list(found)
+        source = benchmarks[0].source
+        files = [benchmark.file for benchmark in benchmarks]
+        names = [benchmark.case.name for benchmark in benchmarks]
+        with ExitStack() as stack:
+            runners = {
+                role: stack.enter_context(closing(source.start(role, self.index, files)))
+                for role in roles
+            }
+            at_once([partial(_get_ready, role, runners[role], names) for role in roles])
+            for done, benchmark in enumerate(benchmarks, start=1):
+                for _ in range(layouts):
+                    self._visit_one(runners, benchmark, task, found[benchmark])
+                    runners = dict(reversed(runners.items()))
+                for role, runner in runners.items():
+                    if runner.has_hung:  # each of the rest might wait as long
+                        reason = f"not run, since {benchmark.case.name} hung"
+                        for later in benchmarks[done:]:
+                            found[later][role].ended = Ended(Outcome.RAISED, reason)
+                        return benchmarks
+                if not all(runner.is_alive for runner in runners.values()):
+                    return benchmarks[:done]
+            at_once([runner.finish for runner in runners.values()])
+        return benchmarks
+
+    def _visit_one(
+        self,
+        runners: dict[Role, Runner],
+        benchmark: Benchmark,
+        task: Task[Value],
+        readings: Both[Readings[Value]],
+    ) -> None:
+        if any(readings[role].ended.outcome is not Outcome.TIMED for role in runners):
+            return  # in an earlier layout
+        visits = {role: runner.visit(benchmark.case.name) for role, runner in runners.items()}
+        with self._sharing_a_core(runners, benchmark.case.single_threaded) as share_a_core:
+            values = task(Stage(benchmark, visits, share_a_core))
+        for role, visit in visits.items():
+            readings[role].values.append(values[role])
+            readings[role].starts.append(visit.starts)
+            readings[role].ended = visit.leave()
+
+    @contextmanager
+    def _sharing_a_core(self, runners: dict[Role, Runner], single_threaded: bool) -> Iterator[bool]:
+        """On one core, whatever slows that core slows both sides alike. Yields whether they do.
+
+        Code that uses threads is left free, since one core would hide what they gain.
+        """
+        children = [runner.child for runner in runners.values() if runner.child]
+        if not (children and single_threaded and hasattr(os, "sched_getaffinity")):
+            yield False
+            return
+        cores = sorted(os.sched_getaffinity(0))
+        # The core changes every second pair, so that each side goes first on each core.
+        core = cores[self.index // 2 % len(cores)]
+        for child in children:
+            child.pin([core])
+        try:
+            yield True
+        finally:
+            for child in children:
+                child.pin(cores)
+
+    def has_failed(self, case: Case, readings: Both[Readings[Value]]) -> bool:
+        """Settle a case that passed its first look, and has now failed."""
+        failed = [r for r in reversed(Role) if readings[r].ended.outcome is not Outcome.TIMED]
+        failed += [role for role in Role if not any(readings[role].values)]
+        if not failed:
+            return False
+        role = failed[0]
+        ended = readings[role].ended
+        # In a pair, the other side might have caused a wrong result.
+        is_wrong = role is Role.HEAD and ended.outcome is Outcome.WRONG and self.one_at_a_time
+        verdict: Verdict = "wrong" if is_wrong else "broken"
+        case.blame(role, verdict, ended.message or "it timed nothing")
+        if case.is_a_test and not self.one_at_a_time:
+            case.notes.append(_ONE_AT_A_TIME)
+        return True
+
+
+def _get_ready(role: Role, runner: Runner, names: Sequence[str]) -> None:
+    collected = runner.collect()
+    present = {test.name for test in collected.tests}
+    for name in names:
+        if name not in present:
+            reason = next(iter(collected.errors.values()), "its id must be the same in every run")
+            raise SideError(role, f"{name} was not collected again: {reason}")
+    runner.plan(names)
+
+
+def by_source(benchmarks: Sequence[Benchmark]) -> list[list[Benchmark]]:
+    """One pair of processes serves one source."""
+    sources = list(dict.fromkeys(benchmark.source for benchmark in benchmarks))
+    in_order = sorted(benchmarks, key=lambda benchmark: sources.index(benchmark.source))
+    return [list(group) for _, group in groupby(in_order, lambda benchmark: benchmark.source)]
+
+
+def _turn(loops: int, warm: bool = False) -> Callable[[Visit], Sample | None]:
+    return lambda visit: visit.time(loops, warm)
+
+
+def _turns_after_the_first(
+    benchmark: Benchmark, seconds: float, together: bool
+) -> list[Callable[[Visit], Sample | None]]:
+    """The turns that fill about that many seconds on each side."""
+    case = benchmark.case
+    call = max(benchmark.seconds, 1e-8)
+    if benchmark.rounds is not None:
+        loops = max(1, benchmark.rounds // _PEDANTIC_TURNS)
+        return [_turn(loops)] * math.ceil((benchmark.rounds - 1) / loops)
+    calls = max(seconds / call, case.least_calls / benchmark.source.layouts)
+    if together:
+        # A factory's first turn has its set-up in it.
+        first_will_do = case.is_a_test and all(
+            each.first and each.first.seconds < 1.25 * each.seconds for each in benchmark.attempts
+        )
+        count = max(round(calls), 1)
+        return [] if count == 1 and first_will_do else [_turn(1)] * count
+    loops = loops_in_a_turn(call, TURN_SECONDS if case.single_threaded else _THREADED_TURN)
+    calls_in_a_turn = loops + 1  # one warms the caches, which the other side has emptied
+    count = 2 * math.ceil(calls / calls_in_a_turn / 2)  # so that each goes first equally often
+    return [_turn(loops, warm=call < WARM_BELOW)] * count
+
+
+def _take_turns(stage: Stage, seconds: float) -> dict[Role, list[Sample]]:
+    """The first sample of each side is its first call."""
+    # On one core the scheduler deals out the turns, and the time spent waiting is not counted.
+    together = stage.share_a_core and stage.benchmark.seconds >= _LONG_CALL and knows_waiting()
+    later = _turns_after_the_first(stage.benchmark, seconds, together)
+    return stage.in_turns([_turn(1), *later], together)
+
+
+def _evidence(readings: Both[Readings[Sample]]) -> Evidence:
+    runs = [
+        [Both(*turn) for turn in zip(base, head, strict=False)]
+        for base, head in zip(readings.base.values, readings.head.values, strict=True)
+    ]
+    starts = {Measure.FIRST_CALL: Both(*(sample.total for sample in runs[0][0]))}
+    for measure in readings.head.starts[0]:
+        starts[measure] = Both(*(min(each[measure] for each in side.starts) for side in readings))
+    return Evidence([run[1:] or run for run in runs], starts)
+
+
+def _credit_shared_imports(found: Sequence[Evidence]) -> None:
+    """Cases share imports, so one that head spares an earlier case may fall to a later one.
+
+    What head has saved so far is credited to it, as far as base's time.
+    """
+    saved = 0.0
+    for starts in (evidence.starts for evidence in found if Measure.FIRST_USE in evidence.starts):
+        base, head = starts[Measure.FIRST_USE]
+        starts[Measure.FIRST_USE] = Both(base, max(head - saved, min(base, head)))
+        saved = max(0.0, saved + base - head)
+
+
+def measure(pair: Pair, benchmarks: Sequence[Benchmark]) -> None:
+    """Give each case the evidence of one pair."""
+    layouts = benchmarks[0].source.layouts
+    seconds = max(_LEAST_VISIT, min(0.24, 0.7 / len(benchmarks)) / layouts)
+    visited = pair.visit(benchmarks, partial(_take_turns, seconds=seconds), layouts)
+    found = {
+        benchmark.case: _evidence(readings)
+        for benchmark, readings in visited.items()
+        if not pair.has_failed(benchmark.case, readings)
+    }
+    _credit_shared_imports(list(found.values()))
+    for case, evidence in found.items():
+        case.add(evidence)
+
+
+def weigh(pair: Pair, benchmarks: Sequence[Benchmark]) -> None:
+    """Compare the memory, in a pair of its own, since tracing slows every allocation."""
+
+    def twice(stage: Stage) -> dict[Role, list[int]]:
+        return stage.in_turns([lambda visit: visit.weigh()] * 2)
+
+    while benchmarks:
+        visited = pair.visit(benchmarks, twice)
+        benchmarks = [each for each in benchmarks if each not in visited]
+        for benchmark, readings in visited.items():
+            case = benchmark.case
+            if pair.has_failed(case, readings):
+                continue
+            # A later call is judged first, and then the first, which may have filled a cache.
+            for call in (-1, 0):
+                if not case.worse:
+                    peaks = (side.values[0][call] for side in readings)
+                    both = zip(case.metrics, peaks, strict=True)
+                    case.compare(Both(*(replace(each, peak_bytes=peak) for each, peak in both)))
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Several rounds of ``loops`` calls on each side. ``tops`` are where the sides' files were."""
+
+    case: Case
+    rounds: Both[list[list[FunctionTime]]]
+    loops: int
+    tops: Both[Path]
+
+
+def _is_slower_at_first(benchmark: Benchmark) -> bool:
+    return benchmark.case.slower not in (Measure.CALL, Measure.TOTAL)
+
+
+def _profile_loops(benchmark: Benchmark) -> int:
+    if benchmark.rounds is not None:
+        return max(1, benchmark.rounds // _PROFILE_ROUNDS)
+    if _is_slower_at_first(benchmark):
+        return 1
+    loops = loops_in_a_turn(benchmark.seconds, _PROFILE_SECONDS)
+    return min(max(loops, benchmark.case.least_calls), _MOST_PROFILED_CALLS)
+
+
+def _take_profiles(stage: Stage) -> dict[Role, list[list[FunctionTime]]]:
+    benchmark = stage.benchmark
+    loops = _profile_loops(benchmark)
+    rounds_in_a_second = round(1 / (loops * benchmark.seconds))
+    rounds = max(2, min(_PROFILE_ROUNDS, rounds_in_a_second))
+    if _is_slower_at_first(benchmark):
+        rounds = 1
+    elif benchmark.rounds is None:
+        stage.in_turns([_turn(1)])  # which leaves the set-up out
+    return stage.in_turns([lambda visit: visit.profile(loops)] * rounds)
+
+
+def profiles(pair: Pair, benchmarks: Sequence[Benchmark]) -> Iterator[Profiles]:
+    for benchmark, readings in pair.visit(benchmarks, _take_profiles).items():
+        rounds = Both(*(side.values[0] if side.values else [] for side in readings))
+        yield Profiles(benchmark.case, rounds, _profile_loops(benchmark), benchmark.source.tops)
