@@ -37,6 +37,9 @@ Methods = Annotated[
 ]
 Only = Annotated[list[str] | None, text("PATTERN", "Run only these cases. May be repeated.")]
 Python = Annotated[str | None, text("PATH", "The Python of the project's own environment.")]
+Install = Annotated[
+    str | None, text("COMMAND", "Installs a side from its checkout, into a fresh environment.")
+]
 Threads = Annotated[int | None, count("Default: 1 for a method, and the usual for a suite.")]
 OneAtATime = Annotated[
     bool | None, _switch("one-at-a-time", "For a suite whose fixtures hold a port or a lock.")
@@ -119,6 +122,10 @@ def check(
     threshold: Threshold = None,
     memory: Annotated[bool | None, _switch("memory", "Compare a suite's peak memory too.")] = None,
     python: Python = None,
+    base_python: Annotated[
+        str | None, text("PATH", "Another environment for base. Default: that of --python.")
+    ] = None,
+    install: Install = None,
     threads: Threads = None,
     one_at_a_time: OneAtATime = None,
     build: Build = None,

@@ -54,6 +54,7 @@ def history(
     only: gate.Only = None,
     threshold: gate.Threshold = None,
     python: gate.Python = None,
+    install: gate.Install = None,
     threads: gate.Threads = None,
     one_at_a_time: gate.OneAtATime = None,
     build: gate.Build = None,

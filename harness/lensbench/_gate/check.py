@@ -39,6 +39,8 @@ def check(
     thresholds: Mapping[str, float | str] | None = None,
     memory: bool | None = None,
     python: str | Path | None = None,
+    base_python: str | Path | None = None,
+    install: str | None = None,
     threads: int | None = None,
     one_at_a_time: bool | None = None,
     build: bool | None = None,
@@ -67,7 +69,9 @@ def check(
         The slowdown that counts as a regression, such as ``"5%"``, and others by pattern.
     memory
         Compare a suite's peak memory too.
-    python, threads, one_at_a_time, build, isolate
+    python, base_python, install
+        The environment, another for base, and a command that installs a side in a fresh one.
+    threads, one_at_a_time, build, isolate
         How the sides are run.
     max_pairs, max_time, timeout
         Limits on the pairs for one case, on the whole check and on any one step.

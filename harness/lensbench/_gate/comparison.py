@@ -1,15 +1,11 @@
 """Compare two sides on this machine: first their answers, then their times, then the causes."""
 
 import itertools
-import math
-import tempfile
-import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Literal
 
 from lensbench._output.progress import Progress, part_of, silent
-from lensbench._timing.child import OutOfTimeError, Patience
+from lensbench._timing.child import OutOfTimeError
 from lensbench._timing.machine import this_machine
 
 from . import pairs
@@ -18,10 +14,8 @@ from .causes import explain
 from .decision import LOOKS, Hearing
 from .proof import proof, require_own_code
 from .settings import GateSettings
-from .sides.cache import forget_bytecode
-from .sides.interpreter import find_interpreter
+from .sides.cache import scratch_folder
 from .sides.launch import Launcher, NeedsBuildError
-from .sides.packaging import difference
 from .sides.roles import Both, Role, SideError
 from .sides.sources import Side
 from .subjects.suite import Suite
@@ -58,12 +52,11 @@ def decide(
 class _Comparison:
     """It keeps what it has found so far, so that it can be stopped at any moment."""
 
-    def __init__(self, launcher: Launcher, hearing: type[Hearing], scratch: Path) -> None:
+    def __init__(self, launcher: Launcher, hearing: type[Hearing]) -> None:
         self._launcher = launcher
         self._settings = launcher.settings
         self._hearing = hearing
         self._benchmarks: list[Benchmark] = []
-        self._scratch = scratch
         self._subjects: list[Subject] = []
         self._whole: Case | None = None
         self.suite: Suite | None = None
@@ -92,11 +85,9 @@ class _Comparison:
         settings = self._settings
         self._subjects = []
         self._benchmarks = []
-        if reason_to_build or settings.isolate:
-            progress(0, "building each side, unless that is in the cache")
-        launcher.prepare(reason_to_build)
+        launcher.prepare(reason_to_build, progress)
         if settings.pytest:
-            self.suite = Suite(launcher, settings, Path(tempfile.mkdtemp(dir=self._scratch)))
+            self.suite = Suite(launcher)
             self._subjects.append(self.suite)
         if settings.has_factories:
             # Only now, since they bring NumPy and numba, which a suite has no use for.
@@ -139,39 +130,11 @@ class _Comparison:
                 case.settle("unclear", f"{why} before its verdict")
 
 
-def _notes(launcher: Launcher, settings: GateSettings) -> str:
-    notes = [launcher.sides.base.note]
-    if launcher.reason and launcher.is_built:
-        notes.append(f"The sides were built, since {launcher.reason.rstrip('.')}.")
-    if differ := difference(*launcher.sides):
-        notes.append(f"The sides declare different dependencies: {differ}.")
-        if settings.isolate:
-            notes.append("Each ran with its own.")
-        else:
-            notes.append(
-                "Both ran with those installed here, so that was not measured: add --isolate."
-            )
-    return " ".join(filter(None, notes))
-
-
 def _loaded(launcher: Launcher, settings: GateSettings, role: Role) -> list[str]:
     """The list starts with the files of the factories that were named."""
     stems = [module.replace(".", "/") for module in settings.modules or ["lensmass"]]
     named = tuple(f"/{stem}{end}" for stem in stems for end in (".py", "/__init__.py"))
     return sorted(launcher.loaded[role], key=lambda file: not file.endswith(named))
-
-
-def _launcher_for(sides: Both[Side], settings: GateSettings) -> Launcher:
-    deadline = time.monotonic() + (settings.max_time or math.inf)
-    if sides.base.repository is None and not sides.base.files:
-        raise ValueError(f"There is no lensmass in {sides.base.name}, nor any file. Check --base.")
-    python = find_interpreter(settings.python, for_suite=not settings.has_factories)
-    if settings.pytest and not python.has_pytest and not settings.isolate:
-        raise ValueError(
-            f"{python.python} has no pytest. Give the project's own environment with --python, "
-            "or install pytest there."
-        )
-    return Launcher(sides, python, settings, Patience(settings.timeout, deadline))
 
 
 def compare_sides(
@@ -180,19 +143,16 @@ def compare_sides(
     progress: Progress = silent,
     hearing: type[Hearing] = Hearing,
 ) -> Check:
-    launcher = _launcher_for(sides, settings)
     stopped: Literal["out of time", "interrupted"] | None = None
-    with tempfile.TemporaryDirectory(prefix="lensbench-", ignore_cleanup_errors=True) as folder:
-        scratch = Path(folder).resolve()
-        comparison = _Comparison(launcher, hearing, scratch)
+    with scratch_folder() as scratch:
+        launcher = Launcher(sides, settings, scratch)
+        comparison = _Comparison(launcher, hearing)
         try:
             comparison.run(progress)
         except OutOfTimeError:
             stopped = "out of time"
         except KeyboardInterrupt:
             stopped = "interrupted"
-        finally:
-            forget_bytecode(scratch)
     if stopped is not None:
         comparison.give_up(stopped)
     findings = [case.finding(settings) for case in comparison.cases]
@@ -203,7 +163,7 @@ def compare_sides(
         threshold=settings.limits.threshold,
         machine=this_machine(),
         loaded={str(role): _loaded(launcher, settings, role) for role in Role},
-        note=_notes(launcher, settings),
+        note=launcher.note,
         stopped=stopped,
         proof=proof(launcher, comparison.suite, findings),
         cases=tuple(findings),

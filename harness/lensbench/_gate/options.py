@@ -55,10 +55,11 @@ def project_options(side: Side) -> Options:
         way_up = Path(os.path.relpath(folder, side.place))
         if "pytest" in options:
             options["pytest"] = tuple(str(way_up / path) for path in options["pytest"])
-        python = options.get("python", "")
-        if "/" in python or python.startswith("."):  # a bare name is looked for on the PATH
-            home = (side.repository or side.top) / folder
-            options["python"] = str(home / Path(python).expanduser())
+        for name in ("python", "base_python"):
+            python = options.get(name, "")
+            if "/" in python or python.startswith("."):  # a bare name is looked for on the PATH
+                home = (side.repository or side.top) / folder
+                options[name] = str(home / Path(python).expanduser())
         return options
     return {}
 

@@ -143,6 +143,8 @@ class GateSettings:
     limits: Limits = Limits()
     memory: bool = _option(_switch, False)
     python: str | None = _option(_text)
+    base_python: str | None = _option(_text)
+    install: str | None = _option(_text)
     threads: int | None = _option(_count(1))
     one_at_a_time: bool = _option(_switch, False)
     build: bool | None = _option(_switch)

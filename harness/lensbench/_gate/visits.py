@@ -81,8 +81,10 @@ class Runner(Protocol):
 class Source(Protocol):
     """``tops`` hold the sides' files. In one pair, a case is set up ``layouts`` times."""
 
-    tops: Both[Path]
     layouts: int
+
+    @property
+    def tops(self) -> Both[Path]: ...
 
     def start(self, role: Role, pair: int | None, files: Sequence[str] = ()) -> Runner:
         """``pair`` is None for the first look. Any ``files`` are the only ones to collect."""

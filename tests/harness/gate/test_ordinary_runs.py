@@ -7,12 +7,10 @@ from pathlib import Path
 import pytest
 
 from lensbench._gate.settings import GateSettings
-from lensbench._gate.sides.interpreter import find_interpreter
 from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Both
 from lensbench._gate.sides.sources import Side
 from lensbench._gate.subjects.sharing import shared_files
-from lensbench._timing.child import Patience
 from projects import CODE, SUITE, by_name
 
 WORK = "src/mine/work.py"
@@ -145,7 +143,7 @@ def test_the_suite_is_shared_and_the_code_never_is(tmp_path, path, expected):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     sides = Both(Side("base", tmp_path), Side("head", tmp_path))
-    launcher = Launcher(sides, find_interpreter(None, False), GateSettings(), Patience())
+    launcher = Launcher(sides, GateSettings(), Path())
     shared = set(map(str, shared_files(launcher, [path])))
     assert shared == expected | {"pyproject.toml", "conftest.py"}
 

@@ -15,7 +15,7 @@ A test that fails replies Ended, and a pytest that stops replies Closed, whateve
 
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
+from typing import Any, Literal
 
 from ..._timing.guard import Audit, Scope
 
@@ -45,11 +45,15 @@ class Test:
 
 @dataclass(frozen=True)
 class Collected:
-    """``errors`` are by file, or under "" for pytest's own. ``deselected`` counts benchmarks."""
+    """``errors`` are by file, or under "" for pytest's own. ``deselected`` counts benchmarks.
+
+    ``skipped`` has the reason for each file of benchmarks that was skipped at collection.
+    """
 
     tests: list[Test] = field(default_factory=list)
     errors: dict[str, str] = field(default_factory=dict)
     deselected: int = 0
+    skipped: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -70,10 +74,13 @@ class Outcome(Enum):
 
 @dataclass(frozen=True)
 class Ended:
+    """``unrun`` says what the call returned, if that has yet to do its work."""
+
     outcome: Outcome
     message: str = ""
     group: str | None = None
     extra_info: dict[str, Any] | None = None
+    unrun: Literal["coroutine", "generator"] | None = None
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lensbench._timing.machine import cache_folder
@@ -33,6 +33,17 @@ def bytecode_folder() -> Path:
 
 def forget_bytecode(source: Path) -> None:
     shutil.rmtree(bytecode_folder() / source.relative_to(source.anchor), ignore_errors=True)
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder for one check."""
+    with tempfile.TemporaryDirectory(prefix="lensbench-", ignore_cleanup_errors=True) as folder:
+        scratch = Path(folder).resolve()
+        try:
+            yield scratch
+        finally:
+            forget_bytecode(scratch)
 
 
 def cache_path(kind: str, key: str) -> Path:

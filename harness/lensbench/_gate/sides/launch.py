@@ -1,16 +1,19 @@
 """Get both sides ready to run, each held to its own code, and check that it ran no other."""
 
+import math
+import time
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from lensbench._gate.settings import GateSettings
+from lensbench._output.progress import Progress
 from lensbench._timing.child import Patience
 from lensbench._timing.guard import Audit, Owner, Scope
 
 from . import builds, packaging
 from .cache import bytecode_folder
-from .interpreter import Interpreter
+from .interpreter import find_interpreter
 from .layout import Layout, top_level
 from .roles import Both, Role, SideError
 from .sources import Side, changed_files
@@ -33,14 +36,25 @@ class Prepared:
 class Launcher:
     """``reason`` says why the sides are built, and is None if they run from source.
 
-    ``loaded`` has the project's files that each side has loaded so far.
+    ``loaded`` has the project's files that each side has loaded so far, and ``logs`` all that its
+    builds and processes have printed. ``scratch`` is a folder that lasts as long as the check.
     """
 
-    def __init__(
-        self, sides: Both[Side], python: Interpreter, settings: GateSettings, patience: Patience
-    ) -> None:
+    def __init__(self, sides: Both[Side], settings: GateSettings, scratch: Path) -> None:
+        deadline = time.monotonic() + (settings.max_time or math.inf)
+        if sides.base.repository is None and not sides.base.files:
+            name = sides.base.name
+            raise ValueError(f"There is no lensmass in {name}, nor any file. Check --base.")
+        python = find_interpreter(settings.python, for_suite=not settings.has_factories)
+        if settings.pytest and not python.has_pytest and not settings.isolate:
+            raise ValueError(
+                f"{python.python} has no pytest. Give the project's own environment with --python, "
+                "or install pytest there."
+            )
         self.sides = sides
-        self.patience = patience
+        self.scratch = scratch
+        self.patience = Patience(settings.timeout, deadline)
+        self.logs: Both[list[str]] = Both([], [])
         self.layout = Layout(sides, python, settings.modules)
         self.reason: str | None = None
         self.prepared = Both(Prepared(python.python), Prepared(python.python))
@@ -55,6 +69,22 @@ class Launcher:
     @property
     def is_built(self) -> bool:
         return any(each.site for each in self.prepared)
+
+    @property
+    def note(self) -> str:
+        """What the user should know of how the sides were chosen and run."""
+        notes = [self.sides.base.note]
+        if self.reason and self.is_built:
+            notes.append(f"The sides were built, since {self.reason.rstrip('.')}.")
+        if differ := packaging.difference(*self.sides):
+            notes.append(f"The sides declare different dependencies: {differ}.")
+            if self.settings.isolate:
+                notes.append("Each ran with its own.")
+            else:
+                notes.append(
+                    "Both ran with those installed here, so that was not measured: add --isolate."
+                )
+        return " ".join(filter(None, notes))
 
     def reason_to_build(self) -> str | None:
         """What can be told before anything has run."""
@@ -71,10 +101,12 @@ class Launcher:
             return "--isolate was given"
         return None
 
-    def prepare(self, reason: str | None) -> None:
+    def prepare(self, reason: str | None, progress: Progress) -> None:
         """Build each side that has packaging, if there is a reason to, and make environments."""
         if reason and not any(self.layout.projects):
             raise ValueError("Neither side has a pyproject.toml or setup.py. Leave --build out.")
+        if reason or self.settings.isolate:
+            progress(0, "building each side, unless that is in the cache")
         self.reason = reason
         builder = builds.Builder(self._python, self.patience)
         for role in Role:

@@ -4,13 +4,13 @@ The suite is head's. A test that cannot run on base's code, say because its file
 something new, is timed as base has it.
 """
 
+import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lensbench._gate.cases import Case
 from lensbench._gate.plugin.messages import Ended, Outcome
-from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.checkouts import check_out, ignored_in
 from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Both, LackingError, Role
@@ -37,15 +37,16 @@ def _survey(
 
 
 class Suite:
-    """A `Subject`. ``scratch`` is an empty folder for the checkouts.
+    """A `Subject`.
 
     ``shared`` are the suite's files, and ``ignored`` is what git ignores in the working tree.
     """
 
-    def __init__(self, launcher: Launcher, settings: GateSettings, scratch: Path) -> None:
+    def __init__(self, launcher: Launcher) -> None:
+        settings = launcher.settings
         self._launcher = launcher
         self._settings = settings
-        self._scratch = scratch
+        self._scratch = Path(tempfile.mkdtemp(dir=launcher.scratch))
         self._paths = suite_paths(settings.pytest, launcher.sides.head, launcher.sides.base)
         self.shared = shared_files(launcher, self._paths)
         self.ignored = ignored_in(launcher.sides.head.repository)
