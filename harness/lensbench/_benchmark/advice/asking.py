@@ -192,7 +192,7 @@ def advise(
     Examples
     --------
     >>> lensbench.advise(121, "dct-paper", run="results/reference", retime=False).recommended
-    123
+    122
     """
     _require_sensible(tolerance, calls, derivatives)
     needs = Needs(

@@ -107,7 +107,7 @@ class Advice:
     --------
     >>> advice = lensbench.advise(121, method="dct-paper", run="results/reference", retime=False)
     >>> advice.shape
-    (123, 123)
+    (122, 122)
     """
 
     recommended: int | Shape

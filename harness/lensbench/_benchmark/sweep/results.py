@@ -32,7 +32,7 @@ _LONG_CALL = 0.05  # seconds: such a call can hide a busy spell between its prob
 _USUAL_SCATTER = 0.03  # between rounds. It counts as two more, since a few may agree by chance
 _USUAL_ROUNDS = 2
 _BIAS_OF_A_RUN = 0.015  # what all the rounds of a run share for one case, such as FFTW's plan
-_DRIFT = 0.03  # of the quiet machine between runs, for all methods alike
+_DRIFT = 0.06  # of the quiet machine between runs, for all methods alike
 
 
 @dataclass(frozen=True, init=False)
