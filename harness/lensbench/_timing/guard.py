@@ -22,22 +22,25 @@ class Scope:
     Attributes
     ----------
     roots
-        Where this side's top-level modules are.
+        Where this side's top-level modules are. With none, imports are only watched.
     folders
-        Whose each folder is. The deepest that holds a file counts.
+        Whose each folder or file is. The deepest that holds a file counts.
     installed
         The files of any installed copy of the project.
     names
         The project's top-level modules, on either side.
+    last
+        Folders to search when no other has a module.
     """
 
     roots: tuple[str, ...]
     folders: dict[str, Owner]
     installed: frozenset[str]
     names: frozenset[str]
+    last: tuple[str, ...] = ()
 
     def _holder(self, file: str) -> Owner | None:
-        for folder in map(str, Path(file).parents):
+        for folder in (file, *map(str, Path(file).parents)):
             if folder in self.folders:
                 return self.folders[folder]
         return None
@@ -74,6 +77,10 @@ def _mapped_code() -> list[str]:
     return files
 
 
+def _prepend(variable: str, *folders: str) -> None:
+    os.environ[variable] = os.pathsep.join(filter(None, [*folders, os.environ.get(variable)]))
+
+
 class Guard:
     """The first import finder. It takes this side's modules, and refuses other copies of them."""
 
@@ -84,10 +91,22 @@ class Guard:
         self._missed: dict[str, None] = {}
         # An editable install's finder is one of the project's files, but is none of its code.
         self._earlier = {name for name in sys.modules if name.partition(".")[0] not in scope.names}
+        if scope.roots:
+            self._steer()
         sys.meta_path.insert(0, self)
-        sys.path[:0] = scope.roots
-        inherited = filter(None, [os.environ.get("PYTHONPATH")])
-        os.environ["PYTHONPATH"] = os.pathsep.join([*scope.roots, *inherited])  # for children
+        sys.path.extend(scope.last)
+
+    def _steer(self) -> None:
+        roots = self._scope.roots
+        sys.path[:0] = roots
+        _prepend("PYTHONPATH", *roots)  # for children
+        # An editable install's finder answers from the user's tree, and may even rebuild there.
+        for finder in list(sys.meta_path):
+            file = getattr(sys.modules.get(finder.__module__), "__file__", None)
+            if file and os.path.realpath(file) in self._scope.installed:
+                sys.meta_path.remove(finder)
+                if build := getattr(finder, "_build_path", None):  # meson-python's, in children too
+                    _prepend("MESONPY_EDITABLE_SKIP", build)
 
     def _is_own(self, name: str, spec: ModuleSpec) -> bool:
         if spec.origin is None:  # a namespace package
@@ -113,7 +132,11 @@ class Guard:
         spec = self._usual_spec(name, path, target)
         if spec is None:
             self._missed[name] = None
-        elif spec.has_location and self._scope.whose(spec.origin or "", name) == "foreign":
+        elif (
+            self._scope.roots
+            and spec.has_location
+            and self._scope.whose(spec.origin or "", name) == "foreign"
+        ):
             self._missed[name] = None
             raise ModuleNotFoundError(f"No module named {name!r} in this side's code", name=name)
         return spec

@@ -13,7 +13,7 @@ from lensbench._gate.comparison import EVERY_CASE, compare_sides
 from lensbench._gate.decision import Hearing, Measure, Ruling, Trial
 from lensbench._gate.options import Chosen, project_options
 from lensbench._gate.settings import GateSettings, Options
-from lensbench._gate.sides.git import git, working_tree
+from lensbench._gate.sides.git import git, require_working_tree, working_tree
 from lensbench._gate.sides.roles import Both, LackingError, Role
 from lensbench._gate.sides.sources import find_head, require_commit, revision
 from lensbench._gate.verdicts import Finding
@@ -66,8 +66,7 @@ class TwoSidedHearing(Hearing):
 
 def commits_in(text: str) -> list[Commit]:
     """Return A and then the first parents of B since A, the oldest first."""
-    if working_tree() is None:
-        raise ValueError("git finds no repository here. Run history inside yours.")
+    require_working_tree("Run history inside yours.")
     start, dots, end = text.partition("..")
     if not (start and dots) or end.startswith("."):
         raise ValueError(f"{text!r} is no range of commits. Give one such as v1.0..main.")

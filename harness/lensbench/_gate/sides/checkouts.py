@@ -3,22 +3,20 @@
 import os
 import shutil
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from lensbench._timing.guard import Scope
 from lensbench._timing.worker import thread_counts
 
-from .files import copy_files, is_litter, walk
-from .git import REPOSITORY_VARIABLES, borrow_history, listed_files
+from .files import copy_files, is_binary, is_litter, is_program, walk
+from .git import REPOSITORY_VARIABLES, listed_files
 from .launch import Launcher
 from .roles import Role
 
-_BUILT_SUFFIXES = {".py", ".pyc", ".so", ".dylib", ".pyd", ".a", ".o", ".jar", ".class", ".wasm"}
 _MOST_IGNORED_BYTES = 2e9
 _NOT_INHERITED = (*REPOSITORY_VARIABLES, "PYTEST_XDIST_WORKER", "PYTEST_CURRENT_TEST")
-# The first bytes of a script, and of a program for Linux or for macOS.
-_PROGRAM_MARKS = (b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba")
 
 
 @dataclass(frozen=True)
@@ -69,12 +67,7 @@ class Ignored:
 
 
 def _is_built(file: Path) -> bool:
-    if not _BUILT_SUFFIXES.isdisjoint(file.suffixes):
-        return True
-    if not (file.is_file() and os.access(file, os.X_OK | os.R_OK)):
-        return False
-    with file.open("rb") as opened:  # on some file systems, every file is marked as a program
-        return opened.read(4).startswith(_PROGRAM_MARKS)
+    return file.suffix in (".py", ".pyc") or is_binary(file) or is_program(file, b"#!")
 
 
 def ignored_in(top: Path | None) -> Ignored:
@@ -86,9 +79,7 @@ def ignored_in(top: Path | None) -> Ignored:
         if is_litter(top, entry):
             continue
         is_folder = (top / entry).is_dir() and not (top / entry).is_symlink()
-        files = [entry]
-        if is_folder:
-            files = list(walk(top, entry))
+        files = list(walk(top, entry)) if is_folder else [entry]
         size = sum((top / file).lstat().st_size for file in files)
         groups.append((size, entry, files))
     total_bytes = 0
@@ -117,30 +108,41 @@ def _lay_build_in(site: Path, roots: list[Path]) -> None:
                 shutil.copy(built, twin)
 
 
+def _own_copy(launcher: Launcher, role: Role, folder: Path) -> Path:
+    """Return a checkout with the side's own files, and with what its build has made."""
+    # The first suite runs just where --install ran, since an editable install points there.
+    if role in launcher.unused_checkouts:
+        return launcher.unused_checkouts.pop(role)
+    side = launcher.sides[role]
+    prepared = launcher.prepared[role]
+    top = launcher.checkout_path(role, folder)
+    side.copy_to(top, side.files)
+    if prepared.installation is not None:
+        copy_files(prepared.installation.tree, prepared.installation.made, top)
+    elif prepared.site is not None:
+        _lay_build_in(prepared.site, launcher.layout.roots(role, top))
+    return top
+
+
 def check_out(
     launcher: Launcher, role: Role, folder: Path, data: list[Path], borrowed: Collection[Path] = ()
 ) -> Checkout:
     """``borrowed`` files are as the other side has them, or are left out if it has not."""
     side = launcher.sides[role]
     other = launcher.sides[role.other]
-    origin = side.repository or side.top
-    original = launcher.sides.head.repository or launcher.sides.head.top
-    # The paths of both sides are equally long, since even that can change a time.
-    top = folder / str(role) / original.name
-    (top / side.place).mkdir(parents=True)
+    top = _own_copy(launcher, role, folder)
+    # Only after any install, which could otherwise take head's generated C for base's.
     if side.repository is not None:
-        copy_files(side.repository, data, top)
-    copy_files(side.top, (path for path in side.files if path not in borrowed), top, origin)
-    site = launcher.prepared[role].site
-    if site is not None:
-        _lay_build_in(site, launcher.layout.roots(role, top))
-    from_other = [path for path in other.files if path in borrowed]
-    copy_files(other.top, from_other, top, other.repository)
-    if side.repository is not None and side.commit is not None:
-        borrow_history(side.repository, side.commit, top)
-    variables = launcher.variables()
+        copy_files(side.repository, (p for p in data if not os.path.lexists(top / p)), top)
+    for path in set(side.files).intersection(borrowed):
+        (top / path).unlink(missing_ok=True)
+        with suppress(OSError):  # a folder goes with its last file
+            os.removedirs((top / path).parent)
+    copy_files(other.top, (path for path in other.files if path in borrowed), top, other.repository)
+    (top / side.place).mkdir(parents=True, exist_ok=True)
+    variables = launcher.variables(role)
     if launcher.settings.threads is not None:
         variables |= thread_counts(launcher.settings.threads)
     python = launcher.prepared[role].python
     scope = launcher.scope(role, top)
-    return Checkout(role, top, top / side.place, original, python, scope, variables)
+    return Checkout(role, top, top / side.place, launcher.original, python, scope, variables)

@@ -13,13 +13,32 @@ from .git import listed_files
 
 _LITTER = re.compile(
     r"(^|/)(\.git|__pycache__|\.[^/]*_cache|\.[nt]ox|node_modules|[^/]*\.egg-info"
-    r"|build/(lib|temp|bdist)[^/]*)(/|$)"
+    r"|\.pixi|build/(lib|(lib|temp|bdist)\.[^/]+-[^/]+))(/|$)"
 )
 _SOURCE = re.compile(r"\.(py|pyx|pxd|pxi|[ch](c|pp|xx)?|cu|rs|go|zig|f(90|95|03)?)$", re.IGNORECASE)
+_BINARY_SUFFIXES = {".so", ".dylib", ".pyd", ".a", ".o", ".jar", ".class", ".wasm"}
+# The first bytes of a program for Linux or for macOS.
+_BINARY_MARKS = (b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba")
 
 
 def is_source(path: Path) -> bool:
     return bool(_SOURCE.search(path.name))
+
+
+def needs_compiling(path: Path) -> bool:
+    return is_source(path) and path.suffix != ".py"
+
+
+def is_program(file: Path, *marks: bytes) -> bool:
+    """Say whether a file can be run, and starts with one of those marks."""
+    if not (file.is_file() and os.access(file, os.X_OK | os.R_OK)):
+        return False
+    with file.open("rb") as opened:  # on some file systems, every file is marked as a program
+        return opened.read(4).startswith(marks)
+
+
+def is_binary(file: Path) -> bool:
+    return not _BINARY_SUFFIXES.isdisjoint(file.suffixes) or is_program(file, *_BINARY_MARKS)
 
 
 def _is_environment(folder: Path) -> bool:
@@ -28,37 +47,33 @@ def _is_environment(folder: Path) -> bool:
 
 def is_litter(top: Path, path: Path) -> bool:
     """What tools leave in a project: caches, build folders and environments."""
-    if _LITTER.search(path.as_posix()):
-        return True
-    # An environment lies in the top two levels, and looking deeper would cost a call for each file.
-    folders = (top / folder for folder in (path, *path.parents[-3:-1]))
-    return any(map(_is_environment, folders))
+    folders = (top / folder for folder in (path, *path.parents[:-1]))
+    return bool(_LITTER.search(path.as_posix())) or any(map(_is_environment, folders))
 
 
-def walk(top: Path, start: Path = Path()) -> Iterator[Path]:
-    """Every file and link under ``start`` but for litter, relative to ``top``."""
+def walk(top: Path, start: Path = Path(), *, with_litter: bool = False) -> Iterator[Path]:
+    """Every file and link under ``start``, relative to ``top``. Bytecode never counts."""
     for folder, folders, files in os.walk(top / start):
         inner = Path(folder).relative_to(top)
-        folders[:] = [name for name in folders if not is_litter(top, inner / name)]
+        wanted = (name for name in folders if with_litter or not is_litter(top, inner / name))
+        folders[:] = [name for name in wanted if name != "__pycache__"]
         links = [name for name in folders if Path(folder, name).is_symlink()]
         yield from (inner / name for name in (*files, *links) if name != ".git")
 
 
 def files_of(top: Path) -> list[Path]:
     """The project's files, relative to its top. In a repository, those that git does not ignore."""
-    listed = None
-    if (top / ".git").exists():
-        listed = listed_files(top, "--cached", "--others")
-    if listed is None:
+    tracked = listed_files(top, "--cached") if (top / ".git").exists() else None
+    if tracked is None:
         return sorted(walk(top))
+    # What git tracks is never litter, whatever its name.
+    new = [path for path in listed_files(top, "--others") or () if not is_litter(top, path)]
     found = set[Path]()
-    for path in listed:
-        if is_litter(top, path) or not os.path.lexists(top / path):
-            continue
+    for path in (*tracked, *new):
         is_submodule = (top / path).is_dir() and not (top / path).is_symlink()
         if is_submodule:
             found.update(path / inner for inner in files_of(top / path))
-        else:
+        elif os.path.lexists(top / path) and "__pycache__" not in path.parts:
             found.add(path)
     return sorted(found)
 

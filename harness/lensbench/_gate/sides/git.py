@@ -10,8 +10,11 @@ REPOSITORY_VARIABLES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMO
 _SETTINGS = ("core.splitIndex=false", "core.sparseCheckout=false", "core.hooksPath=/dev/null")
 
 
-def git(*arguments: str, index: Path | None = None, place: Path | None = None) -> str | None:
-    """Return the output, or None if git fails. With ``index``, a failure is an error."""
+class GitError(ValueError):
+    """Its text is git's own, which often has the remedy."""
+
+
+def _run(*arguments: str, index: Path | None = None, place: Path | None = None) -> str:
     environment = dict(os.environ, GIT_OPTIONAL_LOCKS="0")
     if place is not None:
         for name in REPOSITORY_VARIABLES:
@@ -24,12 +27,19 @@ def git(*arguments: str, index: Path | None = None, place: Path | None = None) -
             ["git", *settings, *arguments], capture_output=True, env=environment, cwd=place
         )
     except FileNotFoundError:
+        raise GitError("git is not installed") from None
+    if done.returncode:
+        words = " ".join(os.fsdecode(done.stderr).split())
+        raise GitError(f"git {arguments[0]} says: {words}")
+    return os.fsdecode(done.stdout).removesuffix("\n")
+
+
+def git(*arguments: str, place: Path | None = None) -> str | None:
+    """Return the output, or None if git fails."""
+    try:
+        return _run(*arguments, place=place)
+    except GitError:
         return None
-    if done.returncode == 0:
-        return os.fsdecode(done.stdout).removesuffix("\n")
-    if index is not None:
-        raise ValueError(f"git {arguments[0]} failed: {os.fsdecode(done.stderr)}. Fetch it again.")
-    return None
 
 
 def commit_of(name: str) -> str | None:
@@ -38,9 +48,17 @@ def commit_of(name: str) -> str | None:
 
 def working_tree() -> Path | None:
     top = git("rev-parse", "--show-toplevel")
-    if top is None:
-        return None
-    return Path(top).resolve()
+    return None if top is None else Path(top).resolve()
+
+
+def require_working_tree(remedy: str) -> Path:
+    """There may be a repository that git refuses, as it does if another user owns it."""
+    try:
+        return Path(_run("rev-parse", "--show-toplevel")).resolve()
+    except GitError as error:
+        raise ValueError(
+            f"git finds no repository here that it can use. {remedy} ({error})"
+        ) from None
 
 
 def is_shallow() -> bool:
@@ -54,11 +72,18 @@ def listed_files(top: Path, *which: str) -> list[Path] | None:
     return [Path(name) for name in listed.split("\0") if name]
 
 
+def left_out_of(top: Path) -> frozenset[Path]:
+    """The tracked files that a sparse checkout does not have."""
+    entries = (git("ls-files", "-z", "-t", place=top) or "").split("\0")
+    skipped = (Path(entry[2:]) for entry in entries if entry.startswith("S "))
+    return frozenset(path for path in skipped if not os.path.lexists(top / path))
+
+
 def export(commit: str, top: Path, target: Path, index: Path) -> None:
     """Write a commit's files, and those of its submodules, through a private index."""
-    git("read-tree", commit, index=index, place=top)
-    git("checkout-index", "--all", f"--prefix={target}/", index=index, place=top)
-    for entry in (git("ls-files", "-z", "--stage", index=index, place=top) or "").split("\0"):
+    _run("read-tree", commit, index=index, place=top)
+    _run("checkout-index", "--all", f"--prefix={target}/", index=index, place=top)
+    for entry in _run("ls-files", "-z", "--stage", index=index, place=top).split("\0"):
         facts, _, path = entry.partition("\t")
         is_submodule = facts.startswith("160000")
         if is_submodule and (top / path / ".git").exists():
@@ -74,9 +99,7 @@ def borrow_history(repository: Path, commit: str, target: Path) -> None:
     def inner_path(name: str) -> Path:
         return repository / (git("rev-parse", "--git-path", name, place=repository) or name)
 
-    options = []
-    if len(commit) == 64:
-        options.append("--object-format=sha256")
+    options = ["--object-format=sha256"] if len(commit) == 64 else []
     git("init", "--quiet", "--template=", *options, place=target)
     own = target / ".git"
     (own / "objects/info/alternates").write_bytes(os.fsencode(inner_path("objects")) + b"\n")

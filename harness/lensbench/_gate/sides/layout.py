@@ -1,13 +1,19 @@
-"""Where a project keeps its code, and which other copies of it the environment has."""
+"""A Python environment, where a project keeps its code, and which copies of it are installed."""
 
+import json
+import os
 import re
+import shutil
+import subprocess
+import sys
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 from lensbench._timing.modules import is_installed
 
 from . import packaging
-from .interpreter import Interpreter
 from .roles import Both, Role
 from .sources import Side
 
@@ -15,12 +21,72 @@ from .sources import Side
 _COMMON_NAME = re.compile(
     r"tests?|testing|bench\w*|perf|conftest|setup|docs|examples|scripts|\w*(tool|util)s"
 )
+_QUESTION = """
+import importlib.util, json, sys
+del sys.path[:not getattr(sys.flags, "safe_path", False)]
+tools = [name for name in ("pytest", "numpy", "psutil") if importlib.util.find_spec(name)]
+prefixes = sys.prefix, sys.base_prefix
+print(json.dumps([sys.version_info[:2], sys.version, prefixes, sys.path, tools]))
+"""
+
+
+@dataclass(frozen=True)
+class Interpreter:
+    """``prefixes`` hold it and its standard library. ``tools`` are those it has, of what we use."""
+
+    python: str
+    version: str
+    prefixes: list[Path]
+    paths: list[Path]
+    tools: list[str]
+
+
+def ask_python(python: str, option: str, variables: dict[str, str] | None = None) -> Interpreter:
+    """``option`` is the one that chose it, and ``variables`` are its whole environment."""
+    try:
+        done = subprocess.run(
+            [python, "-B", "-c", _QUESTION],
+            env=variables,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=60,
+        )
+        release, version, prefixes, paths, tools = json.loads(done.stdout.splitlines()[-1])
+    except (OSError, ValueError, TypeError, IndexError, subprocess.TimeoutExpired):
+        raise ValueError(
+            f"{option} {python} does not run as Python. Give one such as .venv/bin/python."
+        ) from None
+    if release < [3, 10]:
+        raise ValueError(f"{python} is Python {version.split()[0]}. Give {option} 3.10 or newer.")
+    homes = [Path(prefix).resolve() for prefix in prefixes]
+    folders = [Path(entry).resolve() for entry in paths if entry]
+    return Interpreter(python, version, homes, folders, tools)
+
+
+def _active() -> str:
+    for variable in ("VIRTUAL_ENV", "CONDA_PREFIX"):
+        if os.environ.get(variable):
+            return os.environ[variable]
+    return shutil.which("python") or shutil.which("python3") or sys.executable
+
+
+def find_interpreter(option: str, given: str | None, for_suite: bool) -> Interpreter:
+    """``given`` may be a program, its name on the PATH, or the folder of its environment."""
+    if given is None:
+        will_do = not for_suite or find_spec("pytest_benchmark") is not None
+        given = sys.executable if will_do else _active()
+    path = Path(given).expanduser()
+    if path.is_dir():
+        path = path / "bin" / "python"
+    # Not resolved: a virtual environment's Python is a link to the one that it was made from.
+    return ask_python(str(Path(shutil.which(path) or path).absolute()), option)
 
 
 def top_level(root: Path) -> set[str]:
     """The modules and packages that a folder offers for import."""
     modules = {file.name.partition(".")[0] for file in (*root.glob("*.py"), *root.glob("*.so"))}
-    return modules | {file.parent.name for file in root.glob("*/__init__.py")}
+    packages = {file.parent.name for file in root.glob("*/__init__.py")}
+    return (modules | packages) - {""}  # which a file such as .cmake-format.py would give
 
 
 def _holds(root: Path, module: str) -> bool:
@@ -28,29 +94,40 @@ def _holds(root: Path, module: str) -> bool:
 
 
 class Layout:
-    """``modules`` are those that the user named.
+    """``modules`` are those that the user named. ``checkouts`` are those that --install ran in.
 
     Attributes
     ----------
     trees
         Every folder that holds a version of the project.
     libraries
-        The environment's folders of installed packages.
+        The environments' own folders, and those of installed packages.
     projects
         Each side's folders that have packaging, relative to its top.
     names
         The project's top-level modules, on either side.
     """
 
-    def __init__(self, sides: Both[Side], python: Interpreter, modules: Collection[str]) -> None:
+    def __init__(
+        self,
+        sides: Both[Side],
+        pythons: Both[Interpreter],
+        modules: Collection[str],
+        checkouts: Collection[Path] = (),
+    ) -> None:
         self._sides = sides
         self._named = {"lensmass", "lensbench", *(name.partition(".")[0] for name in modules)}
         self.trees = {top for side in sides for top in (side.top, side.repository) if top}
-        self.libraries = [p for p in python.paths if is_installed(p) or any(p.glob("*.dist-info"))]
+        self.trees.update(checkouts)
+        paths = list(dict.fromkeys(path for python in pythons for path in python.paths))
+        # An environment may lie inside the project, and is still no part of it.
+        self._prefixes = {prefix for python in pythons for prefix in python.prefixes} - self.trees
+        sites = [path for path in paths if is_installed(path) or any(path.glob("*.dist-info"))]
+        self.libraries = [*self._prefixes, *sites]
         # What PYTHONPATH or an editable install has of the project shows where its code is.
-        self._shown = self._within(path for path in python.paths if path not in self.libraries)
+        self._shown = self._within(path for path in paths if path not in sites)
 
-        distributions = packaging.distributions(python.paths)
+        distributions = packaging.distributions(paths)
         self.projects = Both(*(self._packaged(side, distributions) for side in sides))
         self.declared_names = {
             packaging.declared_name(side.top / project)
@@ -72,11 +149,11 @@ class Layout:
 
     def _within(self, paths: Iterable[Path]) -> list[Path]:
         """Those inside the project, relative to its top."""
-        innermost_first = sorted(self.trees, reverse=True)
+        innermost_first = sorted(self.trees | self._prefixes, reverse=True)
         found = []
         for path in paths:
             top = next(filter(path.is_relative_to, innermost_first), None)
-            if top is not None:
+            if top is not None and top in self.trees:
                 found.append(path.relative_to(top))
         return found
 

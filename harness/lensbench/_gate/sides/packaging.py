@@ -16,7 +16,7 @@ from urllib.parse import unquote, urlparse
 
 from lensbench._output.tables import some_of
 
-from .files import text_of
+from .files import needs_compiling, text_of
 from .sources import Side
 
 PACKAGING_FILES = ("pyproject.toml", "setup.py")
@@ -46,14 +46,16 @@ def _setup_value(folder: Path, section: str, key: str) -> list[str]:
         for node in ast.walk(ast.parse(text_of(folder / "setup.py"))):
             if isinstance(node, ast.keyword) and node.arg == key:
                 value = ast.literal_eval(node.value)
-                if isinstance(value, str):
-                    return value.splitlines()
-                return list(value)
+                return value.splitlines() if isinstance(value, str) else list(value)
     return []
 
 
 def normal_name(name: str) -> str:
     return re.sub(r"[-_.]+", "-", name).lower()
+
+
+def required_name(requirement: str) -> str:
+    return normal_name(re.split(r"[^\w.-]", requirement.strip())[0])
 
 
 def is_packaged(folder: Path) -> bool:
@@ -75,6 +77,33 @@ def compiles(folder: Path) -> bool:
 
 def is_extension(file: str | Path) -> bool:
     return bool(_EXTENSION.search(str(file)))
+
+
+def extensions_among(modules: Sequence[str], side: Side, names: set[str]) -> list[str]:
+    """Those modules that the side would have, if it were compiled. ``names`` are its packages."""
+    stems = {path.stem.strip("_") for path in side.files if needs_compiling(path)}
+    scripts = (folder / name for folder in side.folders for name in PACKAGING_FILES)
+    quoted = set(re.findall(r"""["'](\w+\.[\w.]+)(?=["'])""", " ".join(map(text_of, scripts))))
+    found = []
+    for module in modules:
+        may_be_own = module.partition(".")[0] in names or module.startswith("_")
+        is_declared = module in quoted or module.rpartition(".")[2].strip("_") in stems
+        if stems and may_be_own and is_declared and not side.has_module(module):
+            found.append(module)
+    return found
+
+
+def usual_command(side: Side) -> str:
+    """How such a project is most often installed for its tests."""
+    for folder in side.folders:
+        if (folder / "uv.lock").exists():
+            return "uv sync --all-packages"
+        if (folder / "poetry.lock").exists():
+            return "poetry install"
+    declared = _toml(side.top / side.place / "pyproject.toml")
+    extras = declared.get("project", {}).get("optional-dependencies", {})
+    extra = next((f"[{name}]" for name in (*_TEST_EXTRAS, "dev") if name in extras), "")
+    return f"pip install -e '.{extra}'" if extra else "pip install -e ."
 
 
 @dataclass(frozen=True)
@@ -108,6 +137,25 @@ def _listed(file: Path, seen: tuple[Path, ...] = ()) -> Iterator[str]:
             yield line.partition(" #")[0].rstrip(" \\")
 
 
+def _for_tests(declared: dict[str, Any]) -> Iterator[str]:
+    """The usual extras and groups of a pyproject.toml, with those that they include."""
+    project = declared.get("project", {})
+    extras = project.get("optional-dependencies", {})
+    groups = declared.get("dependency-groups", {})
+    waiting = [entry for name in _TEST_EXTRAS for entry in extras.get(name, [])]
+    waiting += [{"include-group": name} for name in (*_TEST_EXTRAS, "dev")]
+    waiting += declared.get("tool", {}).get("uv", {}).get("dev-dependencies", [])
+    while waiting:  # each list is popped as it is taken, so a cycle ends
+        entry = waiting.pop()
+        if isinstance(entry, dict):
+            waiting += groups.pop(entry.get("include-group"), [])
+        elif required_name(entry) == normal_name(project.get("name", "")):
+            for extra in re.findall(r"[\w.-]+", entry.partition("[")[2].partition("]")[0]):
+                waiting += extras.pop(extra, [])
+        else:
+            yield entry
+
+
 def dependencies(side: Side) -> Dependencies:
     required: set[str] = set()
     for_tests: set[str] = set()
@@ -119,10 +167,7 @@ def dependencies(side: Side) -> Dependencies:
         project = declared.get("project", {})
         required.update(project.get("dependencies", []))
         required.update(_setup_value(folder, "options", "install_requires"))
-        groups = project.get("optional-dependencies", {}) | declared.get("dependency-groups", {})
-        for name in _TEST_EXTRAS:
-            # An entry that is not text includes another group.
-            for_tests.update(entry for entry in groups.get(name, []) if isinstance(entry, str))
+        for_tests.update(_for_tests(declared))
         locked.update(_locked(folder))
         poetry = declared.get("tool", {}).get("poetry", {}).get("dependencies", {})
         others.update(f"{name}{version}" for name, version in poetry.items())
@@ -158,13 +203,17 @@ def declared_name(folder: Path) -> str | None:
 
 @dataclass(frozen=True)
 class Distribution:
-    """An installed package. ``source`` is the folder that it was built from, if that is known."""
+    """An installed package. ``source`` is the folder that it was built from, if that is known.
+
+    One that ``is_pure`` says that it suits any platform, so its build meant to compile nothing.
+    """
 
     name: str
     folder: Path
     paths: list[str]
     modules: set[str]
     source: Path | None
+    is_pure: bool
 
     def files(self) -> list[str]:
         return [os.path.realpath(self.folder / path) for path in self.paths]
@@ -177,10 +226,12 @@ def distributions(folders: Sequence[Path]) -> list[Distribution]:
         if not paths:
             continue  # it is what a build left in a source tree
         origin = json.loads(dist.read_text("direct_url.json") or "{}")
-        source = None
-        if "dir_info" in origin:
-            source = Path(unquote(urlparse(origin["url"]).path)).resolve()
+        url = urlparse(origin.get("url", ""))
+        source = Path(unquote(url.path)).resolve() if "dir_info" in origin else None
         modules = {path.partition("/")[0].partition(".")[0] for path in paths}
         folder = Path(str(dist.locate_file("")))
-        found.append(Distribution(normal_name(dist.name or ""), folder, paths, modules, source))
+        tags = re.findall(r"^Tag: (\S+)", dist.read_text("WHEEL") or "", re.MULTILINE)
+        is_pure = all(tag.endswith("-any") for tag in tags)
+        name = normal_name(dist.name or "")
+        found.append(Distribution(name, folder, paths, modules, source, is_pure))
     return found

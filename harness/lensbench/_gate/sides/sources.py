@@ -1,12 +1,22 @@
 """Find each side's source: a folder as it is, or a git revision exported to the cache."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 from .cache import cached
-from .files import differ, files_of
-from .git import commit_of, export, git, is_shallow, working_tree
+from .files import copy_files, differ, files_of, walk
+from .git import (
+    borrow_history,
+    commit_of,
+    export,
+    git,
+    is_shallow,
+    left_out_of,
+    require_working_tree,
+    working_tree,
+)
 from .roles import Both
 
 _USUAL_BASES = ("origin/HEAD", "main", "master", "origin/main", "origin/master")
@@ -24,6 +34,8 @@ class Side:
         The working tree that it is, or was exported from, and the commit that it is at.
     note
         What the user should know of how it was chosen.
+    left_out
+        Files that do not count, since the other side is a sparse checkout without them.
     """
 
     name: str
@@ -32,6 +44,7 @@ class Side:
     repository: Path | None = None
     commit: str | None = None
     note: str = ""
+    left_out: frozenset[Path] = frozenset()
 
     @property
     def folders(self) -> list[Path]:
@@ -44,7 +57,23 @@ class Side:
 
     @cached_property
     def files(self) -> list[Path]:
-        return files_of(self.top)
+        is_export = self.repository is not None and not self.is_working_tree
+        found = walk(self.top, with_litter=True) if is_export else files_of(self.top)
+        return sorted(path for path in found if path not in self.left_out)
+
+    def copy_to(self, target: Path, files: Iterable[Path]) -> None:
+        """Make a checkout, with the history and the tags, that may be written to."""
+        (target / self.place).mkdir(parents=True)
+        copy_files(self.top, files, target, self.repository)
+        if self.repository is not None and self.commit is not None:
+            borrow_history(self.repository, self.commit, target)
+
+    def has_module(self, module: str) -> bool:
+        """Say whether the module is there as Python, and not only as a folder."""
+        stem = "/" + module.replace(".", "/")
+        return any(
+            f"/{path}".endswith((f"{stem}.py", f"{stem}/__init__.py")) for path in self.files
+        )
 
     def has_source(self, module: str) -> bool:
         """Say whether any file could be this module, wherever the packaging puts it."""
@@ -65,25 +94,24 @@ def _exported(commit: str, top: Path) -> Path:
         modules = git("submodule", "status", place=top) or ""
         present = sum(not line.startswith("-") for line in modules.splitlines())
         key = f"{commit}-{present}"
-    return cached(
-        "revisions", key, lambda draft: export(commit, top, draft, draft.parent / "index")
-    )
+    index = Path("../../index")  # beside the draft, and so thrown away with it
+    return cached("revisions", key, lambda draft: export(commit, top, draft, draft / index)).folder
 
 
 def require_commit(option: str, name: str) -> str:
     commit = commit_of(name)
     if commit is not None:
         return commit
-    remedy = "Check the name, or get it with git fetch (a remote branch is origin/NAME)."
-    if is_shallow():
-        remedy = "This clone is shallow: run git fetch --unshallow, or set fetch-depth: 0."
+    remedy = (
+        "This clone is shallow: run git fetch --unshallow, or set fetch-depth: 0."
+        if is_shallow()
+        else "Check the name, or get it with git fetch (a remote branch is origin/NAME)."
+    )
     raise ValueError(f"{option} {name!r} is neither a folder nor a known revision. {remedy}")
 
 
 def revision(commit: str, top: Path, name: str = "", note: str = "") -> Side:
-    label = commit[:10]
-    if not commit.startswith(name):
-        label = f"{name} ({label})"
+    label = commit[:10] if commit.startswith(name) else f"{name} ({commit[:10]})"
     return Side(label, _exported(commit, top), Path.cwd().relative_to(top), top, commit, note)
 
 
@@ -104,7 +132,6 @@ def _where_it_branched(name: str, commit: str, top: Path) -> Side:
 
 
 def _named_side(option: str, name: str, follows_working_tree: bool = False) -> Side:
-    top = working_tree()
     if name and Path(name).is_dir():
         if commit_of(name):
             raise ValueError(
@@ -112,14 +139,12 @@ def _named_side(option: str, name: str, follows_working_tree: bool = False) -> S
                 f"folder, or {name}~0 for the revision."
             )
         folder = Path(name).resolve()
-        if folder == top:
-            return Side(name, folder, repository=top, commit=commit_of("HEAD"))
+        if folder == working_tree():
+            return Side(name, folder, repository=folder, commit=commit_of("HEAD"))
         return Side(name, folder)
-    if top is None:
-        raise ValueError(
-            f"{option} {name!r} is not a folder, and git finds no repository here. Give a folder, "
-            "or run inside your repository with git installed."
-        )
+    top = require_working_tree(
+        f"{option} {name!r} is not a folder: give one, or run inside your repository."
+    )
     commit = require_commit(option, name)
     if follows_working_tree:
         return _where_it_branched(name, commit, top)
@@ -141,5 +166,14 @@ def find_base(name: str | None, head: Side) -> Side:
     if name is None:
         name = next(filter(commit_of, _USUAL_BASES), None)
     if name is None:
+        require_working_tree("Give --base a folder, or run inside your repository.")
         raise ValueError("git finds no branch main or master here. Give --base.")
-    return _named_side("--base", name, follows_working_tree=head.is_working_tree)
+    base = _named_side("--base", name, follows_working_tree=head.is_working_tree)
+    left_out = left_out_of(head.top) if head.is_working_tree else None
+    if not left_out:
+        return base
+    note = (
+        f"The checkout is sparse, so both sides leave out {len(left_out)} file(s). "
+        "--head HEAD compares them all."
+    )
+    return replace(base, left_out=left_out, note=f"{base.note} {note}".strip())

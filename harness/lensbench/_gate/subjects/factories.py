@@ -66,7 +66,7 @@ class Processes:
                 forget_bytecode(side.top)
             compiled = cache_path("compiled", digest(side.top, filter(is_source, side.files)))
             own = {"NUMBA_CACHE_DIR": str(compiled)}
-            self._variables[role] = launcher.variables() | steady_environment(threads) | own
+            self._variables[role] = launcher.variables(role) | steady_environment(threads) | own
 
     def start(self, role: Role) -> Worker[SolverWorker]:
         launcher = self._launcher

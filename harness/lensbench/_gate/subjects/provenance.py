@@ -121,7 +121,8 @@ class Watch:
     def _check_python(self, folder: Path, words: list[str], python_path: str) -> None:
         """A Python that ignores PYTHONPATH is not watched, so ask where it finds the project."""
         flags = list(filter(_IGNORES_PYTHONPATH.fullmatch, words[1:4]))
-        if not flags and str(_WATCHER) in python_path and self._scope.roots[0] in python_path:
+        needed = (str(_WATCHER), *self._scope.roots[:1])
+        if not flags and all(folder in python_path for folder in needed):
             return
         names = sorted(filter(str.isidentifier, self._scope.names))
         if "-c" in words:  # all that it imports is there to see
