@@ -68,10 +68,10 @@ def _interpreter(option: str, given: str | None, settings: GateSettings) -> Inte
 class Launcher:
     """``reason`` says why the sides are built, and is None if they run from source.
 
-            ``loaded`` has the project's files that each side has loaded so far, and ``logs`` what its
-        builds and processes have printed. ``scratch`` is a folder that lasts as long as the check.
-        ``original`` is the user's own tree.
-        """
+    ``loaded`` has the project's files that each side has loaded so far, and ``logs`` what its
+    builds and processes have printed. ``scratch`` is a folder that lasts as long as the check.
+    ``original`` is the user's own tree.
+    """
 
     def __init__(self, sides: Both[Side], settings: GateSettings, scratch: Path) -> None:
         deadline = time.monotonic() + (settings.max_time or math.inf)
