@@ -24,7 +24,7 @@ def _switch(name: str, help: str) -> Any:
 _THRESHOLD = text("SHARE", "The slowdown that counts as a regression. Default: 5%.")
 Threshold = Annotated[str | None, _THRESHOLD]
 Markdown = Annotated[bool, Option("--markdown", help="Print Markdown instead of a table.")]
-Out = Annotated[Path | None, text("DIR", "Also write check.json and check.md here.")]
+Out = Annotated[Path | None, text("DIR", "Also write check.json, check.md and any logs here.")]
 Pytest = Annotated[list[str] | None, text("PATH", "Run the benchmarks here. May be repeated.")]
 Keyword = Annotated[
     str | None, Option("-k", metavar="EXPRESSION", help="With --pytest: pytest's own -k.")
@@ -70,8 +70,10 @@ class _Delivery:
     out: Path | None
 
     @contextmanager
-    def prepared(self, overwrite: bool, inputs: Sequence[Path] = ()) -> Iterator[None]:
-        """Refuse now what could not be done after the timing."""
+    def prepared(
+        self, overwrite: bool, inputs: Sequence[Path] = (), kept: Sequence[str] = ()
+    ) -> Iterator[None]:
+        """Refuse now what could not be done after the timing. ``kept`` are further files."""
         from lensbench._output.files import locked, require_free
 
         if self.json and self.markdown:
@@ -80,17 +82,22 @@ class _Delivery:
             yield
             return
         with locked(self.out):
-            paths = self.out / _JSON_FILE, self.out / _MARKDOWN_FILE
+            paths = [self.out / name for name in (_JSON_FILE, _MARKDOWN_FILE, *kept)]
             require_free(paths, overwrite, inputs=inputs)
             yield
 
-    def deliver(self, result: "Check") -> None:
-        from lensbench._gate.display import as_markdown, as_text
-        from lensbench._output.files import to_json, write_text
+    def keep(self, name: str, text: str) -> None:
+        from lensbench._output.files import write_text
 
         if self.out is not None:
-            write_text(self.out / _JSON_FILE, to_json(result))
-            write_text(self.out / _MARKDOWN_FILE, as_markdown(result))
+            write_text(self.out / name, text)
+
+    def deliver(self, result: "Check") -> None:
+        from lensbench._gate.display import as_markdown, as_text
+        from lensbench._output.files import to_json
+
+        self.keep(_JSON_FILE, to_json(result))
+        self.keep(_MARKDOWN_FILE, as_markdown(result))
         if self.json:
             print(to_json(result), end="")
         elif self.markdown:
@@ -144,13 +151,14 @@ def check(
     """
     arguments = dict(locals())
     from lensbench._gate.check import check_with
+    from lensbench._gate.comparison import KEPT_FILES
     from lensbench._gate.settings import given_options
     from lensbench._output.progress import progress
 
     delivery = _Delivery(json, markdown, out)
-    with delivery.prepared(overwrite):
+    with delivery.prepared(overwrite, kept=KEPT_FILES):
         with progress() as report:
-            result = check_with(given_options(arguments), head, report)
+            result = check_with(given_options(arguments), head, report, delivery.keep)
         delivery.deliver(result)
 
 

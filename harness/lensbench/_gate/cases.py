@@ -15,6 +15,7 @@ from .sides.roles import Both, Role
 from .verdicts import (
     Explanation,
     Finding,
+    Kind,
     Metrics,
     Verdict,
     is_less_accurate,
@@ -27,6 +28,11 @@ _SLACK = {Measure.SET_UP: 0.005, Measure.FIRST_CALL: 0.005, Measure.FIRST_USE: 0
 _STALL_SIGN = 0.04  # how much more of head's time than of base's goes in stalls
 _MAIN_THREAD_SHARE = 0.75  # of a call's work, above which it counts as single-threaded
 _ACCEPTABLE: tuple[Verdict, ...] = ("regression", "unclear", "gone", "not compared")
+_NOT_THE_CHANGE = (
+    "So the change is not to blame. Check that this runs without the gate, in the environment of "
+    "--python. If it does, give the project's own command, as in --install "
+    "'pip install . pytest pytest-benchmark'"
+)
 _PAIRS_FOR_A_FIGURE = LOOKS[2]  # the most for a case whose time cannot change the status
 
 
@@ -79,8 +85,7 @@ class Case:
     """
 
     name: str
-    is_a_test: bool = False
-    is_whole_file: bool = False
+    kind: Kind = "whole"
     metrics: Both[Metrics] = field(default_factory=lambda: Both(Metrics(), Metrics()))
     verdict: Verdict | None = None
     notes: list[str] = field(default_factory=list)
@@ -104,10 +109,12 @@ class Case:
         self.verdict = verdict
         self.notes += [*self.worse, *notes]
 
-    def blame(self, role: Role, verdict: Verdict, message: str) -> None:
-        """Settle a case that one side could not run."""
+    def blame(self, role: Role | None, verdict: Verdict, message: str) -> None:
+        """Settle a case that one side could not run, or with None, that both failed alike."""
         self.at_fault = role
-        self.settle(verdict, f"{role}: {message}")
+        self.settle(verdict, f"{'both sides' if role is None else role}: {message}")
+        if role is None and verdict == "broken":
+            self.notes.append(_NOT_THE_CHANGE)
 
     def compare(self, metrics: Both[Metrics]) -> None:
         self.metrics = metrics
@@ -189,6 +196,7 @@ class Case:
             at_fault=None if self.at_fault is None else str(self.at_fault),
             explanation=self.explanation,
             faster=self.is_faster,
+            kind=self.kind,
         )
         if self.is_accepted(settings):
             finding = replace(finding, verdict="accepted", accepted_as=self.verdict)

@@ -1,13 +1,14 @@
 """`check`: from what a user asks, to the gate's verdict and what to do next."""
 
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from lensbench._output.errors import names_arguments
 from lensbench._output.progress import Progress, silent
 from lensbench._output.tables import some_of
+from lensbench._timing.child import require_posix
 
 from .comparison import EVERY_CASE, compare_sides
 from .options import Chosen, project_options
@@ -19,6 +20,8 @@ from .verdicts import Check, Finding
 
 _TRAILER = "Lensbench-Accept"
 _MOST_RERUN = 8  # cases that the command names one by one
+_CHOOSING_CASES = ("pytest", "methods", "keyword", "only", "pytest_args", "sizes", "field")
+_RUNNING_CASES = ("threads", "build", "isolate", "install")
 _NO_FAILURE = ("pass", "new", "skipped", "accepted")
 
 
@@ -98,19 +101,25 @@ def check(
     return check_with(given_options(locals()), head, progress)
 
 
-def check_with(given: Options, head: str | Path | None, progress: Progress) -> Check:
+def check_with(
+    given: Options,
+    head: str | Path | None,
+    progress: Progress,
+    keep: Callable[[str, str], None] | None = None,
+) -> Check:
+    require_posix()
     head_side = find_head(head)
     chosen = Chosen(given, project_options(head_side))
     settings = chosen.settings()
     sides = Both(find_base(chosen.merged.get("base"), head_side), head_side)
     settings = replace(settings, accept=(*settings.accept, *_accepted_in_commits(sides)))
 
-    result = compare_sides(sides, settings, progress)
+    result = compare_sides(sides, settings, progress, keep=keep)
     if not result.cases:
         raise ValueError(f"--only {settings.only[0]!r} matches no case. A * stands for any text.")
     warnings = [*_about_accepting(result, settings), *_about_limits(result, chosen, sides.base)]
     rerun = _rerun_command(given, head, result.cases)
-    return replace(result, warnings=tuple(warnings), rerun=rerun)
+    return replace(result, warnings=(*result.warnings, *warnings), rerun=rerun)
 
 
 def _accepted_in_commits(sides: Both[Side]) -> list[str]:
@@ -157,9 +166,12 @@ def _about_limits(result: Check, chosen: Chosen, base: Side) -> list[str]:
     for pattern in chosen.merged.get("accept", ()):
         if pattern not in before.merged.get("accept", ()):
             changes.append(f"{pattern!r} is now accepted")
-    for name in ("pytest", "methods", "keyword", "only", "pytest_args"):
+    for name in _CHOOSING_CASES:
         if before.project and before.merged.get(name) != chosen.merged.get(name):
             changes.append(f"{name.replace('_', '-')} has changed, which may leave cases out")
+    for name in _RUNNING_CASES:
+        if before.project and before.merged.get(name) != chosen.merged.get(name):
+            changes.append(f"{name.replace('_', '-')} has changed, which may hide a slowdown")
     if not changes:
         return []
     return [f"Head has looser limits than base in [tool.lensbench]: {'; '.join(changes)}."]
@@ -206,8 +218,7 @@ def _rerun_command(
     if len(names) > _MOST_RERUN:
         names = [_with_any_parameters(name) for name in names]
     names = list(dict.fromkeys(names))
-    # A finding may be about a whole file or side, which --only cannot select.
-    are_all_cases = all("::" in name or " N=" in name for name in names)
+    are_all_cases = all(finding.kind != "whole" for finding in failed)  # which --only can select
     if are_all_cases and len(names) <= _MOST_RERUN and len(failed) < len(findings):
         options["only"] = tuple(names)
     words = [word for name, value in options.items() for word in _words_of(name, value)]

@@ -1,9 +1,10 @@
 """Compare two sides on this machine: first their answers, then their times, then the causes."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
+from lensbench._output.files import to_json
 from lensbench._output.progress import Progress, part_of, silent
 from lensbench._timing.child import OutOfTimeError
 from lensbench._timing.machine import this_machine
@@ -12,7 +13,7 @@ from . import pairs
 from .cases import Case
 from .causes import explain
 from .decision import LOOKS, Hearing
-from .proof import proof, require_own_code
+from .proof import admitted, cautions, proof
 from .settings import GateSettings
 from .sides.cache import scratch_folder
 from .sides.launch import Launcher, NeedsBuildError
@@ -23,6 +24,7 @@ from .verdicts import Check, Explanation, exit_status
 from .visits import SLOW_CALL, Benchmark, Subject
 
 EVERY_CASE = "every case"  # the name of a finding that is about a whole side
+KEPT_FILES = ("base.log", "head.log", "profiles.json")
 _MOST_EXPLAINED = 6  # regressions that are profiled, the worst first
 
 
@@ -56,10 +58,11 @@ class _Comparison:
         self._launcher = launcher
         self._settings = launcher.settings
         self._hearing = hearing
-        self._benchmarks: list[Benchmark] = []
+        self.benchmarks: list[Benchmark] = []
         self._subjects: list[Subject] = []
         self._whole: Case | None = None
         self.suite: Suite | None = None
+        self.profiles: dict[str, object] = {}  # by case, as they are saved
 
     @property
     def cases(self) -> list[Case]:
@@ -74,7 +77,7 @@ class _Comparison:
             except NeedsBuildError as need:
                 self._judge(str(need), progress)
         except SideError as error:
-            self._whole = Case(EVERY_CASE, is_whole_file=True)
+            self._whole = Case(EVERY_CASE)
             self._whole.blame(error.role, "broken", error.reason)
             return
         if self._hearing is Hearing:
@@ -84,7 +87,7 @@ class _Comparison:
         launcher = self._launcher
         settings = self._settings
         self._subjects = []
-        self._benchmarks = []
+        self.benchmarks = []
         launcher.prepare(reason_to_build, progress)
         if settings.pytest:
             self.suite = Suite(launcher)
@@ -96,19 +99,19 @@ class _Comparison:
             workers = Processes(launcher, settings.threads or 1)
             self._subjects.append(Factories(launcher.sides, settings, workers))
         for subject in self._subjects:
-            self._benchmarks += subject.first_look(part_of(progress, 0, 0.2))
+            self.benchmarks += subject.first_look(part_of(progress, 0, 0.2))
+        self.benchmarks = admitted(self.benchmarks, launcher, self.suite)
         if settings.memory:  # a factory is weighed in its first look
-            for group in pairs.by_source([b for b in self._benchmarks if b.case.is_a_test]):
+            for group in pairs.by_source([b for b in self.benchmarks if b.case.kind == "test"]):
                 pairs.weigh(pairs.Pair(0, settings.one_at_a_time), group)
-        require_own_code(launcher, self.suite, self.cases)
-        decide(self._benchmarks, settings, part_of(progress, 0.2, 1), self._hearing)
+        decide(self.benchmarks, settings, part_of(progress, 0.2, 1), self._hearing)
 
     def _explain(self, progress: Progress) -> None:
         settings = self._settings
         slower = [case for case in self.cases if case.slower and not case.is_accepted(settings)]
         slower.sort(key=lambda case: case.finding(settings).ratio or 0, reverse=True)
         # They go back into the suite's order, which is the order that pytest runs them in.
-        worst = [each for each in self._benchmarks if each.case in slower[:_MOST_EXPLAINED]]
+        worst = [each for each in self.benchmarks if each.case in slower[:_MOST_EXPLAINED]]
         if not worst:
             return
         progress(1, "profiling what is slower")
@@ -117,13 +120,17 @@ class _Comparison:
             benchmark.case.explanation = Explanation(note="the profile failed")
         for group in pairs.by_source(worst):
             for profiles in pairs.profiles(pairs.Pair(0, settings.one_at_a_time), group):
+                self.profiles[profiles.case.name] = {
+                    str(role): [[each._asdict() for each in one] for one in profiles.rounds[role]]
+                    for role in Role
+                }
                 profiles.case.explanation = explain(profiles, sites, self._launcher.changed)
 
     def give_up(self, why: str) -> None:
         """Settle whatever is still open."""
         has_seen_all = self._subjects and all(subject.cases for subject in self._subjects)
         if not has_seen_all and self._whole is None:
-            self._whole = Case(EVERY_CASE, is_whole_file=True)
+            self._whole = Case(EVERY_CASE)
         for case in self.cases:
             if case.verdict is None:
                 case.may_be_accepted = False
@@ -142,7 +149,9 @@ def compare_sides(
     settings: GateSettings,
     progress: Progress = silent,
     hearing: type[Hearing] = Hearing,
+    keep: Callable[[str, str], None] | None = None,
 ) -> Check:
+    """``keep`` is given the name and the text of each of the `KEPT_FILES`."""
     stopped: Literal["out of time", "interrupted"] | None = None
     with scratch_folder() as scratch:
         launcher = Launcher(sides, settings, scratch)
@@ -155,6 +164,10 @@ def compare_sides(
             stopped = "interrupted"
     if stopped is not None:
         comparison.give_up(stopped)
+    if keep is not None:
+        logs = ["\n".join(dict.fromkeys(log)) for log in launcher.logs]
+        for name, text in zip(KEPT_FILES, [*logs, to_json(comparison.profiles)], strict=True):
+            keep(name, text)
     findings = [case.finding(settings) for case in comparison.cases]
     return Check(
         status=exit_status(findings),
@@ -164,6 +177,7 @@ def compare_sides(
         machine=this_machine(),
         loaded={str(role): _loaded(launcher, settings, role) for role in Role},
         note=launcher.note,
+        warnings=tuple(cautions(comparison.benchmarks)),
         stopped=stopped,
         proof=proof(launcher, comparison.suite, findings),
         cases=tuple(findings),

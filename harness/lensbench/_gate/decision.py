@@ -62,7 +62,9 @@ def looks_up_to(most_pairs: int) -> list[int]:
     looks = list(LOOKS)
     while looks[-1] < most_pairs:
         looks.append(looks[-1] * 3 // 2)
-    return [*(look for look in looks if look < most_pairs), most_pairs]
+    # Two looks at least, since a regression must be confirmed by the pairs after one.
+    earlier = [look for look in looks if look < most_pairs] or [most_pairs * 2 // 3]
+    return [*earlier, most_pairs]
 
 
 @dataclass
@@ -105,7 +107,7 @@ class Trial:
         """A slow spell can last for several pairs, so those since the last look must agree."""
         look = self._looks.index(len(self.log_ratios))
         if look == 0:
-            return len(self._looks) == 1
+            return False
         newest = self.log_ratios[self._looks[look - 1] :]
         return statistics.median(newest) > math.log(self.limit)
 

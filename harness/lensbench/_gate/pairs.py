@@ -180,7 +180,7 @@ class Pair:
         is_wrong = role is Role.HEAD and ended.outcome is Outcome.WRONG and self.one_at_a_time
         verdict: Verdict = "wrong" if is_wrong else "broken"
         case.blame(role, verdict, ended.message or "it timed nothing")
-        if case.is_a_test and not self.one_at_a_time:
+        if case.kind == "test" and not self.one_at_a_time:
             case.notes.append(_ONE_AT_A_TIME)
         return True
 
@@ -218,7 +218,7 @@ def _turns_after_the_first(
     calls = max(seconds / call, case.least_calls / benchmark.source.layouts)
     if together:
         # A factory's first turn has its set-up in it.
-        first_will_do = case.is_a_test and all(
+        first_will_do = case.kind == "test" and all(
             each.first and each.first.seconds < 1.25 * each.seconds for each in benchmark.attempts
         )
         count = max(round(calls), 1)

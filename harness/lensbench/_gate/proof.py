@@ -1,9 +1,16 @@
-"""What a check covered, so that a pass can be believed."""
+"""What a check covered, so that a pass can be believed.
 
+Only a `Benchmark` can pass, and each goes through `admitted` first. So that is the one place for
+any reason to doubt that a case's times would show a change.
+"""
+
+import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
-from .cases import Case
+from lensbench._output.tables import some_of
+from lensbench._timing.clock import NO_TIME
+
 from .sides.files import is_source
 from .sides.launch import Launcher
 from .sides.packaging import is_extension
@@ -11,6 +18,22 @@ from .sides.roles import Role
 from .subjects.sharing import looks_like_a_test
 from .subjects.suite import Suite
 from .verdicts import Finding, Proof
+from .visits import Attempt, Benchmark
+
+_TRIVIAL_CALL = 1e-5  # seconds: a call that returns a generator so soon has done no work
+_USED_UP = 1000  # times as long as the later calls, for a first call
+_COLD_CALL = 5e-5  # seconds: any first call may take this long
+_CROWDED = 0.25  # of the threads' CPU time, spent waiting for a core
+_UNRUN = {
+    "coroutine": (
+        "the call only makes a coroutine, whose body never runs. Run it inside the call, as in "
+        "benchmark(lambda: loop.run_until_complete(work()))"
+    ),
+    "generator": (
+        "the call only makes a generator, whose body never runs. Use it up inside the call, as in "
+        "benchmark(lambda: list(work()))"
+    ),
+}
 
 
 def _used(launcher: Launcher, role: Role, suite: Suite | None) -> set[Path]:
@@ -32,17 +55,75 @@ def _used(launcher: Launcher, role: Role, suite: Suite | None) -> set[Path]:
     return used
 
 
-def require_own_code(launcher: Launcher, suite: Suite | None, cases: Sequence[Case]) -> None:
-    """Two sides that load none of the project would agree whatever had changed in it."""
-    for role in Role:
-        files = set(launcher.sides[role].files)
-        used = _used(launcher, role, suite)
-        if any(path in files or is_source(path) or is_extension(path) for path in used):
-            continue
-        for case in cases:
-            if case.verdict is None:
-                case.may_be_accepted = False
-                case.blame(role, "not compared", "it loaded none of the project's own code")
+def _has_run_own_code(launcher: Launcher, role: Role, suite: Suite | None) -> bool:
+    files = set(launcher.sides[role].files)
+    used = _used(launcher, role, suite)
+    return any(path in files or is_source(path) or is_extension(path) for path in used)
+
+
+def _why_not_measured(attempt: Attempt) -> str | None:
+    unrun = attempt.ended.unrun
+    if unrun == "coroutine" or (unrun and attempt.seconds < _TRIVIAL_CALL):
+        return _UNRUN[unrun]
+    if attempt.first is not None and max(attempt.first.seconds, attempt.seconds) <= NO_TIME:
+        return "the clock stood still. Leave time.perf_counter unpatched while the benchmark runs"
+    return None
+
+
+def admitted(
+    benchmarks: Sequence[Benchmark], launcher: Launcher, suite: Suite | None
+) -> list[Benchmark]:
+    """Return those whose times would mean something. The rest are settled as not compared."""
+    strangers = [role for role in Role if not _has_run_own_code(launcher, role, suite)]
+    for benchmark in benchmarks:
+        case = benchmark.case
+        base, head = map(_why_not_measured, benchmark.attempts)
+        if strangers:  # they would agree whatever had changed in the project
+            case.may_be_accepted = False
+            case.blame(strangers[0], "not compared", "it loaded none of the project's own code")
+        elif head:
+            case.blame(None if base == head else Role.HEAD, "not compared", head)
+        elif base:
+            case.blame(Role.BASE, "not compared", base)
+    return [benchmark for benchmark in benchmarks if benchmark.case.verdict is None]
+
+
+def _is_used_up(benchmark: Benchmark) -> bool:
+    return any(
+        each.first and each.first.seconds > max(_USED_UP * each.seconds, _COLD_CALL)
+        for each in benchmark.attempts
+    )
+
+
+def _lacked_cores(benchmark: Benchmark) -> bool:
+    """Whether base's threads queued for cores, so that head could lose them at no cost."""
+    samples = [each for pair in benchmark.case.evidence for each in pair.samples(Role.BASE)]
+    shares = [each.all_queued / each.cpu for each in samples if each.main < 0.9 * each.cpu]
+    return len(shares) > len(samples) / 2 and statistics.median(shares) > _CROWDED
+
+
+def cautions(benchmarks: Sequence[Benchmark]) -> list[str]:
+    """What the times of the cases that passed may have missed."""
+    kinds = {
+        _is_used_up: (
+            "the first call took over a thousand times as long as the later ones, which are what "
+            "is compared. If it uses up its input or fills a cache, give each call its own, with "
+            "benchmark.pedantic(work, setup=...)"
+        ),
+        lambda benchmark: benchmark.attempts.head.ended.unrun: (
+            "the call returns a generator, and only the work before that is timed"
+        ),
+        _lacked_cores: (
+            "base uses threads, but they had to wait for cores. So the gain from threads could not "
+            "be seen, nor its loss. Check again on idle cores"
+        ),
+    }
+    passed = [each for each in benchmarks if each.case.verdict == "pass" and each.case.evidence]
+    found = []
+    for applies, caution in kinds.items():
+        if names := [benchmark.case.name for benchmark in passed if applies(benchmark)]:
+            found.append(f"In {some_of(names)}, {caution}.")
+    return found
 
 
 def proof(launcher: Launcher, suite: Suite | None, findings: Sequence[Finding]) -> Proof:

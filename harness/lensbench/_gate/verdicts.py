@@ -21,6 +21,9 @@ Verdict = Literal[
 ]
 """``gone`` is at base only and ``new`` at head only. ``skipped`` ran on neither."""
 
+Kind = Literal["test", "solver", "whole"]
+"""``whole`` is a file or a side that could not be run, and not one benchmark."""
+
 _WIDEST_INTERVAL = 10  # if its ends are further apart than this factor, it says nothing
 _ERROR_LIMIT = 1.1
 _ROUNDING = 1e-10  # an error that grows by less than this has not changed
@@ -91,6 +94,7 @@ class Finding:
     accepted_as: Verdict | None = None
     explanation: Explanation | None = None
     faster: bool = False
+    kind: Kind | None = None
 
 
 @dataclass(frozen=True)

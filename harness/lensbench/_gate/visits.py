@@ -117,7 +117,8 @@ class Survey:
         if name in self.attempts:
             return self.attempts[name].ended
         errors = self.collected.errors
-        error = errors.get(name.partition("::")[0]) or errors.get("")
+        file = name.partition("::")[0]
+        error = errors.get(file) or self.collected.skipped.get(file) or errors.get("")
         return Ended(Outcome.ABSENT, error or "no such benchmark")
 
     @property
@@ -234,14 +235,16 @@ def settle_untimed(case: Case, base: Ended, head: Ended) -> None:
     """Give its verdict to a case that a side cannot run, or gets wrong."""
     not_run = (Outcome.ABSENT, Outcome.SKIPPED)
     is_misnamed = base.outcome is head.outcome is Outcome.ABSENT
+    fail_alike = base.outcome is not Outcome.TIMED and base.message == head.message
+    culprit = None if fail_alike else Role.HEAD
     if head.outcome in not_run and base.outcome in not_run and not is_misnamed:
-        case.blame(Role.HEAD, "skipped", head.message)
+        case.blame(culprit, "skipped", head.message)
     elif head.outcome in not_run:
-        case.blame(Role.HEAD, "gone", head.message)
+        case.blame(culprit, "gone", head.message)
     elif head.outcome is Outcome.WRONG:
-        case.blame(Role.HEAD, "wrong", head.message)
+        case.blame(culprit, "wrong", head.message)
     elif head.outcome is Outcome.RAISED:
-        case.blame(Role.HEAD, "broken", head.message)
+        case.blame(culprit, "broken", head.message)
     elif base.outcome in not_run:
         case.blame(Role.BASE, "new", base.message)
     elif base.outcome is Outcome.RAISED:

@@ -30,6 +30,7 @@ importlib.import_module({program!r}).main()
 """
 HARNESS = Path(__file__).resolve().parents[1]
 _HEARING_SECONDS = 0.2  # how soon a thread that waits for a child hears of Ctrl-C
+_KEPT_OUTPUT = 100_000  # bytes
 _interrupted = threading.Event()
 
 Value = TypeVar("Value")
@@ -96,7 +97,8 @@ class Child:
     """Runs the ``main`` of a module of the harness, which talks back through `parent.Parent`.
 
     ``program`` is that module. Its first part is the name by which the child imports the harness.
-    ``environment`` is the child's whole environment, and ``output`` takes what it prints.
+    ``environment`` is the child's whole environment, and ``log`` is given the end of what it has
+    printed. Without one, it prints to our standard error.
     """
 
     def __init__(
@@ -106,11 +108,14 @@ class Child:
         environment: Mapping[str, str],
         patience: Patience,
         folder: Path | None = None,
-        output: IO[bytes] | int = 2,
+        log: list[str] | None = None,
     ) -> None:
         require_posix()
         patience.left()
         self._patience = patience
+        self._log = log
+        self._output = None if log is None else tempfile.TemporaryFile()  # noqa: SIM115 (as below)
+        self.last_output = ""  # once it is closed
         self._stacks = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
         their_lifeline, self._lifeline = os.pipe()
         their_requests, requests = os.pipe()
@@ -122,8 +127,8 @@ class Child:
         self._process = subprocess.Popen(
             [python, "-c", start, *map(str, descriptors)],
             stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
+            stdout=self._output or 2,
+            stderr=self._output or 2,
             cwd=folder,
             env=environment,
             pass_fds=descriptors,
@@ -200,3 +205,11 @@ class Child:
             self._replies.close()
             os.close(self._lifeline)
             self._process.wait()
+            self._keep_output()
+
+    def _keep_output(self) -> None:
+        if self._log is not None and self._output is not None:
+            with self._output as file:
+                file.seek(max(0, file.seek(0, os.SEEK_END) - _KEPT_OUTPUT))
+                self.last_output = file.read().decode(errors="replace")
+            self._log.append(self.last_output)

@@ -1,12 +1,12 @@
 """The one place that reads the time. Tests put a fake clock in its stead."""
 
 import os
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from time import perf_counter, process_time, thread_time  # bound now: a project may patch them
 from typing import NamedTuple
 
 WARM_BELOW = 0.1  # a shorter call is run once first, since its rivals have emptied the caches
@@ -14,10 +14,23 @@ _PROBE_TURNS = 2500  # about 0.1 ms
 _THREADED_SHARE = 0.05  # of the CPU time: less in other threads is mere housekeeping
 
 
+class _Clocks(NamedTuple):
+    """Bound now, and kept in a record: freezegun replaces them in every module that holds one."""
+
+    wall: Callable[[], float] = time.perf_counter
+    process: Callable[[], float] = time.process_time
+    thread: Callable[[], float] = time.thread_time
+
+
+CLOCKS = _Clocks()
+NO_TIME = 1e-12  # seconds, in place of 0, since logarithms are taken
+
+
 class Reading(NamedTuple):
     """Seconds: on the wall, on the processor, lost in queueing for one, and in other threads.
 
     ``is_whole`` is false if threads ended meanwhile, since their queueing can no longer be read.
+    ``all_queued`` is that of all the threads together.
     """
 
     wall: float
@@ -25,13 +38,14 @@ class Reading(NamedTuple):
     queued: float
     elsewhere: float = 0.0
     is_whole: bool = True
+    all_queued: float = 0.0
 
     @property
     def own(self) -> float:
         """Wall time less what other processes took. Unlike CPU time, it still counts a sleep."""
         # A thread cannot have run for less than its CPU time, or for more than the wall time.
         running = max(self.wall - self.queued, self.cpu - self.elsewhere)
-        return max(min(self.wall, running), 1e-12)  # never 0, since logarithms are taken
+        return max(min(self.wall, running), NO_TIME)
 
 
 class Sample(NamedTuple):
@@ -47,6 +61,7 @@ class Sample(NamedTuple):
     total: float
     calls: int
     is_whole: bool = True
+    all_queued: float = 0.0
 
     @classmethod
     def of(cls, readings: Sequence[Reading], loops: int) -> "Sample":
@@ -58,7 +73,9 @@ class Sample(NamedTuple):
         elsewhere = sum(each.elsewhere for each in readings) / count
         calls = loops * count
         is_whole = all(each.is_whole for each in readings)
-        return cls(own, max(wall - own, 0), cpu, cpu - elsewhere, own * calls, calls, is_whole)
+        all_queued = sum(each.all_queued for each in readings) / count
+        waiting = max(wall - own, 0)
+        return cls(own, waiting, cpu, cpu - elsewhere, own * calls, calls, is_whole, all_queued)
 
     def after(self, warming: "Sample | None") -> "Sample":
         """A call that warms the caches is not typical, but it may be the one that stalls."""
@@ -133,6 +150,7 @@ class _Stopwatch:
 
     def __call__(self, call: Callable[[], object], loops: int) -> Reading:
         before = _thread_times() if self._is_threaded else {}
+        perf_counter, process_time, thread_time = CLOCKS
         # The wall clock is read last and first, so that it counts none of the other readings.
         queued = _queued()
         main = thread_time()
@@ -147,6 +165,7 @@ class _Stopwatch:
 
         elsewhere = max(cpu - main, 0)
         is_whole = True
+        all_queued = queued
         if elsewhere > _THREADED_SHARE * cpu:
             self._is_threaded = True
             if before:
@@ -155,11 +174,13 @@ class _Stopwatch:
                     then = before.get(thread, ThreadTime())
                     threads.append(ThreadTime(now.ran - then.ran, now.queued - then.queued))
                 is_whole = sum(each.ran for each in threads) > cpu - elsewhere / 2
+                all_queued = sum(each.queued for each in threads)
                 if is_whole:
                     queued = delay(wall, threads, len(os.sched_getaffinity(0)))
             if not (before and is_whole):  # the main thread may have queued behind the others
                 queued = 0.0
-        return Reading(wall / loops, cpu / loops, queued / loops, elsewhere / loops, is_whole)
+        per_call = [seconds / loops for seconds in (wall, cpu, queued, elsewhere)]
+        return Reading._make([*per_call, is_whole, all_queued / loops])
 
 
 stopwatch: Stopwatch = _Stopwatch()

@@ -7,9 +7,10 @@ import tracemalloc
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from time import perf_counter  # bound now: a project may patch it
 from types import CodeType
 from typing import NamedTuple
+
+from .clock import CLOCKS
 
 
 class FunctionTime(NamedTuple):
@@ -28,7 +29,7 @@ def profile(call: Callable[[], object], loops: int) -> list[FunctionTime]:
         for _ in range(loops):
             call()
 
-    profiler = cProfile.Profile(perf_counter)
+    profiler = cProfile.Profile(CLOCKS.wall)
     profiler.runcall(repeat)
     found = []
     for entry in profiler.getstats():

@@ -63,8 +63,10 @@ class Process(Generic[Service]):
         patience: Patience = _USUAL_PATIENCE,
         python: str = sys.executable,
         scope: Scope | None = None,
+        log: list[str] | None = None,
     ) -> None:
-        self.child = Child(python, "lensbench._timing.serve", {**os.environ, **variables}, patience)
+        environment = {**os.environ, **variables}
+        self.child = Child(python, "lensbench._timing.serve", environment, patience, log=log)
         # By name, since the scope must be in place before the service's own imports run.
         self._opening: object = (f"{service.__module__}:{service.__name__}", paths, scope)
 

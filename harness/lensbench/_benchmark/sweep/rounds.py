@@ -16,6 +16,7 @@ from lensbench._benchmark.cases.problems import Problem, field_mask, make_proble
 from lensbench._benchmark.cases.running import Start, start_worker
 from lensbench._output.progress import Progress, silent
 from lensbench._output.quantities import require_size
+from lensbench._timing.child import require_posix
 from lensbench._timing.machine import this_machine
 from lensbench._timing.quiet import Clock, Lookout, quiet_level
 
@@ -52,6 +53,7 @@ def checked_settings(settings: Settings) -> Settings:
 
 def new_run(settings: Settings) -> Run:
     """Check the settings, and return a run with nothing measured yet."""
+    require_posix()
     return Run(
         date=datetime.date.today().isoformat(),
         machine=this_machine(),

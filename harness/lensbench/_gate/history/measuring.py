@@ -18,7 +18,7 @@ from lensbench._gate.sides.roles import Both, LackingError, Role
 from lensbench._gate.sides.sources import find_head, require_commit, revision
 from lensbench._gate.verdicts import Finding
 from lensbench._output.progress import Progress
-from lensbench._timing.child import OutOfTimeError
+from lensbench._timing.child import OutOfTimeError, require_posix
 from lensbench._timing.machine import this_machine
 
 from .records import Change, Commit, Comparison, Failure, History
@@ -66,6 +66,7 @@ class TwoSidedHearing(Hearing):
 
 def commits_in(text: str) -> list[Commit]:
     """Return A and then the first parents of B since A, the oldest first."""
+    require_posix()
     require_working_tree("Run history inside yours.")
     start, dots, end = text.partition("..")
     if not (start and dots) or end.startswith("."):
@@ -102,10 +103,11 @@ def _digest(settings: GateSettings) -> str:
     return hashlib.sha256(f"GateSettings({', '.join(parts)})".encode()).hexdigest()[:16]
 
 
-def _failure(finding: Finding, ends: Both[str]) -> Failure:
-    commit = ends.base if finding.at_fault == str(Role.BASE) else ends.head
+def _failures(finding: Finding, ends: Both[str]) -> list[Failure]:
+    at_fault = [role for role in Role if finding.at_fault in (str(role), None)]
     case = None if finding.case == EVERY_CASE else finding.case
-    return Failure(commit, case, " ".join(finding.notes).removeprefix(f"{finding.at_fault}: "))
+    reason = " ".join(finding.notes).removeprefix(f"{finding.at_fault}: ")
+    return [Failure(ends[role], case, reason) for role in at_fault]
 
 
 def _comparison(ends: Both[str], asked: Sequence[str], findings: Sequence[Finding]) -> Comparison:
@@ -117,7 +119,7 @@ def _comparison(ends: Both[str], asked: Sequence[str], findings: Sequence[Findin
             state = "changed" if finding.faster else _STATES[finding.verdict]
             changes[finding.case] = Change(state, *figures)
         else:
-            failures.append(_failure(finding, ends))
+            failures += _failures(finding, ends)
     if not asked and not changes:  # so the search for cases must try other commits
         blamed = failures[:1] or [Failure(end, None, "it has no such case") for end in ends]
         failures = [replace(failure, case=None) for failure in blamed]

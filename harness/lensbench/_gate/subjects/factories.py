@@ -76,6 +76,7 @@ class Processes:
             patience=launcher.patience,
             python=launcher.prepared[role].python,
             scope=launcher.scope(role, launcher.sides[role].top),
+            log=launcher.logs[role],
         )
 
     def account(self, worker: Worker[SolverWorker], role: Role, trouble: str) -> None:
@@ -267,7 +268,7 @@ class Factories:
                 masked = replace(job, n=n, field=_USUAL_MASK, optional=method.is_factory)
                 jobs[f"{method.label} N={n} {_USUAL_MASK}"] = masked
         self._jobs = {name: job for name, job in jobs.items() if settings.wants(name)}
-        self.cases = [Case(name) for name in self._jobs]
+        self.cases = [Case(name, "solver") for name in self._jobs]
 
     def first_look(self, progress: Progress) -> list[Benchmark]:
         self._plan()

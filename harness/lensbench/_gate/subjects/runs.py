@@ -1,7 +1,5 @@
 """One run of pytest in one side's checkout, and one visit to a test in it."""
 
-import os
-import tempfile
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -82,9 +80,9 @@ class PytestRun:
         self._start = start
         self._watch = watch
         self._audit = Audit()
-        self._output = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
+        log = launcher.logs[checkout.role]
         self._child = Child(
-            checkout.python, _PROGRAM, variables, launcher.patience, checkout.place, self._output
+            checkout.python, _PROGRAM, variables, launcher.patience, checkout.place, log
         )
         self.child: Child | None = self._child
         self.is_alive = True
@@ -114,8 +112,8 @@ class PytestRun:
 
     def _last_words(self) -> str:
         """The lines of pytest's output that say what went wrong."""
-        size = os.fstat(self._output.fileno()).st_size
-        tail = os.pread(self._output.fileno(), 4000, max(0, size - 4000)).decode(errors="replace")
+        self._child.close(_GRACE)
+        tail = self._child.last_output[-4000:]
         lines = [line.strip(" =!_") for line in tail.splitlines() if line.strip(" =!_")]
         errors = [line for line in lines if "error" in line.lower() and "usage:" not in line]
         return " ".join((errors or lines)[-2:])
@@ -140,7 +138,6 @@ class PytestRun:
         if self.is_alive:
             self._child.interrupt()
         self._child.close(_GRACE)
-        self._output.close()
 
 
 class _TestVisit:

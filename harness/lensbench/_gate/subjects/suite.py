@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lensbench._gate.cases import Case
-from lensbench._gate.plugin.messages import Ended, Outcome
+from lensbench._gate.plugin.messages import Collected, Ended, Outcome
 from lensbench._gate.sides.checkouts import check_out, ignored_in
 from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Both, LackingError, Role
@@ -66,17 +66,15 @@ class Suite:
         edition = self._edition(Role.HEAD, self._paths)
         head = _survey(edition, Role.HEAD, wants, part_of(progress, 0, 0.5))
         self.deselected = head.collected.deselected
-        for file, error in head.collected.errors.items():
-            self.cases.append(Case(file or "pytest", is_whole_file=True))
-            self.cases[-1].blame(Role.HEAD, "broken", error)
         base = _survey(edition, Role.BASE, wants, part_of(progress, 0.5, 1))
+        self._settle_whole_files(Both(base.collected, head.collected))
         heads = _Surveyed(edition, Both(base, head))
         bases = self._as_base_has_it(heads)
 
         names = head.benchmarks | base.benchmarks | bases.surveys.base.benchmarks
         benchmarks = []
         for name in filter(self._is_wanted, names):
-            case = Case(name, is_a_test=True)
+            case = Case(name, "test")
             self.cases.append(case)
             if benchmark := _adopted(case, heads, bases):
                 benchmarks.append(benchmark)
@@ -88,6 +86,17 @@ class Suite:
                 *Role,
             )
         return benchmarks
+
+    def _settle_whole_files(self, collected: Both[Collected]) -> None:
+        """Those that head could not collect, or skipped, must not go unmentioned."""
+        base, head = collected
+        for file, error in head.errors.items():
+            self.cases.append(Case(file or "pytest"))
+            culprit = None if base.errors.get(file) == error else Role.HEAD
+            self.cases[-1].blame(culprit, "broken", error)
+        for file, reason in head.skipped.items():
+            self.cases.append(Case(file))
+            self.cases[-1].blame(None if file in base.skipped else Role.HEAD, "skipped", reason)
 
     def _is_wanted(self, name: str) -> bool:
         """Base's own suite is collected by whole files, since a test that is named may be new."""

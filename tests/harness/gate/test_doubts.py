@@ -1,0 +1,90 @@
+"""What was not measured is not green. The workers have a fake clock."""
+
+import json
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from lensbench._gate.cases import Case, Evidence
+from lensbench._gate.plugin.messages import Ended, Outcome
+from lensbench._gate.proof import cautions
+from lensbench._gate.sides.roles import Both
+from lensbench._gate.visits import Attempt
+from lensbench._timing.clock import Sample
+from projects import SUITE, by_name
+
+UNMEASURED = """
+import sys, time
+
+def test_frozen(benchmark, monkeypatch):
+    real = time.perf_counter
+    for module in list(sys.modules.values()):  # as freezegun does it
+        for name, value in list(getattr(module, "__dict__", {}).items()):
+            if value is real:
+                monkeypatch.setattr(module, name, lambda: 0.0)
+    benchmark(double, 1)
+
+def test_still(benchmark):
+    benchmark(int)
+
+def test_used_up(benchmark):
+    queue = [1]
+    benchmark(lambda: double(queue.pop()) if queue else time.spend(1e-5))
+"""
+
+
+def test_a_clock_that_is_patched_or_stands_still_and_an_input_that_is_used_up(suite):
+    suite.write("tests/test_speed.py", SUITE + UNMEASURED)
+    suite.commit()
+    report = suite.check("--pytest", "tests")
+    cases = by_name(report)
+    assert cases["test_frozen"]["head"]["seconds"] == pytest.approx(0.05)
+    assert cases["test_still"]["verdict"] == "not compared"
+    assert "clock stood still" in cases["test_still"]["notes"][0]
+    (warning,) = report["warnings"]
+    assert "test_used_up, the first call" in warning
+
+
+def test_a_fault_of_the_environment_is_not_heads(suite):
+    suite.write("tests/test_speed.py", "import absent_package\n" + SUITE)
+    suite.commit()
+    (case,) = suite.check("--pytest", "tests")["cases"]
+    assert case["verdict"] == "broken"
+    assert case["at_fault"] is None
+    assert "absent_package" in case["notes"][0]
+    assert "--install" in case["notes"][1]
+
+
+def test_out_keeps_the_logs_and_the_profiles(cli, suite):
+    suite.commit()
+    suite.edit("0.05", "0.1", "src/mine/work.py")
+    suite.explain_regressions(1)
+    assert cli("check", "--base", "main", "--pytest", "tests", "--out", "kept").status == 1
+    assert "1 passed" in Path("kept/base.log").read_text()
+    (profiles,) = json.loads(Path("kept/profiles.json").read_text()).values()
+    assert "double" in [function["name"] for function in profiles["head"][0]]
+
+
+def test_head_cannot_drop_sizes_unnoticed(project):
+    settings = '[tool.lensbench]\nmethods = ["mine.solver:make"]\nsizes = [16, 20]\n'
+    project.write("pyproject.toml", settings)
+    project.commit()
+    project.edit("16, 20", "16", "pyproject.toml")
+    assert "sizes has changed" in project.check()["warnings"][0]
+
+
+@pytest.mark.parametrize(("queued", "is_told"), [(0.0, False), (1.0, True)])
+def test_threads_that_wait_for_cores_are_reported(queued, is_told):
+    sample = Sample(seconds=1, waiting=0, cpu=2, main=1, total=1, calls=1, all_queued=queued)
+    case = Case("a", verdict="pass", evidence=[Evidence([[Both(sample, sample)]], {})])
+    attempt = Attempt(Ended(Outcome.TIMED), sample)
+    found = cautions([SimpleNamespace(case=case, attempts=Both(attempt, attempt))])
+    assert any("gain from threads" in caution for caution in found) == is_told
+
+
+def test_windows_is_told_at_once(cli, monkeypatch):
+    monkeypatch.setattr("lensbench._timing.child.os", SimpleNamespace(name="nt"))
+    assert "WSL" in cli("check").err
+    assert "WSL" in cli("history", "a..b").err
+    assert "WSL" in cli("sweep").err
