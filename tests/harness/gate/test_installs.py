@@ -22,6 +22,7 @@ from projects import CODE, SUITE, git
 WORK = "src/mine/work.py"
 SITE = '"$(echo "$VIRTUAL_ENV"/lib/*/site-packages)"'
 EDITABLE = f'echo "$PWD/src" > {SITE}/mine.pth'
+FAILED = "cc -Werror fast.c\nfast.c:1: fatal error: absent.h"
 FINDER = """import sys
 class Finder:
     def find_spec(self, name, path=None, target=None):
@@ -67,7 +68,7 @@ def launch(tmp_path_factory):
 
 @pytest.fixture
 def quick_builds(project, monkeypatch):
-    """In place of pip, copy src/. The variable TAG is that of the wheel."""
+    """In place of pip, copy src/. Variables give the TAG of the wheel, and the LOG."""
 
     def install(builder, python, *arguments, place):
         tree = Path(arguments[-1])
@@ -76,7 +77,7 @@ def quick_builds(project, monkeypatch):
         project.write(place / "mine-1.dist-info/METADATA", "Name: mine")
         project.write(place / "mine-1.dist-info/RECORD", "mine/__init__.py,,")
         project.write(place / "mine-1.dist-info/WHEEL", f"Tag: {os.getenv('TAG', 'py3-none-any')}")
-        builder.log.append("cc -Werror fast.c\nfast.c:1: fatal error: absent.h")
+        builder.log.append(os.getenv("LOG", "cc -Werror fast.c"))
 
     monkeypatch.setattr(builds.Builder, "install", install)
     project.package()
@@ -232,6 +233,7 @@ def test_only_the_folders_of_killed_checks_are_cleared(tmp_path):
 
 def test_a_build_that_passes_over_its_compilers_error_fails(quick_builds, launch, monkeypatch):
     monkeypatch.setenv("TAG", "cp311-cp311-linux_x86_64")
+    monkeypatch.setenv("LOG", FAILED)
     with pytest.raises(SideError, match=r"said: fast.c:1: fatal error: absent.h.*--install"):
         launch(build=True)
 
@@ -247,8 +249,41 @@ def test_an_opt_in_extension_matters_only_if_it_changed(quick_builds, project, l
     launcher.account(Role.HEAD, audit)
     assert "mine._fast was not built" in launcher.note
     project.write("fast.c", "/* slower */")
-    with pytest.raises(SideError, match=r"without mine\._fast"):
+    with pytest.raises(SideError, match=r"lacks the extension mine\._fast"):
         launch(build=True).account(Role.HEAD, audit)
+
+
+def test_a_build_that_fell_back_to_pure_python_is_not_opt_in(quick_builds, launch, monkeypatch):
+    monkeypatch.setenv("LOG", FAILED)
+    with pytest.raises(SideError, match=r"absent\.h"):
+        launch(build=True).account(Role.HEAD, Audit(missed=["mine._fast"]))
+    assert not launch(build=True).prepared.base.is_reused
+
+
+def test_an_opt_in_extension_beside_one_that_was_built(project, launch):
+    project.write("fast.c", "")
+    project.write("gpu.cu", "")
+    project.commit()
+    project.write("fast.c", "/* slower */")
+    launcher = launch(install="touch src/mine/_fast.abi3.so")
+    launcher.account(Role.HEAD, Audit(missed=["mine._gpu"]))
+    assert "mine._gpu was not built" in launcher.note
+
+
+@pytest.mark.parametrize("compiled", ["solver", "_fast"])
+def test_source_that_hides_an_installed_extension_is_refused(project, launch, compiled):
+    project.write("fast.c", "")
+    project.commit()
+    origin = """'{"dir_info": {}, "url": "file://'"$OLDPWD"'"}'"""
+    launcher = launch(
+        install=f"mkdir {SITE}/mine-1.dist-info && cd {SITE}/mine-1.dist-info && "
+        f"echo {origin} > direct_url.json && echo Name: mine > METADATA && "
+        f"echo mine/{compiled}.abi3.so,, > RECORD"
+    )
+    source = str(launcher.prepared.head.installation.tree / "src/mine/solver.py")
+    missed = [] if compiled == "solver" else ["mine._fast"]
+    with pytest.raises(SideError, match="pip -e"):
+        launcher.account(Role.HEAD, Audit([source], missed=missed))
 
 
 def test_a_module_that_head_cannot_find_brings_a_command_to_try(project, launch):

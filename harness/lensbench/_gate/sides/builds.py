@@ -119,6 +119,8 @@ class Installation:
         The environment's folder of packages, and the files there that came from the checkout.
     added
         The packages that the gate needs, and that the command left out.
+    log
+        What the command printed.
     """
 
     interpreter: Interpreter
@@ -127,6 +129,7 @@ class Installation:
     site: Path
     own: frozenset[str]
     added: list[str]
+    log: str
 
 
 def _built_from(tree: Path, made: Collection[Path], site: Path) -> list[packaging.Distribution]:
@@ -270,6 +273,7 @@ class Builder:
         variables.pop("CONDA_PREFIX", None)  # maturin refuses to choose between two environments
         variables["PIP_VERBOSE"] = "1"  # or it hides the errors that a back end has passed over
         self._run("sh", "-c", command, place=tree / side.place, variables=variables)
+        log = self.log[-1]
 
         interpreter = ask_python(python, "--install", variables)
         added = [tool for tool in tools if tool not in interpreter.tools]
@@ -282,4 +286,4 @@ class Builder:
         has_binaries = any(is_binary(tree / file) for file in [*map(str, made), *own])
         if not has_binaries and _meant_to_compile(side, tree, built):
             raise UncompiledError
-        return Installation(interpreter, tree, made, site, own, added)
+        return Installation(interpreter, tree, made, site, own, added, log)

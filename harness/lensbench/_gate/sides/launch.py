@@ -44,6 +44,11 @@ class Prepared:
             return self.installation.site
         return None if self.build is None else self.build.folder
 
+    @property
+    def log(self) -> str:
+        made = self.installation or self.build
+        return "" if made is None else made.log
+
     @cached_property
     def extensions(self) -> list[Path]:
         if self.installation is not None:
@@ -178,7 +183,9 @@ class Launcher:
                 else:
                     prepared[role] = self._built(role, builder)
             except builds.UncompiledError:
-                raise self._without_extension(role, "its extension") from None
+                raise self._without_extension(
+                    role, "its extension", "\n".join(builder.log)
+                ) from None
             except builds.BuildError as error:
                 if command:
                     raise SideError(role, f"the command of --install failed: {error}") from None
@@ -218,17 +225,18 @@ class Launcher:
             ] = None
         return Prepared(installation.interpreter.python, installation=installation)
 
-    def _without_extension(self, role: Role, name: str) -> SideError:
-        errors = builds.errors_in("\n".join(self.logs[role]))
+    def _without_extension(self, role: Role, name: str, log: str) -> SideError:
+        errors = builds.errors_in(log)
         said = f"The build said: {errors}" if errors else "No build reported an error"
-        remedy = (
-            "Mend the build. If pytest imports from the checkout, build there, as pip -e does."
-            if self.settings.install
-            else f"{self.advice} Or time the Python alone, with --no-build."
-        )
-        return SideError(
-            role, f"it has to run without {name}. {said}. {remedy} --out keeps the log."
-        )
+        if self.settings.install:
+            remedy = (
+                "Mend the build. If pytest imports from the checkout, build there, as pip -e does."
+            )
+        else:
+            remedy = f"Mend the build, or switch the extension on. {self.advice}"
+            if not any(map(needs_compiling, self.changed)):
+                remedy += " --no-build times the Python alone."
+        return SideError(role, f"it lacks {name}. {said}. {remedy} --out keeps the log.")
 
     def scope(self, role: Role, top: Path) -> Scope:
         """For a worker that runs the side itself, or a checkout of it, at ``top``."""
@@ -312,22 +320,24 @@ class Launcher:
     def _require_extensions(self, role: Role, lacking: list[str], own: list[Path]) -> None:
         """A fallback in Python says nothing of the compiled code that users run."""
         prepared = self.prepared[role]
+        built = prepared.extensions
+        # pytest may put a checkout first, whose source then hides what was installed from it.
         if prepared.installation is not None:
-            # pytest may put the checkout first, whose .py then hides what was compiled from it.
             site = prepared.installation.site
-            inner = (f.relative_to(site) for f in prepared.extensions if f.is_relative_to(site))
-            stems = tuple(f"/{path.parent / path.name.partition('.')[0]}.py" for path in inner)
-            hiding = [file.name for file in own if str(file).endswith(stems)]
-            lacking = lacking + [f"the compiled form of {name}" for name in hiding]
-        if not lacking:
-            return
-        # If nothing was compiled and no compiled code has changed, the extension is merely opt-in.
-        if not prepared.extensions and not any(map(needs_compiling, self.changed)):
-            self._remarks[f"The extension {lacking[0]} was not built, and so not timed."] = None
-            return
-        if prepared.build is not None:
-            prepared.build.discard()  # the remedy may be outside its key, as a system header is
-        raise self._without_extension(role, lacking[0])
+            for file in (each for each in built if each.is_relative_to(site)):
+                inner = file.relative_to(site).with_name(file.name.partition(".")[0])
+                module = ".".join(inner.parts)
+                if module in lacking or any(str(each).endswith(f"/{inner}.py") for each in own):
+                    raise self._without_extension(role, f"the compiled {module}", prepared.log)
+        changed = {path.stem.strip("_") for path in self.changed if needs_compiling(path)}
+        for module in lacking:
+            # Where other extensions were built, a change to compiled code may well be theirs.
+            may_have_changed = module.rpartition(".")[2].strip("_") in changed if built else changed
+            if may_have_changed or builds.errors_in(prepared.log):
+                for build in filter(None, (each.build for each in self.prepared)):
+                    build.discard()  # the remedy may be outside its key, as a system header is
+                raise self._without_extension(role, f"the extension {module}", prepared.log)
+            self._remarks[f"The extension {module} was not built, and so not timed."] = None
 
     def _reason_in(self, role: Role, audit: Audit, trouble: str) -> str | None:
         """Say why a build would help a side that has run from source."""
