@@ -106,8 +106,8 @@ def blank_figures(monkeypatch):
 # Files whose tests start processes, or simulate, fit or draw for seconds.
 SLOW_FILES = {
     "acting", "advice", "builds", "command", "compiled", "ensemble", "from_python", "gaps", "gate",
-    "history", "installs", "mass", "noise", "ordinary_runs", "plot", "processes", "results",
-    "rule", "sheet", "simulation", "suites", "sweep", "sweep_command",
+    "history", "installs", "mass", "noise", "ordinary_runs", "plot", "plugin", "processes",
+    "results", "rule", "sheet", "simulation", "suites", "sweep", "sweep_command",
 }  # fmt: skip
 
 

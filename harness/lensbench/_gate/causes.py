@@ -1,10 +1,13 @@
 """Why a case is slower: the functions whose own time grew, from a profile of each side."""
 
-import ast
 import re
+import tokenize
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import takewhile
 from pathlib import Path
 
 from lensbench._timing.child import HARNESS
@@ -12,7 +15,7 @@ from lensbench._timing.tracing import FunctionTime
 
 from .pairs import Profiles
 from .sides.files import is_source
-from .sides.roles import Both, Role
+from .sides.roles import Both
 from .verdicts import Cause, Explanation
 
 _MOST_CAUSES = 3
@@ -20,17 +23,29 @@ _LEAST_SHARE = 0.15  # of all the growth, for a function to be named
 _COMPILED_SHARE = 0.6  # of a function's growth, for a compiled function that it calls to be named
 _LEAST_GROWTH = 0.02  # of base's whole profile: anything less is the profiler's noise
 _COMPILED_NAME = re.compile(r"<(?:built-in (?:method|function) |method ')([\w.]+)")
+_DEFINING = re.compile(r"(?:async )?(def|class) (\w+)")
+_LAYOUT = (tokenize.COMMENT, tokenize.NL, tokenize.INDENT, tokenize.DEDENT, tokenize.ENCODING)
+
+
+@dataclass(frozen=True)
+class _Statement:
+    """One logical line. ``code`` is without comments and layout."""
+
+    first: int
+    last: int
+    indent: int
+    code: str
 
 
 @dataclass(frozen=True)
 class _Definition:
-    """``code`` is without comments and layout."""
+    """``line`` is that of ``def``. ``code`` has each statement, with its depth of indentation."""
 
     name: str
     first: int
     line: int
     last: int
-    code: str
+    code: list[tuple[int, str]]
 
 
 @dataclass(frozen=True)
@@ -48,21 +63,43 @@ class _Cost:
     seconds: float = 0.0
     calls: int = 0
     line: int = 0
-    code: str | None = None
     compiled: dict[str, float] = field(default_factory=lambda: defaultdict(float))
 
 
-def _definitions(node: ast.AST, prefix: str = "") -> Iterator[_Definition]:
+def _statements(file: Path) -> Iterator[_Statement]:
+    """From tokens, since the project's Python may have syntax that ours cannot parse."""
+    tokens: list[tokenize.TokenInfo] = []
+    with suppress(OSError, SyntaxError, ValueError, tokenize.TokenError), file.open("rb") as source:
+        for token in tokenize.tokenize(source.readline):
+            if token.type == tokenize.NEWLINE and tokens:
+                first, indent = tokens[0].start
+                code = " ".join(each.string for each in tokens)
+                yield _Statement(first, token.start[0], indent, code)
+                tokens = []
+            elif token.type not in _LAYOUT:
+                tokens.append(token)
+
+
+def _definition(name: str, statements: Sequence[_Statement], rank: int) -> _Definition:
+    header = statements[rank]
+    decorators = takewhile(lambda each: each.code.startswith("@"), reversed(statements[:rank]))
+    body = takewhile(lambda each: each.indent > header.indent, statements[rank + 1 :])
+    whole = [*reversed(list(decorators)), header, *body]
+    indents = sorted({each.indent for each in whole})
+    code = [(indents.index(each.indent), each.code) for each in whole]
+    return _Definition(name, whole[0].first, header.first, whole[-1].last, code)
+
+
+def _definitions(file: Path) -> Iterator[_Definition]:
     """Outer functions come before those that they hold."""
-    for child in ast.iter_child_nodes(node):
-        inner = prefix
-        if isinstance(child, ast.FunctionDef | ast.AsyncFunctionDef):
-            first = min(each.lineno for each in (child, *child.decorator_list))
-            last = child.end_lineno or child.lineno
-            yield _Definition(prefix + child.name, first, child.lineno, last, ast.dump(child))
-        if isinstance(child, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
-            inner = f"{prefix}{child.name}."
-        yield from _definitions(child, inner)
+    statements = list(_statements(file))
+    scopes: dict[int, str] = {}  # the classes and functions that are open, by their indentation
+    for rank, statement in enumerate(statements):
+        scopes = {indent: name for indent, name in scopes.items() if indent < statement.indent}
+        if match := _DEFINING.match(statement.code):
+            keyword, scopes[statement.indent] = match.groups()
+            if keyword == "def":
+                yield _definition(".".join(scopes.values()), statements, rank)
 
 
 class _Source:
@@ -70,7 +107,7 @@ class _Source:
 
     def __init__(self, tops: Sequence[Path]) -> None:
         self._tops = tops
-        self._parsed: dict[Path, list[_Definition]] = {}
+        self._definitions = cache(lambda file: list(_definitions(file)))
 
     def _inner_path(self, file: Path) -> Path | None:
         for top in self._tops:
@@ -82,15 +119,14 @@ class _Source:
         """The innermost of the project's functions that has this line."""
         if self._inner_path(file) is None:
             return None
-        if file not in self._parsed:
-            try:
-                self._parsed[file] = list(_definitions(ast.parse(file.read_bytes())))
-            except (OSError, SyntaxError, ValueError):  # the project's Python may be a newer one
-                self._parsed[file] = []
-        holders = [each for each in self._parsed[file] if each.first <= line <= each.last]
-        if not holders:
-            return None
-        return holders[-1]
+        holders = [each for each in self._definitions(file) if each.first <= line <= each.last]
+        return holders[-1] if holders else None
+
+    def code(self, function: _Function) -> list[list[tuple[int, str]]]:
+        """All that goes by that name, whether or not this side has called it."""
+        files = [top / function.file for top in self._tops if (top / function.file).is_file()]
+        definitions = self._definitions(files[0]) if files else []
+        return [each.code for each in definitions if each.name == function.name]
 
     def costs(self, entries: list[FunctionTime]) -> dict[_Function, _Cost]:
         """A comprehension or a lambda counts towards the function that it is written in."""
@@ -107,10 +143,7 @@ class _Source:
                 function = _Function(str(shown), holder.name)
             cost = costs[function]
             cost.seconds += entry.seconds
-            cost.line = entry.line
-            if holder is not None:
-                cost.line = holder.line
-                cost.code = holder.code
+            cost.line = entry.line if holder is None else holder.line
             # The calls of "<listcomp>" or "<lambda>" are not calls of the function around it.
             if holder is None or not entry.name.startswith("<"):
                 cost.calls += entry.calls
@@ -129,7 +162,14 @@ def _least_costs(source: _Source, rounds: list[list[FunctionTime]]) -> dict[_Fun
     }
 
 
-def _cause(function: _Function, base: _Cost, head: _Cost, loops: int, all_growth: float) -> Cause:
+def _cause(
+    function: _Function,
+    sources: Both[_Source],
+    base: _Cost,
+    head: _Cost,
+    loops: int,
+    all_growth: float,
+) -> Cause:
     growth = {name: seconds - base.compiled[name] for name, seconds in head.compiled.items()}
     compiled = max(growth, key=growth.__getitem__, default=None)
     if compiled is None or growth[compiled] < _COMPILED_SHARE * (head.seconds - base.seconds):
@@ -143,7 +183,7 @@ def _cause(function: _Function, base: _Cost, head: _Cost, loops: int, all_growth
         share=(head.seconds - base.seconds) / all_growth,
         base_calls=base.calls / loops,
         head_calls=head.calls / loops,
-        touched=head.code is not None and head.code != base.code,
+        touched=sources.head.code(function) != sources.base.code(function),
         compiled=compiled,
     )
 
@@ -152,12 +192,11 @@ def explain(profiles: Profiles, sites: Both[Path | None], changed: Sequence[Path
     """``sites`` are the sides' builds, and ``changed`` the files that differ between the sides."""
     if not all(profiles.rounds):
         return Explanation(note="the profile failed")
-    costs = {}
-    for role in Role:
-        source = _Source(list(filter(None, (sites[role], profiles.tops[role]))))
-        costs[role] = defaultdict(_Cost, _least_costs(source, profiles.rounds[role]))
-    base = costs[Role.BASE]
-    head = costs[Role.HEAD]
+    sources = Both(
+        *(_Source(list(filter(None, tops))) for tops in zip(sites, profiles.tops, strict=True))
+    )
+    base = defaultdict(_Cost, _least_costs(sources.base, profiles.rounds.base))
+    head = defaultdict(_Cost, _least_costs(sources.head, profiles.rounds.head))
     growth = {function: cost.seconds - base[function].seconds for function, cost in head.items()}
     all_growth = sum(seconds for seconds in growth.values() if seconds > 0)
     base_seconds = sum(cost.seconds for cost in base.values())
@@ -168,12 +207,9 @@ def explain(profiles: Profiles, sites: Both[Path | None], changed: Sequence[Path
     named = [function for function in largest if growth[function] >= _LEAST_SHARE * all_growth]
     if not named:
         return Explanation(note="the time is spread too thinly over the functions to name one")
-    causes = [_cause(each, base[each], head[each], profiles.loops, all_growth) for each in named]
-    # A function that only head calls has no code on base's side to be compared with.
-    changed_names = {path.name for path in changed}
-    for rank, cause in enumerate(causes):
-        if Path(cause.file).name not in changed_names:
-            causes[rank] = replace(cause, touched=False)
+    causes = [
+        _cause(each, sources, base[each], head[each], profiles.loops, all_growth) for each in named
+    ]
     first = causes[0]
     is_as_before = not first.touched and first.base_calls == first.head_calls
     has_new_compiled_code = any(is_source(path) and path.suffix != ".py" for path in changed)

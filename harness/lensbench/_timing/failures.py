@@ -3,7 +3,7 @@
 import os
 import re
 import traceback
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -19,6 +19,10 @@ _STANDARD = Path(os.__file__).parent
 
 class AbsentError(ValueError):
     """This source has no such method."""
+
+
+class UseError(RuntimeError):
+    """The project has used the harness wrongly."""
 
 
 class WorkerError(Exception):
@@ -45,12 +49,14 @@ def place(frames: Sequence[Frame]) -> str:
     return f" (at {file.name}:{line})"
 
 
-def _is_worth_naming(file: str) -> bool:
-    """Neither generated code, nor the harness, nor the standard library."""
+def _is_pythons(file: str) -> bool:
+    """Generated code, or the standard library."""
     path = Path(file)
-    if file.startswith("<") or path.is_relative_to(_HARNESS):
-        return False
-    return is_installed(path) or not path.is_relative_to(_STANDARD)
+    return file.startswith("<") or (path.is_relative_to(_STANDARD) and not is_installed(path))
+
+
+def _is_worth_naming(file: str) -> bool:
+    return not _is_pythons(file) and not Path(file).is_relative_to(_HARNESS)
 
 
 def dumped_frames(dump: str) -> list[Frame]:
@@ -59,13 +65,35 @@ def dumped_frames(dump: str) -> list[Frame]:
 
 
 def described(error: BaseException) -> str:
-    frames = [
-        (each.filename, each.lineno or 0) for each in traceback.extract_tb(error.__traceback__)
-    ]
+    stack = traceback.extract_tb(error.__traceback__)
+    frames = [(each.filename, each.lineno or 0) for each in stack]
     if isinstance(error, SyntaxError) and error.filename:
         frames.append((error.filename, error.lineno or 0))
-    summary = f"{type(error).__name__}: {error}".removesuffix(": ")
-    return summary[:400] + place(frames[::-1])
+    summary = f"{type(error).__name__}: {error}".removesuffix(": ")[:400]
+    statement = (stack[-1].line or "") if stack else ""
+    if isinstance(error, AssertionError) and re.match(r"assert\b", statement):
+        # Its message is empty, or has only values, so the statement must say what was expected.
+        values = " ".join(summary.split())
+        return f"{values}, from `{statement}`{place(frames[-1:])}"
+    return summary + place(frames[::-1])
+
+
+def own_fault(error: BaseException, callers: Collection[str] = ()) -> str:
+    """Describe an error that arose in the harness itself. For any other, return "".
+
+    ``callers`` name files that call the project's code. Its errors may seem to come from them.
+    """
+    stack = traceback.extract_tb(error.__traceback__)
+    frames = [each for each in stack if not _is_pythons(each.filename)]
+    if not frames or isinstance(error, UseError):
+        return ""
+    file = Path(frames[-1].filename)
+    if not file.is_relative_to(_HARNESS) or file.name in callers:
+        return ""
+    return (
+        f"a fault of lensbench, and not of the project: {type(error).__name__}: {error} "
+        f"(at {file.name}:{frames[-1].lineno}). Please report it, with your version of pytest."
+    )
 
 
 def failure(error: BaseException) -> tuple[Failure, str]:

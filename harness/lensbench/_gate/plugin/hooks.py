@@ -3,23 +3,24 @@
 import inspect
 import json
 import os
-from collections.abc import Callable, Generator, Sequence
-from dataclasses import replace
+import warnings
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial, wraps
 from pathlib import Path
-from typing import Any
+from types import GeneratorType
+from typing import Any, Literal
 
 import pytest
 
-from ..._timing.failures import described
+from ..._timing.failures import UseError, described, own_fault
 from ..._timing.parent import Parent
 from . import messages as said
-from .fixtures import PlainFixture, take_over_fixtures
+from .finding import Namer, has_benchmarks, has_fixture, has_marker, may_ask
 from .messages import Ended, Outcome
-from .names import Namer
-from .targets import Repeated, Target
+from .targets import PlainFixture, Repeated, Target, take_over_fixtures
 
-_NAMES = ("benchmark", "codspeed_benchmark")  # of the fixtures, and of the markers
+_Wrapper = Generator[None, Any, None]
 
 # A project's settings must not switch the benchmarks off, move them to other processes, repeat or
 # stop them, or save their times, which are not what pytest-benchmark would have measured.
@@ -32,7 +33,6 @@ _OVERRIDES: dict[str, object] = {
     "benchmark_json": None,
     "benchmark_save": None,
     "benchmark_skip": False,
-    "codspeed": False,
     "continue_on_collection_errors": True,
     "dist": "no",
     "maxfail": 0,
@@ -43,60 +43,168 @@ _OVERRIDES: dict[str, object] = {
 }
 
 
-def _has_fixture(item: pytest.Item) -> bool:
-    return any(name in getattr(item, "fixturenames", ()) for name in _NAMES)
-
-
-def _has_marker(item: pytest.Item) -> bool:
-    return any(item.get_closest_marker(name) for name in _NAMES)
-
-
-def _may_ask(item: pytest.Item) -> bool:
-    return "request" in getattr(item, "fixturenames", ())
+def _cause(error: BaseException) -> str:
+    """Describe an error that came from outside any test."""
+    # pytest wraps what went wrong in the import of a test file, a conftest.py or a plug-in.
+    if error.__cause__ and type(error).__name__.endswith(("CollectError", "ImportFailure")):
+        error = error.__cause__
+    if isinstance(error, pytest.UsageError):
+        lines = [line.strip() for line in str(error).splitlines()]
+        words = " ".join(line for line in lines if not line.startswith(("usage:", "rootdir:")))
+        return (
+            f"pytest refuses to run: {words.rstrip('.')}. Check pytest's settings and the "
+            "arguments after --, and install any plug-in that they need."
+        )
+    return own_fault(error) or described(error)
 
 
 def _failure(call: pytest.CallInfo[None], report: pytest.TestReport) -> Ended:
-    error = None
-    message = str(report.longrepr)
-    if call.excinfo is not None:
-        error = call.excinfo.value
-        message = described(error)
+    if call.excinfo is None:  # as when a strict xfail passes
+        return Ended(Outcome.SKIPPED if report.skipped else Outcome.RAISED, str(report.longrepr))
+    error = call.excinfo.value
     if report.skipped:
         return Ended(Outcome.SKIPPED, getattr(report, "wasxfail", str(error)))
-    if call.when == "call" and isinstance(error, AssertionError | pytest.fail.Exception):
-        return Ended(Outcome.WRONG, message)
-    return Ended(Outcome.RAISED, message)
+    if fault := own_fault(error, callers=("clock.py", "targets.py", "tracing.py")):
+        return Ended(Outcome.RAISED, fault)
+    is_wrong = call.when == "call" and isinstance(error, AssertionError | pytest.fail.Exception)
+    return Ended(Outcome.WRONG if is_wrong else Outcome.RAISED, described(error))
+
+
+def _unrun(result: Any) -> Literal["coroutine", "generator"] | None:
+    """Say what a call's result is, if that has yet to do its work."""
+    kind = type(result)  # isinstance would wake a lazy object
+    if issubclass(kind, Awaitable | AsyncGenerator):
+        is_finished_future = hasattr(kind, "done") and result.done()
+        return None if is_finished_future else "coroutine"
+    if issubclass(kind, Generator):
+        # A compiled generator does not tell whether it has started.
+        has_started = kind is GeneratorType and inspect.getgeneratorstate(result) != "GEN_CREATED"
+        return None if has_started else "generator"
+    return None
+
+
+def _rerunnable(item: Any) -> Callable[[], None]:
+    """An `IsolatedAsyncioTestCase` refuses a second run while it holds its first, closed runner."""
+    runtest: Callable[[], None] = item.runtest
+    if not hasattr(getattr(item, "instance", None), "_asyncioRunner"):
+        return runtest
+
+    def run() -> None:
+        item.instance._asyncioRunner = None
+        runtest()
+
+    return run
+
+
+@dataclass
+class _Running:
+    """What is known of the test that is running.
+
+    ``served`` is how its benchmark ended, and ``failure`` is what pytest has held against it.
+    """
+
+    fixture: Any = None
+    served: Ended | None = None
+    failure: Ended | None = None
+    is_judged: bool = True
+    dropped_coroutines: int = 0
+
+    def ending(self) -> Ended:
+        ended = self.failure or self.served
+        if ended is None:
+            return Ended(Outcome.SKIPPED, "it never calls its benchmark")
+        if group := getattr(self.fixture, "group", None):
+            ended = replace(ended, group=str(group))
+        if extra_info := getattr(self.fixture, "extra_info", None):
+            # It may hold the project's own objects, which the gate could not unpickle.
+            as_json = json.dumps(extra_info, default=str, skipkeys=True)
+            ended = replace(ended, extra_info=json.loads(as_json))
+        return replace(ended, unrun=self.served.unrun) if self.served else ended
 
 
 class Plugin:
+    """``errors`` are as in `Collected`, which has been sent if ``has_collected``."""
+
     def __init__(self, parent: Parent, start: said.Start) -> None:
+        self.errors: dict[str, str] = {}
+        self.has_collected = False
         self._parent = parent
         self._start = start
         self._namer = Namer(start.top)
         self._names: dict[pytest.Item, str] = {}
-        self._errors: dict[str, str] = {}
+        self._skipped: dict[str, str] = {}
         self._deselected = 0
-        self._failure: Ended | None = None  # of the test that is running,
-        self._timed: list[Any] = []  # and the fixture that it has used
+        self._asked_for_codspeed = False
+        self._running = _Running()
+
+    def stop(self, error: BaseException) -> None:
+        """Note what has stopped pytest. The gate itself stops it with an interrupt."""
+        if not isinstance(error, KeyboardInterrupt):
+            self.errors.setdefault("", _cause(error))
 
     def _serve(self, target: Target, fixture: Any) -> Any:
-        if self._timed:
-            raise RuntimeError("A benchmark fixture can only be used once in a test.")
-        self._timed.append(fixture)
+        running = self._running
+        if running.served:
+            raise UseError("A benchmark fixture can only be used once in a test.")
+        running.fixture = fixture
+        running.served = Ended(Outcome.TIMED)
+        running.dropped_coroutines = 0
         self._parent.reply(said.Ready(target.rounds))
-        while (call := self._parent.request()) is not None:
-            self._parent.reply(call.on(target))
-        return target.finish()
+        try:
+            while (call := self._parent.request()) is not None:
+                self._parent.reply(call.on(target))
+            result = target.finish()
+        except BaseException as error:
+            running.served = Ended(
+                Outcome.RAISED,
+                f"the benchmarked call raised {described(error)}, and the test caught that. To "
+                "time a call that raises, move pytest.raises into the function that is benchmarked",
+            )
+            raise
+        # A stray coroutine may be older garbage. One for each batch comes from the call.
+        drops_coroutines = running.dropped_coroutines >= max(len(target.times), 1)
+        unrun = "coroutine" if drops_coroutines else _unrun(result)
+        running.served = Ended(Outcome.TIMED, unrun=unrun)
+        # The test may go on to check benchmark.stats, which a traced call cannot fill.
+        # Its checks count in all the other runs.
+        running.is_judged = not target.is_traced
+        return result
+
+    def _count_dropped(self, coroutine: object) -> None:
+        self._running.dropped_coroutines += 1
 
     @pytest.fixture
     def benchmark(self, request: pytest.FixtureRequest) -> PlainFixture:
         """Any other plug-in's fixture of this name is registered later, and so overrides it."""
         return PlainFixture(request.node.name)
 
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_cmdline_parse(self) -> _Wrapper:
+        """This loads the plug-ins, the settings and the first conftest files."""
+        os.environ.pop("CODSPEED_ENV", None)
+        outcome = yield
+        if outcome.excinfo is not None:
+            self.stop(outcome.excinfo[1])
+
     @pytest.hookimpl(hookwrapper=True, tryfirst=True)
-    def pytest_load_initial_conftests(self, early_config: Any) -> Generator[None, Any, None]:
+    def pytest_load_initial_conftests(self, early_config: Any) -> _Wrapper:
         early_config.known_args_namespace.cov_source = []  # coverage would slow every line
         yield
+
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_cmdline_main(self, config: pytest.Config) -> _Wrapper:
+        """This is all the rest. CodSpeed reads its option before `pytest_configure` could act."""
+        self._asked_for_codspeed = getattr(config.option, "codspeed", False)
+        config.option.codspeed = False
+        outcome = yield
+        if outcome.excinfo is not None:
+            self.stop(outcome.excinfo[1])
+
+    def pytest_internalerror(self, excinfo: pytest.ExceptionInfo[BaseException]) -> None:
+        self.stop(excinfo.value)
+
+    def pytest_keyboard_interrupt(self, excinfo: pytest.ExceptionInfo[BaseException]) -> None:
+        self.stop(excinfo.value)  # pytest.exit comes this way too
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_configure(self, config: pytest.Config) -> None:
@@ -105,8 +213,14 @@ class Plugin:
                 setattr(config.option, name, value)
         if getattr(config.option, "randomly_seed", None) == "default":
             config.option.randomly_seed = 0  # both sides must draw the same inputs
-        os.environ.pop("CODSPEED_ENV", None)
         config.addinivalue_line("markers", "benchmark: time this test")
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_sessionstart(self, session: pytest.Session) -> None:
+        # CodSpeed has seen its option off. The project may skip its benchmarks unless it is on.
+        session.config.option.codspeed = self._asked_for_codspeed
+        # Python calls this to warn that a coroutine was never awaited.
+        warnings._warn_unawaited_coroutine = self._count_dropped  # type: ignore[attr-defined]
         take_over_fixtures(self._serve)
 
     @pytest.hookimpl(optionalhook=True, tryfirst=True)
@@ -118,33 +232,43 @@ class Plugin:
         wanted = self._start.files
         if not wanted or collection_path.is_dir() or collection_path.name == "__init__.py":
             return None
-        if os.path.relpath(collection_path, self._start.top) in wanted:
-            return None  # False would overrule the project's own hooks
-        return True
+        is_wanted = os.path.relpath(collection_path, self._start.top) in wanted
+        return None if is_wanted else True  # False would overrule the project's own hooks
+
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_make_collect_report(self, collector: pytest.Collector) -> _Wrapper:
+        outcome = yield
+        if outcome.excinfo is not None or not outcome.get_result().skipped:
+            return
+        _, _, reason = outcome.get_result().longrepr
+        path = collector.path  # a folder, if its conftest.py skips
+        for file in sorted(path.rglob("*.py")) if path.is_dir() else [path]:
+            if file.name != "conftest.py" and has_benchmarks(file, collector):
+                self._skipped[self._namer.file(file)] = reason.removeprefix("Skipped: ")
 
     def pytest_itemcollected(self, item: pytest.Item) -> None:
         self._names[item] = self._namer.name(item)
 
     def pytest_deselected(self, items: Sequence[pytest.Item]) -> None:
-        self._deselected += sum(_has_fixture(item) or _has_marker(item) for item in items)
+        self._deselected += sum(has_fixture(item) or has_marker(item) for item in items)
 
     def pytest_exception_interact(self, node: Any, call: Any, report: Any) -> None:
         if report.when == "collect":
-            error = call.excinfo.value
-            self._errors[self._namer.file(node.path)] = described(error.__cause__ or error)
+            self.errors[self._namer.file(node.path)] = _cause(call.excinfo.value)
 
     def _test(self, item: pytest.Item) -> said.Test:
         if item not in self._names:  # a plug-in made it after collection
             self.pytest_itemcollected(item)
         file = os.path.relpath(item.path, self._start.top)
-        return said.Test(self._names[item], file, _has_fixture(item) or _has_marker(item))
+        return said.Test(self._names[item], file, has_fixture(item) or has_marker(item))
 
     @pytest.hookimpl(hookwrapper=True)
-    def pytest_runtestloop(self, session: pytest.Session) -> Generator[None, Any, None]:
+    def pytest_runtestloop(self, session: pytest.Session) -> _Wrapper:
         self._parent.record_faults()  # pytest has pointed them elsewhere
-        items = [i for i in session.items if _has_fixture(i) or _has_marker(i) or _may_ask(i)]
+        items = [i for i in session.items if has_fixture(i) or has_marker(i) or may_ask(i)]
         tests = [self._test(item) for item in items]
-        self._parent.reply(said.Collected(tests, self._errors, self._deselected))
+        self._parent.reply(said.Collected(tests, self.errors, self._deselected, self._skipped))
+        self.has_collected = True
         names: list[str] = self._parent.request()
         self._parent.reply(None)
         by_name = {self._names[item]: item for item in items}
@@ -154,51 +278,41 @@ class Plugin:
             self._parent.request()  # the word to finish
 
     @pytest.hookimpl(hookwrapper=True, tryfirst=True)
-    def pytest_runtest_protocol(self) -> Generator[None, Any, None]:
+    def pytest_runtest_protocol(self) -> _Wrapper:
         self._parent.request()  # the word to go on
-        self._failure = None
-        self._timed.clear()
+        self._running = _Running()
         outcome = yield
         if outcome.excinfo is None:
-            self._parent.reply(self._ending())
+            self._parent.reply(self._running.ending())
 
-    def _ending(self) -> Ended:
-        if not self._timed:
-            return self._failure or Ended(Outcome.SKIPPED, "it never calls its benchmark")
-        (fixture,) = self._timed
-        ended = self._failure or Ended(Outcome.TIMED)
-        if group := getattr(fixture, "group", None):
-            ended = replace(ended, group=str(group))
-        if extra_info := getattr(fixture, "extra_info", None):
-            # It may hold the project's own objects, which the gate could not unpickle.
-            as_json = json.dumps(extra_info, default=str, skipkeys=True)
-            ended = replace(ended, extra_info=json.loads(as_json))
-        return ended
-
-    def _timed_whole(self, function: Callable[..., Any], may_ask: bool) -> Callable[..., Any]:
+    def _timed_whole(self, function: Callable[..., Any], item: pytest.Item) -> Callable[..., Any]:
         @wraps(function)
         def test(*args: Any, **kwargs: Any) -> Any:
-            if may_ask:  # for the fixture, by its name. Only running it will tell
+            if may_ask(item):  # only running it will tell
                 result = function(*args, **kwargs)
-                if self._timed:
+                if self._running.served:
                     return result
             return self._serve(Repeated(partial(function, *args, **kwargs)), None)
 
         return test
 
     @pytest.hookimpl(hookwrapper=True)
-    def pytest_runtest_call(self, item: Any) -> Generator[None, Any, None]:
-        if _has_marker(item) and not _has_fixture(item):
+    def pytest_runtest_call(self, item: Any) -> _Wrapper:
+        if has_marker(item) and not has_fixture(item):
             # The bare function, where it can be called so, leaves pytest's own overhead out.
             is_plain = type(item) is pytest.Function and not inspect.iscoroutinefunction(item.obj)
             if is_plain:
-                item.obj = self._timed_whole(item.obj, _may_ask(item))
+                item.obj = self._timed_whole(item.obj, item)
             else:
-                item.runtest = self._timed_whole(item.runtest, _may_ask(item))
+                item.runtest = self._timed_whole(_rerunnable(item), item)
         yield
 
     @pytest.hookimpl(hookwrapper=True, tryfirst=True)
-    def pytest_runtest_makereport(self, call: pytest.CallInfo[None]) -> Generator[None, Any, None]:
+    def pytest_runtest_makereport(self, call: pytest.CallInfo[None]) -> _Wrapper:
         report = (yield).get_result()
-        if not report.passed and self._failure is None:
-            self._failure = _failure(call, report)
+        running = self._running
+        # Subtests report before their test does, and it alone says whether it was skipped.
+        if call.when == "call" and running.failure and running.failure.outcome is Outcome.SKIPPED:
+            running.failure = None
+        if not report.passed and running.is_judged and running.failure is None:
+            running.failure = _failure(call, report)

@@ -85,7 +85,8 @@ class Ended:
 
 @dataclass(frozen=True)
 class Closed:
-    """``status`` is pytest's own."""
+    """``status`` is pytest's own. ``cause`` is the error that stopped it early, if one did."""
 
     status: int
     audit: Audit
+    cause: str = ""

@@ -1,6 +1,10 @@
-"""What a benchmark calls: a function as often as the gate likes, or a pedantic one's rounds."""
+"""What a benchmark calls, and how that gets from the benchmark fixture into our timing loop.
+
+A target is a function to call as often as the gate likes, or a pedantic benchmark's rounds.
+"""
 
 import gc
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -21,6 +25,7 @@ class Target:
 
     rounds: int | None = None
     pauses_gc = False
+    is_traced = False  # it was weighed or profiled, so ``times`` lacks some of its calls
 
     def __init__(self) -> None:
         self.times: list[float] = []
@@ -58,9 +63,7 @@ class Target:
             with self._gc_as_asked():
                 readings.append(stopwatch(call, calls))
         self.times += [each.own for each in readings]
-        if not readings:
-            return None
-        return Sample.of(readings, calls)
+        return Sample.of(readings, calls) if readings else None
 
     def time(self, loops: int, warm: bool) -> Sample | None:
         """``loops`` are calls, or the rounds of a pedantic benchmark, which has none to spare."""
@@ -69,19 +72,20 @@ class Target:
         return None if sample is None else sample.after(warming)
 
     def weigh(self) -> int | None:
+        self.is_traced = True
         peaks = [peak_bytes(call) for call, _ in self._batches(1)]
         return peaks[0] if peaks else None
 
     def profile(self, loops: int) -> list[FunctionTime] | None:
+        self.is_traced = True
         profiles = [profile(call, calls) for call, calls in self._batches(loops)]
         return [function for functions in profiles for function in functions] or None
 
 
 class Repeated(Target):
-    def __init__(self, call: Call, pauses_gc: bool = False) -> None:
+    def __init__(self, call: Call) -> None:
         super().__init__()
         self._call = call
-        self.pauses_gc = pauses_gc
 
     def _batches(self, loops: int) -> Iterator[tuple[Call, int]]:
         if self.times:
@@ -129,9 +133,7 @@ class Pedantic(Target):
 
     @contextmanager
     def _round(self) -> Iterator[Call]:
-        made = None
-        if self._setup is not None:
-            made = self._setup()
+        made = None if self._setup is None else self._setup()
         if made and any(self._arguments):
             raise TypeError("Give args and kwargs either directly or through setup, not both.")
         args, kwargs = made or self._arguments
@@ -158,3 +160,49 @@ class Pedantic(Target):
             with self._round() as call:
                 self._result = call()
         return self._result
+
+
+Serve = Callable[[Target, Any], Any]
+"""Lets the gate time a target, which was given to that fixture. Returns the target's result."""
+
+
+class PlainFixture:
+    """Stands in where the environment has pytest alone."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.group: str | None = None
+        self.extra_info: dict[str, Any] = {}
+
+
+def _take_over(fixture_class: Any, serve: Serve) -> None:
+    def call(fixture: Any, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        if args or kwargs:  # only then, since a partial adds to the time of each call
+            function = partial(function, *args, **kwargs)
+        return serve(Repeated(function), fixture)
+
+    def pedantic(fixture: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return serve(Pedantic(*args, **kwargs), fixture)
+
+    fixture_class.__call__ = call
+    fixture_class.pedantic = pedantic
+
+
+def _in_one_round(their_pedantic: Any, serve: Serve, target: Target, fixture: Any) -> Any:
+    """pytest-benchmark keeps its checks and records. It sees one round, with all the turns."""
+    target.pauses_gc = fixture._disable_gc
+    fixture.cprofile = False  # it would call for that round again
+    result = their_pedantic(fixture, partial(serve, target, fixture))
+    if fixture.stats is not None and target.times:
+        fixture.stats.stats.data[:] = target.times  # without the waits between turns
+    return result
+
+
+def take_over_fixtures(serve: Serve) -> None:
+    """Call it once pytest has loaded its plug-ins."""
+    _take_over(PlainFixture, serve)
+    if codspeed := sys.modules.get("pytest_codspeed.plugin"):
+        _take_over(codspeed.BenchmarkFixture, serve)
+    if benchmark := sys.modules.get("pytest_benchmark.fixture"):
+        theirs = benchmark.BenchmarkFixture
+        _take_over(theirs, partial(_in_one_round, theirs.pedantic, serve))
