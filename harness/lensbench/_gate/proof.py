@@ -80,7 +80,8 @@ def admitted(
         base, head = map(_why_not_measured, benchmark.attempts)
         if strangers:  # they would agree whatever had changed in the project
             case.may_be_accepted = False
-            case.blame(strangers[0], "not compared", "it loaded none of the project's own code")
+            why = f"it loaded none of the project's own code. {launcher.advice}"
+            case.blame(strangers[0], "not compared", why)
         elif head:
             case.blame(None if base == head else Role.HEAD, "not compared", head)
         elif base:
