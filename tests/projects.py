@@ -73,6 +73,7 @@ class Project:
         monkeypatch.setenv("PIP_NO_INDEX", "1")
         # This clock has no noise, so two pairs say as much as six.
         monkeypatch.setattr("lensbench._gate.decision.LOOKS", (2, 3, 64))
+        monkeypatch.setattr("lensbench._gate.pairs._MOST_LANES", 1)  # the tests share the cores
         self.explain_regressions(0)
         self.write("src/mine/solver.py", SOLVER)
         self.write("src/mine/__init__.py", "")
@@ -110,10 +111,11 @@ class Project:
         self._patch.setenv("PYTHONPATH", str(site), prepend=os.pathsep)
         self._patch.syspath_prepend(site)
 
-    def check(self, *options, base="main"):
+    def check(self, *options, base="main", always_time=True):
         """Return the report, with ``verdicts`` added. The repository must be left as it was."""
         before = self._snapshot()
-        result = self._cli("check", "--base", base, "--json", *options)
+        timing = "--always-time" if always_time else "--no-always-time"
+        result = self._cli("check", "--base", base, "--json", timing, *options)
         assert self._snapshot() == before
         assert result.out, result.err
         report = json.loads(result.out)

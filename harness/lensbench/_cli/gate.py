@@ -126,6 +126,10 @@ def check(
     accept: Annotated[
         list[str] | None, text("PATTERN", "Let these be slower, renamed or gone. May be repeated.")
     ] = None,
+    shard: Annotated[str | None, text("I/N", "Run one of N parts of the cases, as in 2/4.")] = None,
+    always_time: Annotated[
+        bool | None, _switch("always-time", "Time the sides even if they are the same program.")
+    ] = None,
     threshold: Threshold = None,
     memory: Annotated[bool | None, _switch("memory", "Compare a suite's peak memory too.")] = None,
     python: Python = None,

@@ -2,14 +2,15 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from lensbench._output.tables import duration
 from lensbench._timing.clock import Sample
 
-from .decision import LOOKS, Hearing, Measure, Ruling
+from .decision import PAIRS_FOR_A_FIGURE, Hearing, Measure, Ruling, Series, Variance
 from .settings import GateSettings, matches_any
 from .sides.roles import Both, Role
 from .verdicts import (
@@ -25,7 +26,8 @@ from .verdicts import (
 
 # Seconds added to both sides, so that a trivial set-up may double.
 _SLACK = {Measure.SET_UP: 0.005, Measure.FIRST_CALL: 0.005, Measure.FIRST_USE: 0.05}
-_STALL_SIGN = 0.04  # how much more of head's time than of base's goes in stalls
+_STALL_SIGN = 0.8  # of the limit: a total time that stalls take this far gets a trial of its own
+_LONGEST_RUN = 2.0  # seconds of one side's calls in a pair
 _MAIN_THREAD_SHARE = 0.75  # of a call's work, above which it counts as single-threaded
 _ACCEPTABLE: tuple[Verdict, ...] = ("regression", "unclear", "gone", "not compared")
 _NOT_THE_CHANGE = (
@@ -33,7 +35,6 @@ _NOT_THE_CHANGE = (
     "--python. If it does, give the project's own command, as in --install "
     "'pip install . pytest pytest-benchmark'"
 )
-_PAIRS_FOR_A_FIGURE = LOOKS[2]  # the most for a case whose time cannot change the status
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,13 @@ class Evidence:
     def samples(self, role: Role) -> list[Sample]:
         return [turn[role] for run in self.runs for turn in run]
 
-    @property
+    @cached_property
     def seconds(self) -> dict[Measure, Both[float]]:
         sides = [self.samples(role) for role in Role]
         typical = (statistics.median(each.seconds for each in samples) for samples in sides)
         return {Measure.CALL: Both(*typical), Measure.TOTAL: Both(*map(_mean, sides))} | self.starts
 
-    @property
+    @cached_property
     def log_ratios(self) -> dict[Measure, float]:
         """Head over base. That of the typical call is taken turn by turn, which cancels drift."""
         found = {}
@@ -79,7 +80,7 @@ class Case:
     worse
         How head is worse in what needs no clock, such as memory. It is timed all the same.
     least_calls
-        How many calls each pair must make to meet head's stalls.
+        How many calls each pair must make to meet head's stalls, or 0 if it shows none.
     may_be_accepted
         False once head's answer is known to be worse, or if the check stopped before its verdict.
     """
@@ -121,32 +122,45 @@ class Case:
         self.worse = worsened(*metrics)
         self.may_be_accepted = not is_less_accurate(*metrics)
 
-    def learn(self, samples: Both[Sequence[Sample]]) -> None:
-        """From a long run of each side: does head stall, and does either side use other cores?"""
-        if not all(samples):
-            return
-        base = statistics.median(each.seconds for each in samples.base)
-        head = statistics.median(each.seconds for each in samples.head)
-        new_stalls = _stalled_share(samples.head, head) - _stalled_share(samples.base, base)
-        if new_stalls > _STALL_SIGN and head < 2 * base:  # or the typical call will show it
-            self.least_calls = sum(each.calls for each in samples.head)
-        if not all(map(_is_single_threaded, samples)):
-            self.single_threaded = False
-
     def open(self, kind: type[Hearing], settings: GateSettings, cases: int) -> None:
         """Get ready for evidence, as one of that many cases."""
         if not kind.weighs_metrics:
             self.worse = []
         most_pairs = settings.max_pairs
         if self.worse or matches_any(self.name, settings.accept):
-            most_pairs = min(most_pairs, _PAIRS_FOR_A_FIGURE)
+            most_pairs = min(most_pairs, PAIRS_FOR_A_FIGURE)
         self.hearing = kind(1 + settings.limits.of(self.name), cases, most_pairs)
 
     def add(self, evidence: Evidence) -> None:
+        """Take in a pair, and see whether head stalls more than base, in all the pairs so far."""
         assert self.hearing is not None
         self.evidence.append(evidence)
-        self.hearing.add(evidence.log_ratios)
-        if (ruling := self.hearing.ruling()) is not None:
+        totals = [each.seconds[Measure.TOTAL] for each in self.evidence]
+        total = math.log(sum(each.head for each in totals) / sum(each.base for each in totals))
+        typical = statistics.median(each.log_ratios[Measure.CALL] for each in self.evidence)
+        limit = math.log(self.hearing.limit)
+        self.least_calls = 0
+        if total > _STALL_SIGN * limit and total - typical > (1 - _STALL_SIGN) * limit:
+            # The pairs then grow, until each meets the stalls or they have averaged out.
+            samples = [sample for each in self.evidence for sample in each.samples(Role.HEAD)]
+            most_calls = _LONGEST_RUN / evidence.seconds[Measure.CALL].head
+            self.least_calls = math.ceil(min(sum(each.calls for each in samples), most_calls))
+
+    @property
+    def series(self) -> Series:
+        """The machine stalls too, on either side, and so a pair's total time is rough.
+
+        Unless head shows more stalls than base, the typical call stands for the total.
+        """
+        measures = self.evidence[0].log_ratios
+        found = {m: [each.log_ratios[m] for each in self.evidence] for m in measures}
+        if not self.least_calls:
+            found[Measure.TOTAL] = found[Measure.CALL]
+        return found
+
+    def judge(self, lent: Mapping[Measure, Variance]) -> None:
+        assert self.hearing is not None
+        if (ruling := self.hearing.judge(self.series, lent)) is not None:
             self._follow(ruling)
 
     def _follow(self, ruling: Ruling) -> None:
@@ -202,7 +216,7 @@ class Case:
             finding = replace(finding, verdict="accepted", accepted_as=self.verdict)
         if self.hearing is None or not self.evidence:
             return finding
-        estimate = self.hearing.estimate
+        estimate = self.hearing.call.estimate
         return with_interval(finding, estimate.centre, estimate.low, estimate.high)
 
     def is_accepted(self, settings: GateSettings) -> bool:
@@ -214,13 +228,6 @@ def _mean(samples: Sequence[Sample]) -> float:
     return sum(each.total for each in samples) / sum(each.calls for each in samples)
 
 
-def _is_single_threaded(samples: Sequence[Sample]) -> bool:
+def is_single_threaded(samples: Sequence[Sample]) -> bool:
     shares = [each.main / max(each.cpu, each.seconds) for each in samples]
     return statistics.median(shares) > _MAIN_THREAD_SHARE
-
-
-def _stalled_share(samples: Sequence[Sample], typical: float) -> float:
-    """The machine's own speed moves by less than a factor of three."""
-    slow = [each for each in samples if each.total > 3 * typical * each.calls]
-    stalled = sum(each.total - typical * each.calls for each in slow)
-    return stalled / sum(each.total for each in samples)

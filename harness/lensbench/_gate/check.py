@@ -20,7 +20,7 @@ from .verdicts import Check, Finding
 
 _TRAILER = "Lensbench-Accept"
 _MOST_RERUN = 8  # cases that the command names one by one
-_CHOOSING_CASES = ("pytest", "methods", "keyword", "only", "pytest_args", "sizes", "field")
+_CHOOSING_CASES = ("pytest", "methods", "keyword", "only", "pytest_args", "sizes", "field", "shard")
 _RUNNING_CASES = ("threads", "build", "isolate", "install")
 _NO_FAILURE = ("pass", "new", "skipped", "accepted")
 
@@ -37,6 +37,8 @@ def check(
     sizes: str | Iterable[int] = (),
     field: str | None = None,
     only: str | Iterable[str] = (),
+    shard: str | None = None,
+    always_time: bool | None = None,
     accept: str | Iterable[str] = (),
     threshold: float | str | None = None,
     thresholds: Mapping[str, float | str] | None = None,
@@ -68,6 +70,10 @@ def check(
         Methods of the library or ``package.module:factory``, and the cases to run them on.
     only, accept
         Patterns for the cases to run, and for those that may be slower, renamed or gone.
+    shard
+        One part of the cases, such as ``"2/4"``.
+    always_time
+        Time the sides even if they are provably the same program.
     threshold, thresholds
         The slowdown that counts as a regression, such as ``"5%"``, and others by pattern.
     memory
@@ -115,7 +121,7 @@ def check_with(
     settings = replace(settings, accept=(*settings.accept, *_accepted_in_commits(sides)))
 
     result = compare_sides(sides, settings, progress, keep=keep)
-    if not result.cases:
+    if not result.cases and result.status:
         raise ValueError(f"--only {settings.only[0]!r} matches no case. A * stands for any text.")
     warnings = [*_about_accepting(result, settings), *_about_limits(result, chosen, sides.base)]
     rerun = _rerun_command(given, head, result.cases)
@@ -133,7 +139,7 @@ def _accepted_in_commits(sides: Both[Side]) -> list[str]:
 def _about_accepting(result: Check, settings: GateSettings) -> list[str]:
     names = [finding.case for finding in result.cases]
     warnings = []
-    if EVERY_CASE not in names and not settings.only:
+    if EVERY_CASE not in names and not settings.only and settings.shard.count == 1:
         for pattern in dict.fromkeys(settings.accept):
             if not any(matches(name, pattern) for name in names):
                 warnings.append(

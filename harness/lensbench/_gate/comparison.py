@@ -1,18 +1,20 @@
 """Compare two sides on this machine: first their answers, then their times, then the causes."""
 
-import itertools
+import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Literal
 
 from lensbench._output.files import to_json
-from lensbench._output.progress import Progress, part_of, silent
+from lensbench._output.progress import Notice, Progress, part_of, silent
+from lensbench._output.tables import duration
 from lensbench._timing.child import OutOfTimeError
 from lensbench._timing.machine import this_machine
 
 from . import pairs
 from .cases import Case
 from .causes import explain
-from .decision import LOOKS, Hearing
+from .decision import LOOKS, Hearing, lent_by
 from .proof import admitted, cautions, proof
 from .settings import GateSettings
 from .sides.cache import scratch_folder
@@ -28,27 +30,59 @@ KEPT_FILES = ("base.log", "head.log", "profiles.json")
 _MOST_EXPLAINED = 6  # regressions that are profiled, the worst first
 
 
+def _next_up(waiting: Sequence[Benchmark], lanes: int) -> tuple[Sequence[Benchmark], int]:
+    """Return the benchmarks to time now, and on how many pairs at once."""
+    # The slowest wait for the rest, so that a check that is stopped has the most verdicts.
+    waiting = [each for each in waiting if each.seconds <= SLOW_CALL] or waiting
+    single = [each for each in waiting if each.case.single_threaded]
+    return (single, lanes) if single and lanes > 1 else (waiting, 1)
+
+
+def _announce(timed: Sequence[Benchmark], lanes: int, left: float, progress: Progress) -> None:
+    """``left`` is the seconds until --max-time."""
+    seconds = 0.0
+    while timed:
+        batch, at_once = _next_up(timed, lanes)
+        for group in pairs.by_source(batch):
+            seconds += sum(pairs.expected_seconds(group, i) for i in range(0, LOOKS[0], at_once))
+        timed = [each for each in timed if each not in batch]
+    first = (
+        f"The first {LOOKS[0]} pairs, which a verdict needs, will take about {duration(seconds)}"
+    )
+    progress(0, Notice(f"{first}. Noisy or slower cases then get more."))
+    if seconds > left:
+        message = f"{first}, but --max-time leaves {duration(left)}"
+        warnings.warn(f"{message}. Raise it, or split the suite with --shard.", stacklevel=2)
+
+
 def decide(
-    benchmarks: Sequence[Benchmark],
+    timed: Sequence[Benchmark],
     settings: GateSettings,
     progress: Progress,
     hearing: type[Hearing] = Hearing,
+    seconds_left: float = math.inf,
 ) -> None:
     """Add fresh pairs of processes until every case has its verdict."""
-    timed = [each for each in benchmarks if each.case.verdict is None]
-    for benchmark in timed:
-        benchmark.case.open(hearing, settings, len(timed))
-    for index in itertools.count():
-        waiting = [each for each in timed if each.case.verdict is None]
-        if not waiting:
-            return
+    if not timed:
+        return
+    for benchmark in timed:  # any shard's regression fails the suite, so they share the risk
+        benchmark.case.open(hearing, settings, len(timed) * settings.shard.count)
+    lanes = 1 if settings.one_at_a_time else pairs.free_lanes(timed)
+    _announce(timed, lanes, seconds_left, progress)
+    while waiting := [each for each in timed if each.case.verdict is None]:
+        batch, at_once = _next_up(waiting, lanes)
+        done = min(len(each.case.evidence) for each in batch)
         # The number of pairs is not known ahead, so each look's worth halves what seems left.
-        share_done = 1 - 0.5 ** (index / LOOKS[0])
-        progress(share_done, f"pair {index + 1}, {len(waiting)} case(s) undecided")
-        # The slowest wait for the rest, so that a check that is stopped has the most verdicts.
-        waiting = [each for each in waiting if each.seconds <= SLOW_CALL] or waiting
-        for group in pairs.by_source(waiting):
-            pairs.measure(pairs.Pair(index, settings.one_at_a_time), group)
+        progress(1 - 0.5 ** (done / LOOKS[0]), f"pair {done + 1}, {len(waiting)} case(s) undecided")
+        at_once = min(at_once, max(settings.max_pairs - done, 1))
+        wave = [pairs.Pair(done + lane, settings.one_at_a_time, lane) for lane in range(at_once)]
+        for group in pairs.by_source(batch):
+            if not pairs.measure(wave, group):
+                lanes = 1
+        lent = lent_by([each.case.series for each in timed if each.case.evidence])
+        for benchmark in batch:
+            if benchmark.case.verdict is None and benchmark.case.evidence:
+                benchmark.case.judge(lent)
 
 
 class _Comparison:
@@ -101,10 +135,27 @@ class _Comparison:
         for subject in self._subjects:
             self.benchmarks += subject.first_look(part_of(progress, 0, 0.2))
         self.benchmarks = admitted(self.benchmarks, launcher, self.suite)
+        self._pass_the_same_programs()
         if settings.memory:  # a factory is weighed in its first look
-            for group in pairs.by_source([b for b in self.benchmarks if b.case.kind == "test"]):
+            for group in pairs.by_source([b for b in self._waiting if b.case.kind == "test"]):
                 pairs.weigh(pairs.Pair(0, settings.one_at_a_time), group)
-        decide(self.benchmarks, settings, part_of(progress, 0.2, 1), self._hearing)
+        left = launcher.patience.left()
+        decide(self._waiting, settings, part_of(progress, 0.2, 1), self._hearing, left)
+
+    @property
+    def _waiting(self) -> list[Benchmark]:
+        return [each for each in self.benchmarks if each.case.verdict is None]
+
+    def _pass_the_same_programs(self) -> None:
+        for benchmark in self.benchmarks:
+            if not benchmark.source.witness.doubts:
+                benchmark.case.worse = []
+                benchmark.case.settle("pass", "not timed, since both sides are the same program")
+
+    @property
+    def is_empty_shard(self) -> bool:
+        has_others = any(subject.others for subject in self._subjects)
+        return self._settings.shard.count > 1 and has_others and not self.cases
 
     def _explain(self, progress: Progress) -> None:
         settings = self._settings
@@ -128,7 +179,7 @@ class _Comparison:
 
     def give_up(self, why: str) -> None:
         """Settle whatever is still open."""
-        has_seen_all = self._subjects and all(subject.cases for subject in self._subjects)
+        has_seen_all = self._subjects and all(each.cases or each.others for each in self._subjects)
         if not has_seen_all and self._whole is None:
             self._whole = Case(EVERY_CASE)
         for case in self.cases:
@@ -170,7 +221,7 @@ def compare_sides(
             keep(name, text)
     findings = [case.finding(settings) for case in comparison.cases]
     return Check(
-        status=exit_status(findings),
+        status=0 if comparison.is_empty_shard else exit_status(findings),
         base=sides.base.name,
         head=sides.head.name,
         threshold=settings.limits.threshold,
@@ -179,6 +230,6 @@ def compare_sides(
         note=launcher.note,
         warnings=tuple(cautions(comparison.benchmarks)),
         stopped=stopped,
-        proof=proof(launcher, comparison.suite, findings),
+        proof=proof(launcher, comparison.suite, comparison.benchmarks, findings),
         cases=tuple(findings),
     )

@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 
 from lensbench._timing.child import at_once
 from lensbench._timing.clock import WARM_BELOW, Sample, knows_waiting
+from lensbench._timing.machine import usable_cores
 from lensbench._timing.tracing import FunctionTime
 
 from .cases import Case, Evidence
@@ -23,7 +24,11 @@ from .visits import TURN_SECONDS, Benchmark, Runner, Visit, loops_in_a_turn
 
 Value = TypeVar("Value")
 
-_LEAST_VISIT = 0.035  # seconds of timing on each side
+_MOST_LANES = 4
+_SOAKING_PAIRS = 2  # the first make far more calls than the rest, to meet any rare stall
+_LEAST_VISIT = 0.016  # seconds of timing on each side
+_LEAST_TURNS = 24  # the median of many short turns is steadier than that of a few long ones
+_SHORTEST_TURN = 0.001  # seconds
 _PEDANTIC_TURNS = 24  # a pedantic benchmark's rounds are dealt into about this many
 _THREADED_TURN = 0.06  # seconds: idle threads spin for a while, and would slow a short turn
 _LONG_CALL = 0.02  # the machine's speed moves within such a call, so both sides make it at once
@@ -73,10 +78,14 @@ class Readings(Generic[Value]):
 
 @dataclass(frozen=True)
 class Pair:
-    """One fresh process for each side. ``index`` counts the pairs of a check."""
+    """One fresh process for each side. ``index`` counts the pairs of a check.
+
+    Several pairs may run at once, each in a ``lane`` of its own, which is a core.
+    """
 
     index: int
     one_at_a_time: bool
+    lane: int = 0
 
     def visit(
         self, benchmarks: Sequence[Benchmark], task: Task[Value], layouts: int = 1
@@ -159,7 +168,7 @@ class Pair:
             return
         cores = sorted(os.sched_getaffinity(0))
         # The core changes every second pair, so that each side goes first on each core.
-        core = cores[self.index // 2 % len(cores)]
+        core = cores[((self.index - self.lane) // 2 + self.lane) % len(cores)]
         for child in children:
             child.pin([core])
         try:
@@ -170,11 +179,9 @@ class Pair:
 
     def has_failed(self, case: Case, readings: Both[Readings[Value]]) -> bool:
         """Settle a case that passed its first look, and has now failed."""
-        failed = [r for r in reversed(Role) if readings[r].ended.outcome is not Outcome.TIMED]
-        failed += [role for role in Role if not any(readings[role].values)]
-        if not failed:
+        role = _side_that_failed(readings)
+        if role is None:
             return False
-        role = failed[0]
         ended = readings[role].ended
         # In a pair, the other side might have caused a wrong result.
         is_wrong = role is Role.HEAD and ended.outcome is Outcome.WRONG and self.one_at_a_time
@@ -183,6 +190,12 @@ class Pair:
         if case.kind == "test" and not self.one_at_a_time:
             case.notes.append(_ONE_AT_A_TIME)
         return True
+
+
+def _side_that_failed(readings: Both[Readings[Value]]) -> Role | None:
+    failed = [role for role in reversed(Role) if readings[role].ended.outcome is not Outcome.TIMED]
+    failed += [role for role in Role if not any(readings[role].values)]
+    return failed[0] if failed else None
 
 
 def _get_ready(role: Role, runner: Runner, names: Sequence[str]) -> None:
@@ -223,7 +236,8 @@ def _turns_after_the_first(
         )
         count = max(round(calls), 1)
         return [] if count == 1 and first_will_do else [_turn(1)] * count
-    loops = loops_in_a_turn(call, TURN_SECONDS if case.single_threaded else _THREADED_TURN)
+    turn = min(max(seconds / _LEAST_TURNS, _SHORTEST_TURN), TURN_SECONDS)
+    loops = loops_in_a_turn(call, turn if case.single_threaded else _THREADED_TURN)
     calls_in_a_turn = loops + 1  # one warms the caches, which the other side has emptied
     count = 2 * math.ceil(calls / calls_in_a_turn / 2)  # so that each goes first equally often
     return [_turn(loops, warm=call < WARM_BELOW)] * count
@@ -260,19 +274,58 @@ def _credit_shared_imports(found: Sequence[Evidence]) -> None:
         saved = max(0.0, saved + base - head)
 
 
-def measure(pair: Pair, benchmarks: Sequence[Benchmark]) -> None:
-    """Give each case the evidence of one pair."""
-    layouts = benchmarks[0].source.layouts
-    seconds = max(_LEAST_VISIT, min(0.24, 0.7 / len(benchmarks)) / layouts)
-    visited = pair.visit(benchmarks, partial(_take_turns, seconds=seconds), layouts)
-    found = {
-        benchmark.case: _evidence(readings)
-        for benchmark, readings in visited.items()
-        if not pair.has_failed(benchmark.case, readings)
-    }
-    _credit_shared_imports(list(found.values()))
-    for case, evidence in found.items():
-        case.add(evidence)
+def _seconds_in_a_visit(benchmarks: Sequence[Benchmark], pair: int) -> float:
+    """For each side: less where there are many cases, to a point."""
+    most, of_all = (1.0, 2.0) if pair < _SOAKING_PAIRS else (0.24, 0.7)
+    return max(_LEAST_VISIT, min(most, of_all / len(benchmarks)) / benchmarks[0].source.layouts)
+
+
+def expected_seconds(benchmarks: Sequence[Benchmark], pair: int) -> float:
+    """How long a pair will take, to judge by the first look."""
+    seconds = _seconds_in_a_visit(benchmarks, pair)
+    total = sum(survey.seconds for survey in benchmarks[0].surveys)
+    for benchmark in benchmarks:
+        calls = max(seconds, benchmark.seconds * (benchmark.rounds or 1))
+        total += 2 * benchmark.source.layouts * calls
+        total += sum(attempt.overhead for attempt in benchmark.attempts)
+    return total
+
+
+def free_lanes(benchmarks: Sequence[Benchmark]) -> int:
+    """How many pairs of single-threaded cases can run at once."""
+    import psutil
+
+    peaks = [survey.peak_bytes for each in benchmarks for survey in each.surveys]
+    may_collide = any(each.source.witness.has_seen_writing for each in benchmarks)
+    if may_collide or not all(peaks) or not knows_waiting():
+        return 1
+    pair_bytes = 2 * max(filter(None, peaks))
+    with_room = int(psutil.virtual_memory().available / 2 / pair_bytes)
+    return max(1, min(usable_cores(), with_room, _MOST_LANES))
+
+
+def measure(pairs: Sequence[Pair], benchmarks: Sequence[Benchmark]) -> bool:
+    """Give each case the evidence of those pairs, which run at once.
+
+    Returns False if one of several failed, perhaps by colliding. That case is then left open.
+    """
+
+    def visit(pair: Pair) -> dict[Benchmark, Both[Readings[Sample]]]:
+        task = partial(_take_turns, seconds=_seconds_in_a_visit(benchmarks, pair.index))
+        return pair.visit(benchmarks, task, benchmarks[0].source.layouts)
+
+    went_well = True
+    for pair, visited in zip(pairs, at_once([partial(visit, p) for p in pairs]), strict=True):
+        found = {}
+        for benchmark, readings in visited.items():
+            if len(pairs) > 1 and _side_that_failed(readings) is not None:
+                went_well = False
+            elif not pair.has_failed(benchmark.case, readings):
+                found[benchmark.case] = _evidence(readings)
+        _credit_shared_imports(list(found.values()))
+        for case, evidence in found.items():
+            case.add(evidence)
+    return went_well
 
 
 def weigh(pair: Pair, benchmarks: Sequence[Benchmark]) -> None:

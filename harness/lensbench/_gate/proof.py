@@ -80,8 +80,7 @@ def admitted(
         base, head = map(_why_not_measured, benchmark.attempts)
         if strangers:  # they would agree whatever had changed in the project
             case.may_be_accepted = False
-            why = f"it loaded none of the project's own code. {launcher.advice}"
-            case.blame(strangers[0], "not compared", why)
+            case.blame(strangers[0], "not compared", "it loaded none of the project's own code")
         elif head:
             case.blame(None if base == head else Role.HEAD, "not compared", head)
         elif base:
@@ -127,7 +126,12 @@ def cautions(benchmarks: Sequence[Benchmark]) -> list[str]:
     return found
 
 
-def proof(launcher: Launcher, suite: Suite | None, findings: Sequence[Finding]) -> Proof:
+def proof(
+    launcher: Launcher,
+    suite: Suite | None,
+    benchmarks: Sequence[Benchmark],
+    findings: Sequence[Finding],
+) -> Proof:
     shared: set[Path] = set()
     deselected = 0
     withheld = []
@@ -146,7 +150,10 @@ def proof(launcher: Launcher, suite: Suite | None, findings: Sequence[Finding]) 
     has_run_a_build = launcher.is_built and any(map(is_extension, used[Role.HEAD]))
     # No process loads a C file. It counts as covered if an extension that was built has run.
     built = [path for path in unused if has_run_a_build and path.suffix != ".py"]
+    doubts = [each.source.witness.doubts for each in benchmarks]
     return Proof(
+        same_program=doubts.count([]),
+        why_timed=next((each[0] for each in doubts if each), None),
         timed=sum(bool(finding.pairs) for finding in findings),
         skipped=sum(finding.verdict == "skipped" for finding in findings),
         deselected=deselected,

@@ -1,6 +1,8 @@
 """What a check is asked to do. Each option is stated once, with the reader that checks it."""
 
+import hashlib
 import os
+import re
 import shlex
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
@@ -78,6 +80,29 @@ def _seconds(option: str, value: Any) -> float:
     return min(parse.seconds(option, value), _LONGEST_WAIT)
 
 
+@dataclass(frozen=True)
+class Shard:
+    """One of several parts of a suite, counted from 1."""
+
+    number: int = 1
+    count: int = 1
+
+    def __str__(self) -> str:
+        return f"{self.number}/{self.count}"
+
+    def holds(self, case: str) -> bool:
+        """By its name alone, so that every job and both sides agree, whatever else they find."""
+        digest = hashlib.sha256(case.encode(errors="replace")).digest()
+        return int.from_bytes(digest) % self.count == self.number - 1
+
+
+def _shard(option: str, value: object) -> Shard:
+    found = re.fullmatch(r"(\d{1,4})/(\d{1,4})", str(value).strip())
+    if not found or not 1 <= int(found[1]) <= int(found[2]):
+        raise ValueError(f"{option} is {value!r}. Give a part and their number, such as 2/4.")
+    return Shard(int(found[1]), int(found[2]))
+
+
 def _thresholds(option: str, value: object) -> tuple[tuple[str, float], ...]:
     if not isinstance(value, Mapping):
         raise ValueError(f'{option} must be a table, with lines such as "*test_start*" = "25%".')
@@ -140,6 +165,8 @@ class GateSettings:
     pytest_args: tuple[str, ...] = _option(_words, ())
     only: tuple[str, ...] = _option(_texts, ())
     accept: tuple[str, ...] = _option(_texts, ())
+    shard: Shard = _option(_shard, Shard())  # noqa: RUF009 (it is frozen)
+    always_time: bool = _option(_switch, False)
     limits: Limits = Limits()
     memory: bool = _option(_switch, False)
     python: str | None = _option(_text)
@@ -170,7 +197,7 @@ class GateSettings:
         return modules
 
     def wants(self, case: str) -> bool:
-        return not self.only or matches_any(case, self.only)
+        return self.shard.holds(case) and (not self.only or matches_any(case, self.only))
 
 
 READERS: dict[str, Reader] = {

@@ -113,6 +113,10 @@ class Proof:
         Files of the suite that differ between the sides. Both ran head's.
     withheld
         What git ignores and neither side was given: built code, and very large data.
+    same_program
+        How many cases passed untimed, since both sides are the same program.
+    why_timed
+        One reason why the sides are not known to be the same program.
     """
 
     timed: int
@@ -123,6 +127,8 @@ class Proof:
     not_covered: list[str]
     shared: list[str]
     withheld: list[str]
+    same_program: int = 0
+    why_timed: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,27 +5,29 @@ each such `Visit` can be timed, profiled or weighed. The gate knows no more of s
 """
 
 import statistics
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Protocol
 
-from lensbench._output.progress import Progress
-from lensbench._timing.child import Child
+from lensbench._output.progress import Progress, part_of, silent
+from lensbench._timing.child import Child, at_once
 from lensbench._timing.clock import Sample
 from lensbench._timing.tracing import FunctionTime
 
-from .cases import Case
+from .cases import Case, is_single_threaded
 from .decision import LOOKS, Measure
 from .plugin.messages import Collected, Ended, Outcome, Test
+from .sameness import Witness
 from .sides.roles import Both, Role, SideError
 from .verdicts import Metrics
 
 TURN_SECONDS = 0.004  # short, so that the machine's speed hardly moves between the two sides
 SLOW_CALL = 15.0  # a benchmark with calls this long holds up the whole check
-_LEAST_SOAK = 0.1  # seconds
 
 
 class Visit(Protocol):
@@ -86,19 +88,29 @@ class Source(Protocol):
     @property
     def tops(self) -> Both[Path]: ...
 
+    @property
+    def witness(self) -> Witness: ...
+
+    def has(self, role: Role) -> bool:
+        """Say whether that side has anything to run."""
+
     def start(self, role: Role, pair: int | None, files: Sequence[str] = ()) -> Runner:
         """``pair`` is None for the first look. Any ``files`` are the only ones to collect."""
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """How one case went on one side. ``first`` is its first call, or round, if it made one."""
+    """How one case went on one side. ``first`` is its first call, or round, if it made one.
+
+    ``overhead`` is the seconds that its visit took besides the later calls, as in fixtures.
+    """
 
     ended: Ended
     first: Sample | None = None
     later: Sequence[Sample] = ()
     rounds: int | None = None
     metrics: Metrics = field(default_factory=Metrics)
+    overhead: float = 0.0
 
     @property
     def seconds(self) -> float:
@@ -108,10 +120,12 @@ class Attempt:
 
 @dataclass
 class Survey:
-    """One side's first look at a source."""
+    """One side's first look. Its process held ``peak_bytes``, and took ``seconds`` to start."""
 
     collected: Collected = field(default_factory=Collected)
     attempts: dict[str, Attempt] = field(default_factory=dict)
+    peak_bytes: int | None = None
+    seconds: float = 0.0
 
     def ending(self, name: str) -> Ended:
         if name in self.attempts:
@@ -143,13 +157,17 @@ class Benchmark:
     source: Source
     file: str
     attempts: Both[Attempt]
+    surveys: Both[Survey]
 
     @classmethod
     def adopt(cls, case: Case, source: Source, surveys: Both[Survey]) -> "Benchmark":
         attempts = Both(*(survey.attempts[case.name] for survey in surveys))
         case.compare(Both(attempts.base.metrics, attempts.head.metrics))
-        case.learn(Both(attempts.base.later, attempts.head.later))
-        return cls(case, source, surveys.head.benchmarks[case.name].file, attempts)
+        if not all(
+            is_single_threaded(each.later or [each.first]) for each in attempts if each.first
+        ):
+            case.single_threaded = False
+        return cls(case, source, surveys.head.benchmarks[case.name].file, attempts, surveys)
 
     @property
     def seconds(self) -> float:
@@ -161,9 +179,13 @@ class Benchmark:
 
 
 class Subject(Protocol):
-    """``cases`` fills during the first look, so that a check that is stopped can name them."""
+    """``cases`` fills during the first look, so that a check that is stopped can name them.
+
+    ``others`` counts those that --only or --shard left out.
+    """
 
     cases: list[Case]
+    others: int
 
     def first_look(self, progress: Progress) -> list[Benchmark]:
         """Find the cases, run each once, and settle those that are not to be timed."""
@@ -173,28 +195,27 @@ def loops_in_a_turn(call_seconds: float, turn_seconds: float = TURN_SECONDS) -> 
     return max(1, round(turn_seconds / max(call_seconds, 1e-8)))
 
 
-def _attempt(visit: Visit, seconds: float) -> Attempt:
-    """Run a case for far more calls than a pair makes, to meet any rare stall."""
+def _attempt(runner: Runner, name: str) -> Attempt:
+    """A few calls show how long a case takes, and whether it uses threads."""
+    began = time.monotonic()
+    visit = runner.visit(name)
     first = visit.time(1)
-    # The first call may be far slower than the rest, so the second sizes the turns.
-    sample = visit.time(1)
-    later: list[Sample] = []
-    if first is not None and sample is not None:
-        loops = loops_in_a_turn(min(first.seconds, sample.seconds))
-        most_turns = 2 * seconds / TURN_SECONDS
-        while sample is not None:
-            later.append(sample)
-            seconds -= sample.total
-            if seconds <= 0 or len(later) > most_turns:
-                break
-            sample = visit.time(loops)
-    return Attempt(visit.leave(), first, later, visit.rounds, visit.metrics)
+    # The first call may be far slower than the rest, so the second sizes a turn.
+    second = visit.time(1)
+    later = [second]
+    if first and second and second.seconds < TURN_SECONDS:
+        later = [visit.time(loops_in_a_turn(min(first.seconds, second.seconds)))]
+    ended = visit.leave()
+    samples = list(filter(None, later))
+    overhead = time.monotonic() - began - sum(each.total for each in samples)
+    return Attempt(ended, first, samples, visit.rounds, visit.metrics, max(overhead, 0))
 
 
 def survey(source: Source, role: Role, wanted: Callable[[str], bool], progress: Progress) -> Survey:
     """Run one side's cases once. A crash ends one of them, and the rest get a new process."""
     found = Survey()
-    while True:
+    while source.has(role):
+        began = time.monotonic()
         with closing(source.start(role, None)) as runner:
             try:
                 collected = runner.collect()
@@ -204,20 +225,57 @@ def survey(source: Source, role: Role, wanted: Callable[[str], bool], progress: 
                 return found
             if not found.attempts:
                 found.collected = collected
+                found.seconds = time.monotonic() - began
             names = [test.name for test in collected.tests if test.name not in found.attempts]
             waiting = list(filter(wanted, names))
             runner.plan(waiting)
-            seconds = max(_LEAST_SOAK, min(2.0, 4 / max(len(found.benchmarks), 1)))
             while waiting and runner.is_alive:
                 name = waiting.pop(0)
                 done = len(found.attempts)
                 progress(done / (done + len(waiting) + 1), f"checking {name} on {role}")
-                found.attempts[name] = _attempt(runner.visit(name), seconds)
+                found.attempts[name] = _attempt(runner, name)
                 if role is Role.HEAD:
                     _warn_of_cost(name, found.attempts[name])
+            found.peak_bytes = runner.child.peak_bytes() if runner.child else None
             runner.finish(found.trouble)
         if not waiting:
-            return found
+            break
+    return found
+
+
+def survey_both(
+    source: Source, wanted: Callable[[str], bool], progress: Progress, one_at_a_time: bool = False
+) -> Both[Survey]:
+    """The sides run at once. What fails then is run again alone, in case they collided."""
+    if one_at_a_time:
+        head = survey(source, Role.HEAD, wanted, part_of(progress, 0, 0.5))
+        return Both(survey(source, Role.BASE, wanted, part_of(progress, 0.5, 1)), head)
+    look = partial(survey, source, wanted=wanted)
+    head, base = at_once(
+        [partial(look, Role.HEAD, progress=progress), partial(look, Role.BASE, progress=silent)]
+    )
+    surveys = Both(base, head)
+    if source.layouts > 1:  # factories have no fixtures to collide in
+        return surveys
+    return Both(*(_again_alone(source, role, surveys, wanted) for role in Role))
+
+
+def _again_alone(
+    source: Source, role: Role, surveys: Both[Survey], wanted: Callable[[str], bool]
+) -> Survey:
+    first = surveys[role]
+    if first.collected.errors:
+        return survey(source, role, wanted, silent)
+
+    def may_have_collided(name: str) -> bool:
+        outcome = first.ending(name).outcome
+        if outcome is Outcome.SKIPPED:
+            return surveys[role.other].ending(name).outcome is Outcome.TIMED
+        return outcome in (Outcome.RAISED, Outcome.WRONG)
+
+    if any(map(may_have_collided, first.attempts)):
+        first.attempts |= survey(source, role, may_have_collided, silent).attempts
+    return first
 
 
 def _warn_of_cost(name: str, attempt: Attempt) -> None:

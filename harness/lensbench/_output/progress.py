@@ -12,6 +12,10 @@ Progress = Callable[[float, str], None]
 """Takes the share that is done, and what is being done."""
 
 
+class Notice(str):
+    """A report of progress that is always shown, and stays on the screen."""
+
+
 def silent(share: float, doing: str) -> None:
     """Report nothing."""
 
@@ -40,9 +44,14 @@ def progress() -> Iterator[Progress]:
         *columns, label, console=Console(stderr=True), transient=True, auto_refresh=False
     ) as bar:
         task = bar.add_task("", total=1)
-        yield lambda share, doing: bar.update(
-            task, completed=share, description=printable(doing), refresh=True
-        )
+
+        def report(share: float, doing: str) -> None:
+            if isinstance(doing, Notice):
+                bar.console.print(printable(doing), markup=False, highlight=False)
+            else:
+                bar.update(task, completed=share, description=printable(doing), refresh=True)
+
+        yield report
 
 
 def _lines() -> Progress:
@@ -52,7 +61,9 @@ def _lines() -> Progress:
 
     def report(share: float, doing: str) -> None:
         nonlocal step, due
-        if int(20 * share) > step and time.monotonic() >= due:
+        if isinstance(doing, Notice):
+            print(printable(doing), file=sys.stderr, flush=True)
+        elif int(20 * share) > step and time.monotonic() >= due:
             step = int(20 * share)
             due = time.monotonic() + 2
             print(f"[{share:4.0%}] {printable(doing)}", file=sys.stderr, flush=True)

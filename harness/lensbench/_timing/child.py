@@ -18,6 +18,7 @@ from typing import IO, Any, TypeVar
 
 from .failures import HangError, WorkerError, dumped_frames, place
 from .parent import receive, send
+from .tracing import high_water_mark
 
 # The child runs this very harness, whatever its interpreter has installed or would find first.
 _START = """
@@ -143,6 +144,10 @@ class Child:
         """Hold the child's main thread to those cores."""
         with suppress(OSError):
             os.sched_setaffinity(self._process.pid, cores)
+
+    def peak_bytes(self) -> int | None:
+        """The most memory that it has held. Only Linux tells."""
+        return high_water_mark(self._process.pid)
 
     def ask(self, request: object) -> Any:
         """Return the child's reply. Raises `WorkerError` if it crashes or hangs."""

@@ -1,6 +1,7 @@
 """Where a call's time and memory go. Both slow it down, so neither is done while it is timed."""
 
 import cProfile
+import os
 import re
 import sys
 import tracemalloc
@@ -54,14 +55,19 @@ def peak_bytes(call: Callable[[], object]) -> int:
         tracemalloc.stop()
 
 
+def high_water_mark(process: int) -> int | None:
+    with suppress(OSError):
+        if found := re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{process}/status").read_text()):
+            return 1024 * int(found[1])
+    return None
+
+
 def peak_resident_bytes() -> int:
     """The most that this process has held in memory, since `forget_the_peak` where that works."""
     import resource  # which Windows lacks
 
-    with suppress(OSError):  # on Linux, getrusage would count the parent process too
-        found = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
-        if found:
-            return 1024 * int(found[1])
+    if peak := high_water_mark(os.getpid()):  # on Linux, getrusage would count the parent too
+        return peak
     unit = 1 if sys.platform == "darwin" else 1024  # macOS counts bytes, and the others kilobytes
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 

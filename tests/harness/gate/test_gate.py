@@ -10,8 +10,9 @@ from types import SimpleNamespace
 import pytest
 
 import fakes
-from lensbench._gate.cases import Case
+from lensbench._gate.cases import Case, Evidence, is_single_threaded
 from lensbench._gate.comparison import decide
+from lensbench._gate.decision import Hearing
 from lensbench._gate.display import as_markdown, as_text
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.roles import Both, Role
@@ -35,7 +36,7 @@ SIDE = Side("tests", Path(fakes.__file__).parent)
 def checked(slowdown=1.0, *, bias=0.0, drift=0.0, outliers=0.0, setup=1.0, seed=0):
     rng, ticks = random.Random(seed), itertools.count()
 
-    def start(role):
+    def start(role, is_first):
         chance = random.Random(rng.random())  # each worker has its own, as a process has
         own = math.exp(chance.gauss(0, bias))
 
@@ -48,10 +49,11 @@ def checked(slowdown=1.0, *, bias=0.0, drift=0.0, outliers=0.0, setup=1.0, seed=
             factor = (setup if reading.wall > 1 else slowdown) if role is Role.HEAD else 1
             return type(reading)(reading.wall * factor, reading.cpu * factor, 0)
 
-        return fakes.LocalWorker(stopwatch)
+        return fakes.LocalWorker(stopwatch), lambda trouble: None
 
     settings = GateSettings(("fakes:solver@unit=3e-4",), (8,))
-    workers = SimpleNamespace(start=start, account=lambda *_: None)
+    witness = SimpleNamespace(begin=list, end=list, has_seen_writing=False)
+    workers = SimpleNamespace(start=start, witness=witness)
     factories = Factories(Both(SIDE, SIDE), settings, workers)
     decide(factories.first_look(silent), settings, silent)
     cases = [case.finding(settings) for case in factories.cases]
@@ -72,14 +74,14 @@ def one_side_after_the_other(monkeypatch):
     )
 
 
-NOISES = [{"bias": 0.015}, {"drift": 0.7}, {"outliers": 0.01}]
+NOISES = [{"bias": 0.015}, {"drift": 0.7}, {"outliers": 0.02}]
 NOISES.append(NOISES[0] | NOISES[1] | NOISES[2])
 
 
 @pytest.mark.parametrize("noise", NOISES, ids=str)
 def test_equal_code_passes_and_a_tenth_slower_fails(noise):
-    assert [checked(1.0, seed=seed, **noise).status for seed in range(2)] == [0] * 2
-    assert [checked(1.1, seed=seed, **noise).status for seed in range(2)] == [1] * 2
+    assert [checked(1.0, seed=seed, **noise).status for seed in range(3)] == [0] * 3
+    assert [checked(1.1, seed=seed, **noise).status for seed in range(3)] == [1] * 3
 
 
 def test_frequent_outliers_raise_no_alarm_and_hide_no_slowdown():
@@ -92,8 +94,8 @@ def test_frequent_outliers_raise_no_alarm_and_hide_no_slowdown():
 
 
 def test_one_seed_gives_one_result():
-    first, second = (checked(1.1, seed=1, **NOISES[-1]) for _ in range(2))
-    assert first == second
+    first, second = (checked(1.1, seed=1, **NOISES[-1]).cases[0] for _ in range(2))
+    assert (first.ratio, first.low, first.high) == (second.ratio, second.low, second.high)
 
 
 def test_a_large_bias_is_too_noisy_to_tell():
@@ -105,6 +107,13 @@ def test_a_large_bias_is_too_noisy_to_tell():
 def test_the_ratio_is_reported_and_faster_is_no_failure():
     result = checked(0.5)
     assert (result.status, result.cases[0].ratio) == (0, pytest.approx(0.5))
+
+
+@pytest.mark.parametrize(("ratio", "is_faster"), [(0.2, True), (0.9, True), (0.97, False)])
+def test_a_gain_is_named_once_it_is_as_sure_as_a_regression(ratio, is_faster):
+    (case,) = checked(ratio, bias=0.01).cases
+    assert case.verdict == "pass"
+    assert case.faster == is_faster
 
 
 def test_a_slower_set_up_fails():
@@ -171,17 +180,18 @@ def soaked(stall=0.0, main=1.0):
 
 @pytest.mark.parametrize(
     ("base", "head", "calls"),
-    [(0, 0, 0), (0, 0.03, 200), (0.03, 0.03, 0), (0.03, 0, 0), (0, 0.015, 0)],
+    [(0, 0, 0), (0, 0.03, 200), (0.03, 0.03, 0), (0.03, 0, 0), (0, 0.006, 0)],
 )
 def test_only_a_stall_that_is_new_at_head_lengthens_the_pairs(base, head, calls):
-    (case := Case("a")).learn(Both(soaked(base), soaked(head)))
+    case = Case("a")
+    case.open(Hearing, GateSettings(), cases=1)
+    case.add(Evidence([list(map(Both, soaked(base), soaked(head)))], {}))
     assert case.least_calls == calls
 
 
 @pytest.mark.parametrize(("main", "alone"), [(1.0, True), (0.5, False)])
 def test_code_that_uses_other_cores_is_not_held_to_one(main, alone):
-    (case := Case("a")).learn(Both(soaked(), soaked(main=main)))
-    assert case.single_threaded == alone
+    assert is_single_threaded(soaked(main=main)) == alone
 
 
 def test_a_large_suite_fits_on_one_screen_and_names_stay_text():

@@ -97,10 +97,10 @@ def test_a_suite_runs_where_its_own_command_installed_it(suite):
 
 
 def test_a_factory_runs_what_its_own_command_installed(project):
-    project.write("adapter.py", "import mine.generated\nfrom mine.solver import make")
+    project.write("adapter.py", "from mine.solver import make")
     project.commit()
     project.edit("0.05", "0.1")
-    command = f"touch src/mine/generated.py && cp -r src/mine {SITE}"
+    command = f"cp -r src/mine {SITE}"
     report = project.check("--methods", "adapter:make", "--sizes", 12, "--install", command)
     assert report["verdicts"] == ["regression"]
     assert report["proof"]["changed_and_loaded"]["base"] == ["src/mine/solver.py"]

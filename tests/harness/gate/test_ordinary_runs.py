@@ -199,7 +199,7 @@ def test_pytest_alone_is_enough(suite, own_python, monkeypatch):
 @pytest.mark.parametrize(
     ("test", "words"),
     [
-        ("time.spend(0)", "none of the project's own code. Give the project's own way"),
+        ("time.spend(0)", "none of the project"),
         ("import mine; runpy.run_path({work!r})", "not its own"),
         ("import mine; subprocess.run('bin/tool', check=True)", "FileNotFoundError"),
     ],

@@ -3,12 +3,24 @@
 import itertools
 import math
 import random
+from types import SimpleNamespace
 
 import pytest
 from scipy import stats
 
-from lensbench._gate.decision import Trial, interval
-from lensbench._gate.student import t_quantile
+from lensbench._gate.cases import Case, Evidence
+from lensbench._gate.decision import (
+    Hearing,
+    Measure,
+    Trial,
+    interval,
+    lent_by,
+    looks_up_to,
+    t_quantile,
+)
+from lensbench._gate.settings import GateSettings
+from lensbench._gate.sides.roles import Both
+from lensbench._timing.clock import Sample
 
 LIMIT = 1.05
 
@@ -29,11 +41,84 @@ def with_spells(rng, spread):
         yield from (shift + each for each in itertools.islice(normal(rng, spread), 2))
 
 
-def decided(log_ratios, ratio=1.0, cases=1, **options):
+def decided(noise, ratio=1.0, cases=1, **options):
     trial = Trial(LIMIT, cases, **options)
+    log_ratios = []
     while trial.state == "open":
-        trial.add(math.log(ratio) + next(log_ratios))
-    return trial
+        while len(log_ratios) < trial.next_look:
+            log_ratios.append(math.log(ratio) + next(noise))
+        trial.judge(log_ratios)
+    return SimpleNamespace(state=trial.state, log_ratios=log_ratios)
+
+
+def one_pair(rng, ratio, spread, outliers):
+    """Four turns and a first call. Each process has a bias, and a turn may meet a stall."""
+
+    def side(seconds):
+        seconds *= math.exp(rng.gauss(0, spread / math.sqrt(2)))
+        turns = [seconds * (4 if rng.random() < outliers else 1) for _ in range(5)]
+        return [Sample(each, 0, each, each, each, 1) for each in turns]
+
+    first, *turns = map(Both, side(0.01), side(0.01 * ratio))
+    return Evidence([turns], {Measure.FIRST_CALL: Both(first.base.total, first.head.total)})
+
+
+def whole_suite(ratios, spreads, outliers=0.0, seed=0, most_pairs=96):
+    """Whole cases, with all their measures, that lend each other their variance."""
+    rng = random.Random(seed)
+    cases = [Case(str(number)) for number in range(len(ratios))]
+    for case in cases:
+        case.open(Hearing, GateSettings(max_pairs=most_pairs), len(cases))
+    lent = {}
+    for look in looks_up_to(most_pairs):
+        waiting = [each for each in zip(cases, ratios, spreads, strict=True) if not each[0].verdict]
+        for case, ratio, spread in waiting:
+            while len(case.evidence) < look:
+                case.add(one_pair(rng, ratio, spread, outliers))
+        lent = lent or lent_by([case.series for case in cases])
+        for case, _, _ in waiting:
+            case.judge(lent)
+    return cases
+
+
+def unequal(spread, count):
+    """The noisiest sixth is over twice as noisy as the quietest."""
+    rng = random.Random(1)
+    return [spread * math.exp(rng.gauss(0, 0.4)) for _ in range(count)]
+
+
+@pytest.mark.parametrize("outliers", [0, 0.02])
+def test_whole_cases_at_the_limit_seldom_pass(outliers):
+    cases = whole_suite([LIMIT] * 1500, unequal(0.015, 1500), outliers, most_pairs=12)
+    verdicts = [case.verdict for case in cases]
+    assert verdicts.count("pass") <= 0.015 * len(cases)
+    assert "regression" not in verdicts
+
+
+def test_a_noisy_case_among_quiet_ones_keeps_its_risk():
+    ratios = [LIMIT] * 600 + [1.0] * 3000
+    cases = whole_suite(ratios, [0.04] * 600 + [0.01] * 3000, most_pairs=8)
+    assert [case.verdict for case in cases[:600]].count("pass") <= 0.015 * 600
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_whole_suite_with_outliers_passes_but_for_its_slower_case(seed):
+    slower, *rest = whole_suite([1.15] + [1.0] * 199, unequal(0.015, 200), 0.02, seed)
+    assert slower.verdict == "regression"
+    assert {case.verdict for case in rest} == {"pass"}
+
+
+def test_quiet_cases_pass_at_the_first_look_by_lending_their_variance():
+    together = whole_suite([1.0] * 100, [0.012] * 100)
+    alone = [whole_suite([1.0], [0.012], seed=seed)[0] for seed in range(100)]
+    assert sum(len(case.evidence) == 4 for case in together) > 90
+    assert sum(len(case.evidence) == 4 for case in alone) < 60
+
+
+def test_the_lent_variance_is_the_true_one():
+    rng = random.Random(0)
+    cases = [{Measure.CALL: [rng.gauss(0, 0.02) for _ in range(4)]} for _ in range(3000)]
+    assert lent_by(cases)[Measure.CALL].value == pytest.approx(0.02**2, rel=0.1)
 
 
 @pytest.mark.parametrize("noise", [normal, heavy_tailed, with_spells])
@@ -41,15 +126,15 @@ def decided(log_ratios, ratio=1.0, cases=1, **options):
 def test_a_case_at_the_limit_seldom_passes_or_fails(noise, most_pairs):
     pairs = noise(random.Random(0), 0.035)
     states = [decided(pairs, LIMIT, most_pairs=most_pairs).state for _ in range(4000)]
-    assert states.count("pass") <= 0.015 * len(states)
-    assert states.count("regression") <= 0.015 * len(states)
+    assert states.count("within") <= 0.015 * len(states)
+    assert states.count("beyond") <= 0.015 * len(states)
 
 
 @pytest.mark.parametrize(("cases", "noise"), [(100, normal), (1000, normal), (100, heavy_tailed)])
 def test_a_large_unchanged_suite_passes(cases, noise):
     pairs = noise(random.Random(0), 0.035)
     suites = (
-        all(decided(pairs, 1, cases).state == "pass" for _ in range(cases)) for _ in range(100)
+        all(decided(pairs, 1, cases).state == "within" for _ in range(cases)) for _ in range(100)
     )
     assert sum(suites) >= 99
 
@@ -57,18 +142,18 @@ def test_a_large_unchanged_suite_passes(cases, noise):
 @pytest.mark.parametrize("noise", [normal, heavy_tailed, with_spells])
 def test_a_tenth_is_caught_among_a_hundred(noise):
     pairs = noise(random.Random(0), 0.035)
-    assert [decided(pairs, 1.1, 100).state for _ in range(200)].count("regression") >= 198
+    assert [decided(pairs, 1.1, 100).state for _ in range(200)].count("beyond") >= 198
 
 
 @pytest.mark.parametrize("spread", [0.02, 0.1, 0.3])
 def test_no_noise_makes_false_alarms_common(spread):
     pairs = normal(random.Random(0), spread)
-    assert [decided(pairs).state for _ in range(1000)].count("regression") <= 5
+    assert [decided(pairs).state for _ in range(1000)].count("beyond") <= 5
 
 
 def test_a_regression_must_repeat_in_new_processes():
-    assert decided(itertools.chain([0.5] * 6, itertools.repeat(0.0))).state == "pass"
-    assert len(decided(itertools.repeat(0.5)).log_ratios) == 9
+    assert decided(itertools.chain([0.5] * 4, itertools.repeat(0.0))).state == "within"
+    assert len(decided(itertools.repeat(0.5)).log_ratios) == 6
 
 
 def test_more_cases_need_more_evidence_for_a_regression_only():
@@ -83,7 +168,7 @@ def test_more_cases_need_more_evidence_for_a_regression_only():
 def test_the_limit_on_pairs_is_kept(most_pairs):
     trial = decided(itertools.cycle([-0.1, 0.1]), LIMIT, most_pairs=most_pairs)
     assert (trial.state, len(trial.log_ratios)) == ("unclear", most_pairs)
-    assert decided(itertools.repeat(0.5), most_pairs=most_pairs).state == "regression"
+    assert decided(itertools.repeat(0.5), most_pairs=most_pairs).state == "beyond"
 
 
 def test_the_interval_matches_scipys():

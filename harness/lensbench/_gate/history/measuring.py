@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Literal
 
 from lensbench._gate.comparison import EVERY_CASE, compare_sides
-from lensbench._gate.decision import Hearing, Measure, Ruling, Trial
+from lensbench._gate.decision import Hearing, Measure, Ruling, State
 from lensbench._gate.options import Chosen, project_options
 from lensbench._gate.settings import GateSettings, Options
 from lensbench._gate.sides.git import git, require_working_tree, working_tree
@@ -44,24 +44,15 @@ class TwoSidedHearing(Hearing):
 
     weighs_metrics = False
 
-    def __init__(self, limit: float, cases: int, most_pairs: int) -> None:
-        super().__init__(limit, cases, most_pairs)
-        self._loss = self.trials[Measure.CALL]
-        self._gain = Trial(limit, cases, most_pairs)
-
-    def add(self, log_ratios: Mapping[Measure, float]) -> None:
-        self._loss.add(log_ratios[Measure.CALL])
-        self._gain.add(-log_ratios[Measure.CALL])
-
-    def ruling(self) -> Ruling | None:
-        states = {self._loss.state, self._gain.state}
-        if self._loss.state == "regression":
+    def _ruling(self, states: Mapping[Measure, State], pairs: int) -> Ruling | None:
+        either = {self.call.state, self.gain.state}
+        if self.call.state == "beyond":
             return Ruling(Measure.CALL)
-        if self._gain.state == "regression":
+        if self.gain.state == "beyond":
             return Ruling(is_faster=True)
-        if "open" in states:
+        if "open" in either:
             return None
-        return Ruling(unclear=[Measure.CALL] if "unclear" in states else [])
+        return Ruling(unclear=[Measure.CALL] if "unclear" in either else [])
 
 
 def commits_in(text: str) -> list[Commit]:
@@ -141,7 +132,9 @@ class Gate:
         left = self.deadline - time.monotonic()
         if left <= 0:
             raise OutOfTimeError
-        settings = replace(self.settings, only=tuple(cases) or self.settings.only, max_time=left)
+        only = tuple(cases) or self.settings.only
+        # A history chains the times of its commits, so it needs them even where nothing changed.
+        settings = replace(self.settings, only=only, max_time=left, always_time=True)
         ends = Both(older, newer)
         try:
             sides = Both(*(revision(end, self.top) for end in ends))

@@ -98,7 +98,7 @@ class Launcher:
         self.prepared = Both(Prepared(base.python), Prepared(head.python))
         self.unused_checkouts: dict[Role, Path] = {}
         self.loaded: Both[dict[str, None]] = Both({}, {})
-        self._remarks: set[str] = set()  # on what the sides have met, for the note
+        self._remarks: dict[str, None] = {}  # on what the workers met, each said once
 
     @cached_property
     def changed(self) -> list[Path]:
@@ -138,7 +138,7 @@ class Launcher:
                 if settings.isolate or settings.install or settings.base_python
                 else "Both ran with those installed here, so that was not measured: add --isolate."
             )
-        return " ".join(filter(None, [*notes, *sorted(self._remarks)]))
+        return " ".join(filter(None, [*notes, *self._remarks]))
 
     def checkout_path(self, role: Role, folder: Path) -> Path:
         """The paths of both sides are equally long, since even that can change a time."""
@@ -183,8 +183,9 @@ class Launcher:
                 else:
                     prepared[role] = self._built(role, builder)
             except builds.UncompiledError:
-                log = "\n".join(builder.log)
-                raise self._without_extension(role, "its extension", log) from None
+                raise self._without_extension(
+                    role, "its extension", "\n".join(builder.log)
+                ) from None
             except builds.BuildError as error:
                 if command:
                     raise SideError(role, f"the command of --install failed: {error}") from None
@@ -218,8 +219,10 @@ class Launcher:
         tree = self.checkout_path(role, self.scratch / "installed")
         installation = builder.run_command(self.sides[role], command, tree, tools)
         self.unused_checkouts[role] = tree
-        if added := " and ".join(installation.added):
-            self._remarks.add(f"The gate added {added} to what --install made.")
+        if installation.added:
+            self._remarks[
+                f"The gate added {' and '.join(installation.added)} to what --install made."
+            ] = None
         return Prepared(installation.interpreter.python, installation=installation)
 
     def _without_extension(self, role: Role, name: str, log: str) -> SideError:
@@ -287,7 +290,7 @@ class Launcher:
         may_build = self.settings.build is None and self.reason is None and installation is None
         if may_build and any(self.layout.projects):
             reason = (
-                f"{role} lacks {lacking[0]}" if lacking else self._reason_in(role, audit, trouble)
+                "the project has an extension" if lacking else self._reason_in(role, audit, trouble)
             )
             if reason is not None:
                 raise NeedsBuildError(reason)
@@ -298,7 +301,7 @@ class Launcher:
         # Base may well fail on head's suite, so it takes more to doubt how base was installed.
         is_in_doubt = role is Role.HEAD and (self.is_built or _missed_in(trouble, audit.missed))
         if trouble and (is_in_doubt or self._is_unbuilt(side, trouble, audit.missed)):
-            self._remarks.add(f"A side may not be installed as it should be. {self.advice}")
+            self._remarks[f"A side may not be installed as it should be. {self.advice}"] = None
 
     def _is_the_others(self, role: Role, file: Path) -> bool:
         """Say whether an installed file is as the other side has it, and not as this one does."""
@@ -334,7 +337,7 @@ class Launcher:
                 for build in filter(None, (each.build for each in self.prepared)):
                     build.discard()  # the remedy may be outside its key, as a system header is
                 raise self._without_extension(role, f"the extension {module}", prepared.log)
-            self._remarks.add(f"The extension {module} was not built, and so not timed.")
+            self._remarks[f"The extension {module} was not built, and so not timed."] = None
 
     def _reason_in(self, role: Role, audit: Audit, trouble: str) -> str | None:
         """Say why a build would help a side that has run from source."""

@@ -1,5 +1,6 @@
 """Check solvers: the library's methods, and users' factories."""
 
+import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, fields, replace
@@ -13,6 +14,7 @@ from lensbench._benchmark.cases.solver_worker import SolverWorker
 from lensbench._gate.cases import Case
 from lensbench._gate.decision import Measure
 from lensbench._gate.plugin.messages import Collected, Ended, Outcome, Test
+from lensbench._gate.sameness import Witness
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.cache import cache_path, forget_bytecode
 from lensbench._gate.sides.files import digest, is_source
@@ -20,14 +22,17 @@ from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Both, LackingError, Role, SideError
 from lensbench._gate.sides.sources import Side
 from lensbench._gate.verdicts import Metrics
-from lensbench._gate.visits import Benchmark, settle_untimed, survey
-from lensbench._output.progress import Progress, silent
+from lensbench._gate.visits import Benchmark, settle_untimed, survey_both
+from lensbench._output.progress import Progress
 from lensbench._timing.child import at_once
 from lensbench._timing.clock import Sample
 from lensbench._timing.failures import Failure, HangError, WorkerError
+from lensbench._timing.guard import Audit
 from lensbench._timing.tracing import FunctionTime
 from lensbench._timing.worker import Process, Result, Worker, steady_environment
 from lensmass import Traits
+
+from .provenance import Watch
 
 # By the power of N in a method's time: sizes at which a call is short.
 _SQUARE_SIZES = {4: 32, 3: 96}
@@ -47,11 +52,14 @@ _OUTCOMES: dict[Failure, Outcome] = {
 }
 
 
-class Workers(Protocol):
-    def start(self, role: Role) -> Worker[SolverWorker]: ...
+Account = Callable[[str], None]
+"""Takes what went wrong, and raises unless all that a worker has loaded is its side's own."""
 
-    def account(self, worker: Worker[SolverWorker], role: Role, trouble: str) -> None:
-        """Raise unless all that the worker has loaded of the project is its side's own."""
+
+class Workers(Protocol):
+    witness: Witness
+
+    def start(self, role: Role, is_first: bool) -> tuple[Worker[SolverWorker], Account]: ...
 
 
 class Processes:
@@ -59,6 +67,7 @@ class Processes:
 
     def __init__(self, launcher: Launcher, threads: int) -> None:
         self._launcher = launcher
+        self.witness = Witness(launcher, Both(*(side.top for side in launcher.sides)))
         self._variables = {}
         for role, side in zip(Role, launcher.sides, strict=True):
             # Python trusts a file's size and time, and numba those of one file among several.
@@ -68,20 +77,20 @@ class Processes:
             own = {"NUMBA_CACHE_DIR": str(compiled)}
             self._variables[role] = launcher.variables(role) | steady_environment(threads) | own
 
-    def start(self, role: Role) -> Worker[SolverWorker]:
+    def start(self, role: Role, is_first: bool) -> tuple[Worker[SolverWorker], Account]:
         launcher = self._launcher
-        return Process(
-            SolverWorker,
-            self._variables[role],
-            patience=launcher.patience,
-            python=launcher.prepared[role].python,
-            scope=launcher.scope(role, launcher.sides[role].top),
-            log=launcher.logs[role],
-        )
-
-    def account(self, worker: Worker[SolverWorker], role: Role, trouble: str) -> None:
-        assert isinstance(worker, Process)
-        self._launcher.account(role, worker.audit(), trouble)
+        top = launcher.sides[role].top
+        scope = launcher.scope(role, top)
+        variables = self._variables[role]
+        account: Callable[[Audit, str], None] = partial(launcher.account, role)
+        if is_first:
+            watch = Watch(launcher, role, top, scope, self.witness)
+            variables = watch.added_to(dict(os.environ) | variables)
+            account = watch.account
+        python = launcher.prepared[role].python
+        log = launcher.logs[role]
+        worker = Process(SolverWorker, variables, (), launcher.patience, python, scope, log)
+        return worker, lambda trouble: account(worker.audit(), trouble)
 
 
 @dataclass(frozen=True)
@@ -100,12 +109,11 @@ class _SolverRunner:
     """A `Runner` for factories. Only the first look checks their answers."""
 
     def __init__(self, workers: Workers, role: Role, jobs: dict[str, _Job], is_first: bool) -> None:
-        self._workers = workers
         self._role = role
         self._jobs = jobs
         self._first_uses: dict[str, float] = {}
         self.is_first = is_first
-        self.worker = workers.start(role)
+        self.worker, self._account = workers.start(role, is_first)
         self.child = self.worker.child if isinstance(self.worker, Process) else None
         self.is_alive = True
         self.has_hung = False
@@ -138,7 +146,7 @@ class _SolverRunner:
 
     def finish(self, trouble: str = "") -> None:
         if self.is_alive:
-            self.ask(partial(self._workers.account, self.worker, self._role, trouble))
+            self.ask(partial(self._account, trouble))
 
     def close(self) -> None:
         self.worker.close()
@@ -214,7 +222,12 @@ class Factories:
         self._workers = workers
         self._jobs: dict[str, _Job] = {}
         self.tops = Both(*(side.top for side in sides))
+        self.witness = workers.witness
         self.cases: list[Case] = []
+        self.others = 0
+
+    def has(self, role: Role) -> bool:
+        return True
 
     def start(self, role: Role, pair: int | None, files: Sequence[str] = ()) -> _SolverRunner:
         return _SolverRunner(self._workers, role, self._jobs, is_first=pair is None)
@@ -268,14 +281,14 @@ class Factories:
                 masked = replace(job, n=n, field=_USUAL_MASK, optional=method.is_factory)
                 jobs[f"{method.label} N={n} {_USUAL_MASK}"] = masked
         self._jobs = {name: job for name, job in jobs.items() if settings.wants(name)}
+        self.others = len(jobs) - len(self._jobs)
         self.cases = [Case(name, "solver") for name in self._jobs]
 
     def first_look(self, progress: Progress) -> list[Benchmark]:
+        self.witness.begin()
         self._plan()
-        look = partial(survey, self, wanted=self._settings.wants)
-        head, base = at_once(
-            [partial(look, Role.HEAD, progress=progress), partial(look, Role.BASE, progress=silent)]
-        )
+        base, head = survey_both(self, self._settings.wants, progress)
+        self.witness.end()
         benchmarks = []
         for case in list(self.cases):
             job = self._jobs[case.name]

@@ -6,17 +6,18 @@ import re
 import shlex
 import shutil
 import subprocess
-from collections.abc import Collection, Iterator
+import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from lensbench._gate.sides.checkouts import Checkout
+from lensbench._gate.sameness import Witness
 from lensbench._gate.sides.files import is_source, text_of
 from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Role, SideError
 from lensbench._timing.child import HARNESS
-from lensbench._timing.guard import Audit
+from lensbench._timing.guard import Audit, Scope
 
 _WATCHER = HARNESS / "_gate/plugin/watcher"
 _PYTHON = re.compile(r"(python|pypy)[\d.]*t?")
@@ -36,6 +37,7 @@ class _Command:
     folder: str
     path: str
     python_path: str
+    is_the_projects: bool
 
 
 def _events(log: Path) -> Iterator[tuple[str, Path, object]]:
@@ -59,38 +61,44 @@ def _is_launcher(file: Path) -> bool:
 
 
 class Watch:
-    """Over one side's first run. ``shared`` are the suite's files."""
+    """Over one side's first run, with its files at ``top``. It tells the ``witness`` too."""
 
-    def __init__(self, launcher: Launcher, checkout: Checkout, shared: Collection[Path]) -> None:
+    def __init__(
+        self, launcher: Launcher, role: Role, top: Path, scope: Scope, witness: Witness
+    ) -> None:
         self._launcher = launcher
-        self._checkout = checkout
-        self._role = checkout.role
-        self._scope = checkout.scope
-        self._log = checkout.top.parent / "watched.log"
-        self._log.unlink(missing_ok=True)
+        self._role = role
+        self._top = top
+        self._scope = scope
+        self._witness = witness
+        self._log = Path(tempfile.mkdtemp(dir=launcher.scratch)) / "watched.log"
         self._audit = Audit()
         self._forbidden: set[Path] = set()  # head's changed files, which base must not even read
-        if self._role is Role.BASE:
-            changed = (path for path in launcher.changed if path not in shared)
-            self._forbidden = {launcher.sides.head.top / path for path in changed}
+        if role is Role.BASE:
+            self._forbidden = {launcher.sides.head.top / path for path in witness.changed}
 
     def added_to(self, variables: dict[str, str]) -> dict[str, str]:
         paths = filter(None, (str(_WATCHER), variables.get("PYTHONPATH")))
-        return variables | {"LENSBENCH_WATCH": str(self._log), "PYTHONPATH": os.pathsep.join(paths)}
+        return variables | {
+            "LENSBENCH_WATCH": str(self._log),
+            "LENSBENCH_WATCH_TOP": str(self._top),
+            "PYTHONPATH": os.pathsep.join(paths),
+        }
 
     def account(self, audit: Audit, trouble: str) -> None:
         """Tell the launcher of all that was used: by the process's own ``audit``, and the log."""
         for kind, folder, what in _events(self._log):
             if isinstance(what, dict):
                 self._ran(folder, _Command(**what))
+            elif kind == "write":
+                self._witness.has_seen_writing = True
             else:
                 self._used(folder / str(what), is_code=kind == "load")
-        top = self._checkout.top
-        own = []
-        for file in map(Path, dict.fromkeys([*audit.own, *self._audit.own])):
-            if file.is_relative_to(top):  # name the side's file, and not its copy
-                file = self._launcher.sides[self._role].top / file.relative_to(top)
-            own.append(str(file))
+        used = list(map(Path, dict.fromkeys([*audit.own, *self._audit.own])))
+        inner = {file: file.relative_to(self._top) for file in used if self._top in file.parents}
+        self._witness.note_used(self._role, inner.values())
+        side = self._launcher.sides[self._role]
+        own = [str(side.top / inner.get(file, file)) for file in used]  # and not a checkout's copy
         foreign = [*audit.foreign, *self._audit.foreign]
         self._launcher.account(self._role, Audit(own, foreign, audit.missed), trouble)
 
@@ -115,15 +123,21 @@ class Watch:
         self._used(folder / program, is_code=True)
         for word in arguments:
             self._used(folder / word, is_code=is_source(Path(word)))
-        if _PYTHON.fullmatch(Path(program).name):
-            self._check_python(folder, [str(folder / program), *arguments], command.python_path)
-
-    def _check_python(self, folder: Path, words: list[str], python_path: str) -> None:
-        """A Python that ignores PYTHONPATH is not watched, so ask where it finds the project."""
-        flags = list(filter(_IGNORES_PYTHONPATH.fullmatch, words[1:4]))
+        is_python = bool(_PYTHON.fullmatch(Path(program).name))
+        flags = list(filter(_IGNORES_PYTHONPATH.fullmatch, arguments[:3]))
         needed = (str(_WATCHER), *self._scope.roots[:1])
-        if not flags and all(folder in python_path for folder in needed):
-            return
+        is_watched = is_python and not flags and all(f in command.python_path for f in needed)
+        # A shell may go on to start anything.
+        if command.is_the_projects and not (is_watched and _words_of(command) == command.words):
+            self._witness.doubts.append(f"the project starts {Path(program).name}")
+        if is_python and not is_watched:
+            words = [str(folder / program), *arguments]
+            self._check_python(folder, words, flags, command.python_path)
+
+    def _check_python(
+        self, folder: Path, words: list[str], flags: list[str], python_path: str
+    ) -> None:
+        """A Python that ignores PYTHONPATH is not watched, so ask where it finds the project."""
         names = sorted(filter(str.isidentifier, self._scope.names))
         if "-c" in words:  # all that it imports is there to see
             names = [name for name in names if name in re.findall(r"\w+", " ".join(words[1:]))]

@@ -1,6 +1,6 @@
 """One run of pytest in one side's checkout, and one visit to a test in it."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Concatenate
@@ -8,6 +8,7 @@ from typing import Any, Concatenate
 from lensbench._gate.decision import Measure
 from lensbench._gate.plugin.messages import Closed, Collected, Ended, Outcome, Ready, Start
 from lensbench._gate.plugin.targets import Target
+from lensbench._gate.sameness import Witness
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.checkouts import Checkout
 from lensbench._gate.sides.launch import Launcher
@@ -29,16 +30,13 @@ _GRACE = 3.0  # seconds, for the fixtures of an interrupted run to finish
 
 @dataclass(frozen=True, eq=False)
 class Edition:
-    """A `Source`: the suite at ``paths`` as one side has it, in a checkout of each side's code.
-
-    ``shared`` are the suite's files.
-    """
+    """A `Source`: the suite at ``paths`` as one side has it, in a checkout of each side's code."""
 
     launcher: Launcher
     settings: GateSettings
     checkouts: Both[Checkout]
     paths: Sequence[str]
-    shared: Collection[Path]
+    witness: Witness
     layouts = 1
 
     @property
@@ -48,6 +46,9 @@ class Edition:
     def present(self, role: Role) -> list[str]:
         place = self.checkouts[role].place
         return [path for path in self.paths if (place / path.partition("::")[0]).exists()]
+
+    def has(self, role: Role) -> bool:
+        return bool(self.present(role))
 
     def start(self, role: Role, pair: int | None, files: Sequence[str] = ()) -> "PytestRun":
         checkout = self.checkouts[role]
@@ -59,7 +60,7 @@ class Edition:
         variables = {"PYTHONHASHSEED": str((pair or 0) + 1)} | checkout.variables
         watch = None
         if pair is None:
-            watch = Watch(self.launcher, checkout, self.shared)
+            watch = Watch(self.launcher, role, checkout.top, checkout.scope, self.witness)
             variables = watch.added_to(variables)
         start = Start(checkout.scope, str(checkout.top), arguments, frozenset(files), bool(watch))
         return PytestRun(self.launcher, checkout, variables, start, watch)

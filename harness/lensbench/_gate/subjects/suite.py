@@ -5,17 +5,18 @@ something new, is timed as base has it.
 """
 
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lensbench._gate.cases import Case
 from lensbench._gate.plugin.messages import Collected, Ended, Outcome
+from lensbench._gate.sameness import Witness, settle_index
 from lensbench._gate.sides.checkouts import check_out, ignored_in
 from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Both, LackingError, Role
-from lensbench._gate.visits import Benchmark, Survey, settle_untimed, survey
-from lensbench._output.progress import Progress, part_of, silent
+from lensbench._gate.visits import Benchmark, Survey, settle_untimed, survey, survey_both
+from lensbench._output.progress import Progress, silent
 
 from .runs import Edition
 from .sharing import shared_files, suite_paths
@@ -28,12 +29,6 @@ class _Surveyed:
 
     def outcomes(self, name: str) -> Both[Outcome]:
         return Both(*(each.ending(name).outcome for each in self.surveys))
-
-
-def _survey(
-    edition: Edition, role: Role, wanted: Callable[[str], bool], progress: Progress = silent
-) -> Survey:
-    return survey(edition, role, wanted, progress) if edition.present(role) else Survey()
 
 
 class Suite:
@@ -51,6 +46,7 @@ class Suite:
         self.shared = shared_files(launcher, self._paths)
         self.ignored = ignored_in(launcher.sides.head.repository)
         self.deselected = 0
+        self.others = 0
         self.cases: list[Case] = []
 
     def _edition(self, owner: Role, paths: Sequence[str]) -> Edition:
@@ -59,14 +55,18 @@ class Suite:
         for role in Role:
             borrowed = () if role is owner else self.shared
             checkouts.append(check_out(self._launcher, role, folder, self.ignored.data, borrowed))
-        return Edition(self._launcher, self._settings, Both(*checkouts), paths, self.shared)
+            # pytest-benchmark asks git whether the tree is dirty. With this, git reads no file.
+            settle_index(checkouts[-1].top)
+        witness = Witness(self._launcher, Both(*(each.top for each in checkouts)), self.shared)
+        witness.begin()
+        return Edition(self._launcher, self._settings, Both(*checkouts), paths, witness)
 
     def first_look(self, progress: Progress) -> list[Benchmark]:
         wants = self._settings.wants
         edition = self._edition(Role.HEAD, self._paths)
-        head = _survey(edition, Role.HEAD, wants, part_of(progress, 0, 0.5))
+        base, head = survey_both(edition, wants, progress, self._settings.one_at_a_time)
+        edition.witness.end()
         self.deselected = head.collected.deselected
-        base = _survey(edition, Role.BASE, wants, part_of(progress, 0.5, 1))
         self._settle_whole_files(Both(base.collected, head.collected))
         heads = _Surveyed(edition, Both(base, head))
         bases = self._as_base_has_it(heads)
@@ -78,7 +78,8 @@ class Suite:
             self.cases.append(case)
             if benchmark := _adopted(case, heads, bases):
                 benchmarks.append(benchmark)
-        if not self.cases and not self._settings.only:
+        self.others = sum(not wants(name) for name in head.benchmarks)
+        if not (self.cases or self.others or self._settings.only):
             left_out = f" ({self.deselected} deselected)" if self.deselected else ""
             raise LackingError(
                 f"pytest finds no test that uses the benchmark fixture or marker{left_out}. "
@@ -123,14 +124,15 @@ class Suite:
 
         files = list(dict.fromkeys(path.partition("::")[0] for path in self._paths))
         edition = self._edition(Role.BASE, files)
-        base = _survey(edition, Role.BASE, is_in_doubt)
+        base = survey(edition, Role.BASE, is_in_doubt, silent)
         stand_ins = {
             name
             for name in base.attempts
             if base.ending(name).outcome is Outcome.TIMED
             and heads.outcomes(name).head is Outcome.TIMED
         }
-        head = _survey(edition, Role.HEAD, stand_ins.__contains__) if stand_ins else Survey()
+        head = survey(edition, Role.HEAD, stand_ins.__contains__, silent) if stand_ins else Survey()
+        edition.witness.end()
         return _Surveyed(edition, Both(base, head))
 
 

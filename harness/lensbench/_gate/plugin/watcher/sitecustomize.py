@@ -6,6 +6,7 @@ It slows them down, so it is used only in a side's first run, whose times are no
 import os
 import sys
 from importlib import import_module
+from types import FrameType
 
 _MOST_EVENTS = 100_000
 _seen: set[object] = set()
@@ -16,6 +17,25 @@ def _note(kind: str, what: object) -> None:
     if line not in _seen and len(_seen) < _MOST_EVENTS:
         _seen.add(line)
         os.write(_log, line.encode() + b"\n")
+
+
+def _is_the_projects_doing() -> bool:
+    """And not that of pytest's plug-ins, or of a library as it is imported."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        file = frame.f_code.co_filename
+        if file.startswith(_top) and "-packages/" not in file and file != __file__:
+            return True
+        if file.startswith("<frozen importlib"):
+            return False
+        frame = frame.f_back
+    return False
+
+
+def _note_writing(path: object) -> None:
+    is_inside = os.path.abspath(os.fsdecode(path)).startswith(_top)  # type: ignore[arg-type] # noqa: PTH100
+    if is_inside and _is_the_projects_doing():
+        _note("write", "")
 
 
 def _note_command(words: object, folder: object, environment: object) -> None:
@@ -29,6 +49,7 @@ def _note_command(words: object, folder: object, environment: object) -> None:
         "folder": os.fsdecode(folder or "."),  # type: ignore[arg-type]
         "path": variables.get("PATH", os.defpath),
         "python_path": variables.get("PYTHONPATH", ""),
+        "is_the_projects": _is_the_projects_doing(),
     }
     _note("run", command)
 
@@ -43,6 +64,10 @@ def _watch(event: str, arguments: "tuple[object, ...]") -> None:
             _note("load", str(arguments[0]))
         elif event == "open" and not isinstance(arguments[0], int):
             _note("open", os.fsdecode(arguments[0]))  # type: ignore[arg-type]
+            if arguments[2] & (os.O_WRONLY | os.O_RDWR):  # type: ignore[operator]
+                _note_writing(arguments[0])
+        elif event in ("os.mkdir", "sqlite3.connect"):
+            _note_writing(arguments[0])
         elif event == "subprocess.Popen":
             _note_command(arguments[1], arguments[2], arguments[3])
         elif event in ("os.exec", "os.posix_spawn"):
@@ -66,4 +91,5 @@ def _run_the_environments_own() -> None:
 _run_the_environments_own()
 if "LENSBENCH_WATCH" in os.environ:
     _log = os.open(os.environ["LENSBENCH_WATCH"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    _top = os.environ["LENSBENCH_WATCH_TOP"] + os.sep
     sys.addaudithook(_watch)
