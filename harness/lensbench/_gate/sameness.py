@@ -80,6 +80,8 @@ def settle_index(top: Path) -> None:
 class Witness:
     """Watches the first look at one source, whose sides' files are at ``tops``.
 
+    ``only_heads`` are files that are no part of the change, and that base lacks all the same.
+
     Attributes
     ----------
     changed
@@ -90,9 +92,16 @@ class Witness:
         Whether a side writes among its own files, so that two runs of it could collide.
     """
 
-    def __init__(self, launcher: Launcher, tops: Both[Path], shared: Collection[Path] = ()) -> None:
+    def __init__(
+        self,
+        launcher: Launcher,
+        tops: Both[Path],
+        shared: Collection[Path] = (),
+        only_heads: Collection[Path] = (),
+    ) -> None:
         self._launcher = launcher
         self._tops = tops
+        self._only_heads = only_heads
         self.changed = [path for path in launcher.changed if path not in shared]
         self.doubts = list(self._doubts_beforehand())
         self.has_seen_writing = False
@@ -113,6 +122,7 @@ class Witness:
 
     def _telltales(self) -> Iterator[Path]:
         """A changed file is used by opening it. One that a side lacks also shows in its folder."""
+        yield from filter(Path.is_file, (self._tops.head / path for path in self._only_heads))
         for path in self.changed:
             copies = [top / path for top in self._tops]
             yield from filter(Path.exists, copies)
@@ -126,7 +136,7 @@ class Witness:
 
     def begin(self) -> None:
         """Call it once the sides' files are in place, and the gate has finished reading them."""
-        if self.changed and not self.doubts:
+        if (self.changed or self._only_heads) and not self.doubts:
             try:
                 self._tripwire = _Tripwire(set(self._telltales()))
             except OSError as error:
@@ -141,7 +151,9 @@ class Witness:
             try:
                 for path in set(self._tripwire.opened()):
                     use = "listed" if path.is_dir() else "opened"
-                    self.doubts.append(f"{self._inner(path)} has changed, and was {use}")
+                    self.doubts.append(
+                        f"{self._inner(path)} differs between the sides, and was {use}"
+                    )
             except OSError as error:
                 self.doubts.append(str(error))
             self._tripwire.close()

@@ -1,5 +1,6 @@
 """What was not measured is not green. The workers have a fake clock."""
 
+import gc
 import json
 from pathlib import Path
 from types import SimpleNamespace
@@ -8,6 +9,7 @@ import pytest
 
 from lensbench._gate.cases import Case, Evidence
 from lensbench._gate.plugin.messages import Ended, Outcome
+from lensbench._gate.plugin.targets import Repeated
 from lensbench._gate.proof import cautions
 from lensbench._gate.sides.roles import Both
 from lensbench._gate.visits import Attempt
@@ -88,3 +90,13 @@ def test_windows_is_told_at_once(cli, monkeypatch):
     assert "WSL" in cli("check").err
     assert "WSL" in cli("history", "a..b").err
     assert "WSL" in cli("sweep").err
+
+
+def test_a_collection_that_falls_due_in_the_first_call_visits_no_old_objects():
+    old = ["made before the benchmark"]
+    visited = []
+    gc.unfreeze()  # whatever a worker that lived in this process has frozen
+    target = Repeated(lambda: visited.append(any(each is old for each in gc.get_objects())))
+    target.time(1, warm=False)
+    target.time(1, warm=False)
+    assert visited == [False, True]

@@ -17,6 +17,19 @@ _SLOW = 0.05  # seconds: such a call is not made once more, merely for its resul
 Call = Callable[[], Any]
 
 
+@contextmanager
+def _old_objects_aside(is_first_call: bool) -> Iterator[None]:
+    """A full collection that falls due in one side's first call would fall there in every pair."""
+    if not is_first_call or gc.get_freeze_count():
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+
+
 class Target:
     """``times`` has the seconds per call of each batch so far.
 
@@ -60,7 +73,7 @@ class Target:
         readings: list[Reading] = []
         calls = 0
         for call, calls in self._batches(loops):
-            with self._gc_as_asked():
+            with self._gc_as_asked(), _old_objects_aside(not (self.times or readings)):
                 readings.append(stopwatch(call, calls))
         self.times += [each.own for each in readings]
         return Sample.of(readings, calls) if readings else None

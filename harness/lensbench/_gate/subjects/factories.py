@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Protocol
 
 from lensbench._benchmark.cases import running
@@ -17,6 +18,7 @@ from lensbench._gate.plugin.messages import Collected, Ended, Outcome, Test
 from lensbench._gate.sameness import Witness
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.cache import cache_path, forget_bytecode
+from lensbench._gate.sides.checkouts import ignored_in
 from lensbench._gate.sides.files import digest, is_source
 from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Both, LackingError, Role, SideError
@@ -57,6 +59,7 @@ Account = Callable[[str], None]
 
 
 class Workers(Protocol):
+    tops: Both[Path]
     witness: Witness
 
     def start(self, role: Role, is_first: bool) -> tuple[Worker[SolverWorker], Account]: ...
@@ -67,7 +70,12 @@ class Processes:
 
     def __init__(self, launcher: Launcher, threads: int) -> None:
         self._launcher = launcher
-        self.witness = Witness(launcher, Both(*(side.top for side in launcher.sides)))
+        sources = Both(*(side.top for side in launcher.sides))
+        installed = [each.installation.tree for each in launcher.prepared if each.installation]
+        self.tops = Both(*installed) if installed else sources
+        # A factory runs in the working tree itself, so only head has what git ignores there.
+        ignored = ignored_in(launcher.sides.head.repository)
+        self.witness = Witness(launcher, sources, only_heads=[*ignored.data, *ignored.withheld])
         self._variables = {}
         for role, side in zip(Role, launcher.sides, strict=True):
             # Python trusts a file's size and time, and numba those of one file among several.
@@ -221,7 +229,7 @@ class Factories:
         self._settings = settings
         self._workers = workers
         self._jobs: dict[str, _Job] = {}
-        self.tops = Both(*(side.top for side in sides))
+        self.tops = workers.tops
         self.witness = workers.witness
         self.cases: list[Case] = []
         self.others = 0

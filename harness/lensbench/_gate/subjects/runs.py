@@ -107,7 +107,7 @@ class PytestRun:
         """Raises `SideError` if the process crashes, hangs or stops."""
         reply = self._reply_to(request)
         if isinstance(reply, Closed):
-            words = self._last_words()
+            words = reply.cause or self._last_words()
             raise SideError(self._role, f"pytest stopped with status {reply.status}: {words}")
         return reply
 
