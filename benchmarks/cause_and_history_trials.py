@@ -60,7 +60,7 @@ def cause_trial(folder, seed):
     slower = rng.randrange(FUNCTIONS)
     counts[slower] += 0.15 * sum(counts)
     commit(folder, counts)
-    (case,) = lensbench(folder, "check", "--base", base)["cases"]
+    (case,) = lensbench(folder, "check", "--base", base, "--always-time")["cases"]
     named = [cause["function"] for cause in (case["explanation"] or {}).get("causes", [])]
     return named[:1] == [f"step_{slower}"], f"{case['verdict']}, step_{slower}, named {named}"
 

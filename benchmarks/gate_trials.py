@@ -93,6 +93,7 @@ def pytest_benchmark(base, head, threshold):
 def trial(base, head, way, threshold, runs):
     ours, theirs, seconds = Counter(), Counter(), []
     options = "--base", base, "--head", head, "--threshold", threshold, *WAYS[way]
+    options += ("--always-time",)  # or identical code would pass untimed
     for run in range(runs):
         with busy(2 * (run % 2)):
             start = time.perf_counter()

@@ -216,7 +216,7 @@ class Case:
             finding = replace(finding, verdict="accepted", accepted_as=self.verdict)
         if self.hearing is None or not self.evidence:
             return finding
-        estimate = self.hearing.call.estimate
+        estimate = self.hearing.call.estimate(self.series[Measure.CALL])
         return with_interval(finding, estimate.centre, estimate.low, estimate.high)
 
     def is_accepted(self, settings: GateSettings) -> bool:

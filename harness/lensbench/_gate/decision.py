@@ -182,25 +182,28 @@ class Trial:
         self._looks = looks_up_to(most_pairs)
         self._seen = 0  # pairs, at the last look
         self.state: State = "open"
-        self.estimate = Interval(0, -math.inf, math.inf)
+        self._lent = NOTHING_LENT
 
     @property
     def next_look(self) -> int:
         return next((look for look in self._looks if look > self._seen), self._seen + 1)
 
+    def estimate(self, log_ratios: Sequence[float]) -> Interval:
+        return interval(log_ratios, _PASS_RISK / len(self._looks), self._lent)
+
     def judge(self, log_ratios: Sequence[float], lent: Variance = NOTHING_LENT) -> None:
-        self.estimate = interval(log_ratios, _PASS_RISK / len(self._looks), lent)
+        self._lent = lent
         if len(log_ratios) < self.next_look:
             return
         if self.state == "open":
-            self.state = self._look(log_ratios, lent)
+            self.state = self._look(log_ratios)
         self._seen = len(log_ratios)
 
-    def _look(self, log_ratios: Sequence[float], lent: Variance) -> State:
-        if self.estimate.high <= self._limit:
+    def _look(self, log_ratios: Sequence[float]) -> State:
+        if self.estimate(log_ratios).high <= self._limit:
             return "within"
         risk = _ALARM_RISK / len(self._looks) / self._cases
-        is_beyond = interval(log_ratios, risk, lent).low > self._limit
+        is_beyond = interval(log_ratios, risk, self._lent).low > self._limit
         # A slow spell can last for several pairs, so those since the last look must agree.
         is_confirmed = self._seen and statistics.median(log_ratios[self._seen :]) > self._limit
         if is_beyond and is_confirmed:
@@ -240,14 +243,14 @@ class Hearing:
         reversed_ratios = [-each for each in series[Measure.CALL]]
         self.gain.judge(reversed_ratios, lent.get(Measure.CALL, NOTHING_LENT))
         states = {measure: self._trials[measure].state for measure in Measure if measure in series}
-        return self._ruling(states, len(reversed_ratios))
+        return self._ruling(states, series[Measure.CALL])
 
-    def _ruling(self, states: Mapping[Measure, State], pairs: int) -> Ruling | None:
+    def _ruling(self, states: Mapping[Measure, State], calls: Sequence[float]) -> Ruling | None:
         slower = [measure for measure, state in states.items() if state == "beyond"]
         if slower and self.call.state != "open":  # the typical call says most, so await it
             return Ruling(slower[0])
-        looks_faster = self.gain.estimate.centre > math.log(self.limit)
-        awaits_gain = looks_faster and self.gain.state == "open" and pairs < PAIRS_FOR_A_FIGURE
+        looks_faster = self.call.estimate(calls).centre < -math.log(self.limit)
+        awaits_gain = looks_faster and self.gain.state == "open" and len(calls) < PAIRS_FOR_A_FIGURE
         if "open" in states.values() or awaits_gain:
             return None
         unclear = [measure for measure, state in states.items() if state == "unclear"]

@@ -171,7 +171,7 @@ def test_a_check_that_is_stopped_prints_what_it_has(cli, suite, monkeypatch, sto
     real = Case.add
     monkeypatch.setattr(Case, "add", add)
     suite.commit()
-    result = cli("check", "--pytest", "tests", "--accept", "*")
+    result = cli("check", "--pytest", "tests", "--accept", "*", "--always-time")
     assert (result.status, result.out[:10]) == (status, "No verdict")
     assert "+0.0%" in result.out
 
@@ -193,7 +193,7 @@ def test_a_very_slow_benchmark_gets_a_warning_and_waits_for_the_rest(cli, suite,
     slow = "import time\ndef test_slow(benchmark):\n    benchmark(time.spend, 30)\n"
     suite.write(TESTS, slow + SUITE)
     suite.commit()
-    result = cli("check", "--pytest", "tests")
+    result = cli("check", "--pytest", "tests", "--always-time")
     assert result.status == 0
     assert "test_slow takes 30 s a call" in result.err
     assert order == ["test_double", "test_double", "test_slow", "test_slow"]

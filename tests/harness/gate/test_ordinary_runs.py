@@ -152,7 +152,8 @@ def test_what_is_deselected_is_counted_and_pytest_takes_arguments(cli, suite):
     suite.write(TESTS, SUITE + "@pytest.mark.slow\ndef test_slow(benchmark): benchmark(double, 1)")
     suite.write("pytest.ini", "[pytest]\naddopts = -m 'not slow'")
     suite.commit()
-    assert "1 timed, 0 skipped, 1 deselected" in cli("check", "--pytest", "tests").out
+    result = cli("check", "--pytest", "tests", "--always-time")
+    assert "1 timed, 0 skipped, 1 deselected" in result.out
     assert list(by_name(suite.check("--pytest", "tests", "--", "-m", "slow"))) == ["test_slow"]
     assert "unrecognized arguments" in suite.check("--pytest", "tests", "--", "--nonsense")["said"]
 

@@ -44,7 +44,7 @@ class TwoSidedHearing(Hearing):
 
     weighs_metrics = False
 
-    def _ruling(self, states: Mapping[Measure, State], pairs: int) -> Ruling | None:
+    def _ruling(self, states: Mapping[Measure, State], calls: Sequence[float]) -> Ruling | None:
         either = {self.call.state, self.gain.state}
         if self.call.state == "beyond":
             return Ruling(Measure.CALL)

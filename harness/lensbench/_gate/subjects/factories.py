@@ -306,6 +306,7 @@ class Factories:
                     self.cases.remove(case)
                     continue
                 endings = Both(replace(endings.base, outcome=Outcome.SKIPPED), endings.head)
+            case.metrics = Both(*(each.attempts[case.name].metrics for each in (base, head)))
             settle_untimed(case, *endings)
             if case.verdict is None:
                 case.single_threaded = running.threads_for(job.method, job.threads) == 1
