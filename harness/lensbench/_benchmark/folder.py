@@ -130,7 +130,7 @@ def draw_figures(run: Run, folder: Path, **options: Any) -> None:
     """Write a run's four figures. ``options`` are those of `plot`."""
     from lensbench._output.style import save
 
-    from .analysis.error_figure import error_figure
+    from .analysis.figures import error_figure
     from .analysis.plotting import plot
 
     save(plot(run, **options), folder / "timing.png", folder / "timing.pdf")

@@ -179,9 +179,9 @@ def compare(
     overwrite: Overwrite = False,
 ) -> None:
     """Compare two saved runs."""
+    from lensbench._benchmark.analysis.saved import read_saved
     from lensbench._benchmark.sweep.results import results_path
     from lensbench._gate.compare import compare as compare_runs
-    from lensbench._gate.saved import read_saved
 
     limit = parse.share("--threshold", threshold)
     delivery = _Delivery(json, markdown, out)
@@ -195,8 +195,9 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Convert a saved run for github-action-benchmark (customSmallerIsBetter)."""
+    from lensbench._benchmark.analysis.saved import read_saved
     from lensbench._benchmark.sweep.results import results_path
-    from lensbench._gate.saved import for_github, read_saved
+    from lensbench._gate.compare import for_github
     from lensbench._output.files import require_free, to_json, write_text
 
     content = to_json(for_github(read_saved(run)))

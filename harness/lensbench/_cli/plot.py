@@ -65,9 +65,9 @@ def plot(
 ) -> None:
     """Draw time against N, from one saved run or several."""
     import lensbench
+    from lensbench._benchmark.analysis.saved import read_saved
     from lensbench._benchmark.folder import FIGURE_FILES, draw_figures
-    from lensbench._benchmark.sweep.pytest_files import read_timings
-    from lensbench._benchmark.sweep.results import Run, results_path
+    from lensbench._benchmark.sweep.results import results_path
     from lensbench._output import style
     from lensbench._output.files import note_as_ours, require_free
 
@@ -81,12 +81,12 @@ def plot(
     }
     suffixes = (*style.PICTURE_SUFFIXES, *_OTHER_PICTURES)
     is_picture = out is not None and out.suffix.lower() in suffixes and not out.is_dir()
-    first = read_timings(runs[0])
+    first = read_saved(runs[0]).run
     inputs = [results_path(run) for run in runs]
     if out is not None and is_picture:
         style.require_picture_name(out)
         paths = [out]
-    elif len(runs) == 1 and isinstance(first, Run):
+    elif len(runs) == 1 and first is not None:
         folder = out or inputs[0].parent
         paths = [folder / name for name in FIGURE_FILES]
         # A sweep's own figures may be drawn again, since nothing is lost by that.

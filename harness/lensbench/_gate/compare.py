@@ -1,16 +1,18 @@
-"""Compare two saved runs. They were not interleaved, so this is weaker than `check`."""
+"""Compare two saved runs, or export one. Without interleaving, this is weaker than `check`."""
 
 import math
 import statistics
 from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Literal
 
-from lensbench._benchmark.analysis.orders import Series, all_series, fit
+from lensbench._benchmark.analysis.orders import fit
+from lensbench._benchmark.analysis.saved import Saved, sweep_name
 from lensbench._benchmark.cases.methods import PEERS, name_in
 from lensbench._benchmark.sweep.results import Measurement
 
-from .saved import Entry, Kind, Saved, Timing, by_alias
 from .student import t_quantile
-from .verdicts import Check, Finding, Verdict, exit_status, with_interval, worsened
+from .verdicts import Check, Finding, Metrics, Verdict, exit_status, with_interval, worsened
 
 _BASELINES = ("scipy", "dct-paper", "dct")
 _CARRY_OVER = 1.5  # how far a ratio between methods moves from one processor to another
@@ -19,6 +21,10 @@ _IS_BASELINE = "the baseline: its own time is not compared"
 _PROCESS_BIAS = 1.4  # how far one process's times may lie from the next one's, for the same code
 _NOTICEABLE_DRIFT = 1.05  # of the quiet probe, from one run to the other
 _UNLIKE = "one time is from a quiet machine and one from a busy one: top up with sweep --resume"
+
+
+_Samples = Literal["quiet", "busy", "all"]
+"""Which of a case's samples a time comes from."""
 
 
 @dataclass(frozen=True)
@@ -43,22 +49,45 @@ class _Terms:
         return after / before if before and after and self.same_machine else 1.0
 
 
-def _shared_kind(*entries: Entry | None) -> Kind | None:
+def _shared_kind(*cases: Measurement | None) -> _Samples | None:
     """The best kind of sample that all have. A busy machine slows each method by its own factor."""
-    timings = [entry.timings for entry in entries if entry is not None]
-    lacks_probes = any(each.keys() == {"all"} for each in timings)
-    kinds: tuple[Kind, ...] = ("all",) if lacks_probes else ("quiet", "busy")
-    return next((kind for kind in kinds if all(kind in each for each in timings)), None)
+    given = [case for case in cases if case is not None]
+    states = {case.state for case in given}
+    if None in states:  # saved without probes
+        return "all"
+    if states == {"quiet"}:
+        return "quiet"
+    return "busy" if all("busy" in (case.state, *case.sample_states) for case in given) else None
 
 
-def _relative(entry: Entry, baseline: Entry | None, kind: Kind) -> Timing:
-    """Where there is a baseline, each time is taken relative to its time in the same run."""
-    own = entry.timings[kind]
-    if baseline is None:
-        return own
-    other = baseline.timings[kind]
-    rounds = [a / b for a, b in zip(own.rounds, other.rounds, strict=False)]
-    return Timing(own.seconds / other.seconds, rounds, own.spread / other.rounds[0])
+def _from_samples(case: Measurement, kind: _Samples) -> Measurement:
+    """The case, with its time taken from that kind of sample."""
+    if kind == case.state or not case.sample_states:
+        return case
+    kept = [kind in (state, "all") for state in case.sample_states]
+    samples = tuple(compress(case.samples, kept))
+    rounds = tuple(compress(case.sample_rounds, kept))
+    part = replace(case, samples=samples, sample_rounds=rounds, sample_states=(), probe_samples=())
+    return replace(part, seconds=statistics.median(samples))
+
+
+def _log_times(
+    case: Measurement, reference: Measurement | None, kind: _Samples
+) -> tuple[float, list[float]]:
+    """The logarithms of a case's time and of each round's, relative to the reference if any."""
+    own = _from_samples(case, kind)
+    if reference is None:
+        return math.log(own.time), [math.log(seconds) for seconds in own.by_round]
+    unit = _from_samples(reference, kind)
+    rounds = [math.log(a / b) for a, b in zip(own.by_round, unit.by_round, strict=False)]
+    return math.log(own.time / unit.time), rounds
+
+
+def _spread(case: Measurement, kind: _Samples) -> float:
+    """The samples' interquartile range, as a share of the time."""
+    own = _from_samples(case, kind)
+    low, high = own.quartiles
+    return (high - low) / own.by_round[0]
 
 
 def _margin(old: list[float], new: list[float], spread: float, cases: int) -> float:
@@ -75,30 +104,34 @@ def _margin(old: list[float], new: list[float], spread: float, cases: int) -> fl
     return t_quantile(max(1, int(freedom)), 0.025 / cases) * math.sqrt(variance)
 
 
-def _reference(saved: Saved, baseline: str | None, entry: Entry) -> Entry | None:
-    """The baseline at the entry's size, unless the entry is the baseline."""
-    if entry.method == baseline:
+def _reference(saved: Saved, baseline: str | None, case: Measurement) -> Measurement | None:
+    """The baseline at the case's size, unless the case is the baseline."""
+    if case.method == baseline:
         return None
-    for each in saved.entries.values():
-        if (each.method, each.n, each.status) == (baseline, entry.n, "ok"):
+    for each in saved.cases.values():
+        if (each.method, each.n, each.status) == (baseline, case.n, "ok"):
             return each
     return None
 
 
+def _metrics(case: Measurement) -> Metrics:
+    return Metrics(
+        case.seconds, case.setup_seconds, case.exact_rms_error, case.iterations, case.peak_bytes
+    )
+
+
 def _timed_case(name: str, terms: _Terms) -> Finding:
-    old = terms.old.entries[name]
-    new = terms.new.entries[name]
-    base = old.metrics
-    head = new.metrics
+    old = terms.old.cases[name]
+    new = terms.new.cases[name]
+    base = _metrics(old)
+    head = _metrics(new)
     if terms.same_machine:
         reasons = worsened(base, head)
     else:  # neither times nor memory carry over to another machine
         base = replace(base, seconds=None)
         head = replace(head, seconds=None)
         reasons = worsened(replace(base, peak_bytes=None), head)
-    finding = Finding(name, "pass", tuple(reasons), base, head)
-    if reasons:
-        finding = replace(finding, verdict="regression")
+    finding = Finding(name, "regression" if reasons else "pass", tuple(reasons), base, head)
 
     old_reference = _reference(terms.old, terms.baseline, old)
     new_reference = _reference(terms.new, terms.baseline, old)
@@ -115,18 +148,16 @@ def _timed_case(name: str, terms: _Terms) -> Finding:
         verdict: Verdict = "regression" if reasons else "not compared"
         return replace(finding, verdict=verdict, notes=(*reasons, _UNLIKE))
     if terms.same_machine:  # show the times that are compared
-        base = replace(base, seconds=old.timings[kind].seconds)
-        head = replace(head, seconds=new.timings[kind].seconds)
+        base = replace(base, seconds=_from_samples(old, kind).time)
+        head = replace(head, seconds=_from_samples(new, kind).time)
         finding = replace(finding, base=base, head=head)
 
-    earlier = _relative(old, old_reference, kind)
-    later = _relative(new, new_reference, kind)
-    before = [math.log(seconds) for seconds in earlier.rounds]
-    after = [math.log(seconds) for seconds in later.rounds]
-    spread = (earlier.spread / earlier.rounds[0] + later.spread / later.rounds[0]) / 2
+    earlier, before = _log_times(old, old_reference, kind)
+    later, after = _log_times(new, new_reference, kind)
+    spread = (_spread(old, kind) + _spread(new, kind)) / 2
     margin = _margin(before, after, spread, terms.cases)
     # The change is that of the two times shown. Its interval holds the rounds' own as well.
-    change = math.log(later.seconds / earlier.seconds)
+    change = later - earlier
     of_rounds = statistics.fmean(after) - statistics.fmean(before)
     # The machine's drift may have made the change, or hidden one. A baseline takes it out.
     drift = math.log(terms.drift) if compares_times else 0.0
@@ -145,37 +176,30 @@ def _timed_case(name: str, terms: _Terms) -> Finding:
     return finding
 
 
-def _status(entry: Entry | None) -> str:
-    return "absent" if entry is None else entry.status
-
-
-def _untimed_case(name: str, old: Entry | None, new: Entry | None) -> Finding | None:
+def _untimed_case(name: str, old: Measurement | None, new: Measurement | None) -> Finding | None:
     """The verdict on a case that the runs did not both time."""
-    before = _status(old)
-    after = _status(new)
+    before = old.status if old else "absent"
+    after = new.status if new else "absent"
     if after == "failed":
         return Finding(name, "wrong", ("failed in the new run",))
     if before == after == "ok":
         return None
-    verdict: Verdict = "skipped"
-    if after == "ok" and before == "failed":
-        verdict = "not compared"
-    elif after == "ok":
-        verdict = "new"
-    elif before in ("ok", "failed"):
-        verdict = "gone"
+    verdict: Verdict
+    if after == "ok":
+        verdict = "not compared" if before == "failed" else "new"
+    else:
+        verdict = "gone" if before in ("ok", "failed") else "skipped"
     return Finding(name, verdict, (f"{before} in the old run, {after} in the new",))
 
 
-def _like_points(series: Series, old: Saved, new: Saved) -> list[list[Measurement]]:
-    """Each run's points of a series, from the kind of sample that they share at the most sizes."""
-    names = {f"{point.method} N={point.n}": point for point in series.points}
-    kinds = {name: _shared_kind(old.entries[name], new.entries[name]) for name in names}
+def _like_points(names: list[str], old: Saved, new: Saved) -> list[list[Measurement]]:
+    """Each run's cases, from the kind of sample that they share at the most sizes."""
+    kinds = {name: _shared_kind(old.cases[name], new.cases[name]) for name in names}
     usual = statistics.mode([kind for kind in kinds.values() if kind] or [None])
     return [
         [
-            replace(point, seconds=saved.entries[name].timings[usual].seconds, state=None)
-            for name, point in names.items()
+            replace(_from_samples(saved.cases[name], usual), state=None)
+            for name in names
             if usual is not None and kinds[name] == usual
         ]
         for saved in (old, new)
@@ -186,23 +210,23 @@ def _exponents(old: Saved, new: Saved) -> list[Finding]:
     """Compare the fitted orders, over the sizes that both runs have, where those can tell."""
     if old.run is None or new.run is None:
         return []
-    earlier = {series.name: series.points for series in all_series(old.run)}
+    earlier = {curve.name: curve.cases for curve in old.curves}
     findings = []
-    for series in all_series(new.run):
-        old_sizes = {point.n for point in earlier.get(series.name, [])}
-        shared = replace(series, points=[each for each in series.points if each.n in old_sizes])
+    for curve in new.curves:
+        old_sizes = {case.n for case in earlier.get(curve.name, [])}
+        shared = [sweep_name(case) for case in curve.cases if case.n in old_sizes]
         before, after = map(fit, _like_points(shared, old, new))
         if before.is_clear and after.is_clear:
             is_steeper = after.low > before.high + _EXPONENT_MARGIN
             verdict: Verdict = "regression" if is_steeper else "pass"
             findings.append(
-                Finding(f"exponent of {series.name}", verdict, (f"{before} to {after}",))
+                Finding(f"exponent of {curve.name}", verdict, (f"{before} to {after}",))
             )
     return findings
 
 
 def _timed_methods(saved: Saved) -> set[str]:
-    return {entry.method for entry in saved.entries.values() if entry.status == "ok"}
+    return {case.method for case in saved.cases.values() if case.status == "ok"}
 
 
 def _choose_baseline(old: Saved, new: Saved, asked: str | None) -> str | None:
@@ -223,18 +247,17 @@ def _with_baseline_in_doubt(findings: list[Finding], terms: _Terms) -> list[Find
     if not others_gained or name_in(terms.baseline or "") in PEERS:
         return findings
     doubt = "it may be slower, since others gained on it"
-    judged = []
-    for finding in findings:
-        if _IS_BASELINE in finding.notes:
-            finding = replace(finding, verdict="not compared", notes=(doubt,))
-        judged.append(finding)
-    return judged
+    return [
+        replace(each, verdict="not compared", notes=(doubt,))
+        if _IS_BASELINE in each.notes
+        else each
+        for each in findings
+    ]
 
 
 def _note(terms: _Terms) -> str:
-    basis = ""
-    if terms.baseline:
-        basis = f"Changes are in the ratio to {terms.baseline} within each run."
+    baseline = terms.baseline
+    basis = f"Changes are in the ratio to {baseline} within each run." if baseline else ""
     if terms.same_machine:
         return basis
     return (
@@ -245,8 +268,8 @@ def _note(terms: _Terms) -> str:
 
 def _cautions(terms: _Terms) -> tuple[str, ...]:
     cautions = []
-    entries = (*terms.old.entries.values(), *terms.new.entries.values())
-    if {entry.timings.keys() == {"all"} for entry in entries if entry.timings} == {True, False}:
+    cases = (*terms.old.cases.values(), *terms.new.cases.values())
+    if {case.state is None for case in cases if case.status == "ok"} == {True, False}:
         cautions.append(
             "Some times were saved without probes of the machine's state. For those cases, the "
             "medians of all samples are compared on both sides, quiet or busy."
@@ -259,21 +282,35 @@ def _cautions(terms: _Terms) -> tuple[str, ...]:
     return tuple(cautions)
 
 
+def _workload(saved: Saved) -> str | None:
+    if saved.run is None:
+        return None
+    settings = saved.run.settings
+    return f"field {settings.field}, {settings.threads} thread(s), seed {settings.seed}"
+
+
+def _named_as_in_a_sweep(saved: Saved) -> Saved:
+    """Where that is possible: only our own suite gives a benchmark its method and N."""
+    cases: dict[str, Measurement] = {}
+    for name, case in saved.cases.items():
+        is_free = case.n and sweep_name(case) not in cases
+        cases[sweep_name(case) if is_free else name] = case
+    return replace(saved, cases=cases)
+
+
 def compare(old: Saved, new: Saved, threshold: float, baseline: str | None = None) -> Check:
-    if old.workload and new.workload and old.workload != new.workload:
+    if old.run and new.run and _workload(old) != _workload(new):
         raise ValueError(
-            f"The runs solved different problems ({old.workload}; {new.workload}). "
+            f"The runs solved different problems ({_workload(old)}; {_workload(new)}). "
             "Sweep again with the same settings."
         )
     if (old.run is None) != (new.run is None):  # a sweep, and a file of pytest-benchmark's
-        old = by_alias(old)
-        new = by_alias(new)
-    limit = 1 + threshold
-    if old.identity != new.identity:
-        limit = max(limit, _CARRY_OVER)
+        old = _named_as_in_a_sweep(old)
+        new = _named_as_in_a_sweep(new)
+    limit = 1 + threshold if old.identity == new.identity else max(1 + threshold, _CARRY_OVER)
 
-    names = dict.fromkeys([*old.entries, *new.entries])
-    untimed = {n: _untimed_case(n, old.entries.get(n), new.entries.get(n)) for n in names}
+    names = dict.fromkeys([*old.cases, *new.cases])
+    untimed = {n: _untimed_case(n, old.cases.get(n), new.cases.get(n)) for n in names}
     cases = list(untimed.values()).count(None)
     terms = _Terms(old, new, _choose_baseline(old, new, baseline), limit, cases)
     findings = [untimed[name] or _timed_case(name, terms) for name in names]
@@ -296,3 +333,24 @@ def compare(old: Saved, new: Saved, threshold: float, baseline: str | None = Non
         warnings=_cautions(terms),
         cases=tuple(findings),
     )
+
+
+def for_github(saved: Saved) -> list[dict[str, object]]:
+    """The customSmallerIsBetter format of github-action-benchmark."""
+    exported: list[dict[str, object]] = []
+    for name, case in _named_as_in_a_sweep(saved).cases.items():
+        if case.status != "ok":
+            continue
+        low, high = case.quartiles
+        exported.append(
+            {
+                "name": name,
+                "unit": "ms",
+                "value": 1e3 * case.time,
+                "range": f"± {1e3 * (high - low) / 2:.3g}",
+                "extra": f"{saved.machine}, while busy" if case.state == "busy" else saved.machine,
+            }
+        )
+    if not exported:
+        raise ValueError(f"{saved.name} has no timed case to export. Give another run.")
+    return exported

@@ -35,21 +35,21 @@ def _tally(claims: Sequence[Claim]) -> str | None:
 
 
 def _orders(run: Run) -> str | None:
-    clear = [(series, order) for series, order in exponents(run) if order.is_clear]
-    if any(series.method in _IN_THE_PAPER for series, _ in clear):
+    clear = [(curve, order) for curve, order in exponents(run) if order.is_clear]
+    if any(curve.method in _IN_THE_PAPER for curve, _ in clear):
         # The paper's methods and the user's own. The table of exponents has the rest.
         clear = [
-            (series, order)
-            for series, order in clear
-            if series.size_class != "bad"
-            and (series.method in _IN_THE_PAPER or not declared_traits(name_in(series.method)))
+            (curve, order)
+            for curve, order in clear
+            if curve.size_class != "bad"
+            and (curve.method in _IN_THE_PAPER or not declared_traits(name_in(curve.method)))
         ]
     if not clear:
         return None
     clear.sort(key=lambda pair: -pair[1].exponent)  # as the paper lists them
-    fits = "; ".join(f"{order} for {series.name}" for series, order in clear)
+    fits = "; ".join(f"{order} for {curve.name}" for curve, order in clear)
     sentence = f"Time grows as N to the power {fits}."
-    if _is_as_published(run) and any(series.method in _IN_THE_PAPER for series, _ in clear):
+    if _is_as_published(run) and any(curve.method in _IN_THE_PAPER for curve, _ in clear):
         judged = [claim for claim in paper.order_claims(run) if claim.holds is not None]
         if len(judged) == 3 and all(claim.holds for claim in judged):
             return f"{sentence} So the paper's three orders hold: N^4, N^3 and N^2 log N."

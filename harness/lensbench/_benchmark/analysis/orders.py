@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Final
 
-from lensbench._benchmark.cases.methods import declared_traits, name_in
 from lensbench._benchmark.sweep.results import Measurement, Run
-from lensbench._benchmark.sweep.sizes import SizeClass
 from lensbench._output.tables import marked
+
+from .saved import Curve, PytestCase, curves_of
 
 TOO_FEW: Final = "too few sizes to tell"
 _SMALL = 30  # below this N, a call is mostly fixed overhead
@@ -50,51 +50,7 @@ class Order:
         return f"{marked(f'{self.exponent:.2f}', self.is_busy)} ({self.low:.2f} to {self.high:.2f})"
 
 
-@dataclass(frozen=True)
-class Series:
-    """The timed sizes of a method, or those of `dct-paper` in one class of sizes."""
-
-    method: str
-    size_class: SizeClass | None
-    points: list[Measurement]
-
-    @property
-    def name(self) -> str:
-        if self.size_class is None:
-            return self.method
-        return f"{self.method}, {self.size_class} N"
-
-    @property
-    def theory(self) -> str:
-        traits = declared_traits(name_in(self.method))
-        if traits is None:
-            return "-"
-        if traits.has_log:
-            return f"{traits.time_power}, times log N"
-        return str(traits.time_power)
-
-
-def _has_two_branches(run: Run, method: str) -> bool:
-    """The paper draws its method twice. That takes at least two sizes of each kind."""
-    if name_in(method) != "dct-paper":
-        return False
-    return len(run.timed(method, "good")) >= 2 and len(run.timed(method, "bad")) >= 2
-
-
-def all_series(run: Run) -> list[Series]:
-    found = []
-    for method in run.methods:
-        classes: tuple[SizeClass | None, ...] = (None,)
-        if _has_two_branches(run, method):
-            classes = ("good", "bad", "other")
-        for size_class in classes:
-            points = list(run.timed(method, size_class).values())
-            if points:
-                found.append(Series(method, size_class, points))
-    return found
-
-
-def power_law(sizes: Sequence[float], seconds: Sequence[float], overhead: float = 0.0) -> Order:
+def _power_law(points: Sequence[Measurement], overhead: float = 0.0) -> Order:
     """Least squares in log-log space. It takes three rising sizes that span a factor of 1.5.
 
     Times follow no exact power: caches bend the curve, and so does ``overhead``. Scatter about the
@@ -102,10 +58,10 @@ def power_law(sizes: Sequence[float], seconds: Sequence[float], overhead: float 
     """
     from scipy.special import stdtrit
 
-    if len(sizes) < 3 or sizes[-1] < 1.5 * sizes[0]:
+    if len(points) < 3 or points[-1].n < 1.5 * points[0].n:
         return Order()
-    x = [math.log(size) for size in sizes]
-    y = [math.log(time) for time in seconds]
+    x = [math.log(each.n) for each in points]
+    y = [math.log(each.time) for each in points]
     slope, intercept = statistics.linear_regression(x, y)
     squares = sum((b - slope * a - intercept) ** 2 for a, b in zip(x, y, strict=True))
     freedom = len(x) - 2
@@ -116,12 +72,12 @@ def power_law(sizes: Sequence[float], seconds: Sequence[float], overhead: float 
     third = len(x) // 3
     parts = [(x[third:], y[third:]), (x[:-third], y[:-third])]
     slopes = [statistics.linear_regression(a, b).slope for a, b in parts if a[-1] - a[0] > 0.3]
-    work = [math.log(time - overhead) for time in seconds]
+    work = [math.log(each.time - overhead) for each in points]
     slopes.append(statistics.linear_regression(x, work).slope)
     by_sizes = max(abs(other - slope) for other in slopes)
     by_run = math.log(_TILT) / (x[-1] - x[0])
     margin = max(by_scatter, math.hypot(by_sizes, by_run))
-    return Order(slope, slope - margin, slope + margin, sizes[0], sizes[-1])
+    return Order(slope, slope - margin, slope + margin, points[0].n, points[-1].n)
 
 
 def _overhead(points: Sequence[Measurement]) -> float:
@@ -146,23 +102,27 @@ def fit(points: Sequence[Measurement]) -> Order:
     fits = []
     for state in ("quiet", None, "busy"):
         kept = [each for each in large if each.state == state]
-        order = power_law([each.n for each in kept], [each.time for each in kept], overhead)
-        fits.append(replace(order, is_busy=state == "busy"))
+        fits.append(replace(_power_law(kept, overhead), is_busy=state == "busy"))
     # The first that is clear, or else the first that could be made at all.
     return max(fits, key=lambda order: (order.is_clear, order.first is not None))
 
 
-def fit_unknown(sizes: Sequence[float], seconds: Sequence[float]) -> Order:
+def _fit_unknown(points: Sequence[Measurement]) -> Order:
     """Fit code whose overhead is unknown: without its quickest calls, if enough others remain."""
-    slow = [i for i, time in enumerate(seconds) if time >= _OVERHEADS * min(seconds)]
-    without_overhead = power_law([sizes[i] for i in slow], [seconds[i] for i in slow])
-    if without_overhead.is_clear:
-        return without_overhead
-    return power_law(sizes, seconds)
+    quickest = min(each.time for each in points)
+    slow = [each for each in points if each.time >= _OVERHEADS * quickest]
+    without_overhead = _power_law(slow)
+    return without_overhead if without_overhead.is_clear else _power_law(points)
 
 
-def exponents(run: Run) -> list[tuple[Series, Order]]:
-    return [(each, fit(each.points)) for each in all_series(run) if each.size_class != "other"]
+def order_of(curve: Curve) -> Order:
+    if curve.size_class == "other":  # they lie between good and bad, and follow no one law
+        return Order()
+    return _fit_unknown(curve.cases) if isinstance(curve.cases[0], PytestCase) else fit(curve.cases)
+
+
+def exponents(run: Run) -> list[tuple[Curve, Order]]:
+    return [(curve, order_of(curve)) for curve in curves_of(run) if curve.size_class != "other"]
 
 
 def fit_orders(run: Run) -> dict[str, Order]:
@@ -194,8 +154,7 @@ def fit_orders(run: Run) -> dict[str, Order]:
     """
     if not isinstance(run, Run):
         raise ValueError(f"run is {run!r}. Give what sweep or read_run returns.")
-    orders = {}
-    for series, order in exponents(run):
-        name = series.name if series.size_class == "bad" else series.method
-        orders[name] = order
-    return orders
+    return {
+        curve.name if curve.size_class == "bad" else curve.method: order
+        for curve, order in exponents(run)
+    }

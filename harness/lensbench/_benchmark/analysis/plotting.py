@@ -13,13 +13,12 @@ from matplotlib.figure import Figure
 
 from lensbench._benchmark.cases.functions import Factory
 from lensbench._benchmark.cases.methods import labels_of
-from lensbench._benchmark.sweep.pytest_files import read_timings
 from lensbench._benchmark.sweep.results import Run
 from lensbench._output.errors import names_arguments
 
-from .curves import Timings, chosen, relative, timings_of
+from .figures import TIME, Design, Limits, draw_on, figure_of, size_axis
 from .looks import MOST_RUNS
-from .timing_figure import Design, Limits, draw_on, timing_figure
+from .saved import Curve, Saved, from_sweep, read_saved
 
 Source = Run | str | Path
 _MOST_CURVES = 40
@@ -57,12 +56,18 @@ def _names(sources: Sequence[Source]) -> list[str]:
     return [f"run {number}" for number in range(1, len(sources) + 1)]
 
 
-def _timings(source: Source) -> Timings:
-    return timings_of(source if isinstance(source, Run) else read_timings(source))
+def _saved(source: Source) -> Saved:
+    saved = from_sweep(source) if isinstance(source, Run) else read_saved(source)
+    if saved.run is None and not saved.curves:
+        raise ValueError(
+            f"No benchmark in {saved.name} has a positive numeric parameter to plot against. "
+            "Give its tests one with pytest.mark.parametrize."
+        )
+    return saved
 
 
-def _read(run: Source | Sequence[Source] | Mapping[str, Source]) -> dict[str, Timings]:
-    """Each run's timings, by its name. A run that stands alone needs none."""
+def _read(run: Source | Sequence[Source] | Mapping[str, Source]) -> dict[str, Saved]:
+    """Each run, by its name. A run that stands alone needs none."""
     if isinstance(run, Mapping):
         sources = list(run.values())
     elif isinstance(run, Sequence) and not isinstance(run, str):
@@ -82,14 +87,52 @@ def _read(run: Source | Sequence[Source] | Mapping[str, Source]) -> dict[str, Ti
         names = [str(name) for name in run]
     else:
         names = _names(sources)
-    return dict(zip(names, map(_timings, sources), strict=True))
+    return dict(zip(names, map(_saved, sources), strict=True))
 
 
-def _conditions(runs: Mapping[str, Timings]) -> str:
-    distinct = {timings.conditions for timings in runs.values()}
+def _conditions(runs: Mapping[str, Saved]) -> str:
+    distinct = {saved.conditions for saved in runs.values()}
     if len(distinct) == 1:
         return distinct.pop()
-    return "; ".join(f"{name}: {timings.conditions}" for name, timings in runs.items())
+    return "; ".join(f"{name}: {saved.conditions}" for name, saved in runs.items())
+
+
+def _chosen(curves: list[Curve], methods: Sequence[str]) -> list[Curve]:
+    """The curves of those methods, in that order. A test's name stands for all its variants."""
+    kept: list[Curve] = []
+    for method in methods:
+        matches = [curve for curve in curves if curve.method == method]
+        matches = matches or [curve for curve in curves if curve.method.startswith(f"{method}[")]
+        if not matches:
+            raise ValueError(f"--methods has {method!r}, which has no times. {_choices(curves)}")
+        kept += [curve for curve in matches if curve not in kept]
+    return kept
+
+
+def _choices(curves: Sequence[Curve]) -> str:
+    names = dict.fromkeys(curve.method for curve in curves)
+    return f"Choose from: {', '.join(names) or 'nothing'}."
+
+
+def _relative(curves: list[Curve], everything: list[Curve], baseline: str) -> list[Curve]:
+    """Divide by a method of the same run or, if ``baseline`` names a run, by that run."""
+    is_run = baseline in {curve.run for curve in everything if curve.run}
+    divided = []
+    for curve in curves:
+        wanted = (baseline, curve.method) if is_run else (curve.run, baseline)
+        references = [each for each in everything if (each.run, each.method) == wanted]
+        if not references and not is_run:
+            own = [each for each in everything if each.run == curve.run]
+            raise ValueError(
+                f"--relative-to is {baseline!r}, which has no times in {curve.run or 'the run'}. "
+                f"{_choices(own)}"
+            )
+        units = {case.n: case for each in references for case in each.cases}
+        if any(case.n in units for case in curve.cases):
+            divided.append(replace(curve, units=units))
+    if not divided:
+        raise ValueError(f"--relative-to is {baseline!r}, which shares no size with those methods.")
+    return divided
 
 
 def _limits(option: str, given: Any) -> Limits:
@@ -116,9 +159,7 @@ def _size(given: Any) -> tuple[float | None, float | None]:
             f"--size is {given!r}. Give a width, or a width and a height, of {least:g} to "
             f"{most:g} inches."
         )
-    if len(sides) == 1:
-        return float(sides[0]), None
-    return float(sides[0]), float(sides[1])
+    return float(sides[0]), float(sides[1]) if len(sides) == 2 else None
 
 
 @names_arguments()
@@ -170,34 +211,31 @@ def plot(
     """
     runs = _read(run)
     everything = [
-        replace(curve, run=name) for name, timings in runs.items() for curve in timings.curves
+        replace(curve, run=name) for name, saved in runs.items() for curve in saved.curves
     ]
-    curves = everything
-    if methods is not None:
-        curves = chosen(everything, labels_of(methods))
+    curves = everything if methods is None else _chosen(everything, labels_of(methods))
     if relative_to is not None:
-        curves = relative(curves, everything, relative_to)
+        curves = _relative(curves, everything, relative_to)
     if len(curves) > _MOST_CURVES:
         raise ValueError(
             f"A figure can tell {_MOST_CURVES} curves apart, not {len(curves)}. Choose --methods."
         )
 
-    if title is not None:
-        title = str(title)  # a notebook may give a number, or a path
     width, height = _size(size)
     design = Design(
-        size_name=" or ".join(dict.fromkeys(timings.size_name for timings in runs.values())),
+        x=size_axis(" or ".join(dict.fromkeys(saved.size_name for saved in runs.values()))),
+        y=TIME,
         conditions=_conditions(runs),
-        title=title,
+        title=None if title is None else str(title),  # a notebook may give a number, or a path
         baseline=relative_to,
         xlim=_limits("--xlim", xlim),
         ylim=_limits("--ylim", ylim),
         width=width,
         height=height,
-        is_one_sweep=len(runs) == 1 and all(timings.is_sweep for timings in runs.values()),
+        is_one_sweep=len(runs) == 1 and all(saved.run for saved in runs.values()),
     )
     if ax is None:
-        return timing_figure(curves, design)
+        return figure_of(curves, design)
     if not isinstance(ax, Axes) or size is not None:
         raise ValueError("ax must be one pair of matplotlib's axes, and goes without size.")
     draw_on(ax, curves, design)

@@ -11,7 +11,7 @@ from lensbench._output.files import SIGNATURE
 from lensbench._output.style import rendered
 
 from . import summary
-from .error_figure import error_figure
+from .figures import error_figure
 from .findings import findings
 from .plotting import plot
 from .verdicts import Claim, claim_table
@@ -25,7 +25,7 @@ def report(run: Run, claims: Sequence[Claim] = ()) -> str:
         "timing": plot(run),
         "timing_narrow": plot(run, size=_PHONE_INCHES),
         "error": error_figure(run),
-        "error_narrow": error_figure(run, narrow=True),
+        "error_narrow": error_figure(run, width=_PHONE_INCHES),
     }
     images = {
         name: base64.b64encode(rendered(figure, "png")).decode() for name, figure in figures.items()

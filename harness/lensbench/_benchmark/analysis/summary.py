@@ -5,6 +5,7 @@ import shlex
 import statistics
 from collections.abc import Callable
 
+from lensbench._benchmark.cases.methods import declared_traits, name_in
 from lensbench._benchmark.sweep.results import Extension, Measurement, Run
 from lensbench._output.tables import (
     BUSY,
@@ -102,11 +103,18 @@ def ratio_table(run: Run) -> Table:
     return _by_size(run, title, cell, busy_note(run))
 
 
+def _theory(method: str) -> str:
+    traits = declared_traits(name_in(method))
+    if traits is None:
+        return MISSING
+    return f"{traits.time_power}, times log N" if traits.has_log else str(traits.time_power)
+
+
 def exponent_table(run: Run) -> Table:
     rows = []
-    for series, order in exponents(run):
+    for curve, order in exponents(run):
         sizes = f"{order.first} to {order.last}" if order.is_clear else MISSING
-        rows.append([series.name, series.theory, str(order), sizes])
+        rows.append([curve.name, _theory(curve.method), str(order), sizes])
     note = "A fit leaves out the sizes at which overhead is over a fifth of a call."
     if _busy(run):
         note += f" It is to quiet times alone or, where marked {BUSY}, to busy times alone."

@@ -1,0 +1,234 @@
+"""A saved run in one form, whether it is a sweep or a file of pytest-benchmark's."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from lensbench._benchmark.cases.methods import name_in
+from lensbench._benchmark.sweep.results import Measurement, Run, as_run, results_path
+from lensbench._benchmark.sweep.sizes import SizeClass
+from lensbench._output.json_files import Amount, Count, Positive, read_json
+
+_USUAL_SIZE_NAMES = ("n", "size", "length", "count")
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The timed sizes of a method, or those of `dct-paper` in one class of sizes.
+
+    The other fields are for a figure. ``run`` is empty if that has only one, and ``units`` are
+    the cases to divide by, at each size.
+    """
+
+    method: str
+    size_class: SizeClass | None
+    cases: list[Measurement]
+    run: str = ""
+    units: dict[int, Measurement] | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.method}, {self.size_class} N" if self.size_class else self.method
+
+
+@dataclass(frozen=True)
+class Saved:
+    """``cases`` has every case by its full name. Runs of equal ``identity`` share a machine."""
+
+    name: str
+    machine: str
+    identity: object
+    cases: dict[str, Measurement]
+    curves: list[Curve]
+    size_name: str = "N"
+    run: Run | None = None
+
+    @property
+    def conditions(self) -> str:
+        if self.run is None:
+            return self.machine
+        settings = self.run.settings
+        threads = "1 thread" if settings.threads == 1 else f"{settings.threads} threads"
+        return f"{self.run.machine.processor}, {threads}, {settings.field} field"
+
+
+def sweep_name(case: Measurement) -> str:
+    return f"{case.method} N={case.n}"
+
+
+def curves_of(run: Run) -> list[Curve]:
+    timed: dict[str, list[Measurement]] = {method: [] for method in run.methods}
+    for case in sorted(run.measurements, key=lambda each: each.n):
+        if case.status == "ok":
+            timed[case.method].append(case)
+    curves = []
+    for method, cases in timed.items():
+        good, bad, other = (
+            Curve(method, kind, [case for case in cases if case.size_class == kind])
+            for kind in ("good", "bad", "other")
+        )
+        # The paper draws its method twice. That takes at least two sizes of each kind.
+        has_branches = name_in(method) == "dct-paper" and min(len(good.cases), len(bad.cases)) >= 2
+        curves += [good, bad, other] if has_branches else [Curve(method, None, cases)]
+    return [curve for curve in curves if curve.cases]
+
+
+def from_sweep(run: Run, name: str = "") -> Saved:
+    cases = {sweep_name(case): case for case in run.measurements}
+    identity = str(run.machine), run.machine.fingerprint
+    return Saved(name, str(run.machine), identity, cases, curves_of(run), run=run)
+
+
+@dataclass(frozen=True)
+class _Statistics:
+    """Seconds per call."""
+
+    median: Positive
+    iqr: Amount | None = None
+    q1: Amount | None = None
+    q3: Amount | None = None
+
+
+@dataclass(frozen=True)
+class _Benchmark:
+    name: str
+    stats: _Statistics
+    fullname: str | None = None
+    params: dict[str, Any] | None = None
+    extra_info: Any = None
+
+
+@dataclass(frozen=True)
+class _PytestFile:
+    machine_info: dict[str, Any]
+    benchmarks: list[_Benchmark]
+
+
+@dataclass(frozen=True)
+class _Extra:
+    """What our own suite puts in ``extra_info``."""
+
+    method: str
+    n: Count
+    iterations: Count | None = None
+    exact_rms_error: Amount | None = None
+
+
+@dataclass(frozen=True)
+class PytestCase(Measurement):
+    """It has quartiles in place of samples. Its ``n`` is 0 if it has no size."""
+
+    stats: _Statistics = field(kw_only=True)
+
+    @property
+    def quartiles(self) -> tuple[float, float]:
+        low = self.stats.q1 or self.time
+        return low, self.stats.q3 or low + (self.stats.iqr or 0)
+
+
+def _case(benchmark: _Benchmark) -> PytestCase:
+    """``extra_info`` is the user's own. It is used only where it has the form of ours."""
+    stats = benchmark.stats
+    case = PytestCase(benchmark.name, 0, "other", "ok", seconds=stats.median, stats=stats)
+    with suppress(msgspec.ValidationError):
+        extra = msgspec.convert(benchmark.extra_info, _Extra)
+        case = replace(case, method=extra.method, n=extra.n)
+        if extra.exact_rms_error is not None:
+            case = replace(case, exact_rms_error=extra.exact_rms_error, iterations=extra.iterations)
+    return case
+
+
+def _is_size(value: Any) -> bool:
+    return type(value) in (int, float) and 0 < value < math.inf
+
+
+def _size_parameter(benchmarks: Sequence[_Benchmark]) -> str | None:
+    """Of one test's numeric parameters, that with a usual name or else with the most values."""
+    values: dict[str, set[float]] = {}
+    for each in benchmarks:
+        for name, value in (each.params or {}).items():
+            if _is_size(value):
+                values.setdefault(name, set()).add(value)
+
+    def merit(name: str) -> tuple[bool, bool, int, float]:
+        found = values[name]
+        return len(found) > 1, name.lower() in _USUAL_SIZE_NAMES, len(found), max(found)
+
+    return max(values, key=merit, default=None)
+
+
+def _variant(benchmark: _Benchmark, size_name: str) -> str:
+    """The benchmark's other parameters. A function or an object goes by its part of the id."""
+    parameters = benchmark.params or {}
+    id_parts = benchmark.name.partition("[")[2].removesuffix("]").split("-")
+    others = {name: value for name, value in parameters.items() if name != size_name}
+    size = str(parameters[size_name])
+    has_objects = any(str(value).startswith("UNSERIALIZABLE") for value in others.values())
+    if has_objects and size in id_parts:
+        id_parts.remove(size)
+        return "-".join(id_parts)
+    words = [
+        value if isinstance(value, str) else f"{name}={value}" for name, value in others.items()
+    ]
+    return ", ".join(words)
+
+
+def _by_test(file: _PytestFile) -> dict[str, list[_Benchmark]]:
+    """Group the benchmarks by test. A name keeps its file only if another test has it too."""
+    tests: dict[str, list[_Benchmark]] = {}
+    for each in file.benchmarks:
+        tests.setdefault((each.fullname or each.name).partition("[")[0], []).append(each)
+    short = {name: name.rpartition("::")[2] for name in tests}
+    if len(set(short.values())) < len(tests):
+        return tests
+    return {short[name]: benchmarks for name, benchmarks in tests.items()}
+
+
+def _from_pytest(file: _PytestFile, name: str) -> Saved:
+    curves: dict[str, Curve] = {}
+    size_names = {}
+    for test, benchmarks in _by_test(file).items():
+        size_name = _size_parameter(benchmarks)
+        if size_name is None:
+            continue
+        size_names[test] = size_name
+        sized = [each for each in benchmarks if _is_size((each.params or {}).get(size_name))]
+        for each in sized:
+            variant = _variant(each, size_name)
+            method = f"{test}[{variant}]" if variant else test
+            case = replace(_case(each), n=(each.params or {})[size_name])
+            curves.setdefault(method, Curve(method, None, [])).cases.append(case)
+    for curve in curves.values():
+        curve.cases.sort(key=lambda case: case.n)
+
+    about = file.machine_info
+    cpu = about["cpu"] if isinstance(about.get("cpu"), dict) else {}
+    machine = f"{cpu.get('brand_raw', 'unknown')}, {cpu.get('count', '?')} cores"
+    return Saved(
+        name,
+        machine,
+        identity=(machine, about.get("node"), about.get("system")),
+        cases={each.fullname or each.name: _case(each) for each in file.benchmarks},
+        curves=list(curves.values()),
+        size_name=" or ".join(dict.fromkeys(size_names.values())),
+    )
+
+
+def read_saved(path: str | Path) -> Saved:
+    """Read a sweep or a file of pytest-benchmark's, whichever the path holds."""
+    file = results_path(Path(path))
+    document = read_json(file)
+    is_pytest = isinstance(document, dict) and "benchmarks" in document and "format" not in document
+    if not is_pytest:
+        return from_sweep(as_run(document, file), str(path))
+    try:
+        return _from_pytest(msgspec.convert(document, _PytestFile), str(path))
+    except msgspec.ValidationError as error:
+        raise ValueError(
+            f"{file} is not a whole pytest-benchmark file: {error}. Save one with --benchmark-json."
+        ) from None
