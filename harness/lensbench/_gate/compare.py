@@ -10,6 +10,7 @@ from lensbench._benchmark.analysis.orders import fit
 from lensbench._benchmark.analysis.saved import Saved, sweep_name
 from lensbench._benchmark.cases.methods import PEERS, name_in
 from lensbench._benchmark.sweep.results import Measurement
+from lensbench._output.tables import some_of
 
 from .student import t_quantile
 from .verdicts import Check, Finding, Metrics, Verdict, exit_status, with_interval, worsened
@@ -39,7 +40,7 @@ class _Terms:
 
     @property
     def same_machine(self) -> bool:
-        return self.old.identity == self.new.identity
+        return self.old.shares_machine_with(self.new)
 
     @property
     def drift(self) -> float:
@@ -106,12 +107,9 @@ def _margin(old: list[float], new: list[float], spread: float, cases: int) -> fl
 
 def _reference(saved: Saved, baseline: str | None, case: Measurement) -> Measurement | None:
     """The baseline at the case's size, unless the case is the baseline."""
-    if case.method == baseline:
+    if baseline is None or case.method == baseline:
         return None
-    for each in saved.cases.values():
-        if (each.method, each.n, each.status) == (baseline, case.n, "ok"):
-            return each
-    return None
+    return saved.timed.get((baseline, case.n))
 
 
 def _metrics(case: Measurement) -> Metrics:
@@ -225,18 +223,13 @@ def _exponents(old: Saved, new: Saved) -> list[Finding]:
     return findings
 
 
-def _timed_methods(saved: Saved) -> set[str]:
-    return {case.method for case in saved.cases.values() if case.status == "ok"}
-
-
 def _choose_baseline(old: Saved, new: Saved, asked: str | None) -> str | None:
     """Between machines, only ratios to a method that both runs have can be compared."""
-    shared = _timed_methods(old) & _timed_methods(new)
+    shared = {method for method, _ in old.timed} & {method for method, _ in new.timed}
     if asked is not None and asked not in shared:
-        raise ValueError(
-            f"--baseline {asked} is not in both runs. Choose from: {', '.join(sorted(shared))}."
-        )
-    if asked is not None or old.identity == new.identity:
+        choices = some_of(sorted(shared), most=20)
+        raise ValueError(f"--baseline {asked} is not in both runs. Choose from: {choices}.")
+    if asked is not None or old.shares_machine_with(new):
         return asked
     return next((name for name in _BASELINES if name in shared), None)
 
@@ -260,14 +253,33 @@ def _note(terms: _Terms) -> str:
     basis = f"Changes are in the ratio to {baseline} within each run." if baseline else ""
     if terms.same_machine:
         return basis
-    return (
-        f"The runs are from different machines ({terms.old.machine}; {terms.new.machine}), so "
-        f"times are not compared. {basis or 'They share no baseline to take ratios to.'}"
-    )
+    old = terms.old
+    new = terms.new
+    difference = f"different machines ({old.machine}; {new.machine})"
+    if old.machine == new.machine:
+        hosts = "fingerprints" if old.run else "host names"
+        difference = (
+            f"like machines ({old.machine}) that differ only in their {hosts} "
+            f"({old.host or 'none'}; {new.host or 'none'}). They may still differ in speed"
+        )
+    remedy = "Give --baseline a case that has not changed, or use lensbench check."
+    return f"The runs are from {difference}, so times are not compared. {basis or remedy}"
 
 
 def _cautions(terms: _Terms) -> tuple[str, ...]:
-    cautions = []
+    cautions = [
+        f"{saved.name} is unfinished: {run.rounds_done} of {run.settings.rounds} rounds are done. "
+        "Finish them with lensbench sweep --resume."
+        for saved in (terms.old, terms.new)
+        if (run := saved.run) and not run.complete
+    ]
+    changes = [
+        f"{name} ({version} to {terms.new.software[name]})"
+        for name, version in terms.old.software.items()
+        if terms.new.software.get(name, version) != version
+    ]
+    if changes:
+        cautions.append(f"The runs differ in {', '.join(changes)}, which may explain a change.")
     cases = (*terms.old.cases.values(), *terms.new.cases.values())
     if {case.state is None for case in cases if case.status == "ok"} == {True, False}:
         cautions.append(
@@ -307,7 +319,7 @@ def compare(old: Saved, new: Saved, threshold: float, baseline: str | None = Non
     if (old.run is None) != (new.run is None):  # a sweep, and a file of pytest-benchmark's
         old = _named_as_in_a_sweep(old)
         new = _named_as_in_a_sweep(new)
-    limit = 1 + threshold if old.identity == new.identity else max(1 + threshold, _CARRY_OVER)
+    limit = 1 + threshold if old.shares_machine_with(new) else max(1 + threshold, _CARRY_OVER)
 
     names = dict.fromkeys([*old.cases, *new.cases])
     untimed = {n: _untimed_case(n, old.cases.get(n), new.cases.get(n)) for n in names}

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 from fakes import made_run
+from lensbench._benchmark.analysis.saved import from_sweep
+from lensbench._gate.compare import compare as compare_saved
 from lensbench._output.files import to_json
 from lensbench._timing.machine import Machine
 
@@ -20,7 +22,7 @@ def run(dct=1.0, both=1.0, power=2, **options):
     return to_json(made_run(laws, **{"jitter": 0.005} | options))
 
 
-def benchmark_file(*medians, node="a", iqr=0.02, extra=None):
+def benchmark_file(*medians, node="a", iqr=0.02, extra=None, **machine):
     entries = [
         {
             "name": "t",
@@ -30,7 +32,7 @@ def benchmark_file(*medians, node="a", iqr=0.02, extra=None):
         }
         for i, m in enumerate(medians)
     ]
-    return json.dumps({"machine_info": {"node": node}, "benchmarks": entries})
+    return json.dumps({"machine_info": {"node": node, **machine}, "benchmarks": entries})
 
 
 @pytest.fixture
@@ -237,3 +239,49 @@ def test_a_change_is_that_of_its_two_times(compare):
     for case in compare(run(jitter=0.2), run(jitter=0.2, seed=1))["cases"]:
         if case["ratio"]:
             assert case["ratio"] == pytest.approx(case["head"]["seconds"] / case["base"]["seconds"])
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ({"cpu": {"brand": "Chip A"}}, {"cpu": {"brand": "Chip B"}}),
+        ({"processor": "Chip A"}, {"processor": "Chip B"}),
+    ],
+)
+def test_an_older_file_names_its_processor(compare, old, new):
+    report = compare(benchmark_file(1.0, **old), benchmark_file(1.0, **new))
+    assert "different machines (Chip A; Chip B)" in report["note"]
+
+
+def test_like_machines_are_said_to_differ_only_in_their_names(compare):
+    report = compare(benchmark_file(1.0), benchmark_file(1.0, node="b"))
+    assert "differ only in their host names (a; b)" in report["note"]
+
+
+def test_another_python_is_mentioned(compare):
+    old, new = (benchmark_file(1.0, python_version=each) for each in ("3.10.6", "3.12.2"))
+    assert "Python (3.10.6 to 3.12.2)" in compare(old, new)["warnings"][0]
+
+
+def test_another_library_is_mentioned(compare):
+    old, new = (run(machine=Machine(libraries={"scipy": each})) for each in ("1.11", "1.14"))
+    assert "scipy (1.11 to 1.14)" in compare(old, new)["warnings"][0]
+
+
+def test_an_unfinished_sweep_is_mentioned(compare):
+    unfinished = run().replace('"rounds_done": 5', '"rounds_done": 2')
+    assert "new.json is unfinished: 2 of 5" in compare(run(), unfinished)["warnings"][0]
+
+
+def test_the_cases_are_not_searched_once_for_each():
+    class Counted(dict):
+        searches = 0
+
+        def values(self):
+            self.searches += 1
+            return super().values()
+
+    saved = from_sweep(made_run({"dct": float, "scipy": float}, range(10, 60)))
+    cases = Counted(saved.cases)
+    compare_saved(replace(saved, cases=cases), saved, 0.05, baseline="scipy")
+    assert cases.searches < 10

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -38,15 +39,28 @@ class Curve:
 
 @dataclass(frozen=True)
 class Saved:
-    """``cases`` has every case by its full name. Runs of equal ``identity`` share a machine."""
+    """``cases`` has every case by its full name.
+
+    ``host`` tells two machines of one model apart, and ``software`` has versions by name.
+    """
 
     name: str
     machine: str
-    identity: object
+    host: str
+    software: dict[str, str]
     cases: dict[str, Measurement]
     curves: list[Curve]
     size_name: str = "N"
     run: Run | None = None
+
+    @cached_property
+    def timed(self) -> dict[tuple[str, int], Measurement]:
+        """The first good case of each method and size."""
+        cases = reversed(self.cases.values())
+        return {(case.method, case.n): case for case in cases if case.status == "ok"}
+
+    def shares_machine_with(self, other: "Saved") -> bool:
+        return (self.machine, self.host) == (other.machine, other.host)
 
     @property
     def conditions(self) -> str:
@@ -80,8 +94,9 @@ def curves_of(run: Run) -> list[Curve]:
 
 def from_sweep(run: Run, name: str = "") -> Saved:
     cases = {sweep_name(case): case for case in run.measurements}
-    identity = str(run.machine), run.machine.fingerprint
-    return Saved(name, str(run.machine), identity, cases, curves_of(run), run=run)
+    machine = run.machine
+    software = {"Python": machine.python, **machine.libraries}
+    return Saved(name, str(machine), machine.fingerprint, software, cases, curves_of(run), run=run)
 
 
 @dataclass(frozen=True)
@@ -189,6 +204,15 @@ def _by_test(file: _PytestFile) -> dict[str, list[_Benchmark]]:
     return {short[name]: benchmarks for name, benchmarks in tests.items()}
 
 
+def _machine(about: dict[str, Any]) -> str:
+    """Older files have the processor under ``brand``, and the oldest have no ``cpu`` at all."""
+    cpu = about["cpu"] if isinstance(about.get("cpu"), dict) else {}
+    names = cpu.get("brand_raw"), cpu.get("brand"), about.get("processor"), about.get("machine")
+    processor = next(filter(None, names), "unknown processor")
+    cores = cpu.get("count") and f"{cpu['count']} cores"
+    return ", ".join(str(part) for part in (processor, cores, about.get("system")) if part)
+
+
 def _from_pytest(file: _PytestFile, name: str) -> Saved:
     curves: dict[str, Curve] = {}
     size_names = {}
@@ -207,12 +231,12 @@ def _from_pytest(file: _PytestFile, name: str) -> Saved:
         curve.cases.sort(key=lambda case: case.n)
 
     about = file.machine_info
-    cpu = about["cpu"] if isinstance(about.get("cpu"), dict) else {}
-    machine = f"{cpu.get('brand_raw', 'unknown')}, {cpu.get('count', '?')} cores"
+    software = {"Python": "python_version", "the interpreter": "python_implementation"}
     return Saved(
         name,
-        machine,
-        identity=(machine, about.get("node"), about.get("system")),
+        _machine(about),
+        host=str(about.get("node", "")),
+        software={what: str(about[key]) for what, key in software.items() if key in about},
         cases={each.fullname or each.name: _case(each) for each in file.benchmarks},
         curves=list(curves.values()),
         size_name=" or ".join(dict.fromkeys(size_names.values())),
