@@ -4,14 +4,17 @@ import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Final
 
 from lensbench._benchmark.sweep.results import Measurement, Run
+from lensbench._benchmark.sweep.sizes import size_class
 from lensbench._output.tables import marked
 
 from .saved import Curve, PytestCase, curves_of
 
 TOO_FEW: Final = "too few sizes to tell"
+_LADDER = [step * 2**power for power in range(4, 13) for step in (2, 3)]  # 32, 48, 64, 96...
 _SMALL = 30  # below this N, a call is mostly fixed overhead
 _OVERHEADS = 5  # a call counts if it takes at least this many times the overhead
 _TILT = 1.25  # a cache, or another run, may slow one end of a curve this much more than the other
@@ -48,6 +51,16 @@ class Order:
         if not self.is_clear:
             return TOO_FEW
         return f"{marked(f'{self.exponent:.2f}', self.is_busy)} ({self.low:.2f} to {self.high:.2f})"
+
+
+@dataclass(frozen=True, repr=False)
+class _Unclear(Order):
+    """``wanted`` are the sizes that would help most."""
+
+    wanted: tuple[int, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"{TOO_FEW}: add N = {', '.join(map(str, self.wanted))}" if self.wanted else TOO_FEW
 
 
 def _power_law(points: Sequence[Measurement], overhead: float = 0.0) -> Order:
@@ -90,6 +103,24 @@ def _overhead(points: Sequence[Measurement]) -> float:
     return points[0].time - per_pixel * points[0].n ** 2
 
 
+def _wanted_sizes(curve: Curve) -> tuple[int, ...]:
+    """The least new sizes that a fit would use: enough to make five, and at least two."""
+    overhead = _overhead(curve.cases)
+    usable = _beyond(overhead, curve.cases)
+    last = curve.cases[-1]
+    # If no size is usable yet, suppose that the work grows as the pixels do.
+    least = usable[0].n if usable else last.n * math.sqrt(_OVERHEADS * overhead / last.time)
+    wanted = []
+    for n in _LADDER:
+        if n >= least and not any(n / 1.1 <= each.n <= 1.1 * n for each in curve.cases):
+            wanted.append(next(m for m in count(n) if curve.size_class in (None, size_class(m))))
+    return tuple(wanted[: max(2, 5 - len(usable))])
+
+
+def _beyond(overhead: float, points: Sequence[Measurement]) -> list[Measurement]:
+    return [each for each in points if each.n >= _SMALL and each.time >= _OVERHEADS * overhead]
+
+
 def fit(points: Sequence[Measurement]) -> Order:
     """Fit a solver's times, over the sizes where overhead is under a fifth of a call.
 
@@ -98,7 +129,7 @@ def fit(points: Sequence[Measurement]) -> Order:
     if not points:
         return Order()
     overhead = _overhead(points)
-    large = [each for each in points if each.n >= _SMALL and each.time >= _OVERHEADS * overhead]
+    large = _beyond(overhead, points)
     fits = []
     for state in ("quiet", None, "busy"):
         kept = [each for each in large if each.state == state]
@@ -118,7 +149,10 @@ def _fit_unknown(points: Sequence[Measurement]) -> Order:
 def order_of(curve: Curve) -> Order:
     if curve.size_class == "other":  # they lie between good and bad, and follow no one law
         return Order()
-    return _fit_unknown(curve.cases) if isinstance(curve.cases[0], PytestCase) else fit(curve.cases)
+    if isinstance(curve.cases[0], PytestCase):
+        return _fit_unknown(curve.cases)
+    order = fit(curve.cases)
+    return order if order.is_clear else _Unclear(**vars(order), wanted=_wanted_sizes(curve))
 
 
 def exponents(run: Run) -> list[tuple[Curve, Order]]:
@@ -137,9 +171,9 @@ def fit_orders(run: Run) -> dict[str, Order]:
     -------
     dict
         For each timed method, a record with ``exponent``, its 95% interval from ``low`` to
-        ``high``, and ``is_clear``, which is false if there were too few sizes to tell. If the run
-        has both good and bad numbers, ``"dct-paper"`` is fitted to the good ones, and
-        ``"dct-paper, bad N"`` to the others.
+        ``high``, and ``is_clear``, which is false if there were too few sizes to tell. It then
+        prints the sizes to add. If the run has both good and bad numbers, ``"dct-paper"`` is
+        fitted to the good ones, and ``"dct-paper, bad N"`` to the others.
 
     Raises
     ------

@@ -164,3 +164,10 @@ def test_the_report_has_the_answer_and_then_the_claims():
     run = probed({"dct": lambda n: 1.0}, (64,))
     page = report(run, [Claim("a <claim>", "then", "rule")])
     assert page.index("dct takes 1 s") < page.index("a &lt;claim&gt;") < page.index("<figure>")
+
+
+@pytest.mark.parametrize("sizes", [(64, 128), (16, 32, 64), (8, 16), (32, 48, 64, 100, 128)])
+def test_the_sizes_that_are_asked_for_make_the_order_clear(sizes):
+    laws = {"m": lambda n: 3e-5 + 5e-9 * n**2}
+    wanted = repr(fit_orders(made_run(laws, sizes))["m"]).partition("add N = ")[2].split(", ")
+    assert fit_orders(made_run(laws, (*sizes, *map(int, wanted))))["m"].is_clear

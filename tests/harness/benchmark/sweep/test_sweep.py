@@ -189,8 +189,9 @@ def test_noise_and_a_shared_processor_are_reported():
 def test_a_wide_interval_is_not_shown_and_judges_no_claim():
     laws = {"kernel": lambda n: n**4.0, "sor-plain": lambda n: n**3.0}
     rough = made_run(laws, (32, 41, 63), jitter=0.5)
-    assert repr(fit_orders(rough)["kernel"]) == "too few sizes to tell"
-    assert {row[2] for row in summary.exponent_table(rough).rows} == {"too few sizes to tell"}
+    unclear = "too few sizes to tell: add N = 48, 96"
+    assert repr(fit_orders(rough)["kernel"]) == unclear
+    assert {row[2] for row in summary.exponent_table(rough).rows} == {unclear}
     assert {claim.holds for claim in order_claims(rough)} == {None}
     assert [claim.holds for claim in order_claims(made_run(laws))].count(True) == 2
 
