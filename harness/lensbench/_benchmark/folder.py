@@ -138,10 +138,11 @@ def draw_figures(run: Run, folder: Path, **options: Any) -> None:
 
 
 def _derive(run: Run, folder: Path, overwrite: bool, progress: Progress) -> None:
+    from .analysis.claims import claims_in
     from .analysis.report import report
 
     progress(1.0, "drawing")
     with files.renewing(folder, overwrite) as drafts:
         files.write_text(drafts / "sweep.csv", _table(run, _COLUMNS))
         draw_figures(run, drafts)
-        files.write_text(drafts / "report.html", report(run))
+        files.write_text(drafts / "report.html", report(run, claims_in(folder, run)))

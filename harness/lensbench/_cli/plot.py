@@ -111,6 +111,7 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a saved run as one self-contained HTML page."""
+    from lensbench._benchmark.analysis.claims import claims_in
     from lensbench._benchmark.analysis.report import report as page
     from lensbench._benchmark.sweep.results import read_run, results_path
     from lensbench._output.files import note_as_ours, require_free, write_text
@@ -122,7 +123,7 @@ def report(
         path = path / "report.html"
     is_own = out is None and file.name == "sweep.json"
     require_free([path], overwrite, redraw=is_own, inputs=[file])
-    write_text(path, page(results))
+    write_text(path, page(results, claims_in(file.parent, results)))
     if is_own:
         note_as_ours(file.parent, [path])
     wrote(path)

@@ -11,7 +11,9 @@ import pytest
 from fakes import made_run
 from lensbench import read_run, write_run
 from lensbench._benchmark import folder
+from lensbench._benchmark.analysis.verdicts import Claim
 from lensbench._benchmark.sweep.results import Extension
+from lensbench._output.files import to_json
 
 SWEEP = ("sweep", "--methods", "scipy", "--sizes", "16,32", "--rounds", 2, "--out", "r")
 RESUME = ("sweep", "--resume", "--out", "r")
@@ -205,3 +207,16 @@ def test_a_sweep_says_that_it_does_not_renew_the_papers_claims(cli, rounds):
     cli(*SWEEP)
     Path("r/claims.md").touch()
     assert "lensbench paper --resume --out r" in cli(*RESUME).err
+
+
+@pytest.mark.parametrize("command", [RESUME, ("report", "r")])
+def test_a_redrawn_report_keeps_the_papers_claims(cli, rounds, monkeypatch, command):
+    cli(*SWEEP)
+    saved = [Claim("Time at N = 400", "", "", "stale"), Claim("The total of K", "", "", "kept")]
+    Path("r/claims.json").write_text(to_json({"format": 1, "claims": saved}))
+    monkeypatch.setattr(
+        "lensbench._benchmark.analysis.report.report",
+        lambda run, claims=(): ", ".join(claim.measured for claim in claims),
+    )
+    cli(*command)
+    assert Path("r/report.html").read_text() == "not in this run, kept"

@@ -1,15 +1,19 @@
 """Each claim with its published value, today's value, and the rule that gives its verdict."""
 
 import functools
+import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+import msgspec
 import numpy as np
 
 import lensmass
 from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._benchmark.sweep.sizes import PAPER_N, PAPER_SECONDS, size_class
+from lensbench._output.json_files import read_json
 from lensbench._output.tables import MISSING, duration, marked, memory
 from lensbench._types import Array
 
@@ -252,8 +256,26 @@ def _sines() -> Claim:
     return claim.judged(measured, left_by_sines, low=1 - 1e-9, near=1)
 
 
+def _timing_claims(run: Run) -> list[Claim]:
+    ratios = [speed_up_claim(run), *_other_speed_ups(run)]
+    return [*order_claims(run), *ratios, *_times(run), _kernel_limit(run)]
+
+
 def check_claims(
     run: Run, simulation: "Simulation", sizes: tuple[int, ...] = _RESIDUAL_SIZES
 ) -> list[Claim]:
-    timing = [*order_claims(run), speed_up_claim(run), *_other_speed_ups(run), *_times(run)]
-    return [*timing, _kernel_limit(run), *_errors(), *_residuals(simulation, sizes), _sines()]
+    return [*_timing_claims(run), *_errors(), *_residuals(simulation, sizes), _sines()]
+
+
+def claims_in(folder: Path, run: Run) -> list[Claim]:
+    """Any that `paper` saved there. Those about times are judged anew, since a run may grow."""
+    path = folder / "claims.json"
+    if not path.is_file() or run.settings.field != "square":
+        return []
+    try:
+        saved = msgspec.convert(read_json(path)["claims"], list[Claim])
+    except (ValueError, TypeError, KeyError):
+        warnings.warn(f"The report has no claims, since {path} is damaged.", stacklevel=2)
+        return []
+    anew = {each.claim: each for each in _timing_claims(run)}
+    return [anew.get(each.claim, each) for each in saved]
