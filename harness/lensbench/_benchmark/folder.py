@@ -130,10 +130,11 @@ def draw_figures(run: Run, folder: Path, **options: Any) -> None:
     """Write a run's four figures. ``options`` are those of `plot`."""
     from lensbench._output.style import save
 
-    from .analysis.figures import error_figure
+    from .analysis.figures import error_figure, timing_figure
     from .analysis.plotting import plot
 
-    save(plot(run, **options), folder / "timing.png", folder / "timing.pdf")
+    timing = plot(run, **options) if options else timing_figure(run)
+    save(timing, folder / "timing.png", folder / "timing.pdf")
     save(error_figure(run, options.get("methods")), folder / "error.png", folder / "error.pdf")
 
 

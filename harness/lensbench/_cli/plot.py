@@ -1,42 +1,15 @@
 """The commands that show a saved run."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument
+from typer import Argument, Option
 
 from lensbench._output import quantities as parse
 
 from .options import Overwrite, RunPath, text, wrote
 
 _OTHER_PICTURES = (".jpg", ".jpeg", ".eps", ".ps", ".tif", ".tiff", ".gif", ".webp", ".pgf")
-
-
-def _limits(option: str, given: str | None, example: str) -> tuple[float | None, ...] | None:
-    """Parse 10,400 or 1ms,1s. An end that is left empty stays automatic."""
-    if given is None:
-        return None
-
-    def end(word: str) -> float | None:
-        if not word.strip():
-            return None
-        if option == "--ylim" and word.strip()[-1].isalpha():
-            return parse.seconds(option, word)
-        return float(word)
-
-    try:
-        low, high = re.split("[,:]", given)
-        return end(low), end(high)
-    except ValueError:
-        raise ValueError(f"{option} is {given!r}. Give two limits, such as {example}.") from None
-
-
-def _names(methods: str | None) -> list[str] | None:
-    """Split at commas, but not at those between the brackets of a test's parameters."""
-    if methods is None:
-        return None
-    return [name.strip() for name in re.split(r",(?![^\[]*\])", methods)]
 
 
 def plot(
@@ -48,12 +21,20 @@ def plot(
         ),
     ],
     methods: Annotated[str | None, text("A,B", "Those to draw. Default: all.")] = None,
+    x: Annotated[
+        str, Option("--x", metavar="n|time", help="Use time for a work-precision diagram.")
+    ] = "n",
+    y: Annotated[
+        str | None,
+        Option("--y", metavar="NAME", help="time, error, memory, setup or iterations."),
+    ] = None,
+    labels: Annotated[str | None, text("A,B", "A name for each curve, method or run.")] = None,
     relative_to: Annotated[
-        str | None, text("NAME", "Divide by this method's times, or by this run's.")
+        str | None, text("NAME", "Divide y by this method's, or by this run's.")
     ] = None,
     title: Annotated[str | None, text("TEXT", "Default: what it was timed on.")] = None,
-    xlim: Annotated[str | None, text("LOW,HIGH", "The range of N: 10,400.")] = None,
-    ylim: Annotated[str | None, text("LOW,HIGH", "The range of time: 100us,1s.")] = None,
+    xlim: Annotated[str | None, text("LOW,HIGH", "The range of x: 10,400.")] = None,
+    ylim: Annotated[str | None, text("LOW,HIGH", "The range of y: 100us,1s or 1MB,1GB.")] = None,
     size: Annotated[
         str | None, text("WxH", "In inches: 3.5x2.8. Also 88x70mm, or a width alone.")
     ] = None,
@@ -63,8 +44,8 @@ def plot(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Draw time against N, from one saved run or several."""
-    import lensbench
+    """Draw time, error or memory against N or time, from one saved run or several."""
+    from lensbench._benchmark.analysis import plotting
     from lensbench._benchmark.analysis.saved import read_saved
     from lensbench._benchmark.folder import FIGURE_FILES, draw_figures
     from lensbench._benchmark.sweep.results import results_path
@@ -72,13 +53,15 @@ def plot(
     from lensbench._output.files import note_as_ours, require_free
 
     options: dict[str, Any] = {
-        "methods": _names(methods),
+        "methods": None if methods is None else plotting.split_names(methods),
+        "labels": labels,
         "relative_to": relative_to,
         "title": title,
-        "xlim": _limits("--xlim", xlim, "10,400"),
-        "ylim": _limits("--ylim", ylim, "1e-4,1 or 100us,1s"),
+        "xlim": xlim,
+        "ylim": ylim,
         "size": parse.optional(parse.inches, "--size", size),
     }
+    is_timing = x == "n" and y in (None, "time")
     suffixes = (*style.PICTURE_SUFFIXES, *_OTHER_PICTURES)
     is_picture = out is not None and out.suffix.lower() in suffixes and not out.is_dir()
     first = read_saved(runs[0]).run
@@ -86,7 +69,7 @@ def plot(
     if out is not None and is_picture:
         style.require_picture_name(out)
         paths = [out]
-    elif len(runs) == 1 and first is not None:
+    elif len(runs) == 1 and first is not None and is_timing:
         folder = out or inputs[0].parent
         paths = [folder / name for name in FIGURE_FILES]
         # A sweep's own figures may be drawn again, since nothing is lost by that.
@@ -98,10 +81,11 @@ def plot(
         wrote(*paths)
         return
     else:
-        folder = out or Path()
-        paths = [folder / "timing.png", folder / "timing.pdf"]
+        folder = out or (inputs[0].parent if len(runs) == 1 and first else Path())
+        stem = "timing" if is_timing else f"{y or 'error'}-against-{x}"
+        paths = [folder / f"{stem}.png", folder / f"{stem}.pdf"]
     require_free(paths, overwrite, inputs=inputs)
-    style.save(lensbench.plot(runs, **options), *paths)
+    style.save(plotting.plot(runs, x=x, y=y, **options), *paths)
     wrote(*paths)
 
 

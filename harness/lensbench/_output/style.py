@@ -16,7 +16,14 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
+from matplotlib.ticker import (
+    FuncFormatter,
+    LogFormatterSciNotation,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    NullLocator,
+)
 
 from .files import SIGNATURE, atomic
 from .tables import printable
@@ -69,26 +76,30 @@ def literal(text: str, longest: int = 60) -> str:
 
 
 def plain_ticks(axis: Any, most: int) -> None:
-    """Number a logarithmic axis in plain figures, with at most about ``most`` of them.
+    """Number a logarithmic axis with at most about ``most`` ticks, plainly where that is short.
 
-    Call it once the limits are set. A range of many decades keeps its powers of ten.
+    Call it once the limits are set. Matplotlib's own labels overprint on a short range.
     """
     low, high = axis.get_view_interval()
-    if high / low > 10.0 ** min(most, 5) or high > 1e5 or low < 1e-3:
-        return
-    if high / low < 4:  # too short for the round numbers of a logarithmic scale
-        axis.set_major_locator(MaxNLocator(most - 1, steps=(1, 2, 5, 10), integer=high - low > 3))
-        axis.set_minor_locator(NullLocator())
+    decades = math.log10(high / low)
+    is_plain = low >= 1e-3 and high <= 1e5 and decades <= 5
+    if is_plain:
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     else:
-        decades = math.log10(high / low)
-        steps: tuple[int, ...] = (1,)
-        if 3 * decades <= most:
-            steps = (1, 2, 5)
-        elif 2 * decades <= most:
-            steps = (1, 3)
-        axis.set_major_locator(LogLocator(subs=steps, numticks=99))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(math.inf, math.inf)))
     axis.set_minor_formatter(NullFormatter())
+
+    # A label such as 2 x 10^-4 is wide, so fewer of those fit side by side.
+    room = most if is_plain or axis.axis_name == "y" else 0.7 * most
+    if high / low < 4:  # too short for the round numbers of a logarithmic scale
+        bins = max(2, int(room) - 1)
+        axis.set_major_locator(MaxNLocator(bins, steps=(1, 2, 5, 10), integer=high - low > 3))
+        axis.set_minor_locator(NullLocator())
+    elif 2 * decades <= room:
+        steps = (1, 2, 5) if 3 * decades <= room else (1, 3)
+        axis.set_major_locator(LogLocator(subs=steps, numticks=99))
+    else:
+        axis.set_major_locator(LogLocator(numticks=most + 2))
 
 
 def wrapped(text: str, inches: float, points: float) -> str:
@@ -176,8 +187,10 @@ def ink(axes: Axes) -> Any:
 
 def legend_inside(axes: Axes, lines: Sequence[Line2D], points: float, *, may_rescale: bool) -> None:
     """For a caller's own axes: a framed legend, with the curves scaled down to pass under it."""
-    # Times rise with N, so a higher top clears the upper left corner.
-    place: Any = "upper left" if may_rescale else "best"
+    # A higher top clears the corner above the curves' lower ends.
+    rise = sum(np.sign(np.diff(np.asarray(line.get_ydata()))).sum() for line in lines)
+    corner = "upper left" if rise >= 0 else "upper right"
+    place: Any = corner if may_rescale else "best"
     legend = axes.legend(
         handles=lines, loc=place, fontsize=points, handlelength=_HANDLE_EMS, framealpha=1
     )

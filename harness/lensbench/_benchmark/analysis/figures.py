@@ -1,7 +1,7 @@
 """Draw one quantity against another. `_draw_panel` draws every pair of axes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -12,12 +12,12 @@ from matplotlib.lines import Line2D
 from lensbench._benchmark.cases.methods import name_in
 from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._benchmark.sweep.sizes import PAPER_SECONDS
-from lensbench._output import style
+from lensbench._output import quantities, style
 from lensbench._output.tables import BUSY, marked
 
 from .looks import Look, draw_guides, looks_of, name_of
-from .orders import order_of
-from .saved import Curve, curves_of
+from .orders import order_of, order_of_convergence
+from .saved import Curve, curves_of, from_sweep
 
 _IN_THE_PAPER = ("dct-paper", "sor-plain", "kernel")
 _MOST_METHODS = 5  # on one pair of axes, where they could be split in two
@@ -29,17 +29,31 @@ Limits = tuple[float | None, float | None]
 
 
 class Quantity(NamedTuple):
-    """What an axis shows. ``label`` is for the axis, and ``name`` for a sentence."""
+    """What an axis shows. ``label`` is for the axis, and ``name`` for a sentence.
+
+    ``parse`` reads a limit that has a unit, such as 5ms.
+    """
 
     name: str
     label: str
     of: Callable[[Measurement], float | None]
+    parse: Callable[[str, str], float] | None = None
 
 
 N = Quantity("N", "grid number $N$", attrgetter("n"))
-TIME = Quantity("time", "time per call (s)", attrgetter("seconds"))
+TIME = Quantity("time", "time per call (s)", attrgetter("seconds"), quantities.seconds)
 ERROR = Quantity("error", "largest error in $K$, exact $u$", attrgetter("exact_error"))
 _THREE_POINT_ERROR = Quantity("error", "largest error in $K$, three-point $u$", attrgetter("error"))
+_SETUP = Quantity("set-up", "set-up time (s)", attrgetter("setup_seconds"), quantities.seconds)
+QUANTITIES = {
+    "time": TIME,
+    "error": ERROR,
+    "memory": Quantity(
+        "memory", "peak memory (bytes)", attrgetter("peak_bytes"), quantities.byte_count
+    ),
+    "setup": _SETUP,
+    "iterations": Quantity("iterations", "iterations per call", attrgetter("iterations")),
+}
 
 
 def size_axis(name: str) -> Quantity:
@@ -81,13 +95,14 @@ def point_of(case: Measurement, curve: Curve, design: Design) -> _Point | None:
     """None if a value is missing or zero, since the axes are logarithmic."""
     x = design.x.of(case)
     y = design.y.of(case)
-    reference = None if curve.units is None else curve.units.get(case.n)
+    reference = None if curve.units is None else curve.units.get((case.method, case.n))
     unit = 1.0 if curve.units is None else reference and design.y.of(reference)
     if not (x and y and unit):
         return None
     low, high = case.quartiles
-    is_busy = case.state == "busy" and TIME in (design.x, design.y)
-    if reference and design.y is TIME:
+    is_clocked = design.y in (TIME, _SETUP)
+    is_busy = case.state == "busy" and (is_clocked or design.x is TIME)
+    if reference and is_clocked:
         is_busy |= reference.state == "busy"
     return _Point(x, y / unit, low / unit, high / unit, is_busy)
 
@@ -119,10 +134,11 @@ def _panels(curves: list[Curve], design: Design) -> list[_Panel]:
 
 
 def _order_text(curve: Curve, design: Design) -> str:
-    if design.y is not TIME or design.baseline is not None:
+    if design.baseline is not None or design.x is TIME:
         return ""
-    order = order_of(curve)
-    if not order.is_clear:
+    if design.y is ERROR and (power := order_of_convergence(curve)) is not None:
+        return f"order {power:z.1f}"
+    if design.y is not TIME or not (order := order_of(curve)).is_clear:
         return ""
     symbol = design.x.name if design.x.name in ("N", "n") else "x"
     margin = order.high - order.exponent
@@ -196,10 +212,9 @@ def _set_limits(axes: Axes, design: Design, inches: float) -> None:
         low, high = set_limits(*limits)
         if low >= high:
             raise ValueError(f"{option} leaves out every point. Give wider limits.")
-        if axis is axes.xaxis:
-            style.plain_ticks(axis, most=max(3, int(1.9 * inches)))
-        elif design.baseline is not None or high / low < 10:
-            style.plain_ticks(axis, most=7)
+        if high / low < 1.1 and limits == (None, None):  # or rounding errors would fill the axis
+            set_limits(low / 1.2, high * 1.2)
+        style.plain_ticks(axis, most=max(3, int(1.9 * inches)) if axis is axes.xaxis else 7)
 
 
 def draw_on(axes: Axes, curves: list[Curve], design: Design) -> None:
@@ -266,6 +281,12 @@ def figure_of(curves: list[Curve], design: Design) -> Figure:
     return figure
 
 
+def timing_figure(run: Run, width: float | None = None) -> Figure:
+    """A run's own figure. Its tables say what was not timed."""
+    saved = from_sweep(run)
+    return figure_of(saved.curves, Design(N, TIME, saved.conditions, width=width))
+
+
 def error_figure(run: Run, methods: Sequence[str] | None = None, width: float = 7.0) -> Figure:
     """Both kinds of error, against N and against time. A narrow figure has them in one column."""
     curves = [curve for curve in curves_of(run) if methods is None or curve.method in methods]
@@ -281,5 +302,6 @@ def error_figure(run: Run, methods: Sequence[str] | None = None, width: float = 
         _set_limits(axes, design, inches=3.5)
         if design.x is TIME and not is_narrow:  # it shares its neighbour's axis
             axes.set_ylabel("")
-    _finish(figure, [max(groups, key=len)], replace(designs[0], title=""), points)
+    rings = [line for lines in groups for line in lines if line.get_label() == _BUSY_LABEL]
+    _finish(figure, [groups[0] + rings], Design(N, ERROR, "orders are for exact u"), points)
     return figure

@@ -78,14 +78,14 @@ def looks_of(curves: Sequence[Curve]) -> list[Look]:
 
 
 def name_of(curve: Curve) -> str:
-    name = curve.method
-    if name in _IN_THE_PAPER:
+    if curve.label:
+        return curve.label
+    name = curve.shown_as or curve.method
+    if not curve.shown_as and name in _IN_THE_PAPER:
         name += f" ({_IN_THE_PAPER[name]})"
     if curve.size_class is not None:
         name += f", {curve.size_class} N"
-    if curve.run:
-        name = f"{curve.run}: {name}"
-    return name
+    return f"{curve.run}: {name}" if curve.run else name
 
 
 class _Side(NamedTuple):

@@ -155,6 +155,20 @@ def order_of(curve: Curve) -> Order:
     return order if order.is_clear else _Unclear(**vars(order), wanted=_wanted_sizes(curve))
 
 
+def order_of_convergence(curve: Curve) -> float | None:
+    """The power by which the error falls, over the last doubling of N.
+
+    Errors have no noise to average out, and coarse grids do not yet show the order.
+    """
+    errors = {case.n: case.exact_error for case in curve.cases if case.exact_error}
+    if not errors or max(errors) < 1.5 * min(errors):
+        return None
+    first = max((n for n in errors if n <= max(errors) / 2), default=0)
+    x = [math.log(n) for n in errors if n >= first]
+    y = [math.log(error) for n, error in errors.items() if n >= first]
+    return -statistics.linear_regression(x, y).slope
+
+
 def exponents(run: Run) -> list[tuple[Curve, Order]]:
     return [(curve, order_of(curve)) for curve in curves_of(run) if curve.size_class != "other"]
 

@@ -1,8 +1,10 @@
-"""From what a user asks to see, to the curves and the design of a timing figure."""
+"""From what a user asks to see, to the curves and the design of a figure."""
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -15,13 +17,26 @@ from lensbench._benchmark.cases.functions import Factory
 from lensbench._benchmark.cases.methods import labels_of
 from lensbench._benchmark.sweep.results import Run
 from lensbench._output.errors import names_arguments
+from lensbench._output.tables import some_of
 
-from .figures import TIME, Design, Limits, draw_on, figure_of, size_axis
-from .looks import MOST_RUNS
+from .figures import (
+    QUANTITIES,
+    TIME,
+    Design,
+    Limits,
+    Quantity,
+    draw_on,
+    figure_of,
+    point_of,
+    size_axis,
+)
+from .looks import MOST_RUNS, name_of
 from .saved import Curve, Saved, from_sweep, read_saved
 
 Source = Run | str | Path
 _MOST_CURVES = 40
+_MOST_JOINED_SIZES = 5  # each of which has a curve through an option's values
+_NUMERIC_OPTION = re.compile(r"@(?P<name>\w+)=(?P<value>\d*\.?\d+(e[-+]?\d+)?)(?=@|$)", re.I)
 _INCHES = (2.0, 40.0)  # the least and the most, for a side of the figure
 
 
@@ -97,11 +112,21 @@ def _conditions(runs: Mapping[str, Saved]) -> str:
     return "; ".join(f"{name}: {saved.conditions}" for name, saved in runs.items())
 
 
+def split_names(text: str) -> list[str]:
+    """Split at commas, but not at those between brackets, as in a test's parameters."""
+    return [name.strip() for name in re.split(r",(?![^\[]*\]|[^(]*\))", text)]
+
+
+def _called(name: str, curves: Sequence[Curve]) -> list[Curve]:
+    by_method = [curve for curve in curves if curve.method == name]
+    return by_method or [curve for curve in curves if curve.alias and curve.alias == name]
+
+
 def _chosen(curves: list[Curve], methods: Sequence[str]) -> list[Curve]:
     """The curves of those methods, in that order. A test's name stands for all its variants."""
     kept: list[Curve] = []
     for method in methods:
-        matches = [curve for curve in curves if curve.method == method]
+        matches = _called(method, curves)
         matches = matches or [curve for curve in curves if curve.method.startswith(f"{method}[")]
         if not matches:
             raise ValueError(f"--methods has {method!r}, which has no times. {_choices(curves)}")
@@ -119,33 +144,153 @@ def _relative(curves: list[Curve], everything: list[Curve], baseline: str) -> li
     is_run = baseline in {curve.run for curve in everything if curve.run}
     divided = []
     for curve in curves:
-        wanted = (baseline, curve.method) if is_run else (curve.run, baseline)
-        references = [each for each in everything if (each.run, each.method) == wanted]
+        in_run = [each for each in everything if each.run == (baseline if is_run else curve.run)]
+        references = _called(curve.method if is_run else baseline, in_run)
         if not references and not is_run:
-            own = [each for each in everything if each.run == curve.run]
             raise ValueError(
                 f"--relative-to is {baseline!r}, which has no times in {curve.run or 'the run'}. "
-                f"{_choices(own)}"
+                f"{_choices(in_run)}"
             )
-        units = {case.n: case for each in references for case in each.cases}
-        if any(case.n in units for case in curve.cases):
-            divided.append(replace(curve, units=units))
-    if not divided:
-        raise ValueError(f"--relative-to is {baseline!r}, which shares no size with those methods.")
+        at_size = {case.n: case for each in references for case in each.cases}
+        units = {
+            (case.method, case.n): at_size[case.n] for case in curve.cases if case.n in at_size
+        }
+        divided.append(replace(curve, units=units))
     return divided
 
 
-def _limits(option: str, given: Any) -> Limits:
+def _families(curves: list[Curve]) -> list[Curve]:
+    """Give one name to the methods that differ only in a number, such as a tolerance."""
+    families: dict[tuple[str, str], dict[str, float]] = {}
+    for method in dict.fromkeys(curve.method for curve in curves):
+        for option in _NUMERIC_OPTION.finditer(method):
+            stem = method.replace(option[0], "", 1)
+            families.setdefault((stem, option["name"]), {})[method] = float(option["value"])
+
+    names = {}
+    # A method with two such options goes with its larger family, which comes later.
+    for (stem, name), values in sorted(families.items(), key=lambda pair: len(pair[1])):
+        sizes = {case.n for curve in curves if curve.method in values for case in curve.cases}
+        # Two values at several sizes, as of an order, are better read along N.
+        if len(values) > min(len(sizes), 2) and len(sizes) <= _MOST_JOINED_SIZES:
+            span = f"{min(values.values()):g} to {max(values.values()):g}"
+            names |= dict.fromkeys(values, f"{stem}, {name} {span}")
+    return [replace(curve, shown_as=names.get(curve.method, "")) for curve in curves]
+
+
+def _labelled(curves: list[Curve], labels: str | Sequence[str]) -> list[Curve]:
+    """The number of labels says whether they are for the curves, the methods or the runs."""
+    if isinstance(labels, Mapping) or not isinstance(labels, Iterable):
+        raise ValueError(f"labels is {labels!r}. Give a list of names, in the legend's order.")
+    names = split_names(labels) if isinstance(labels, str) else [str(each) for each in labels]
+    entries = [name_of(curve) for curve in curves]
+    for field, keys in (
+        ("label", entries),
+        ("shown_as", [curve.shown_as or curve.method for curve in curves]),
+        ("shown_as", [curve.method for curve in curves]),
+        ("run", [curve.run for curve in curves if curve.run]),
+    ):
+        if len(set(keys)) == len(names) and names and all(names):
+            given = dict(zip(dict.fromkeys(keys), names, strict=True))
+            changes: list[dict[str, Any]] = [{field: given[key]} for key in keys]
+            return [replace(each, **new) for each, new in zip(curves, changes, strict=True)]
+    wanted = some_of(list(map(repr, dict.fromkeys(entries))), most=12)
+    raise ValueError(f"--labels has {names}. Give one name for each of {wanted}.")
+
+
+def _joined(curves: list[Curve]) -> list[Curve]:
+    """Methods that go by one name make one curve at each size, from the quickest to the slowest."""
+    by_name: dict[tuple[str, str], list[Curve]] = {}
+    for curve in curves:
+        by_name.setdefault((curve.run, name_of(curve)), []).append(curve)
+    joined = []
+    for (_, name), members in by_name.items():
+        if len(members) == 1:
+            joined += members
+            continue
+        cases = sorted((case for each in members for case in each.cases), key=lambda c: c.time)
+        units = {key: unit for each in members for key, unit in (each.units or {}).items()}
+        for n in sorted({case.n for case in cases}):
+            at_size = [case for case in cases if case.n == n]
+            method = f"{members[0].method} at {n}"  # which gives each size a look of its own
+            label = f"{name}, N = {n}"
+            curve = replace(members[0], method=method, cases=at_size, label=label)
+            joined.append(curve if curve.units is None else replace(curve, units=units))
+    return joined
+
+
+def _not_timed(runs: Mapping[str, Saved], methods: Sequence[str] | None) -> list[str]:
+    notes = []
+    for name, saved in runs.items():
+        prefix = f"{name}: " if name else ""
+        sizes: dict[tuple[str, str], list[str]] = {}
+        for case in saved.cases.values():
+            if case.status != "ok" and (methods is None or case.method in methods):
+                sizes.setdefault((case.method, case.status), []).append(str(case.n))
+        for (method, status), listed in sizes.items():
+            notes.append(f"{prefix}{method} at N = {some_of(listed)} ({status})")
+        if saved.unsized and methods is None:
+            notes.append(f"{prefix}{some_of(saved.unsized)} (no positive number as a parameter)")
+    return notes
+
+
+def _not_drawn(curves: list[Curve], design: Design) -> list[str]:
+    notes = []
+    for curve in curves:
+        points = [point_of(case, curve, design) for case in curve.cases]
+        sizes: dict[str, list[str]] = {}
+        for case, point in zip(curve.cases, points, strict=True):
+            if point is None:
+                whose = f" of {design.baseline}" if design.y.of(case) else ""
+                sizes.setdefault(whose, []).append(str(case.n))
+        for whose, listed in sizes.items():
+            reason = f"no {design.y.name}{whose} recorded above zero"
+            notes.append(f"{name_of(curve)} at {some_of(listed)} ({reason})")
+        drawn = [point for point in points if point]
+        if drawn and not any(
+            _within(design.xlim, p.x) and _within(design.ylim, p.y) for p in drawn
+        ):
+            notes.append(f"{name_of(curve)} (outside the limits)")
+    return notes
+
+
+def _within(limits: Limits, value: float) -> bool:
+    return (limits[0] or 0) <= value <= (limits[1] or math.inf)
+
+
+def _axes(x: str, y: str | None, runs: Mapping[str, Saved]) -> tuple[Quantity, Quantity]:
+    if x not in ("n", "N", "time"):
+        raise ValueError(f"--x is {x!r}. Choose n or time.")
+    if y is None:
+        y = "error" if x == "time" else "time"
+    choices = [name for name in QUANTITIES if name != x]
+    if y not in choices:
+        raise ValueError(f"--y is {y!r}. Against {x}, choose from: {', '.join(choices)}.")
+    size_name = " or ".join(dict.fromkeys(saved.size_name for saved in runs.values()))
+    return TIME if x == "time" else size_axis(size_name), QUANTITIES[y]
+
+
+def _limits(option: str, given: Any, quantity: Quantity) -> Limits:
+    """From a pair, or from text such as 10,400 or 1ms,1s. An empty end stays automatic."""
+
+    def number(end: Any) -> float | None:
+        if end is None or not str(end).strip():
+            return None
+        has_unit = str(end).strip()[-1].isalpha()
+        return quantity.parse(option, end) if has_unit and quantity.parse else float(end)
+
     if given is None:
         return None, None
     try:
-        low, high = (None if end is None else float(end) for end in given)
+        low, high = map(number, re.split("[,:]", given) if isinstance(given, str) else given)
         ends = [end for end in (low, high) if end is not None]
         if all(0 < end < math.inf for end in ends) and ends == sorted(set(ends)):
             return low, high
     except (TypeError, ValueError):
         pass
-    raise ValueError(f"{option} is {given!r}. Give two positive numbers, the smaller first.")
+    raise ValueError(
+        f"{option} is {given!r}. Give two limits of {quantity.name}: positive, the smaller first."
+    )
 
 
 def _size(given: Any) -> tuple[float | None, float | None]:
@@ -168,13 +313,16 @@ def plot(
     methods: str | Factory | Sequence[str | Factory] | None = None,
     ax: Axes | None = None,
     *,
+    x: str = "n",
+    y: str | None = None,
+    labels: str | Sequence[str] | None = None,
     relative_to: str | None = None,
     title: str | None = None,
-    xlim: Limits | None = None,
-    ylim: Limits | None = None,
+    xlim: Sequence[float | str | None] | None = None,
+    ylim: Sequence[float | str | None] | None = None,
     size: float | Sequence[float] | None = None,
 ) -> Figure:
-    """Draw time per call against N, with each curve's fitted order in the legend.
+    """Draw time, error or another quantity against N or time. It warns of what it cannot draw.
 
     Parameters
     ----------
@@ -185,12 +333,20 @@ def plot(
         Those to draw. The default is all.
     ax
         Matplotlib axes to draw on, in place of a new figure.
+    x
+        ``"n"``, or ``"time"`` for a work-precision diagram. Against time, a method at several
+        tolerances is one curve, and so are methods with the same label.
+    y
+        ``"time"``, ``"error"``, ``"memory"``, ``"setup"`` or ``"iterations"``. The default is time
+        against N, and error against time. Against N, the legend gives the orders of those two.
+    labels
+        A name for each curve, in the legend's order, or else for each method or each run.
     relative_to
-        A method to divide the others' times by or, in an overlay, the name of a run.
+        A method to divide ``y`` by, at the same N, or, in an overlay, the name of a run.
     title
         The default says what the run was timed on. ``""`` gives none.
     xlim, ylim
-        The least and the greatest N, and time in seconds. Either end may be None.
+        The ends of the axes, in their units or as text such as ``"5ms"``. Either may be None.
     size
         The width, or the width and the height, in inches. A journal's column is about 3.5.
 
@@ -202,20 +358,28 @@ def plot(
     Raises
     ------
     ValueError
-        If a file cannot be read, a method has no times, or the limits or the size are impossible.
+        If a file cannot be read, nothing can be drawn, or an option is impossible.
 
     Examples
     --------
-    >>> figure = lensbench.plot("results/reference", ["kernel", "sor", "dct"], size=3.5)
-    >>> figure.savefig("three.svg")
+    >>> figure = lensbench.plot("results/reference", ["dct", "scipy"], x="time", size=3.5)
+    >>> figure.savefig("work-precision.svg")
     """
     runs = _read(run)
     everything = [
         replace(curve, run=name) for name, saved in runs.items() for curve in saved.curves
     ]
-    curves = everything if methods is None else _chosen(everything, labels_of(methods))
+    x_axis, y_axis = _axes(x, y, runs)
+    wanted = None if methods is None else labels_of(methods)
+    curves = everything if wanted is None else _chosen(everything, wanted)
     if relative_to is not None:
         curves = _relative(curves, everything, relative_to)
+    if x_axis is TIME:
+        curves = _families(curves)
+    if labels is not None:
+        curves = _labelled(curves, labels)
+    if x_axis is TIME:
+        curves = _joined(curves)
     if len(curves) > _MOST_CURVES:
         raise ValueError(
             f"A figure can tell {_MOST_CURVES} curves apart, not {len(curves)}. Choose --methods."
@@ -223,17 +387,22 @@ def plot(
 
     width, height = _size(size)
     design = Design(
-        x=size_axis(" or ".join(dict.fromkeys(saved.size_name for saved in runs.values()))),
-        y=TIME,
+        x_axis,
+        y_axis,
         conditions=_conditions(runs),
         title=None if title is None else str(title),  # a notebook may give a number, or a path
         baseline=relative_to,
-        xlim=_limits("--xlim", xlim),
-        ylim=_limits("--ylim", ylim),
+        xlim=_limits("--xlim", xlim, x_axis),
+        ylim=_limits("--ylim", ylim, y_axis),
         width=width,
         height=height,
         is_one_sweep=len(runs) == 1 and all(saved.run for saved in runs.values()),
     )
+    left_out = some_of(_not_drawn(curves, design) + _not_timed(runs, wanted), most=8)
+    if curves and not any(point_of(case, each, design) for each in curves for case in each.cases):
+        raise ValueError(f"Nothing can be drawn: {left_out}. Choose other --methods or --y.")
+    if left_out:
+        warnings.warn(f"Not drawn: {left_out}.", stacklevel=3)
     if ax is None:
         return figure_of(curves, design)
     if not isinstance(ax, Axes) or size is not None:

@@ -11,9 +11,8 @@ from lensbench._output.files import SIGNATURE
 from lensbench._output.style import rendered
 
 from . import summary
-from .figures import error_figure
+from .figures import error_figure, timing_figure
 from .findings import findings
-from .plotting import plot
 from .verdicts import Claim, claim_table
 
 _PHONE_INCHES = 3.6
@@ -22,8 +21,8 @@ _PHONE_INCHES = 3.6
 def report(run: Run, claims: Sequence[Claim] = ()) -> str:
     """Each figure is there twice, so that its text is legible on a phone as well."""
     figures = {
-        "timing": plot(run),
-        "timing_narrow": plot(run, size=_PHONE_INCHES),
+        "timing": timing_figure(run),
+        "timing_narrow": timing_figure(run, width=_PHONE_INCHES),
         "error": error_figure(run),
         "error_narrow": error_figure(run, width=_PHONE_INCHES),
     }

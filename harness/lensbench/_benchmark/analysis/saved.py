@@ -1,6 +1,8 @@
 """A saved run in one form, whether it is a sweep or a file of pytest-benchmark's."""
 
 import math
+import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -16,21 +18,26 @@ from lensbench._benchmark.sweep.sizes import SizeClass
 from lensbench._output.json_files import Amount, Count, Positive, read_json
 
 _USUAL_SIZE_NAMES = ("n", "size", "length", "count")
+_BETWEEN_PARTS = re.compile(r"(?<!\de)-")  # of a test's id, in which 1e-05 is one part
 
 
 @dataclass(frozen=True)
 class Curve:
     """The timed sizes of a method, or those of `dct-paper` in one class of sizes.
 
-    The other fields are for a figure. ``run`` is empty if that has only one, and ``units`` are
-    the cases to divide by, at each size.
+    ``alias`` names a curve of pytest-benchmark's by its parameters. The rest is for a figure:
+    ``run`` is empty if that has only one, ``units`` are what to divide each method and size by,
+    ``shown_as`` replaces the method in the legend, and ``label`` the whole entry.
     """
 
     method: str
     size_class: SizeClass | None
     cases: list[Measurement]
+    alias: str = ""
     run: str = ""
-    units: dict[int, Measurement] | None = None
+    units: dict[tuple[str, int], Measurement] | None = None
+    shown_as: str = ""
+    label: str = ""
 
     @property
     def name(self) -> str:
@@ -42,6 +49,7 @@ class Saved:
     """``cases`` has every case by its full name.
 
     ``host`` tells two machines of one model apart, and ``software`` has versions by name.
+    ``unsized`` names the benchmarks that are on no curve.
     """
 
     name: str
@@ -51,6 +59,7 @@ class Saved:
     cases: dict[str, Measurement]
     curves: list[Curve]
     size_name: str = "N"
+    unsized: Sequence[str] = ()
     run: Run | None = None
 
     @cached_property
@@ -158,39 +167,72 @@ def _case(benchmark: _Benchmark) -> PytestCase:
     return case
 
 
-def _is_size(value: Any) -> bool:
-    return type(value) in (int, float) and 0 < value < math.inf
+def _size(benchmark: _Benchmark, name: str) -> Any:
+    """The value of that parameter, if it could be a size."""
+    value: Any = benchmark.params.get(name) if benchmark.params else None
+    return value if type(value) in (int, float) and 0 < value < math.inf else None
 
 
-def _size_parameter(benchmarks: Sequence[_Benchmark]) -> str | None:
+def _size_parameter(benchmarks: Sequence[_Benchmark]) -> str:
     """Of one test's numeric parameters, that with a usual name or else with the most values."""
     values: dict[str, set[float]] = {}
     for each in benchmarks:
-        for name, value in (each.params or {}).items():
-            if _is_size(value):
-                values.setdefault(name, set()).add(value)
+        for name in each.params or {}:
+            if size := _size(each, name):
+                values.setdefault(name, set()).add(size)
 
     def merit(name: str) -> tuple[bool, bool, int, float]:
         found = values[name]
         return len(found) > 1, name.lower() in _USUAL_SIZE_NAMES, len(found), max(found)
 
-    return max(values, key=merit, default=None)
+    return max(values, key=merit, default="")
 
 
-def _variant(benchmark: _Benchmark, size_name: str) -> str:
-    """The benchmark's other parameters. A function or an object goes by its part of the id."""
-    parameters = benchmark.params or {}
-    id_parts = benchmark.name.partition("[")[2].removesuffix("]").split("-")
-    others = {name: value for name, value in parameters.items() if name != size_name}
-    size = str(parameters[size_name])
-    has_objects = any(str(value).startswith("UNSERIALIZABLE") for value in others.values())
-    if has_objects and size in id_parts:
-        id_parts.remove(size)
-        return "-".join(id_parts)
+def _variant_by_values(benchmark: _Benchmark, size_name: str) -> str:
+    others = {name: value for name, value in (benchmark.params or {}).items() if name != size_name}
     words = [
         value if isinstance(value, str) else f"{name}={value}" for name, value in others.items()
     ]
     return ", ".join(words)
+
+
+def _variants_by_ids(benchmarks: Sequence[_Benchmark], size_name: str) -> list[str]:
+    """Each benchmark's id, less the parts that stand for its size, such as 1000 or 1K."""
+    ids = [each.name.partition("[")[2].removesuffix("]") for each in benchmarks]
+    parts_of = [_BETWEEN_PARTS.split(text) for text in ids]
+    sizes = [_size(each, size_name) for each in benchmarks]
+    # Such a part is in every id of one size, and in none of another.
+    at_size = Counter(sizes)
+    anywhere = Counter(part for parts in parts_of for part in set(parts))
+    with_size = Counter(
+        (part, size) for parts, size in zip(parts_of, sizes, strict=True) for part in set(parts)
+    )
+    variants = []
+    for each, parts, size in zip(benchmarks, parts_of, sizes, strict=True):
+        values = list(map(str, (each.params or {}).values()))
+        if str(size) in parts:
+            parts.remove(str(size))
+        own = [part for part in parts if anywhere[part] == with_size[part, size] == at_size[size]]
+        kept = [part for part in parts if part not in own or part in values or len(at_size) == 1]
+        variants.append("-".join(kept))
+    return variants
+
+
+def _curves_of_test(test: str, benchmarks: Sequence[_Benchmark], size_name: str) -> list[Curve]:
+    """Ids are the same in every run, whereas the text of a function has its address."""
+    variants = _variants_by_ids(benchmarks, size_name)
+    by_values = [_variant_by_values(each, size_name) for each in benchmarks]
+    has_objects = any("UNSERIALIZABLE" in text for text in by_values)
+    if len(set(variants)) > len(set(by_values)) and not has_objects:
+        variants = by_values  # ids such as case0 and case1 do not show what belongs together
+    curves: dict[str, Curve] = {}
+    for each, variant, values in zip(benchmarks, variants, by_values, strict=True):
+        method = f"{test}[{variant}]" if variant else test
+        curve = curves.setdefault(method, Curve(method, None, [], alias=f"{test}[{values}]"))
+        curve.cases.append(replace(_case(each), n=_size(each, size_name)))
+    for curve in curves.values():
+        curve.cases.sort(key=lambda case: case.n)
+    return list(curves.values())
 
 
 def _by_test(file: _PytestFile) -> dict[str, list[_Benchmark]]:
@@ -214,21 +256,15 @@ def _machine(about: dict[str, Any]) -> str:
 
 
 def _from_pytest(file: _PytestFile, name: str) -> Saved:
-    curves: dict[str, Curve] = {}
-    size_names = {}
+    curves = []
+    size_names = []
+    unsized = []
     for test, benchmarks in _by_test(file).items():
         size_name = _size_parameter(benchmarks)
-        if size_name is None:
-            continue
-        size_names[test] = size_name
-        sized = [each for each in benchmarks if _is_size((each.params or {}).get(size_name))]
-        for each in sized:
-            variant = _variant(each, size_name)
-            method = f"{test}[{variant}]" if variant else test
-            case = replace(_case(each), n=(each.params or {})[size_name])
-            curves.setdefault(method, Curve(method, None, [])).cases.append(case)
-    for curve in curves.values():
-        curve.cases.sort(key=lambda case: case.n)
+        unsized += [each.name for each in benchmarks if not _size(each, size_name)]
+        if sized := [each for each in benchmarks if _size(each, size_name)]:
+            curves += _curves_of_test(test, sized, size_name)
+            size_names.append(size_name)
 
     about = file.machine_info
     software = {"Python": "python_version", "the interpreter": "python_implementation"}
@@ -238,8 +274,9 @@ def _from_pytest(file: _PytestFile, name: str) -> Saved:
         host=str(about.get("node", "")),
         software={what: str(about[key]) for what, key in software.items() if key in about},
         cases={each.fullname or each.name: _case(each) for each in file.benchmarks},
-        curves=list(curves.values()),
-        size_name=" or ".join(dict.fromkeys(size_names.values())),
+        curves=curves,
+        size_name=" or ".join(dict.fromkeys(size_names)),
+        unsized=unsized,
     )
 
 

@@ -1,8 +1,9 @@
-"""The timing figure, judged by what is drawn where."""
+"""The figures, judged by what is drawn where."""
 
 import itertools
 import json
 import random
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +59,7 @@ def points_along(line):
     return np.concatenate([np.linspace(a, b, 40) for a, b in itertools.pairwise(corners)])
 
 
+@pytest.mark.filterwarnings("ignore:Not drawn")
 @pytest.mark.parametrize("seed", range(12))
 def test_nothing_is_drawn_over_text(seed):
     chance = random.Random(seed)
@@ -146,6 +148,12 @@ def test_the_suffix_chooses_the_format_and_fonts_are_truetype(cli):
         (("--size", "big"), "--size"),
         (("--out", "a.jpg"), ".png"),
         (("run",), "given twice"),
+        (("--y", "speed"), "choose from: time, error, memory, setup, iterations"),
+        (("--x", "error"), "Choose n or time"),
+        (("--x", "time", "--y", "time"), "choose from: error"),
+        (("--y", "iterations"), "Nothing can be drawn"),
+        (("--y", "error", "--ylim", "1ms,1s"), "two limits of error"),
+        (("--labels", "A,B"), "one name for each of 'kernel', 'sor', 'dct'"),
     ],
 )
 def test_bad_usage(cli, options, message):
@@ -153,3 +161,143 @@ def test_bad_usage(cli, options, message):
     result = cli("plot", "run", *options)
     assert result.status == 2
     assert message in result.err
+
+
+def drawn(run, *arguments, **options):
+    """Each curve's x and y. A caller's axes need no layout, so this is quick."""
+    axes = Figure(figsize=(12, 6)).add_subplot()
+    plot(run, *arguments, ax=axes, **{"ylim": (1e-12, 1e12)} | options)
+    return {name: line.get_xydata().T.tolist() for name, line in curves(axes).items()}
+
+
+@pytest.mark.parametrize(
+    ("y", "at_32"),
+    [("error", 1e4 / 32**4), ("memory", 102400), ("setup", 32e-5), ("iterations", 7)],
+)
+def test_each_quantity_is_drawn(y, at_32):
+    ((_, values),) = drawn(made_run({"m": float}, iterations=7), y=y).values()
+    assert values[0] == pytest.approx(at_32)
+
+
+def test_the_errors_legend_gives_the_order_of_convergence():
+    assert list(drawn(RUN, "dct", y="error")) == ["dct: order 4.0"]
+
+
+def test_a_work_precision_diagram_has_error_against_time():
+    times, errors = drawn(RUN, "dct", x="time")["dct"]
+    assert times[0] == pytest.approx(1e-8 * 32**2)
+    assert errors[0] == pytest.approx(1e4 / 32**4)
+
+
+TOLERANCES = {f"sor@tol=1e-{k}": lambda n, k=k: k * n for k in (4, 2, 6)}
+
+
+def test_a_method_at_several_tolerances_is_one_curve_at_each_size():
+    lines = drawn(made_run(TOLERANCES, (32, 64)), x="time")
+    assert {name: times for name, (times, _) in lines.items()} == {
+        "sor, tol 1e-06 to 0.01, N = 32": [64, 128, 192],
+        "sor, tol 1e-06 to 0.01, N = 64": [128, 256, 384],
+    }
+
+
+def test_methods_with_one_label_are_one_curve():
+    run = made_run({"a loose one": float, "a tight one": np.square}, (32,))
+    assert drawn(run, x="time", labels=["CG", "CG"])["CG, N = 32"][0] == [32, 1024]
+
+
+def test_two_orders_at_several_sizes_stay_two_curves():
+    run = made_run({"dct@order=2": float, "dct@order=4": float}, (32, 64))
+    assert list(drawn(run, x="time")) == ["dct@order=2", "dct@order=4"]
+
+
+@pytest.mark.parametrize(
+    ("methods", "labels", "expected"),
+    [
+        (["dct"], "A (1, 2),B", ["A (1, 2)", "B"]),
+        (["dct", "sor"], "A,B", ["old: A", "new: A", "old: B", "new: B"]),
+        (None, ["A", "B"], ["A: kernel", "A: sor", "A: dct", "B: kernel", "B: sor", "B: dct"]),
+    ],
+)
+def test_labels_name_the_curves_the_methods_or_the_runs(methods, labels, expected):
+    assert list(drawn({"old": RUN, "new": RUN}, methods, labels=labels)) == expected
+
+
+def test_any_quantity_may_be_relative():
+    larger = made_run({"dct": float}, (32,), peak_bytes=3 * 102400)
+    lines = drawn(
+        {"old": made_run({"dct": float}, (32,)), "new": larger}, y="memory", relative_to="old"
+    )
+    assert lines["new: dct"] == [[32], [3]]
+
+
+def test_limits_take_the_quantitys_units():
+    (axes,) = plot(RUN, x="time", y="memory", xlim=("1ms", "2s"), ylim="1MB,1GB").axes
+    assert axes.get_xlim() == (1e-3, 2)
+    assert axes.get_ylim() == (1e6, 1e9)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "words"),
+    [
+        ({"status": "failed"}, {}, r"kernel at N = 32 \(failed"),
+        ({"peak_bytes": 0}, {"y": "memory"}, r"kernel at 32 \(no memory"),
+        ({"n": 33}, {"relative_to": "dct"}, r"kernel at 33 \(no time of dct"),
+        ({}, {"ylim": (2, 100)}, r"dct \(outside the limits"),
+    ],
+)
+def test_what_cannot_be_drawn_is_named(change, options, words):
+    first, *others = RUN.measurements
+    with pytest.warns(UserWarning, match=words):
+        drawn(replace(RUN, measurements=(replace(first, **change), *others)), **options)
+
+
+@pytest.mark.parametrize(("x", "is_ringed"), [("n", False), ("time", True)])
+def test_a_busy_point_is_ringed_where_its_time_shows(x, is_ringed):
+    lines = drawn(made_run({"m": float}, state="busy"), x=x, y="error")
+    assert ("* busy: no quiet samples" in lines) == is_ringed
+
+
+@pytest.mark.parametrize("span", [1.2, 3, 8, 30, 300, 1e7])
+def test_ticks_do_not_overprint(span):
+    run = made_run({"m": lambda n: 1.1e-4 * span ** (n - 32)}, (32, 33))
+    (axes,) = plot(run, x="time", size=3.5).axes
+    low, high = axes.get_xlim()
+    labels = [each for each in axes.get_xticklabels(which="both") if each.get_text()]
+    boxes = [each.get_window_extent() for each in labels if low <= each.get_position()[0] <= high]
+    assert len(boxes) >= 2
+    assert not any(a.padded(2).overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def saved_suite(path, rows):
+    benchmarks = [{"name": name, "params": params, "stats": {"median": 1}} for name, params in rows]
+    path.write_text(json.dumps({"machine_info": {}, "benchmarks": benchmarks}))
+    return path
+
+
+def test_benchmarks_are_named_and_matched_by_their_ids(tmp_path):
+    def suite(name, address):
+        rows = [
+            (f"t[{kind}-{n}K]", {"make": f"UNSERIALIZABLE[<f at {address}{kind}>]", "n": 1000 * n})
+            for kind, n in [("quick", 1), ("quick", 3), ("quick", 9), ("slow", 1), ("slow", 3)]
+        ]
+        return saved_suite(tmp_path / name, rows)
+
+    lines = drawn([suite("old", "0xa"), suite("new", "0xb")], relative_to="old")
+    assert list(lines) == ["old: t[quick]", "old: t[slow]", "new: t[quick]", "new: t[slow]"]
+
+
+def test_a_benchmark_may_be_chosen_by_its_parameters(tmp_path):
+    rows = [(f"t[{flag}-{n}]", {"flag": flag, "n": n}) for flag in (True, False) for n in (1, 2)]
+    assert list(drawn(saved_suite(tmp_path / "a", rows), "t[flag=True]")) == ["t[True]"]
+
+
+def test_a_benchmark_without_a_size_is_named(tmp_path):
+    path = saved_suite(tmp_path / "a", [("t[0]", {"n": 0}), ("t[1]", {"n": 1}), ("plain", None)])
+    with pytest.warns(UserWarning, match=r"t\[0\], plain"):
+        drawn(path)
+
+
+def test_another_quantity_leaves_the_runs_own_figures(cli, blank_figures):
+    write_run(RUN, "run")
+    cli("plot", "run", "--y", "error")
+    assert [path.name for path in Path("run").glob("*.png")] == ["error-against-n.png"]
