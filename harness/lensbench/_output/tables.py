@@ -104,9 +104,7 @@ def marked(text: str, is_busy: bool) -> str:
     return text + BUSY if is_busy else text
 
 
-def some_of(names: Sequence[str], most: int = 3) -> str:
+def some_of(names: Sequence[str], most: int = 3, separator: str = ", ") -> str:
     """The first few names, and a count of the rest."""
-    shown = ", ".join(names[:most])
-    if len(names) > most:
-        shown += f" and {len(names) - most} more"
-    return shown
+    shown = separator.join(names[:most])
+    return f"{shown} and {len(names) - most} more" if len(names) > most else shown

@@ -60,6 +60,16 @@ def size_axis(name: str) -> Quantity:
     return N if name == N.name else Quantity(name, style.literal(name), N.of)
 
 
+class _Point(NamedTuple):
+    """``low`` and ``high`` are the quartiles, if ``y`` is a time."""
+
+    x: float
+    y: float
+    low: float
+    high: float
+    is_busy: bool
+
+
 @dataclass(frozen=True)
 class Design:
     """All that a figure shows besides its curves. ``width`` and ``height`` are in inches."""
@@ -75,20 +85,14 @@ class Design:
     height: float | None = None
     is_one_sweep: bool = True
 
+    def shows(self, point: _Point) -> bool:
+        on_axes = ((point.x, self.xlim), (point.y, self.ylim))
+        return all((low or 0) <= value <= (high or value) for value, (low, high) in on_axes)
+
     @property
     def is_the_papers(self) -> bool:
         """The paper's first figure has the time itself against N."""
         return (self.x, self.y, self.baseline) == (N, TIME, None)
-
-
-class _Point(NamedTuple):
-    """``low`` and ``high`` are the quartiles, if ``y`` is a time."""
-
-    x: float
-    y: float
-    low: float
-    high: float
-    is_busy: bool
 
 
 def point_of(case: Measurement, curve: Curve, design: Design) -> _Point | None:

@@ -4,6 +4,7 @@ import math
 import os
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -19,17 +20,8 @@ from lensbench._benchmark.sweep.results import Run
 from lensbench._output.errors import names_arguments
 from lensbench._output.tables import some_of
 
-from .figures import (
-    QUANTITIES,
-    TIME,
-    Design,
-    Limits,
-    Quantity,
-    draw_on,
-    figure_of,
-    point_of,
-    size_axis,
-)
+from . import figures
+from .figures import QUANTITIES, TIME, Design, Limits, Quantity, point_of, size_axis
 from .looks import MOST_RUNS, name_of
 from .saved import Curve, Saved, from_sweep, read_saved
 
@@ -113,8 +105,9 @@ def _conditions(runs: Mapping[str, Saved]) -> str:
 
 
 def split_names(text: str) -> list[str]:
-    """Split at commas, but not at those between brackets, as in a test's parameters."""
-    return [name.strip() for name in re.split(r",(?![^\[]*\]|[^(]*\))", text)]
+    """Split at commas, but not at those within quotes or brackets, as in a test's parameters."""
+    names = re.findall(r'(?:"[^"]*"|\[[^]]*]|\([^)]*\)|[^,])+', text) or [text]
+    return [name.strip().removeprefix('"').removesuffix('"') for name in names]
 
 
 def _called(name: str, curves: Sequence[Curve]) -> list[Curve]:
@@ -219,43 +212,30 @@ def _joined(curves: list[Curve]) -> list[Curve]:
     return joined
 
 
-def _not_timed(runs: Mapping[str, Saved], methods: Sequence[str] | None) -> list[str]:
-    notes = []
-    for name, saved in runs.items():
-        prefix = f"{name}: " if name else ""
-        sizes: dict[tuple[str, str], list[str]] = {}
-        for case in saved.cases.values():
-            if case.status != "ok" and (methods is None or case.method in methods):
-                sizes.setdefault((case.method, case.status), []).append(str(case.n))
-        for (method, status), listed in sizes.items():
-            notes.append(f"{prefix}{method} at N = {some_of(listed)} ({status})")
-        if saved.unsized and methods is None:
-            notes.append(f"{prefix}{some_of(saved.unsized)} (no positive number as a parameter)")
-    return notes
-
-
-def _not_drawn(curves: list[Curve], design: Design) -> list[str]:
-    notes = []
+def _left_out(
+    runs: Mapping[str, Saved], methods: Sequence[str] | None, curves: list[Curve], design: Design
+) -> list[str]:
+    """Say what was asked for and will not be seen, and why."""
+    sizes: dict[tuple[str, str], list[str]] = defaultdict(list)  # by curve and reason
     for curve in curves:
         points = [point_of(case, curve, design) for case in curve.cases]
-        sizes: dict[str, list[str]] = {}
+        is_hidden = not any(design.shows(point) for point in points if point)
         for case, point in zip(curve.cases, points, strict=True):
-            if point is None:
-                whose = f" of {design.baseline}" if design.y.of(case) else ""
-                sizes.setdefault(whose, []).append(str(case.n))
-        for whose, listed in sizes.items():
-            reason = f"no {design.y.name}{whose} recorded above zero"
-            notes.append(f"{name_of(curve)} at {some_of(listed)} ({reason})")
-        drawn = [point for point in points if point]
-        if drawn and not any(
-            _within(design.xlim, p.x) and _within(design.ylim, p.y) for p in drawn
-        ):
-            notes.append(f"{name_of(curve)} (outside the limits)")
+            whose = f" of {design.baseline}" if design.y.of(case) else ""
+            reason = "outside the limits" if point else f"no {design.y.name}{whose} above zero"
+            if is_hidden or not point:
+                sizes[name_of(curve), reason].append(str(case.n))
+    unsized: list[str] = []
+    for name, saved in runs.items():
+        for case in saved.cases.values():
+            if case.status != "ok" and (methods is None or case.method in methods):
+                curve = Curve(case.method, None, [], run=name)
+                sizes[name_of(curve), case.status].append(str(case.n))
+        unsized += saved.unsized
+    notes = [f"{name} at {some_of(listed)} ({why})" for (name, why), listed in sizes.items()]
+    if unsized and methods is None:
+        notes.append(f"{some_of(list(dict.fromkeys(unsized)))} (no size among the parameters)")
     return notes
-
-
-def _within(limits: Limits, value: float) -> bool:
-    return (limits[0] or 0) <= value <= (limits[1] or math.inf)
 
 
 def _axes(x: str, y: str | None, runs: Mapping[str, Saved]) -> tuple[Quantity, Quantity]:
@@ -398,14 +378,14 @@ def plot(
         height=height,
         is_one_sweep=len(runs) == 1 and all(saved.run for saved in runs.values()),
     )
-    left_out = some_of(_not_drawn(curves, design) + _not_timed(runs, wanted), most=8)
+    left_out = some_of(_left_out(runs, wanted, curves, design), most=8, separator="; ")
     if curves and not any(point_of(case, each, design) for each in curves for case in each.cases):
         raise ValueError(f"Nothing can be drawn: {left_out}. Choose other --methods or --y.")
     if left_out:
         warnings.warn(f"Not drawn: {left_out}.", stacklevel=3)
     if ax is None:
-        return figure_of(curves, design)
+        return figures.figure_of(curves, design)
     if not isinstance(ax, Axes) or size is not None:
         raise ValueError("ax must be one pair of matplotlib's axes, and goes without size.")
-    draw_on(ax, curves, design)
+    figures.draw_on(ax, curves, design)
     return ax.figure.figure  # the whole figure, even if the axes are in a part of one

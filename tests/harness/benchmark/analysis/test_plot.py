@@ -214,6 +214,7 @@ def test_two_orders_at_several_sizes_stay_two_curves():
     ("methods", "labels", "expected"),
     [
         (["dct"], "A (1, 2),B", ["A (1, 2)", "B"]),
+        (["dct"], '"A, loose", B', ["A, loose", "B"]),
         (["dct", "sor"], "A,B", ["old: A", "new: A", "old: B", "new: B"]),
         (None, ["A", "B"], ["A: kernel", "A: sor", "A: dct", "B: kernel", "B: sor", "B: dct"]),
     ],
@@ -239,10 +240,10 @@ def test_limits_take_the_quantitys_units():
 @pytest.mark.parametrize(
     ("change", "options", "words"),
     [
-        ({"status": "failed"}, {}, r"kernel at N = 32 \(failed"),
+        ({"status": "failed"}, {}, r"kernel at 32 \(failed"),
         ({"peak_bytes": 0}, {"y": "memory"}, r"kernel at 32 \(no memory"),
         ({"n": 33}, {"relative_to": "dct"}, r"kernel at 33 \(no time of dct"),
-        ({}, {"ylim": (2, 100)}, r"dct \(outside the limits"),
+        ({}, {"ylim": (2, 100)}, r"dct at 32, 64, 128 and 2 more \(outside the limits"),
     ],
 )
 def test_what_cannot_be_drawn_is_named(change, options, words):
