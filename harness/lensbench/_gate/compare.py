@@ -12,7 +12,7 @@ from lensbench._benchmark.cases.methods import PEERS, name_in
 from lensbench._benchmark.sweep.results import Measurement
 from lensbench._output.tables import some_of
 
-from .student import t_quantile
+from .decision import t_quantile
 from .verdicts import Check, Finding, Metrics, Verdict, exit_status, with_interval, worsened
 
 _BASELINES = ("scipy", "dct-paper", "dct")
