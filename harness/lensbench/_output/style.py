@@ -95,7 +95,7 @@ def plain_ticks(axis: Any, most: int) -> None:
         bins = max(2, int(room) - 1)
         axis.set_major_locator(MaxNLocator(bins, steps=(1, 2, 5, 10), integer=high - low > 3))
         axis.set_minor_locator(NullLocator())
-    elif 2 * decades <= room:
+    elif 2 * decades <= room and (is_plain or decades < 3):
         steps = (1, 2, 5) if 3 * decades <= room else (1, 3)
         axis.set_major_locator(LogLocator(subs=steps, numticks=99))
     else:

@@ -160,7 +160,7 @@ def _families(curves: list[Curve]) -> list[Curve]:
             stem = method.replace(option[0], "", 1)
             families.setdefault((stem, option["name"]), {})[method] = float(option["value"])
 
-    names = {}
+    names: dict[str, str] = {}
     # A method with two such options goes with its larger family, which comes later.
     for (stem, name), values in sorted(families.items(), key=lambda pair: len(pair[1])):
         sizes = {case.n for curve in curves if curve.method in values for case in curve.cases}
