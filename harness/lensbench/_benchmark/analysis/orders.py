@@ -108,8 +108,9 @@ def _wanted_sizes(curve: Curve) -> tuple[int, ...]:
     overhead = _overhead(curve.cases)
     usable = _beyond(overhead, curve.cases)
     last = curve.cases[-1]
-    # If no size is usable yet, suppose that the work grows as the pixels do.
-    least = usable[0].n if usable else last.n * math.sqrt(_OVERHEADS * overhead / last.time)
+    # If no size is usable yet, suppose that the work grows as the pixels do. Noise may hide it.
+    work = max(last.time - overhead, overhead / 25)
+    least = usable[0].n if usable else last.n * math.sqrt((_OVERHEADS - 1) * overhead / work)
     wanted = []
     for n in _LADDER:
         if n >= least and not any(n / 1.1 <= each.n <= 1.1 * n for each in curve.cases):
