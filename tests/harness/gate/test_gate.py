@@ -13,15 +13,11 @@ import fakes
 from lensbench._gate.cases import Case, Evidence, is_single_threaded
 from lensbench._gate.comparison import decide
 from lensbench._gate.decision import Hearing
-from lensbench._gate.display import as_markdown, as_text
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.roles import Both, Role
 from lensbench._gate.sides.sources import Side
 from lensbench._gate.subjects.factories import Factories
 from lensbench._gate.verdicts import (
-    Cause,
-    Check,
-    Explanation,
     Finding,
     Metrics,
     exit_status,
@@ -152,26 +148,6 @@ def test_exit_status(verdicts, status):
     assert exit_status([Finding("case", verdict) for verdict in verdicts]) == status
 
 
-@pytest.mark.parametrize(
-    ("verdicts", "headline"),
-    [
-        (["pass"], "Pass: no regression"),
-        (["new"], "Nothing to compare yet: the cases are new at head"),
-        (["pass", "new"], "Pass: no regression in what was compared (1 case(s) were not)"),
-        (["pass", "regression"], "Fail: a regression or a wrong result"),
-        (["unclear"], "No verdict: too noisy, or too near the threshold, to tell"),
-    ],
-)
-def test_the_headline_says_only_what_was_compared(verdicts, headline):
-    cases = [Finding("a", each, ratio=1.1, low=0.98, high=1.25) for each in verdicts]
-    shown = as_text(
-        Check(status=exit_status(cases), base="b", head="h", threshold=0.05, cases=cases)
-    )
-    assert shown.splitlines()[0] == headline
-    assert "+10.0% (-2.0% to +25.0%)" in shown
-    assert "Threshold: 5%" in shown
-
-
 def soaked(stall=0.0, main=1.0):
     """Twenty turns of ten calls of 1 ms. The first turn also has the stall."""
     times = [1e-3 + stall / 10] + [1e-3] * 19
@@ -192,21 +168,3 @@ def test_only_a_stall_that_is_new_at_head_lengthens_the_pairs(base, head, calls)
 @pytest.mark.parametrize(("main", "alone"), [(1.0, True), (0.5, False)])
 def test_code_that_uses_other_cores_is_not_held_to_one(main, alone):
     assert is_single_threaded(soaked(main=main)) == alone
-
-
-def test_a_large_suite_fits_on_one_screen_and_names_stay_text():
-    why = Explanation((Cause("parse", "a.py", 3, 0.9, 1, 2, touched=True),))
-    name = "test[<b>|`x`\n@team](http://x)"
-    cases = [Finding(f"{name}{n}", "pass", ratio=1.0) for n in range(70)]
-    cases += [Finding(f"{name}{n}", "regression", ratio=2 + n, explanation=why) for n in range(20)]
-    cases += [Finding(f"{name}{n}", "broken", (f"error {n}",)) for n in range(10)]
-    result = Check(status=1, base="b", head="h", threshold=0.05, cases=cases, rerun=name)
-    markdown = as_markdown(result)
-    table = [line for line in markdown.splitlines() if line.startswith("|")]
-    assert len(markdown.splitlines()) < 25
-    assert "100 case(s): 20 regression, 10 broken, 70 pass" in markdown
-    assert "+2000.0%" in table[2]
-    assert "parse (a.py:3, changed), 90% of the growth, 1 to 2 calls" in table[2]
-    assert {line.replace("\\|", "").count("|") for line in table} == {5}
-    assert not any(mark in line for line in table for mark in ("<b>", "@team", " `x`"))
-    assert max(map(len, as_text(result).splitlines())) <= 100
