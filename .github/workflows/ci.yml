@@ -30,15 +30,19 @@ jobs:
   gate:
     if: github.event_name == 'pull_request'
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 35
+    permissions:
+      contents: read
+      pull-requests: write
     steps:
       - uses: actions/checkout@v7
-        with:
-          fetch-depth: 0 # the base, and the commits whose messages may accept a change
       - uses: actions/setup-python@v7
         with:
           python-version: "3.13"
           cache: pip
+      # With one environment for both sides, a change that no case uses passes without timing.
       - run: pip install . pytest pytest-benchmark
-      - shell: bash
-        run: lensbench check --base HEAD^1 --markdown | tee -a "$GITHUB_STEP_SUMMARY"
+      - uses: ./
+        with:
+          python: python
+          comment: true

@@ -1,0 +1,240 @@
+"""The steps of action.yml. They run beside a lensbench that was installed from this folder."""
+
+import hashlib
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass, fields
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+from lensbench._gate.options import project_options
+from lensbench._gate.sides import packaging
+from lensbench._gate.sides.git import commit_of, is_shallow, require_working_tree
+from lensbench._gate.sides.sources import Side, find_head
+from lensbench._output.tables import markdown_text, printable
+
+_FAILURES = {"1", "2", "3"}
+_NO_CHECK = 2  # the status of a run that could not be made
+_AUTHOR = "github-actions[bot]"  # of what is written with a job's token
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """As action.yml describes them. One that was not given is empty."""
+
+    pytest: str
+    install: str
+    python: str
+    base: str
+    shard: str
+    args: str
+    working_directory: str
+    fail_on: str
+    comment: str
+    label: str
+
+    @property
+    def failing(self) -> set[str]:
+        return set(self.fail_on.replace(",", " ").split())
+
+
+def read_inputs() -> Inputs:
+    """A slip must not quietly make the gate advisory, so it fails the job whatever fail-on says."""
+    given = json.loads(os.environ["LENSBENCH_INPUTS"])
+    keys = [field.name.replace("_", "-") for field in fields(Inputs)]
+    inputs = Inputs(*(given.get(key, "").strip() for key in keys))
+    if inputs.fail_on != "none" and not (inputs.failing and inputs.failing <= _FAILURES):
+        raise ValueError(f"fail-on is {inputs.fail_on!r}. Give some of 1 2 3, or none.")
+    if inputs.comment not in ("true", "false"):
+        raise ValueError(f"comment is {inputs.comment!r}. Give true or false.")
+    return inputs
+
+
+def read_event() -> Any:
+    return json.loads(Path(os.environ["GITHUB_EVENT_PATH"]).read_bytes())
+
+
+def annotate(level: str, message: str) -> None:
+    print(f"::{level} title=lensbench::{printable(message).replace('%', '%25')}", flush=True)
+
+
+def append(variable: str, text: str) -> None:
+    """To one of the files that the runner reads after a step."""
+    with Path(os.environ[variable]).open("a", encoding="utf-8") as file:
+        file.write(text)
+
+
+def fetch(name: str, *options: str) -> bool:
+    command = ["git", "fetch", "--quiet", "--no-tags", *options, "--", "origin", name]
+    return subprocess.run(command).returncode == 0
+
+
+def fetched(name: str) -> str:
+    """Return the commit of that name. A checkout has few of them, and origin has the rest."""
+    commit = commit_of(name) or commit_of(f"origin/{name}")
+    if commit is None and fetch(name.removeprefix("origin/")):
+        commit = commit_of("FETCH_HEAD")
+    if commit is None:
+        raise ValueError(
+            f"{name} is not in the checkout, and could not be fetched. Check the input base, or "
+            "give actions/checkout fetch-depth: 0."
+        )
+    return commit
+
+
+def find_base(given: str) -> str:
+    require_working_tree("Run actions/checkout before this action.")
+    if is_shallow():  # it lacks the parents, and the commits whose messages may accept a change
+        fetch(fetched("HEAD"), "--unshallow")
+    kind = os.environ["GITHUB_EVENT_NAME"]
+    event = read_event()
+    if given:
+        return fetched(given)
+    if kind == "pull_request":
+        # The event's own base.sha can be older than what was merged, which hides regressions.
+        merge = fetched(os.environ["GITHUB_SHA"])
+        return fetched(f"{merge}^1")
+    if kind == "merge_group":
+        return fetched(event["merge_group"]["base_sha"])
+    if kind == "push":
+        # A new branch or tag has nothing before it.
+        default = event["repository"]["default_branch"]
+        return fetched(default if event["created"] else event["before"])
+    raise ValueError(f"A {kind} event has no base of its own. Give the input base.")
+
+
+def usual_install(head: Side) -> str:
+    """With pip, which every environment has. Both sides run head's tests, and so need the same."""
+    declared = packaging.dependencies(head)
+    words = ["pip", "install"]
+    if packaged := next(filter(packaging.is_packaged, head.folders), None):
+        words += ["-e", os.path.relpath(packaged)]
+    for file in declared.files:
+        words += ["-r", os.path.relpath(file)]
+    return shlex.join([*words, *sorted(declared.for_tests | {"pytest-benchmark"})])
+
+
+def given_arguments(inputs: Inputs) -> list[str]:
+    words = []
+    for path in filter(None, map(str.strip, inputs.pytest.splitlines())):
+        words += ["--pytest", path]
+    flags = {"--python": inputs.python, "--install": inputs.install, "--shard": inputs.shard}
+    for flag, value in flags.items():
+        if value:
+            words += [flag, value]
+    try:
+        return [*words, *shlex.split(inputs.args)]
+    except ValueError as error:
+        raise ValueError(f"The input args cannot be read: {error}. Check its quotes.") from None
+
+
+def missing_arguments(given: list[str]) -> list[str]:
+    """Fill in what neither the inputs nor [tool.lensbench] have chosen."""
+    head = find_head(None)
+    project = project_options(head)
+    own = takewhile(lambda word: word != "--", given)  # the rest are pytest's
+    chosen = {word[2:].partition("=")[0] for word in own if word.startswith("--")}
+    chosen |= {name for name in ("pytest", "methods", "install", "isolate") if project.get(name)}
+    # The project's setting may name an environment that only its developers' machines have.
+    python = project.get("python")
+    if python and (shutil.which(python) or Path(python).is_dir()):
+        chosen.add("python")
+    if "out" in chosen:
+        raise ValueError("Leave --out out of args. The output report names the folder.")
+    if not chosen & {"pytest", "methods"}:
+        raise ValueError("Name the benchmarks, with the input pytest or in [tool.lensbench].")
+    words = [] if "python" in chosen else ["--python", "python3"]
+    if not chosen & {"python", "install", "isolate"}:
+        words += ["--install", usual_install(head)]
+    return words
+
+
+def check(inputs: Inputs) -> int:
+    """Succeed whatever the verdict, which is for `conclude`."""
+    folder = Path(tempfile.mkdtemp(prefix="lensbench-report-", dir=os.environ["RUNNER_TEMP"]))
+    report = folder / "check.md"
+    lensbench = Path(os.environ["RUNNER_TEMP"], "lensbench/bin/lensbench")
+    trouble = "The job's log says why."
+    try:
+        given = given_arguments(inputs)
+        words = ["--base", find_base(inputs.base), *missing_arguments(given), *given]
+        status = subprocess.run([lensbench, "check", "--out", folder, *words]).returncode
+    except ValueError as error:
+        trouble = str(error)
+        print(f"Error: {printable(trouble)}", file=sys.stderr)
+    # Without a report of its own, a comment would go on showing the last commit's verdict.
+    if not report.exists():
+        status = _NO_CHECK
+        text = f"### No verdict: the check could not be run\n\n{markdown_text(trouble)}\n"
+        report.write_text(text, encoding="utf-8")
+    if status not in range(4):  # it was interrupted
+        status = _NO_CHECK
+    append("GITHUB_STEP_SUMMARY", report.read_text(encoding="utf-8"))
+    append("GITHUB_OUTPUT", f"status={status}\nreport={folder}\n")
+    return 0
+
+
+def job_name(inputs: Inputs) -> str:
+    """It stays the same from one commit to the next, and tells a pull request's checks apart."""
+    matrix = json.loads(os.environ["LENSBENCH_MATRIX"] or "null") or {}
+    parts = [os.environ["GITHUB_WORKFLOW"], os.environ["GITHUB_JOB"]]
+    parts += [f"{key} {value}" for key, value in matrix.items()]
+    parts += [inputs.working_directory, inputs.pytest, inputs.shard, inputs.label]
+    return ", ".join(part for part in parts if part not in ("", "."))
+
+
+def github(path: str, *options: str, body: str | None = None) -> Any:
+    url = f"{os.environ['GITHUB_API_URL']}/repos/{os.environ['GITHUB_REPOSITORY']}/{path}"
+    sent = json.dumps({"body": body}).encode()
+    return json.loads(subprocess.check_output(["gh", "api", url, *options], input=sent))
+
+
+def comment(number: int, report: str, job: str) -> None:
+    mark = f"<!-- lensbench {hashlib.sha256(job.encode()).hexdigest()[:16]} -->"
+    run = "{GITHUB_SERVER_URL}/{GITHUB_REPOSITORY}/actions/runs/{GITHUB_RUN_ID}".format(
+        **os.environ
+    )
+    body = f"{mark}\n{report}\n<sub>lensbench in [{markdown_text(job[:200])}]({run})</sub>\n"
+    thread = f"issues/{number}/comments"
+    comments = [each for page in github(thread, "--paginate", "--slurp") for each in page]
+    # Anyone can copy the mark into a comment of their own.
+    marked = [each for each in comments if each["body"].startswith(mark)]
+    ours = [each["id"] for each in marked if each["user"]["login"] == _AUTHOR]
+    method, path = ("PATCH", f"issues/comments/{ours[0]}") if ours else ("POST", thread)
+    github(path, "--method", method, "--input", "-", body=body)
+
+
+def conclude(inputs: Inputs) -> int:
+    status = os.environ["LENSBENCH_STATUS"]
+    report = Path(os.environ["LENSBENCH_REPORT"], "check.md").read_text(encoding="utf-8")
+    pull_request = read_event().get("pull_request")
+    if inputs.comment == "true" and pull_request:
+        try:
+            comment(pull_request["number"], report, job_name(inputs))
+        except (OSError, subprocess.CalledProcessError):
+            annotate(
+                "warning",
+                "No comment was written, so see the job's summary. A comment needs gh, and the "
+                "permission pull-requests: write, which a pull request from a fork does not get.",
+            )
+    fails = status in inputs.failing
+    if status != "0":
+        message = f"The check ended with status {status}. The job's summary has the report."
+        annotate("error" if fails else "warning", message)
+    return int(fails)
+
+
+if __name__ == "__main__":
+    try:
+        asked = read_inputs()
+    except ValueError as error:
+        annotate("error", str(error))
+        sys.exit(1)
+    step = {"check": check, "conclude": conclude}[sys.argv[1]]
+    sys.exit(step(asked))
