@@ -11,6 +11,7 @@ import re
 import struct
 import sys
 import time
+from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -23,6 +24,7 @@ from .sides.roles import Both, Role
 
 # From the kernel's inotify.h.
 _IN_OPEN = 0x20
+_IN_CLOSE = 0x18  # asked for too, since the kernel merges like events that follow each other
 _IN_Q_OVERFLOW = 0x4000
 _EVENT = struct.Struct("iIII")  # the watch, the mask, a cookie, and the length of a name
 
@@ -49,11 +51,12 @@ class _Tripwire:
         return result
 
     def _watch(self, path: Path) -> int:
-        watch = self._libc.inotify_add_watch(self._events.fileno(), os.fsencode(path), _IN_OPEN)
+        events = _IN_OPEN | _IN_CLOSE
+        watch = self._libc.inotify_add_watch(self._events.fileno(), os.fsencode(path), events)
         return self._checked(watch)
 
     def opened(self) -> Iterator[Path]:
-        """Since the last call."""
+        """Each time that one was, since the last call."""
         while data := self._events.read(1 << 16):
             offset = 0
             while offset < len(data):
@@ -61,7 +64,9 @@ class _Tripwire:
                 offset += _EVENT.size + length
                 if mask & _IN_Q_OVERFLOW:
                     raise OSError("too many files were opened to tell which")
-                if not length:  # or it is about a file inside a watched folder
+                if (
+                    mask & _IN_OPEN and not length
+                ):  # with a name, it is of a file inside a watched folder
                     yield self._watched[watch]
 
     def close(self) -> None:
@@ -106,6 +111,7 @@ class Witness:
         self.doubts = list(self._doubts_beforehand())
         self.has_seen_writing = False
         self._used: Both[set[Path]] = Both(set(), set())
+        self._routine_listings: Counter[Path] = Counter()
         self._tripwire: _Tripwire | None = None
 
     def _doubts_beforehand(self) -> Iterator[str]:
@@ -146,10 +152,14 @@ class Witness:
         """Of the side's own, relative to its top."""
         self._used[role].update(files)
 
+    def note_routine_listing(self, folder: Path) -> None:
+        """Python lists folders to find modules, and what it then loads is known in any case."""
+        self._routine_listings[folder] += 1
+
     def end(self) -> None:
         if self._tripwire is not None:
             try:
-                for path in set(self._tripwire.opened()):
+                for path in Counter(self._tripwire.opened()) - self._routine_listings:
                     use = "listed" if path.is_dir() else "opened"
                     self.doubts.append(
                         f"{self._inner(path)} differs between the sides, and was {use}"

@@ -35,6 +35,7 @@ def test_a_change_to_the_docs_passes_untimed(suite):
     suite.commit()
     suite.write("README.md", "Doubled.")
     suite.write("docs/new/page.md", "Doubled.")
+    suite.write("NEWS.md", "Python and pytest list this folder, but the project does not.")
     suite.write("src/mine/unused.py", "UNUSED = 1")
     both = ("--pytest", "tests", "--methods", "mine.solver:make", "--sizes", 16)
     report = suite.check(*both, always_time=False)
@@ -49,10 +50,18 @@ def test_a_change_to_the_docs_passes_untimed(suite):
         ("float(open(FILE).read())", "data/cost"),
         ("from_c()", "data/cost"),
         ("len(os.listdir(FOLDER))", "data/more"),
+        ("(1 + any('or' in name for name in os.listdir(FOLDER + '/..')))", "more"),
         ("float(subprocess.check_output(['cat', FILE]))", "data/cost"),
         ("(1 + os.path.exists(FOLDER + '/slowly'))", "data/slowly"),
     ],
-    ids=["data file", "read from C", "listed folder", "child program", "mere existence"],
+    ids=[
+        "data file",
+        "read from C",
+        "listed folder",
+        "listed top",
+        "child program",
+        "mere existence",
+    ],
 )
 def test_a_slowdown_that_is_in_no_module_is_caught(suite, cost, file):
     suite.write("src/mine/work.py", WAYS.format(cost=cost))

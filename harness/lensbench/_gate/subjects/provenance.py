@@ -90,6 +90,8 @@ class Watch:
         for kind, folder, what in _events(self._log):
             if isinstance(what, dict):
                 self._ran(folder, _Command(**what))
+            elif isinstance(what, tuple):
+                self._witness.note_routine_listing(Path(os.path.normpath(folder / what[0])))
             elif kind == "write":
                 self._witness.has_seen_writing = True
             else:

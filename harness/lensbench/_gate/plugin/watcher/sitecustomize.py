@@ -19,17 +19,36 @@ def _note(kind: str, what: object) -> None:
         os.write(_log, line.encode() + b"\n")
 
 
+def _is_own(frame: FrameType) -> bool:
+    file = frame.f_code.co_filename
+    return file.startswith(_top) and "-packages/" not in file and file != __file__
+
+
 def _is_the_projects_doing() -> bool:
     """And not that of pytest's plug-ins, or of a library as it is imported."""
     frame: FrameType | None = sys._getframe()
     while frame is not None:
-        file = frame.f_code.co_filename
-        if file.startswith(_top) and "-packages/" not in file and file != __file__:
+        if _is_own(frame):
             return True
-        if file.startswith("<frozen importlib"):
+        if frame.f_code.co_filename.startswith("<frozen importlib"):
             return False
         frame = frame.f_back
     return False
+
+
+def _note_listing(folder: object) -> None:
+    """Each is noted, so that the gate can tell whether the kernel saw any more than these."""
+    _note("list", (os.fsdecode(folder or "."), os.getpid(), len(_seen)))  # type: ignore[arg-type]
+
+
+def _is_routine_listing() -> bool:
+    """One that looks for modules or distributions, or that pytest makes for itself."""
+    frame: FrameType | None = sys._getframe(2)  # beyond this function and the hook
+    if frame is not None and "importlib" in frame.f_code.co_filename:
+        return True
+    while frame is not None and not _is_own(frame):
+        frame = frame.f_back
+    return frame is None
 
 
 def _note_writing(path: object) -> None:
@@ -66,6 +85,8 @@ def _watch(event: str, arguments: "tuple[object, ...]") -> None:
             _note("open", os.fsdecode(arguments[0]))  # type: ignore[arg-type]
             if arguments[2] & (os.O_WRONLY | os.O_RDWR):  # type: ignore[operator]
                 _note_writing(arguments[0])
+        elif event in ("os.listdir", "os.scandir") and _is_routine_listing():
+            _note_listing(arguments[0])
         elif event in ("os.mkdir", "sqlite3.connect"):
             _note_writing(arguments[0])
         elif event == "subprocess.Popen":
@@ -92,4 +113,7 @@ _run_the_environments_own()
 if "LENSBENCH_WATCH" in os.environ:
     _log = os.open(os.environ["LENSBENCH_WATCH"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
     _top = os.environ["LENSBENCH_WATCH_TOP"] + os.sep
+    for _folder, _finder in sys.path_importer_cache.items():  # listed on the way to this file
+        if getattr(_finder, "_path_cache", None):
+            _note_listing(_folder)
     sys.addaudithook(_watch)
