@@ -50,11 +50,15 @@ class BriefWorker(SolverWorker):
 
 
 class LocalWorker:
+    compiled = None  # the sizes that the worker now being called has compiled for
+
     def __init__(self, stopwatch=None, log=None):
         self.bench, self.log = BriefWorker(stopwatch or watch(), seed=0), [] if log is None else log
+        self._compiled = set()
 
     def call(self, method, *arguments, **keywords):
         self.log.append((self, method.__name__, arguments))
+        LocalWorker.compiled = self._compiled
         try:
             return getattr(self.bench, method.__name__)(*arguments, **keywords)
         except Exception as error:
@@ -135,6 +139,56 @@ def even_only(shape, spacing):
     if shape[0] % 2:
         raise NotImplementedError("even sizes only")
     return solver(shape, spacing)
+
+
+def power_of_two_plus_one(shape, spacing):
+    if any((n - 1) & (n - 2) for n in shape):
+        raise NotImplementedError("only 2^k + 1")
+    return solver(shape, spacing)
+
+
+def tiled(shape, spacing, tile=48):
+    """It declines only when it is called."""
+    solve = solver(shape, spacing)
+
+    def checked(u1, u2):
+        if shape[0] % tile:
+            raise NotImplementedError("whole tiles only")
+        return solve(u1, u2)
+
+    return checked
+
+
+def compiling(shape, spacing, compiled=None):
+    """Its first call takes 2 s more. Sizes in the set ``compiled`` are spared that."""
+    solve = solver(shape, spacing, unit=1e-3)
+    compiled = set() if compiled is None else compiled
+
+    def call(u1, u2):
+        Clock.now += 0 if shape in compiled else 2
+        compiled.add(shape)
+        return solve(u1, u2)
+
+    return call
+
+
+def compiling_once(shape, spacing):
+    """As with a jit at the top of a module, each worker compiles once for each size."""
+    return compiling(shape, spacing, LocalWorker.compiled)
+
+
+def slipped(shape, spacing, slip):
+    solve = solver(shape, spacing)
+    return {
+        "sign": lambda u1, u2: -solve(u1, u2),
+        "flip": lambda u1, u2: solve(u1, -u2),
+        "pixels": lambda u1, u2: solve(u1, u2) / spacing,
+        "twice": lambda u1, u2: solve(u1, u2) * spacing,
+        "swap": lambda u1, u2: solve(u2, u1),
+        "transpose": lambda u1, u2: solve(u1, u2).T,
+        "inputs": lambda u1, u2: solve(u1.T, u2.T),
+        "tuple": lambda u1, u2: (solve(u1, u2), 3),
+    }[slip]
 
 
 def crashes_at_12(shape, spacing):

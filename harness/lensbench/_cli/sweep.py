@@ -1,5 +1,7 @@
 """The commands that make a run."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -7,16 +9,7 @@ from typer import Exit, Option
 
 from lensbench._output import quantities as parse
 
-from .options import (
-    Folder,
-    Overwrite,
-    Resume,
-    count,
-    output_folder,
-    resumable,
-    text,
-    wrote,
-)
+from .options import Folder, Overwrite, Resume, count, output_folder, resumable, text, wrote
 
 if TYPE_CHECKING:
     from lensbench._benchmark.sweep.results import Run, Settings
@@ -26,7 +19,7 @@ Methods = Annotated[
     text(
         "A,B",
         "From kernel, sor, sor-plain, dct, dct-paper, multigrid, scipy, ducc0, pyamg, cholmod, "
-        "splu, floor and package.module:factory. Options follow @, as in dct@order=2.",
+        "splu, floor and package.module:factory. Each option follows an @: sor@order=2@tol=1e-4.",
     ),
 ]
 Sizes = Annotated[str | None, text("LIST", "Sizes and ranges: 121,122,393-408,100-400:50.")]
@@ -39,18 +32,18 @@ def given_settings(**options: Any) -> dict[str, Any]:
     """Parse the options that were typed into fields of `Settings`."""
     from lensbench._benchmark.cases.methods import split_methods
 
+    parsers: dict[str, Callable[[str], Any]] = {
+        "methods": split_methods,
+        "sizes": parse.sizes,
+        "budget_seconds": partial(parse.seconds, "--budget"),
+        "memory_bytes": partial(parse.byte_count, "--memory"),
+        "max_error": partial(parse.share, "--max-error"),
+        "field": lambda name: "L" if name == "l" else name,
+    }
     given = {name: value for name, value in options.items() if value is not None}
-    if "methods" in given:
-        given["methods"] = split_methods(given["methods"])
-    if "sizes" in given:
-        given["sizes"] = parse.sizes(given["sizes"])
-    if "budget_seconds" in given:
-        given["budget_seconds"] = parse.seconds("--budget", given["budget_seconds"])
-    if "memory_bytes" in given:
-        given["memory_bytes"] = parse.byte_count("--memory", given["memory_bytes"])
-    if given.get("field") == "l":
-        given["field"] = "L"
-    return given
+    return {
+        name: parsers[name](value) if name in parsers else value for name, value in given.items()
+    }
 
 
 def default_settings(quick: bool) -> "Settings":
@@ -121,6 +114,9 @@ def sweep(
         str | None, text("SIZE", "Skip cases larger than this. Default: 1.1GB.")
     ] = None,
     seed: Annotated[int | None, count("Of the noise. Default: 0.", 0, 2**32 - 1)] = None,
+    max_error: Annotated[
+        str | None, text("SHARE", "Keep rough answers, within this share of the map's rms: 30%.")
+    ] = None,
 ) -> None:
     """Time the solvers against N, and draw the paper's figure."""
     from lensbench._benchmark.analysis import summary
@@ -138,6 +134,7 @@ def sweep(
         budget_seconds=budget,
         memory_bytes=memory,
         seed=seed,
+        max_error=max_error,
     )
     if budget is not None:  # one that is asked for holds for every method
         given["plain_reach"] = 0

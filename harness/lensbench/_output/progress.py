@@ -20,6 +20,11 @@ def silent(share: float, doing: str) -> None:
     """Report nothing."""
 
 
+def shown_in_a_notebook() -> Progress:
+    """Jupyter, Colab and the editors' notebooks all run on ipykernel."""
+    return _lines() if "ipykernel" in sys.modules else silent
+
+
 def part_of(whole: Progress, start: float, end: float) -> Progress:
     """Return the progress of a step that spans those shares of the whole."""
     return lambda share, doing: whole(start + share * (end - start), doing)

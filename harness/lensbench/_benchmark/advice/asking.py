@@ -11,8 +11,7 @@ from typing import Any, get_args
 from numpy.typing import ArrayLike
 
 import lensmass
-from lensbench._benchmark.cases.functions import Factory, FunctionLabel
-from lensbench._benchmark.cases.methods import Method, labels_of, require_known
+from lensbench._benchmark.cases.methods import Factory, Method, NamedLabel, labels_of, require_known
 from lensbench._benchmark.sweep.results import Run, read_run
 from lensbench._output import quantities as parse
 from lensbench._output.errors import names_arguments
@@ -112,7 +111,7 @@ def advice_from_run(run: Run, labels: Sequence[str], measurer: Measurer, retime:
 
     # The run's own label carries the function, where the method was one.
     known = (*run.settings.methods, *labels)
-    functions = [label for label in known if isinstance(label, FunctionLabel)]
+    functions = [label for label in known if isinstance(label, NamedLabel)]
     own_labels = {str(label): label for label in (*labels, *functions)}
     measurer = replace(measurer, threads=run.settings.threads)
     try:

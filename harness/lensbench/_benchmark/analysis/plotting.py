@@ -14,8 +14,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lensbench._benchmark.cases.functions import Factory
-from lensbench._benchmark.cases.methods import labels_of
+from lensbench._benchmark.cases.methods import Factory, labels_of
 from lensbench._benchmark.sweep.results import Run
 from lensbench._output.errors import names_arguments
 from lensbench._output.tables import some_of

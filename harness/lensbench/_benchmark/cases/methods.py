@@ -3,18 +3,20 @@
 import inspect
 import pickle
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from importlib import import_module, util
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from itertools import chain, count
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 from lensbench._timing.failures import AbsentError
 
-from .functions import Factory, FunctionLabel, labelled
-
 if TYPE_CHECKING:  # a worker must not import the library before it is told which one
     from lensmass import Traits
+
+Factory = Callable[..., Any]
+Methods = str | Factory | Iterable[str | Factory] | Mapping[str, str | Factory]
 
 
 class Peer(NamedTuple):
@@ -39,41 +41,72 @@ PEERS = {
 }
 _NAME = re.compile(r"[\w-]+|\w+(\.\w+)*:\w+(\.\w+)*")
 _OPTION = re.compile(r"\w+=.+")
+_FUNCTION = "function"  # what a function's label stands for, and all that a file keeps of it
 _TRIAL_SHAPE = (8, 8)  # on which the library is asked whether it takes a method's options
+
+
+class NamedLabel(str):
+    """A label that is only a name. It carries the method that it stands for, and any function."""
+
+    stands_for: str
+    factory: Factory | None
+
+    def __new__(
+        cls, name: str, stands_for: str = _FUNCTION, factory: Factory | None = None
+    ) -> Self:
+        label = super().__new__(cls, name)
+        label.stands_for = stands_for
+        label.factory = factory
+        return label
+
+    def pickled(self) -> bytes | None:
+        """Serialise the function, by value if no worker could import it."""
+        import cloudpickle
+
+        try:
+            return None if self.factory is None else bytes(cloudpickle.dumps(self.factory))
+        except Exception as error:  # pickling runs the user's own code, which may raise anything
+            raise ValueError(
+                f"The function {self} cannot be sent to a worker ({error}). Make such objects "
+                "inside it, or put it in a module."
+            ) from None
 
 
 @dataclass(frozen=True)
 class Method:
-    """``label`` is what was typed: a name, then any options, as in ``dct@order=2@threads=2``.
-
-    ``pickled`` is the factory itself, where it was given as a function.
-    """
+    """``label`` is what results are filed under. The other fields are those of a `NamedLabel`."""
 
     label: str
     pickled: bytes | None = field(default=None, repr=False)
+    stands_for: str | None = None
 
     def __post_init__(self) -> None:
-        name, *options = self.label.split("@")
+        name, *options = self.text.split("@")
         if not _NAME.fullmatch(name) or not all(map(_OPTION.fullmatch, options)):
             raise ValueError(
-                f"Cannot read the method {self.label!r}. Write a name such as dct, a name with "
-                "options such as dct@order=2, or package.module:factory."
+                f"Cannot read the method {self.text!r}. Write a name such as dct, a name with "
+                "options such as sor@order=2@tol=1e-4, or package.module:factory."
             )
 
     @classmethod
     def of(cls, label: str) -> Self:
-        """Make a method from a label, which may carry a function."""
-        if isinstance(label, FunctionLabel):
-            return cls(str(label), label.pickled())
+        """Make a method from a label, which may stand for another or carry a function."""
+        if isinstance(label, NamedLabel):
+            return cls(str(label), label.pickled(), label.stands_for)
         return cls(label)
 
     @property
+    def text(self) -> str:
+        """A name, then any options, as in ``dct@order=2@threads=2``."""
+        return self.label if self.stands_for is None else self.stands_for
+
+    @property
     def name(self) -> str:
-        return name_in(self.label)
+        return name_in(self.text)
 
     @property
     def options(self) -> dict[str, Any]:
-        pairs = (each.partition("=") for each in self.label.split("@")[1:])
+        pairs = (each.partition("=") for each in self.text.split("@")[1:])
         return {key: _typed(value) for key, _, value in pairs}
 
     @property
@@ -114,8 +147,9 @@ def declared_traits(name: str) -> "Traits | None":
 
 
 def name_in(label: str) -> str:
-    """Return a label without its options."""
-    return label.partition("@")[0]
+    """Return the method that a label stands for, without its options."""
+    text = label.stands_for if isinstance(label, NamedLabel) else label
+    return text.partition("@")[0]
 
 
 def _typed(text: str) -> Any:
@@ -150,15 +184,50 @@ def can_be_loaded(label: str) -> bool:
     return method.is_factory or method.name in built_in_names()
 
 
-def labels_of(methods: str | Factory | Iterable[str | Factory]) -> tuple[str, ...]:
-    """Return a label for each method, whether it is given by name or as a function."""
-    return labelled(methods, reserved=built_in_names())
+def labels_of(methods: Methods) -> tuple[str, ...]:
+    """Return a label for each method. A function has its own name, numbered if that is taken."""
+    if isinstance(methods, Mapping):
+        return tuple(_named(name, method) for name, method in methods.items())
+    is_single = isinstance(methods, str) or not isinstance(methods, Iterable)
+    given: list[Any] = [methods] if is_single else list(cast(Iterable[Any], methods))
+    taken = {*built_in_names(), *(method for method in given if isinstance(method, str))}
+    labels = []
+    for method in given:
+        label = method if isinstance(method, str) else _named(_free_name(method, taken), method)
+        labels.append(label)
+        taken.add(label)
+    return tuple(labels)
+
+
+def _named(name: Any, method: Any) -> str:
+    if not (isinstance(name, str) and name.strip() and name.isprintable()):
+        raise ValueError(f"methods has the key {name!r}. Give a name on one line, such as 'Mine'.")
+    if name == method:
+        return name
+    if name_in(name) in built_in_names():  # a saved run would pass it off as that method
+        raise ValueError(f"{name!r} names a built-in method. Choose another, such as 'My {name}'.")
+    if isinstance(method, str):
+        return NamedLabel(name, method)
+    if callable(method):
+        return NamedLabel(name, factory=method)
+    raise ValueError(f"methods has {method!r}. Give names such as 'dct', or functions.")
+
+
+def _free_name(factory: Factory, taken: set[str]) -> str:
+    while isinstance(factory, partial) and not hasattr(factory, "__name__"):
+        factory = factory.func
+    own = str(getattr(factory, "__name__", type(factory).__name__))
+    name = re.sub(r"\W", "-", own).strip("-") or _FUNCTION  # so that it is easy to type
+    numbered = (f"{name}-{number}" for number in count(2))
+    return next(each for each in chain([name], numbered) if each not in taken)
 
 
 def require_known(labels: Sequence[str]) -> None:
     """Refuse unknown names. Factories are looked up by the worker, since importing runs them."""
     known = built_in_names()
     for method in map(Method.of, labels):
+        if method.stands_for == _FUNCTION and not method.is_factory:
+            raise ValueError(f"{method.label} was a function in a Python session. Sweep it again.")
         if not method.is_factory and method.name not in known:
             raise ValueError(
                 f"Unknown method {method.name!r}. Choose from {', '.join(known)}, "
@@ -209,7 +278,7 @@ def _adapted(factory: Factory, method: Method) -> Factory:
     parameters = inspect.signature(factory).parameters
     if list(parameters)[:2] == ["u1", "u2"]:
         raise AbsentError(
-            f"{method.name} takes (u1, u2), so it is a solver and not a factory. Give a function "
+            f"{method.label} takes (u1, u2), so it is a solver and not a factory. Give a function "
             "that takes the grid's shape, and returns the solver."
         )
     takes_any = any(each.kind == each.VAR_KEYWORD for each in parameters.values())

@@ -95,10 +95,7 @@ def make_problem(shape: Shape, field: str | Mask | None = "square", seed: int = 
     truth, exact = model(x, y)
     clean = np.array(np.gradient(truth, spacing, edge_order=2)[::-1])
     noisy = clean + model_noise(shape, spacing, seed)
-    if isinstance(field, str):
-        mask = field_mask(field, shape)
-    else:
-        mask = field
+    mask = field_mask(field, shape) if isinstance(field, str) else field
     return Problem(spacing, mask, centred(truth, mask), exact, clean, noisy)
 
 

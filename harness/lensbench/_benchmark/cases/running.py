@@ -20,7 +20,9 @@ from .methods import Method
 from .problems import Problem, make_problem
 from .solver_worker import Prepared, SolverWorker, Task
 
-_WARM_UP_SIZE = 20  # small, and padded by dct, so that every loop is compiled
+# The first two are padded by dct, so that every loop is compiled. The rest suit choosy solvers.
+WARM_UP_SIZES = (20, 19, 16, 17, 32, 33)
+_QUICKEST_COMPILATION = 2e-3  # seconds
 
 Start = Callable[[int], Worker[SolverWorker]]
 """Starts a worker with some number of threads."""
@@ -50,24 +52,40 @@ def task_for(method: Method, problem: Problem, threads: int) -> Task:
 def threads_for(method: Method, threads: int) -> int:
     """A method's own option, as in ``dct@threads=2``, comes before the run's."""
     own = method.options.get("threads")
-    if isinstance(own, int) and own > 0:
-        return own
-    return threads
+    return own if isinstance(own, int) and own > 0 else threads
 
 
-def load(worker: Worker[SolverWorker], method: Method, field: str, threads: int) -> float:
-    """Import a method and run a small case, so that compilation falls in no later timing.
+def load(
+    worker: Worker[SolverWorker],
+    method: Method,
+    field: str,
+    threads: int,
+    sizes: Sequence[int] = WARM_UP_SIZES[:1],
+) -> float:
+    """Import a method and run a small case, so that what is done once falls in no later timing.
 
-    Returns the time of that case. A solver that cannot do its size may still do those asked for.
+    Returns the time of the first of ``sizes`` that it can do. If there is none, it may still do
+    those asked for.
     """
     worker.call(SolverWorker.load, method)
-    problem = make_problem((_WARM_UP_SIZE, _WARM_UP_SIZE), field)
-    try:
-        return worker.call(SolverWorker.warm_up, task_for(method, problem, threads))
-    except WorkerError as error:
-        if error.kind == "died":
-            raise
-        return 0.0
+    for n in sizes:
+        task = task_for(method, make_problem((n, n), field), threads)
+        try:
+            return worker.call(SolverWorker.warm_up, task)
+        except WorkerError as error:
+            if error.kind == "died":
+                raise
+    return 0.0
+
+
+def compilation_seconds(method: Method, first_call: float, usual_call: float) -> float:
+    """The part of a first call that is set-up. A user's solver may compile for each size in it.
+
+    A small excess is only noise and cold caches, and would make set-up grow as a call does.
+    """
+    excess = first_call - usual_call
+    is_clear = excess > max(_QUICKEST_COMPILATION, usual_call / 2)
+    return excess if method.is_factory and is_clear else 0.0
 
 
 def prepare(
@@ -78,10 +96,12 @@ def prepare(
     *,
     traits: Traits | None = None,
     thorough: bool = True,
+    max_error: float | None = None,
+    if_rough: str | None = None,
 ) -> Prepared:
-    """Set a case up under ``key``, and check its answer for the noisy u."""
+    """Set a case up under ``key``, and check its answer for the noisy u by `answers.fault`."""
     prepared = worker.call(SolverWorker.prepare, key, task, thorough)
-    if fault := answers.fault(task.method, prepared.values, problem, traits):
+    if fault := answers.fault(task.method, prepared.values, problem, traits, max_error, if_rough):
         raise WorkerError("wrong", fault)
     return prepared
 

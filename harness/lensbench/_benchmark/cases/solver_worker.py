@@ -9,11 +9,12 @@ from collections.abc import Callable, Hashable
 from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import cycle, starmap
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from lensbench._timing.clock import WARM_BELOW, Reading, Sample, Stopwatch, Wait, spin, stopwatch
+from lensbench._timing.failures import failure
 from lensbench._timing.modules import Ledger
 from lensbench._timing.tracing import (
     FunctionTime,
@@ -24,8 +25,7 @@ from lensbench._timing.tracing import (
 )
 from lensbench._types import Array, Mask, Shape
 
-from .functions import Factory
-from .methods import Method, load, load_module
+from .methods import Factory, Method, load, load_module
 
 _SAMPLE_SECONDS = 0.01  # a sample is as many calls as fill this
 _PLAIN_SAMPLE_SECONDS = 0.03
@@ -36,6 +36,7 @@ _BATCH_BYTES = 256 * 1024  # of inputs made ahead of their calls
 _PROFILE_BYTES = 2**27  # likewise, for a profile
 
 Solve = Callable[[Array, Array], Any]
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -123,15 +124,18 @@ def _answer(solve: Solve, u1: Array, u2: Array) -> _Answer:
     A solver may return K itself, or a record that has it as ``values``.
     """
     returned = solve(u1, u2)
+    if isinstance(returned, tuple) and not hasattr(returned, "values"):
+        raise TypeError(
+            "the solver returned a tuple. Return K alone, or a record such as "
+            "types.SimpleNamespace(values=K, iterations=steps)"
+        )
     return _Answer(returned, np.asarray(getattr(returned, "values", returned)))
 
 
 def _eager(solve: Solve, answer: _Answer) -> Solve:
     """Return the function to time. A solver that has its K in NumPy already is left as it is."""
     stored = inspect.getattr_static(answer.returned, "values", answer.returned)  # not a property
-    if isinstance(stored, np.ndarray):
-        return solve
-    return partial(_answer, solve)
+    return solve if isinstance(stored, np.ndarray) else partial(_answer, solve)
 
 
 def _real_values(answer: _Answer) -> Array:
@@ -180,21 +184,15 @@ class SolverWorker:
         self._cases.pop(key, None)
         # Shift what follows in memory, so that a lucky alignment does not repeat in each process.
         ballast = bytearray(self._chance.randrange(1024, 65536))
-        made: list[Any] = []  # the stopwatch returns only times, so results are caught here
-        setup = self._watch(lambda: made.append(self._set_up(task)), 1).own
-        solve = made.pop()
+        solve, setup = self._once(partial(self._set_up, task))
         u = task.u.astype(task.method.options.get("dtype", float))
 
-        first = None
-        if thorough:
-            first = self._timed(partial(_answer, solve), u, 1).own
-        seconds = self._watch(lambda: made.append(_answer(solve, *u)), 1).own
-        answer = made.pop()
+        first = self._timed(partial(_answer, solve), u, 1).own if thorough else None
+        answer, seconds = self._once(partial(_answer, solve, *u))
         values = _real_values(answer)
         eager = _eager(solve, answer)
-        iterations = getattr(answer.returned, "iterations", None)
-        if iterations is not None:
-            iterations = int(iterations)
+        reported = getattr(answer.returned, "iterations", None)
+        iterations = None if reported is None else int(reported)
         if not np.array_equal(u, task.u.astype(u.dtype, copy=False)):
             raise RuntimeError("the solver wrote to its input")
         first = first or seconds
@@ -222,11 +220,9 @@ class SolverWorker:
         dtype = method.options.get("dtype", "float64")
         u = np.random.default_rng(0).standard_normal((2, *shape), dtype)
         task = Task(method, u, 1 / max(shape), mask, threads)
-        made: list[Any] = []
-        setup = self._watch(lambda: made.append(self._set_up(task)), 1).own
-        solve = made.pop()
-        seconds = self._watch(lambda: made.append(_answer(solve, *u)), 1).own
-        eager = _eager(solve, made.pop())
+        solve, setup = self._once(partial(self._set_up, task))
+        answer, seconds = self._once(partial(_answer, solve, *u))
+        eager = _eager(solve, answer)
 
         def timed(calls: int) -> Reading:
             u[0, 0, 0] += 1  # so that no answer can be reused
@@ -237,6 +233,17 @@ class SolverWorker:
         loops = max(1, min(_MOST_PLAIN_CALLS, round(_PLAIN_SAMPLE_SECONDS / seconds)))
         self._cases[key] = _Held(solve, eager, u, timed, 1, loops, seconds)
         return FirstCall(setup, seconds, peak)
+
+    def takes(self, method: Method, shape: Shape, threads: int) -> bool:
+        """Say whether a solver takes a shape. It may decline in its set-up or its first call."""
+        u = np.zeros((2, *shape), method.options.get("dtype", float))  # no memory until it is used
+        try:
+            solve = self._set_up(Task(method, u, 1 / max(shape), None, threads))
+            u[0, 0, 0] = 1  # an iteration may divide by the norm of u
+            solve(*u)
+        except Exception as error:  # any other trouble is told when the grid is timed
+            return failure(error)[0] != "declined"
+        return True
 
     def check_slope(self, key: Hashable, mask: Mask | None) -> None:
         """Raise unless u = (1, 0) gives a slope near 1. This takes no memory for a true map."""
@@ -282,6 +289,12 @@ class SolverWorker:
                 "the factory must return a function of (u1, u2), or an object with solve"
             )
         return solve
+
+    def _once(self, step: Callable[[], Result]) -> tuple[Result, float]:
+        """Return a step's result, and its time."""
+        results: list[Result] = []  # the stopwatch returns only times
+        seconds = self._watch(lambda: results.append(step()), 1).own
+        return results.pop(), seconds
 
     def _timed(self, solve: Solve, u: Array, calls: int) -> Reading:
         inputs = [_fresh(u, self._chance) for _ in range(calls)]

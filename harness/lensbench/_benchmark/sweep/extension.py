@@ -23,7 +23,7 @@ def _cases_to_retime(run: Run) -> list[Measurement]:
         return max(each.time / _TYPICAL_SECONDS, _TYPICAL_SECONDS / each.time)
 
     ranked: list[tuple[int, float, Measurement]] = []
-    for method in filter(can_be_loaded, run.methods):
+    for method in filter(can_be_loaded, run.settings.methods):
         for rank, each in enumerate(sorted(run.timed(method).values(), key=distance)):
             ranked.append((rank, distance(each), each))
     ranked.sort(key=lambda entry: entry[:2])  # each method's best, before any second best
@@ -85,9 +85,8 @@ def extend(
         again = fresh.timed(old.method).get(old.n)
         if again is not None and "busy" not in (old.state, again.state):
             ratios.append(again.time / old.time)
-    extension = Extension(date=datetime.date.today().isoformat(), cases=len(added))
-    if ratios:
-        extension = replace(extension, drift=statistics.geometric_mean(ratios))
+    drift = statistics.geometric_mean(ratios) if ratios else None
+    extension = Extension(datetime.date.today().isoformat(), len(added), drift)
     return replace(
         run,
         settings=settings,
@@ -107,6 +106,6 @@ def _merged(old: Run, fresh: Run, added: set[tuple[str, int]]) -> tuple[Measurem
     for method in fresh.settings.methods:
         for n in fresh.settings.sizes:
             reason = "it was a function in a Python session"
-            untimed = Measurement(method, n, size_class(n), "skipped", reason)
+            untimed = Measurement(str(method), n, size_class(n), "skipped", reason)
             merged.append(known.get((method, n), untimed))
     return tuple(merged)

@@ -1,5 +1,6 @@
 """The records of a sweep, and how its results file is read."""
 
+import html
 import math
 import statistics
 import warnings
@@ -12,9 +13,10 @@ from typing import Annotated, Any, Literal, SupportsInt
 import msgspec
 from msgspec import Meta
 
-from lensbench._benchmark.cases.functions import Factory
-from lensbench._benchmark.cases.methods import labels_of
+from lensbench._benchmark.cases.methods import Methods, NamedLabel, labels_of
 from lensbench._output.json_files import Amount, Count, Positive, read_json
+from lensbench._output.quantities import share
+from lensbench._output.tables import BUSY, MISSING, duration, marked
 from lensbench._timing.machine import Machine
 from lensbench._timing.quiet import is_quiet
 
@@ -44,6 +46,7 @@ class Settings:
     methods
         One or several of: a name such as ``"dct"`` or ``"dct@order=2"``, ``"module:factory"``, or
         a factory itself. A factory takes the grid's shape and returns a function of ``(u1, u2)``.
+        A dictionary gives each a name of your own.
     sizes
         The values of N, for grids of N x N pixels.
     rounds, passes
@@ -58,6 +61,9 @@ class Settings:
         Of the noise in the test problem.
     plain_reach
         Up to this N, ``sor-plain`` is timed whatever the time budget.
+    max_error
+        Keep an answer within this share of the map's rms, such as 0.3 or ``"30%"``, and fail a
+        rougher one. It replaces each method's usual limit.
 
     Raises
     ------
@@ -80,11 +86,12 @@ class Settings:
     field: str = "square"
     seed: Count = 0
     plain_reach: Count = 0
+    max_error: Positive | None = None
 
     # Written out, since callers may give more kinds of value than a saved file holds.
     def __init__(
         self,
-        methods: str | Factory | Iterable[str | Factory] = methods,
+        methods: Methods = methods,
         sizes: SupportsInt | Iterable[SupportsInt] = sizes,
         rounds: int = rounds,
         passes: int = passes,
@@ -94,7 +101,10 @@ class Settings:
         field: str = field,
         seed: int = seed,
         plain_reach: int = plain_reach,
+        max_error: float | str | None = max_error,
     ) -> None:
+        if isinstance(max_error, str):
+            max_error = share("max_error", max_error)
         vars(self).update(
             methods=labels_of(methods),
             sizes=_whole_numbers(sizes),
@@ -106,6 +116,7 @@ class Settings:
             field=field,
             seed=_plain(int, "seed", seed),
             plain_reach=_plain(int, "plain_reach", plain_reach),
+            max_error=None if max_error is None else _plain(float, "max_error", max_error),
         )
 
 
@@ -157,6 +168,8 @@ class Measurement:
     low_seconds: Positive | None = None
     high_seconds: Positive | None = None
     waiting_is_known: bool = True
+    solve_error: Amount | None = None
+    declined: bool = False
 
     def __post_init__(self) -> None:
         if self.status == "ok" and self.seconds is None:
@@ -259,6 +272,8 @@ class Run:
         A digest or a version for each module that was timed.
     quiet_probe_seconds
         The time of a fixed piece of work on the quiet machine. It tells two runs' drift apart.
+    stands_for
+        For each name of your own, the method that was timed, or ``"function"``.
 
     Examples
     --------
@@ -276,6 +291,7 @@ class Run:
     code: dict[str, str] = field(default_factory=dict)
     extensions: tuple[Extension, ...] = ()
     quiet_probe_seconds: Positive | None = None
+    stands_for: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         sizes = sorted({each.n for each in self.measurements})
@@ -284,6 +300,22 @@ class Run:
         statuses = Counter(each.status for each in self.measurements)
         counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
         return f"<Run of {', '.join(self.methods)} at N = {sizes[0]} to {sizes[-1]}: {counts}>"
+
+    def _repr_html_(self) -> str:
+        """For a notebook: the time of a call, by size and method."""
+        cells = {
+            (each.n, each.method): marked(duration(each.seconds), each.state == "busy")
+            if each.status == "ok"
+            else each.status
+            for each in self.measurements
+        }
+        rows = [_html_row("th", ["N", *self.methods])]
+        for n in sorted({n for n, _ in cells}):
+            times = [cells.get((n, method), MISSING) for method in self.methods]
+            rows.append(_html_row("td", [str(n), *times]))
+        is_busy = any(each.state == "busy" for each in self.measurements)
+        caption = f"Time per call ({BUSY} on a busy machine)" if is_busy else "Time per call"
+        return f"<table><caption>{caption}</caption>{''.join(rows)}</table>"
 
     @property
     def complete(self) -> bool:
@@ -327,6 +359,10 @@ class Run:
         return ratio / factor, ratio * factor
 
 
+def _html_row(tag: str, cells: Iterable[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
 def probes_of(run: Run) -> list[float]:
     return [probe for each in run.measurements for probe in each.probe_samples if probe]
 
@@ -340,15 +376,28 @@ def settled(run: Run, level: float | None) -> Run:
 
 
 def results_path(path: Path) -> Path:
-    if path.is_dir():
-        return path / "sweep.json"
-    return path
+    return path / "sweep.json" if path.is_dir() else path
+
+
+def _restored(run: Run, document: Any) -> Run:
+    """Put back what a file lacks: what its labels carry and, in an old one, ``declined``."""
+    measurements = tuple(
+        each if "declined" in saved else replace(each, declined=_was_declined(each))
+        for each, saved in zip(run.measurements, document["measurements"], strict=True)
+    )
+    named = {name: NamedLabel(name, method) for name, method in run.stands_for.items()}
+    labels = [named.get(label, label) for label in run.settings.methods]
+    settings = replace(run.settings, methods=tuple(labels)) if named else run.settings
+    return replace(run, measurements=measurements, settings=settings)
+
+
+def _was_declined(old: Measurement) -> bool:
+    """Before the field existed, the only record of it was the exception's name in the reason."""
+    return old.status == "skipped" and (old.reason or "").startswith("NotImplementedError")
 
 
 def as_run(document: Any, path: Path) -> Run:
-    version = None
-    if isinstance(document, dict):
-        version = document.get("format")
+    version = document.get("format") if isinstance(document, dict) else None
     if type(version) is int and version > FORMAT:
         raise ValueError(
             f"{path} has format {version}, from a newer lensbench; this one reads format "
@@ -357,7 +406,7 @@ def as_run(document: Any, path: Path) -> Run:
     if version != FORMAT or "measurements" not in document:
         raise ValueError(f"{path} is not a lensbench results file. Give the sweep.json of a sweep.")
     try:
-        return msgspec.convert(document, Run)
+        return _restored(msgspec.convert(document, Run), document)
     except (msgspec.ValidationError, UnicodeError) as error:
         raise ValueError(f"{path} is damaged: {error}. Restore it, or sweep again.") from None
 

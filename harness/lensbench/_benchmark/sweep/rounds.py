@@ -11,10 +11,10 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from lensbench._benchmark.cases.methods import Method, can_be_loaded, require_known
+from lensbench._benchmark.cases.methods import Method, NamedLabel, can_be_loaded, require_known
 from lensbench._benchmark.cases.problems import Problem, field_mask, make_problem
 from lensbench._benchmark.cases.running import Start, start_worker
-from lensbench._output.progress import Progress, silent
+from lensbench._output.progress import Progress, shown_in_a_notebook, silent
 from lensbench._output.quantities import require_size
 from lensbench._timing.child import require_posix
 from lensbench._timing.machine import this_machine
@@ -25,6 +25,7 @@ from .runner import MethodRunner
 
 _PROBLEM_BYTES = 1.2e9  # kept from round to round
 _BYTES_A_PIXEL = 56  # of a problem: the true K, and three pairs of u
+_MOST_ERROR = 10  # a larger --max-error was surely meant as a percentage
 _TOP_UP_SECONDS = 90.0  # for which a top-up may wait, which is longer than most busy spells
 
 Cases = Collection[tuple[str, int]]
@@ -41,6 +42,8 @@ def checked_settings(settings: Settings) -> Settings:
         raise ValueError("rounds, passes and threads must be at least 1, and seed at least 0.")
     if not (settings.budget_seconds > 0 and settings.memory_bytes > 0):
         raise ValueError("budget_seconds and memory_bytes must be positive.")
+    if settings.max_error is not None and not 1e-15 < settings.max_error <= _MOST_ERROR:
+        raise ValueError("The largest error is a share of the map's rms. Give one such as 30%.")
     return replace(
         settings,
         methods=tuple(dict.fromkeys(settings.methods)),
@@ -54,12 +57,14 @@ def checked_settings(settings: Settings) -> Settings:
 def new_run(settings: Settings) -> Run:
     """Check the settings, and return a run with nothing measured yet."""
     require_posix()
+    named = [label for label in settings.methods if isinstance(label, NamedLabel)]
     return Run(
         date=datetime.date.today().isoformat(),
         machine=this_machine(),
         settings=checked_settings(settings),
         rounds_done=0,
         measurements=(),
+        stands_for={str(label): label.stands_for for label in named},
     )
 
 
@@ -254,7 +259,7 @@ def rounds(
         yield run
 
 
-def sweep(settings: Settings, progress: Progress = silent) -> Run:
+def sweep(settings: Settings, progress: Progress | None = None) -> Run:
     """Time each method at each size, in worker processes. No file is written.
 
     Parameters
@@ -263,6 +268,7 @@ def sweep(settings: Settings, progress: Progress = silent) -> Run:
         The methods, the sizes, and how thoroughly to time them.
     progress
         Called now and then with the share that is done, and a few words on the current step.
+        By default a notebook shows them, and a script does not.
 
     Returns
     -------
@@ -284,7 +290,7 @@ def sweep(settings: Settings, progress: Progress = silent) -> Run:
         raise ValueError(f"settings is {settings!r}. Give lensbench.Settings(methods, sizes).")
     run = new_run(settings)
     try:
-        for latest in rounds(run, progress):
+        for latest in rounds(run, progress or shown_in_a_notebook()):
             run = latest
     except KeyboardInterrupt:
         if not run.rounds_done:
@@ -297,5 +303,6 @@ def sweep(settings: Settings, progress: Progress = silent) -> Run:
         own = [each for each in run.measurements if each.method == method]
         failed = [each for each in own if each.status == "failed"]
         if failed:
-            warnings.warn(f"{method} failed at N = {failed[0].n}: {failed[0].reason}", stacklevel=2)
+            reason = str(failed[0].reason).replace("--max-error", "max_error")
+            warnings.warn(f"{method} failed at N = {failed[0].n}: {reason}", stacklevel=2)
     return run

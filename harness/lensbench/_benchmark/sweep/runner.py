@@ -1,25 +1,91 @@
-"""One method's part in one round: its worker, its cases, and what they gave."""
+"""One method's part in one round: which sizes its budgets allow, its worker, and its records."""
 
 import math
 import statistics
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import asdict, replace
 from functools import partial
+from typing import NamedTuple
 
 from lensbench._benchmark.cases import answers, running
-from lensbench._benchmark.cases.methods import Method
+from lensbench._benchmark.cases.methods import PEERS, Method
 from lensbench._benchmark.cases.problems import Problem
 from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, SolverWorker, Task
+from lensbench._output.tables import duration, memory
 from lensbench._timing.clock import Wait
 from lensbench._timing.failures import WorkerError
 from lensbench._timing.quiet import Lookout, Owed
 from lensbench._timing.worker import Worker
 
-from .budget import FIRST_PROBE, Cost, over_budget
 from .results import Measurement, Settings, Status
 from .sizes import size_class
 
 _SECONDS_PER_CASE = 0.6  # in a round; slow calls get fewer samples
+_FIRST_PROBE = 32
+_FILL_IN = 0.2  # a sparse factorisation grows by this much more than N^2
+_IF_ROUGH = "If it is meant to be rough, sweep with a --max-error above that"
+
+
+class _Growth(NamedTuple):
+    """The powers of N in a method's time and in its memory."""
+
+    time: float = 2.0
+    memory: float = 2.0
+
+
+class _Tried(NamedTuple):
+    """What one size took."""
+
+    n: int
+    seconds: float
+    peak_bytes: float
+
+
+def _observed_growth(costs: list[_Tried]) -> _Growth:
+    """How an unknown solver grew over its last sizes, kept between N^2 and N^4."""
+    last = costs[-1]
+    well_below = [cost for cost in costs if cost.n <= last.n / 1.3]
+    if not well_below:
+        return _Growth()
+    earlier = well_below[-1]
+
+    def power(before: float, after: float) -> float:
+        if min(before, after) <= 0:
+            return 2.0
+        slope = math.log(after / before) / math.log(last.n / earlier.n)
+        return min(4.0, max(2.0, slope))
+
+    return _Growth(power(earlier.seconds, last.seconds), power(earlier.peak_bytes, last.peak_bytes))
+
+
+def _declared_growth(method: Method) -> _Growth:
+    traits = method.traits
+    is_sparse = method.name in PEERS and traits.takes_masks and traits.has_log
+    fill_in = _FILL_IN if is_sparse else 0
+    return _Growth(traits.time_power + fill_in, traits.memory_power + fill_in)
+
+
+def _over_budget(method: Method, costs: list[_Tried], n: int, settings: Settings) -> str | None:
+    """Extrapolate from the sizes so far, and give the reason to skip n if there is one."""
+    if not costs:
+        return None
+    growth = _observed_growth(costs) if method.is_factory else _declared_growth(method)
+
+    last = costs[-1]
+    peak = last.peak_bytes * (n / last.n) ** growth.memory
+    if peak > settings.memory_bytes:
+        return f"about {memory(peak)}, over the memory budget of {memory(settings.memory_bytes)}"
+
+    if method.text == "sor-plain" and n <= settings.plain_reach:
+        return None
+    # The most hopeful recent size decides, so that one bad number does not end a method.
+    recent = [cost for cost in costs if cost.n >= last.n / 1.5]
+    seconds = min(cost.seconds * (n / cost.n) ** growth.time for cost in recent)
+    if seconds > settings.budget_seconds:
+        budget = duration(settings.budget_seconds)
+        return f"about {duration(seconds)} a call, over the time budget of {budget}"
+    return None
 
 
 class MethodRunner:
@@ -45,7 +111,7 @@ class MethodRunner:
         self._worker: Worker[SolverWorker] | None = None
         self._warmup_seconds = 0.0
         self._held: set[int] = set()  # the sizes that are set up in the worker
-        self._costs: list[Cost] = []
+        self._costs: list[_Tried] = []
 
     def close(self) -> None:
         if self._worker is not None:
@@ -76,21 +142,23 @@ class MethodRunner:
         known = self.results.get(n)
         if known is not None and known.status != "ok":
             return 0
+        if known is None and (reason := self._reason_to_skip(n)):
+            self.results[n] = Measurement(self.method.label, n, size_class(n), "skipped", reason)
+            return 0
         try:
             if known is None:
-                reason = self._reason_to_skip(n)
-                if reason:
-                    self._give_up(n, "skipped", reason)
-                    return 0
                 first_use = self._running().call(SolverWorker.first_use, self._task(n))
-            prepared = self._prepare(n)
-            if known is None:
+                prepared = self._prepare(n)
                 known = self._first_record(n, prepared, first_use)
+                cold = self._as_if_unseen(n, prepared, first_use)
+            else:
+                cold = prepared = self._prepare(n)
         except WorkerError as error:
-            self._note(error)
-            self._give_up(n, "skipped" if error.kind == "declined" else "failed", str(error))
+            self._give_up(n, error, declined=error.kind == "declined")
             return 0
-        setups = (*known.setup_samples, prepared.setup_seconds)
+        usual = min(prepared.seconds, known.time)  # a slow case has had only its first call
+        compilation = running.compilation_seconds(self.method, cold.first_seconds, usual)
+        setups = (*known.setup_samples, cold.setup_seconds + compilation)
         median = statistics.median(setups)
         self.results[n] = replace(known, setup_samples=setups, setup_seconds=median)
         return max(1, min(self._settings.passes, int(_SECONDS_PER_CASE / prepared.seconds)))
@@ -105,8 +173,7 @@ class MethodRunner:
                 self._prepare(n)
             probed = self._running().call(SolverWorker.probed_sample, n, wait)
         except WorkerError as error:
-            self._note(error)
-            self._give_up(n, "failed", str(error))
+            self._give_up(n, error)
             return
         if probed is None:
             return
@@ -135,13 +202,21 @@ class MethodRunner:
         seconds = self.results[n].seconds or 0
         return Owed(wanted, seconds, probes, partial(self.sample, n, round_index))
 
+    def _start_worker(self) -> Worker[SolverWorker]:
+        return self._start(running.threads_for(self.method, self._settings.threads))
+
+    def _load(self, worker: Worker[SolverWorker]) -> float:
+        """Warm up on a size that is not swept, or its compilation would be missed."""
+        settings = self._settings
+        unswept = [n for n in running.WARM_UP_SIZES if n not in settings.sizes]
+        sizes = unswept or running.WARM_UP_SIZES
+        return running.load(worker, self.method, settings.field, settings.threads, sizes)
+
     def _running(self) -> Worker[SolverWorker]:
         if self._worker is None:
-            field = self._settings.field
-            threads = self._settings.threads
-            self._worker = self._start(running.threads_for(self.method, threads))
+            self._worker = self._start_worker()
             try:
-                self._warmup_seconds = running.load(self._worker, self.method, field, threads)
+                self._warmup_seconds = self._load(self._worker)
                 self._require_same_code(self._worker.call(SolverWorker.code))
             except WorkerError:
                 self.close()
@@ -166,44 +241,57 @@ class MethodRunner:
 
     def _prepare(self, n: int) -> Prepared:
         is_slow = n in self.results and self.results[n].time > _SECONDS_PER_CASE / 10
-        problem = self._problems(n)
-        prepared = running.prepare(self._running(), n, self._task(n), problem, thorough=not is_slow)
+        prepared = running.prepare(
+            self._running(),
+            n,
+            self._task(n),
+            self._problems(n),
+            thorough=not is_slow,
+            max_error=self._settings.max_error,
+            if_rough=_IF_ROUGH,
+        )
         self._held.add(n)
         return prepared
+
+    def _as_if_unseen(self, n: int, prepared: Prepared, first_use: FirstUse) -> Prepared:
+        """Set a size up in a new worker, if its first use may have left compiled code in this one.
+
+        The first use's own time will not do, since tracing the memory slows it.
+        """
+        second_use = prepared.setup_seconds + prepared.first_seconds
+        if not running.compilation_seconds(self.method, first_use.seconds, second_use):
+            return prepared
+        with closing(self._start_worker()) as worker:
+            self._load(worker)
+            return worker.call(SolverWorker.prepare, n, self._task(n), thorough=False)
 
     def _reason_to_skip(self, n: int) -> str | None:
         """Where no size so far is near enough to extrapolate from, climb towards n by doubling."""
         if self._settings.field != "square" and not self.method.traits.takes_masks:
             return "it takes no mask"
         while True:
-            probe = FIRST_PROBE
-            if self._costs:
-                probe = 2 * self._costs[-1].n
-            if probe >= n / 1.4 or over_budget(self.method, self._costs, probe, self._settings):
+            probe = 2 * self._costs[-1].n if self._costs else _FIRST_PROBE
+            if probe >= n / 1.4 or _over_budget(self.method, self._costs, probe, self._settings):
                 break
             task = self._task(probe)
-            if self.method.name == "dct-paper":  # a probe is not worth measured plans
-                task = replace(task, method=self._estimating())
             try:
+                if self.method.name == "dct-paper":  # a probe is not worth measured plans
+                    task = replace(task, method=self._estimating())
                 peak = self._running().call(SolverWorker.first_use, task).peak_bytes
                 seconds = self._running().call(SolverWorker.prepare, "probe", task).seconds
             except WorkerError as error:
                 self._note(error)
                 break
-            self._costs.append(Cost(probe, seconds, peak))
-        return over_budget(self.method, self._costs, n, self._settings)
+            self._costs.append(_Tried(probe, seconds, peak))
+        return _over_budget(self.method, self._costs, n, self._settings)
 
     def _estimating(self) -> Method:
-        method = Method(f"{self.method.label}@planning=estimate")
+        method = Method(f"{self.method.text}@planning=estimate")
         self._running().call(SolverWorker.load, method)
         return method
 
     def _first_record(self, n: int, prepared: Prepared, first: FirstUse) -> Measurement:
-        errors = answers.Errors()
-        if self.method.name != "floor":
-            errors = running.measure_errors(self._running(), n, self._problems(n))
-        self._costs.append(Cost(n, prepared.seconds, first.peak_bytes))
-        return Measurement(
+        record = Measurement(
             self.method.label,
             n,
             size_class(n),
@@ -214,8 +302,18 @@ class MethodRunner:
             peak_bytes=first.peak_bytes,
             iterations=prepared.iterations,
             loops=prepared.loops,
-            **asdict(errors),
         )
+        if self.method.name != "floor":  # which solves nothing
+            problem = self._problems(n)
+            errors = running.measure_errors(self._running(), n, problem)
+            solve_error = answers.solve_error(prepared.values, problem, self.method.traits)
+            record = replace(record, solve_error=solve_error, **asdict(errors))
+        self._costs.append(_Tried(n, prepared.seconds, first.peak_bytes))
+        return record
 
-    def _give_up(self, n: int, status: Status, reason: str) -> None:
-        self.results[n] = Measurement(self.method.label, n, size_class(n), status, reason)
+    def _give_up(self, n: int, error: WorkerError, declined: bool = False) -> None:
+        self._note(error)
+        status: Status = "skipped" if declined else "failed"
+        self.results[n] = Measurement(
+            self.method.label, n, size_class(n), status, str(error), declined=declined
+        )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import lensmass
-from lensbench._benchmark.cases.answers import defect, fault
+from lensbench._benchmark.cases.answers import defect, fault, solve_error
 from lensbench._benchmark.cases.methods import PEERS, Method, installed, load
 from lensbench._benchmark.cases.problems import FIELDS, make_problem, model_noise
 from truths import least_squares, relative_error
@@ -27,6 +27,15 @@ def test_the_judge_agrees_with_dense_least_squares(field, order):
     truth = least_squares(*problem.noisy, (problem.spacing,) * 2, problem.mask, order)
     assert defect(np.nan_to_num(truth), problem, order) < 1e-12
     assert defect(np.nan_to_num(truth), problem, 6 - order) > 1e-3
+
+
+@pytest.mark.parametrize("field", FIELDS)
+def test_the_solve_error_is_the_distance_from_dense_least_squares(field):
+    problem = make_problem((21, 17), field)
+    solution = least_squares(*problem.noisy, (problem.spacing,) * 2, problem.mask, 2)
+    distance = 0.01 * np.nanstd(solution) / np.nanstd(problem.truth)
+    found = solve_error(0.99 * solution, problem, lensmass.Traits())
+    assert found == pytest.approx(distance, rel=0.01)
 
 
 @pytest.mark.parametrize("n", [4, 5, 10, 63, 200])

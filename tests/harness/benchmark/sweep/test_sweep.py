@@ -1,11 +1,13 @@
 """The sweep on a fake clock."""
 
+import json
 import os
 import sys
 from dataclasses import replace
 
 import pytest
 
+import fakes
 from fakes import LocalWorker, made_run, watch
 from lensbench import Settings, fit_orders, read_run, write_run
 from lensbench._benchmark.analysis import summary
@@ -105,6 +107,90 @@ def test_one_methods_trouble_leaves_the_rest(method, status, reason):
     bad, good = swept(method, "fakes:bare", sizes=(24,))[-1].measurements
     assert (bad.status, bad.seconds, good.status) == (status, None, "ok")
     assert reason in bad.reason
+
+
+@pytest.mark.parametrize(
+    ("slip", "cause"),
+    [
+        ("sign", "The sign is reversed"),
+        ("flip", "The sign of u2"),
+        ("pixels", "multiply K by spacing**1"),
+        ("twice", "multiply K by spacing**-1"),
+        ("swap", "swapped"),
+        ("transpose", "The answer is transposed"),
+        ("inputs", "u1 and u2 are transposed"),
+        ("tuple", "returned a tuple"),
+    ],
+)
+def test_a_plain_slip_is_named(slip, cause):
+    (failed,) = swept(f"fakes:slipped@slip={slip}", sizes=(24,), rounds=1)[-1].measurements
+    assert cause in failed.reason
+    assert "--max-error" not in failed.reason
+
+
+@pytest.mark.parametrize(("gain", "is_rough"), [(0.8, True), (0, False), (3, False)])
+def test_only_a_rough_answer_is_pointed_to_max_error(gain, is_rough):
+    (failed,) = swept(f"fakes:solver@gain={gain}", sizes=(24,), rounds=1)[-1].measurements
+    assert failed.reason.endswith("--max-error above that" if is_rough else "is allowed")
+
+
+def test_max_error_keeps_a_rough_answer_and_fails_a_rougher_one(tmp_path):
+    methods = "fakes:solver", "fakes:solver@gain=0.8", "fakes:solver@gain=0.6"
+    write_run(swept(*methods, sizes=(24,), max_error="30%")[0], tmp_path)
+    (resumed,) = rounds(read_run(tmp_path), start=lambda threads: LocalWorker())
+    exact, rough, rougher = resumed.measurements
+    assert exact.solve_error < 1e-12
+    assert rough.solve_error == pytest.approx(0.2, rel=0.1)
+    assert rougher.status == "failed"
+
+    asked = replace(resumed.settings, sizes=(26,))
+    extended = extend(resumed, asked, start=lambda threads: LocalWorker())
+    assert list(extended.timed(methods[1])) == [24, 26]
+    with pytest.raises(ValueError, match=r"max_error was 0\.3"):
+        extend(resumed, replace(asked, max_error=0.5))
+
+
+@pytest.mark.parametrize("max_error", [0, -1, 30, "30", "much", float("nan")])
+def test_a_senseless_max_error_is_refused(max_error):
+    with pytest.raises(ValueError, match="%"):
+        swept("scipy", max_error=max_error)
+
+
+@pytest.mark.parametrize("method", ["fakes:compiling", "fakes:compiling_once"])
+def test_set_up_includes_compilation_for_each_size_in_each_round(method):
+    for each in swept(method, sizes=(6, 20))[-1].measurements:  # a quick call, and a slow one
+        assert each.setup_samples == pytest.approx([7 + 2] * 2)
+
+
+def test_names_survive_a_file_and_a_named_method_can_be_extended(tmp_path):
+    named = {"Slow, but sure": "fakes:solver@power=3", "mine:own": fakes.bare}
+    (run,) = rounds(new_run(Settings(named, [8], 1)), start=lambda threads: LocalWorker())
+    write_run(run, tmp_path)
+    saved = read_run(tmp_path)
+    assert saved == run
+    assert '"Slow, but sure",8' in (tmp_path / "sweep.csv").read_text()
+    assert summary.time_table(saved).header[2:] == list(named)
+
+    run = extend(saved, replace(saved.settings, sizes=[10]), start=lambda threads: LocalWorker())
+    assert run.timed("Slow, but sure")[10].seconds == pytest.approx(1e-3)
+    assert run.measurements[-1].reason == "it was a function in a Python session"
+
+
+@pytest.mark.parametrize(
+    ("methods", "words"),
+    [({"dct": fakes.bare}, "built-in"), ({3: "dct"}, "Give a name"), ({"A": 3}, "or functions")],
+)
+def test_a_bad_dictionary_is_refused(methods, words):
+    with pytest.raises(ValueError, match=words):
+        Settings(methods, [8])
+
+
+def test_a_declined_size_is_marked_so_and_is_recognised_in_an_old_file(tmp_path):
+    write_run(swept("fakes:even_only", sizes=(9, 10))[-1], tmp_path)
+    document = json.loads((tmp_path / "sweep.json").read_text())
+    assert [each.pop("declined") for each in document["measurements"]] == [True, False]
+    (tmp_path / "sweep.json").write_text(json.dumps(document))
+    assert [each.declined for each in read_run(tmp_path).measurements] == [True, False]
 
 
 def test_a_size_that_is_not_implemented_is_skipped_with_its_reason():
