@@ -11,7 +11,7 @@ from .options import Json, Overwrite, count, text, wrote
 def advise(
     size: Annotated[str | None, Argument(metavar="[N]", help="400, or 300x500.")] = None,
     method: Annotated[str | None, text("NAME", "Default: dct; with limits, the best.")] = None,
-    budget: Annotated[str | None, text("TIME", "The most time for a call: 5ms.")] = None,
+    budget: Annotated[str | None, text("TIME", "The most time for one call: 5ms.")] = None,
     memory: Annotated[
         str | None, text("SIZE", "The most memory, with the inputs and the result: 2GB.")
     ] = None,
@@ -38,7 +38,7 @@ def advise(
 ) -> None:
     """Choose a grid size and a method for this machine."""
     import lensbench
-    from lensbench._benchmark.advice import display
+    from lensbench._benchmark.advice import wording
     from lensbench._benchmark.sweep.results import results_path
     from lensbench._output.files import require_free, to_json
     from lensbench._output.progress import progress
@@ -70,13 +70,13 @@ def advise(
 
     if plot:
         require_free([out], overwrite)  # again: another command may have written it meanwhile
-        display.draw(advice, out)
+        wording.draw(advice, out)
     if json:
         print(to_json(advice), end="")
     else:
-        if ranges := display.range_table(advice):
+        if ranges := wording.range_table(advice):
             show(ranges)
-        show(display.candidate_table(advice))
+        show(wording.candidate_table(advice))
         for line in str(advice).splitlines():
             print(printable(line))
     if plot:

@@ -2,39 +2,107 @@
 
 import math
 import warnings
+import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, get_args
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 import lensmass
 from lensbench._benchmark.cases.methods import Factory, Method, NamedLabel, labels_of, require_known
+from lensbench._benchmark.cases.problems import FIELDS
 from lensbench._benchmark.sweep.results import Run, read_run
 from lensbench._output import quantities as parse
 from lensbench._output.errors import names_arguments
-from lensbench._output.progress import Progress, silent
+from lensbench._output.progress import Notice, Progress, silent
 from lensbench._timing.machine import this_machine
 from lensbench._types import Shape
 
 from .choice import propose
-from .masks import field_of
 from .measure import Measurer, drift
 from .model import Model
-from .reasons import advice_from
-from .records import MODEL_SMOOTHING, Advice, Derivatives, Needs
+from .records import MODEL_SMOOTHING, Advice, Derivatives, Field, Needs
+from .wording import advice_from, how_the_budget_is_read
 
 _BEST_TOLERANCE = 1e-11  # what rounding allows
+_FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fz")
+
+
+def _require_grid(shape: tuple[int, ...]) -> None:
+    sides = [side for side in shape if side != 1]
+    if len(sides) != 2 or min(sides) < 4 or max(sides) > parse.LARGEST_N:
+        raise ValueError(f"its shape is {shape}, not two sides of 4 to {parse.LARGEST_N} pixels")
+
+
+def _fits_image(path: Path) -> Any:
+    from astropy.io import fits
+
+    with fits.open(path) as units:
+        images = [unit for unit in units if unit.is_image and unit.shape]
+        if not images:
+            raise ValueError("it has no image")
+        # A map of `reconstruct` has its mask in a unit of that name.
+        image = next((unit for unit in images if unit.name == "MASK"), images[0])
+        _require_grid(image.shape)
+        return np.array(image.data)
+
+
+def _stored_array(path: Path) -> Any:
+    name = path.name.lower()
+    if name.endswith(_FITS_ENDINGS):
+        return _fits_image(path)
+    if name.endswith(".npy"):
+        return np.load(path, mmap_mode="r")
+    if not name.endswith(".npz"):
+        raise ValueError("it is not a FITS, .npy or .npz file")
+    with np.load(path) as arrays:
+        if "mask" in arrays:
+            return arrays["mask"]
+        if len(arrays) > 1:
+            raise ValueError(f"it has several arrays ({', '.join(arrays)}), and none named mask")
+        return arrays[arrays.files[0]]
+
+
+def _own_field(values: Any) -> Field:
+    """Data are wherever the value is finite and not zero, so a map of weights serves too."""
+    _require_grid(values.shape)
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"it holds {values.dtype}, not numbers")
+    inside = np.squeeze(np.isfinite(values) & (values != 0))
+    if not inside.any():
+        raise ValueError("no pixel in it is true")
+    # One that masks nothing still has a shape.
+    return Field("square" if inside.all() else "your mask", inside)
+
+
+def field_of(mask: str | Path | ArrayLike | None) -> Field:
+    if mask is None:
+        return Field()
+    names = {name.lower(): name for name in FIELDS}
+    if isinstance(mask, str) and mask.lower() in names:
+        return Field(names[mask.lower()])
+    if isinstance(mask, str | Path) and not Path(mask).is_file():
+        raise ValueError(
+            f"--mask is {str(mask)!r}, which is neither a file nor one of {', '.join(FIELDS)}."
+        )
+    try:
+        values = _stored_array(Path(mask)) if isinstance(mask, str | Path) else np.asarray(mask)
+        return _own_field(values)
+    except (ValueError, TypeError, OSError, EOFError, IndexError, zipfile.BadZipFile) as error:
+        raise ValueError(
+            f"Cannot use --mask: {str(error).rstrip('.')}. Give one image that is true, or not "
+            "zero, where there is data."
+        ) from None
 
 
 def _shape(size: Any) -> Shape:
     if isinstance(size, str):
         return parse.shape(size)
-    sides = (size, size)
-    if isinstance(size, Sequence):
-        sides = tuple(size)
+    sides = tuple(size) if isinstance(size, Sequence) else (size, size)
     if len(sides) != 2 or not all(isinstance(side, Integral) for side in sides):
         raise ValueError(f"size is {size!r}. Give a whole number such as 400, or (300, 500).")
     return parse.require_size("size", int(sides[0])), parse.require_size("size", int(sides[1]))
@@ -65,27 +133,23 @@ def _labels(method: str | Factory | None, needs: Needs) -> list[str]:
     """The method that was named, or else those among which to choose."""
     masked = needs.field.is_masked
     if method is not None:
-        labels = list(labels_of(method))
-        for label in labels:
-            if masked and not Method(label).traits.takes_masks:
-                raise ValueError(f"{label} takes no mask. Choose another --method.")
-        return labels
+        return list(labels_of(method))
     if needs.has_limits:
         return [
             name for name in lensmass.methods() if Method(name).traits.takes_masks or not masked
         ]
-    if masked:
-        return ["multigrid"]
-    return ["dct"]
+    return ["multigrid" if masked else "dct"]
+
+
+def _require_masks_taken(labels: Sequence[str], needs: Needs) -> None:
+    for label in labels:
+        if needs.field.is_masked and not Method.of(label).traits.takes_masks:
+            raise ValueError(f"{label} takes no mask. Choose another --method.")
 
 
 def _saved_run(run: Run | str | Path, needs: Needs) -> Run:
-    if isinstance(run, Run):
-        saved = run
-        name = "The run"
-    else:
-        saved = read_run(run)
-        name = str(run)
+    saved = run if isinstance(run, Run) else read_run(run)
+    name = "The run" if isinstance(run, Run) else str(run)
     timed_field = saved.settings.field
     if timed_field == needs.field.name:
         return saved
@@ -101,7 +165,11 @@ def _saved_run(run: Run | str | Path, needs: Needs) -> Run:
 def advice_from_run(run: Run, labels: Sequence[str], measurer: Measurer, retime: bool) -> Advice:
     needs = measurer.needs
     labels = [label for label in labels if run.timed(label)] or labels
-    models = {str(label): Model.of_run(run, str(label)) for label in labels}
+    # The run's own labels carry what they stand for, unless a function was given again.
+    own = {str(label): label for label in run.settings.methods}
+    labels = [each if isinstance(each, NamedLabel) else own.get(each, each) for each in labels]
+    models = {str(label): Model.of_run(run, label) for label in labels}
+    _require_masks_taken(labels, needs)
     as_saved = [propose(model, needs) for model in models.values()]
     if not run.machine.same_hardware(this_machine()):
         warnings.warn(f"These times are from another machine ({run.machine}).", stacklevel=2)
@@ -109,14 +177,10 @@ def advice_from_run(run: Run, labels: Sequence[str], measurer: Measurer, retime:
     if not retime:
         return advice_from(as_saved, needs)
 
-    # The run's own label carries the function, where the method was one.
-    known = (*run.settings.methods, *labels)
-    functions = [label for label in known if isinstance(label, NamedLabel)]
-    own_labels = {str(label): label for label in (*labels, *functions)}
-    measurer = replace(measurer, threads=run.settings.threads)
+    measurer = replace(measurer, threads=run.settings.threads, max_error=run.settings.max_error)
     try:
-        methods = [Method.of(own_labels[label]) for label in labels]
-        proposals = measurer.proposals(methods, list(models.values()))
+        require_known(labels)
+        proposals = measurer.proposals(list(models.values()))
     except ValueError as error:
         warnings.warn(f"The saved times are used as they are. {error}", stacklevel=2)
         return advice_from(as_saved, needs)
@@ -129,9 +193,9 @@ def advice_from_scratch(labels: Sequence[str], measurer: Measurer) -> Advice:
     require_known(labels)
     if "floor" in labels:
         raise ValueError("floor is no solver. Choose another --method.")
-    methods = [Method.of(label) for label in labels]
-    models = [measurer.survey(method) for method in methods]
-    return advice_from(measurer.proposals(methods, models), measurer.needs)
+    _require_masks_taken(labels, measurer.needs)
+    models = [measurer.survey(Method.of(label)) for label in labels]
+    return advice_from(measurer.proposals(models), measurer.needs)
 
 
 @names_arguments({"--from": "run"})
@@ -171,13 +235,13 @@ def advise(
         The side of the field and the width of the map's features, on which the error depends:
         arcminutes, or text such as ``"30arcsec"``.
     calls
-        Count the set-up, and this many calls.
+        Count the set-up, and this many calls. ``budget`` is still for one call.
     mask
         A name as in `Settings`, a FITS or NumPy file, or an array that is true where there is data.
     run, retime
         A sweep to start from. With ``retime=False``, nothing is timed.
     progress
-        As in `sweep`.
+        A function, as in `sweep`.
 
     Returns
     -------
@@ -195,18 +259,15 @@ def advise(
     """
     _require_sensible(tolerance, calls, derivatives)
     needs = Needs(
+        shape=None if size is None else _shape(size),
+        tolerance=None if tolerance is None else float(tolerance),
+        calls=None if calls is None else int(calls),
         smoothing=_relative_smoothing(field, smoothing),
         budget_seconds=parse.optional(parse.seconds, "--budget", budget),
         memory_bytes=parse.optional(parse.byte_count, "--memory", memory),
         derivatives=derivatives,
         field=field_of(mask),
     )
-    if size is not None:
-        needs = replace(needs, shape=_shape(size))
-    if tolerance is not None:
-        needs = replace(needs, tolerance=float(tolerance))
-    if calls is not None:
-        needs = replace(needs, calls=int(calls))
     if needs.wants_the_largest and budget is None and memory is None:
         if needs.field.own is None:
             raise ValueError(
@@ -215,6 +276,8 @@ def advise(
         needs = replace(needs, shape=_shape(needs.field.own.shape))
 
     labels = _labels(method, needs)
+    if reading := how_the_budget_is_read(needs):  # before minutes go into the wrong question
+        progress(0, Notice(reading))
     measurer = Measurer(needs, progress)
     if run is None:
         return advice_from_scratch(labels, measurer)

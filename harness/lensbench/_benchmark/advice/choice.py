@@ -1,21 +1,116 @@
-"""From the needs and one method's model, to the best grid for that method."""
+"""Which sizes are worth timing, and which grid is then the best for a method and the needs.
 
+For lensmass's methods a rule tells which sizes are fast. For others, small factors suggest it.
+"""
+
+import itertools
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import lensmass
+from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.sweep.sizes import prime_factors
 from lensbench._output.quantities import LARGEST_N
 from lensbench._types import Shape
 
-from .model import Model, side_of
+from .model import Model, has_rule, side_of
 from .records import Candidate, Estimate, Limit, Needs, Range
-from .sizes import neighbours, shapes_to_time
 
 _AS_GOOD = 1.05  # the size asked for is kept unless another gains more than this
 _PREDICTION_DOUBT = 1.1  # a prediction must beat a measurement by as much as it is likely to be off
+_FARTHEST = 1.3  # times the size asked for: a much faster size up to there is mentioned
+_SHORTLIST = 3
+_SIDES_TRIED = 2  # besides the one asked for, along each axis of a rectangle
+
+# A solver with no rule may transform a length of a N + b. For each (a, b): how many sizes to try
+# whose length has no prime factor above 5, above 7 and above 13.
+_LENGTHS = {(1, 0): (3, 3, 2), (2, -1): (1, 1, 1), (1, -1): (1, 1, 0), (1, 1): (1, 0, 0)}
+
+
+def neighbours(n: int) -> range:
+    """From n to a tenth above it."""
+    return range(n, min(n + n // 10, max(n, LARGEST_N)) + 1)
+
+
+def is_fast(method: Method, n: int) -> bool:
+    if has_rule(method):
+        return lensmass.next_fast_size(n, method.name) == n
+    return prime_factors(n)[-1] <= 5
+
+
+def _likely_sizes(n: int) -> list[int]:
+    """What tends to be fast for a method of which nothing is known, the likeliest first."""
+    sizes = []
+    for (a, b), counts in _LENGTHS.items():
+        for prime, count in zip((5, 7, 13), counts, strict=True):
+            smooth = [size for size in neighbours(n) if prime_factors(a * size + b)[-1] <= prime]
+            sizes += smooth[:count]
+    most_twos = max(neighbours(n), key=lambda size: prime_factors(size).count(2))
+    return list(dict.fromkeys([*sizes, most_twos]))
+
+
+def _shortlist(method: Method, n: int) -> list[int]:
+    """The most promising of n's neighbours, the best first."""
+    if not has_rule(method):
+        return _likely_sizes(n)
+    name = method.name
+    if lensmass.transform_length(n, name) is None:
+        return []
+    # Of the sizes that pad to one length, only the smallest and the length itself can win.
+    smallest = {lensmass.transform_length(size, name): size for size in reversed(neighbours(n))}
+    sizes = {*smallest.values(), *(size for size in neighbours(n) if size in smallest)}
+    work = {size: lensmass.estimated_work(size, name) for size in sizes}
+    best_first = sorted(work, key=work.__getitem__)
+    close = [size for size in best_first if work[size] < 1.5 * min(work.values())]
+    return close[:_SHORTLIST]
+
+
+def shapes_to_time(method: Method, first: Shape) -> list[Shape]:
+    """The grid itself, and the most promising ones up to a tenth larger."""
+    ny, nx = first
+    if ny == nx:
+        return [(n, n) for n in sorted({nx, *_shortlist(method, nx)})]
+    rows = sorted({ny, *_shortlist(method, ny)[:_SIDES_TRIED]})
+    columns = sorted({nx, *_shortlist(method, nx)[:_SIDES_TRIED]})
+    return list(itertools.product(rows, columns))
+
+
+def _fast_side_below(method: Method, n: int) -> int:
+    """The nearest size, at most 5% smaller, that should be clearly faster. Otherwise n itself."""
+    just_below = range(n, max(4, n - max(1, n // 20)) - 1, -1)
+    if not has_rule(method):
+        return next((size for size in just_below if is_fast(method, size)), n)
+    work = {size: lensmass.estimated_work(size, method.name) for size in just_below}
+    return next((size for size in just_below if 1.2 * work[size] <= work[n]), n)
+
+
+def _fast_sides_above(method: Method, n: int) -> list[int]:
+    """The sizes up to 30% larger that may be the fastest, even beyond `neighbours`."""
+    sizes = range(n, min(int(_FARTHEST * n), LARGEST_N) + 1)
+    if has_rule(method):
+        return [min(sizes, key=lambda size: lensmass.estimated_work(size, method.name))]
+    return [min(sizes, key=lambda size: prime_factors(a * size + b)[-1]) for a, b in _LENGTHS]
+
+
+def shapes_below(model: Model, first: Shape) -> set[Shape]:
+    """The grid a little smaller that may be much faster, if there is one."""
+    ny, nx = (_fast_side_below(model.method, n) for n in first)
+    return {(ny, nx)} - {first}
+
+
+def shapes_beyond(model: Model, first: Shape) -> set[Shape]:
+    """The grids from 10% to 30% larger that may be much faster, or that are measured anyway."""
+    ny, nx = first
+    sides = (_fast_sides_above(model.method, n) for n in first)
+    return {
+        (rows, columns)
+        for rows, columns in (*zip(*sides, strict=True), *model.costs)
+        if ny <= rows <= _FARTHEST * ny and nx <= columns <= _FARTHEST * nx
+        if rows not in neighbours(ny) or columns not in neighbours(nx)
+    }
 
 
 class Use(NamedTuple):
@@ -123,9 +218,7 @@ def smallest_accurate(model: Model, needs: Needs) -> int | None:
         return (error.value or math.inf) <= tolerance
 
     index = bisect_left(sizes, True, key=meets)
-    if index == len(sizes):
-        return 0
-    return sizes[index]
+    return sizes[index] if index < len(sizes) else 0
 
 
 def _first_shape(needs: Needs, allowed: Range) -> Shape:
@@ -140,7 +233,8 @@ def _first_shape(needs: Needs, allowed: Range) -> Shape:
 
 def _must_be_timed(model: Model, needs: Needs) -> bool:
     """A budget is met by a timed grid, unless a rule is to predict from a saved run."""
-    return needs.budget_seconds is not None and (model.timed_as_used or not model.has_rule)
+    has_budget = needs.budget_seconds is not None
+    return model.is_choosy or (has_budget and (model.timed_as_used or not model.has_rule))
 
 
 def _nearby_shapes(model: Model, first: Shape, needs: Needs) -> list[Shape]:
@@ -154,7 +248,7 @@ def _nearby_shapes(model: Model, first: Shape, needs: Needs) -> list[Shape]:
     if model.has_rule and ny == nx:
         shapes.update((n, n) for n in neighbours(ny))
     elif model.has_rule:
-        shapes.update(shapes_to_time(model.label, first))
+        shapes.update(shapes_to_time(model.method, first))
     if larger and _must_be_timed(model, needs):
         shapes.add(min(larger, key=side_of))
     return sorted(shapes)
@@ -162,16 +256,13 @@ def _nearby_shapes(model: Model, first: Shape, needs: Needs) -> list[Shape]:
 
 def _fastest(fitting: Sequence[Candidate], model: Model, needs: Needs) -> Candidate:
     def doubted(grid: Candidate) -> float:
-        if grid.is_timed:
-            return total_seconds(grid, needs)
-        return _PREDICTION_DOUBT * total_seconds(grid, needs)
+        return total_seconds(grid, needs) * (1 if grid.is_timed else _PREDICTION_DOUBT)
 
     if model.timed_as_used or not model.has_rule:
         fitting = [each for each in fitting if each.is_timed] or fitting
     best = min(fitting, key=doubted)
-    if total_seconds(fitting[0], needs) <= _AS_GOOD * total_seconds(best, needs):
-        return fitting[0]
-    return best
+    is_as_good = total_seconds(fitting[0], needs) <= _AS_GOOD * total_seconds(best, needs)
+    return fitting[0] if is_as_good else best
 
 
 def propose(model: Model, needs: Needs) -> Proposal:

@@ -1,13 +1,14 @@
 """The short measurements behind advice: a rough survey, and then grids timed as users run them."""
 
+import itertools
 import math
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 
 import lensmass
-from lensbench._benchmark.cases import answers, running
+from lensbench._benchmark.cases import running
 from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.cases.solver_worker import FirstCall, SolverWorker
@@ -19,10 +20,19 @@ from lensbench._timing.quiet import Lookout, Owed, is_quiet
 from lensbench._timing.worker import Process, Worker
 from lensbench._types import Shape
 
-from .choice import Proposal, largest_predicted, leading, load, propose
-from .model import Cost, Model, input_bytes, slowdown_of
+from .choice import (
+    Proposal,
+    is_fast,
+    largest_predicted,
+    leading,
+    load,
+    propose,
+    shapes_below,
+    shapes_beyond,
+    shapes_to_time,
+)
+from .model import LAWFUL_N, Cost, Model, has_rule, input_bytes, slowdown_of
 from .records import Derivatives, Needs, shape_name
-from .sizes import fast_shape_below, has_rule, is_fast, shapes_to_time
 
 # Sizes that are fast for all of lensmass's methods, and sizes that any other solver should take.
 _LADDER = (23, 41, 63, 122, 221, 438, 858)
@@ -38,7 +48,11 @@ _SLOW_SAMPLES = 2  # of such a call
 _WAITING_SECONDS = 3.0  # for a quiet machine, beyond the usual share of the time
 _AIM = 0.9  # the share of a limit that the search aims for,
 _NEAR_ENOUGH = 0.72  # and the share at which it stops
+_LONG_SHOT = 1.25  # the aim when a solver takes no size below the usual one
 _MOST_TRIES = 8
+_MOST_CHECKS = 6  # of the error, at the size that is then advised
+_COARSE_STEP = 1.6  # from a coarse grid, a prediction overshoots, so the checks climb by this
+_LARGEST_CHECK = 1200  # the test map is costly beyond, and the error's law holds well
 
 StartWorker = Callable[[Method], Worker[SolverWorker]]
 
@@ -88,9 +102,10 @@ def _costs(grids: Sequence[_Grid]) -> dict[Shape, Cost]:
         if busy and not are_quiet:
             slowdown = 1.0
         first = grid.first
-        costs[grid.shape] = Cost(
-            seconds, first.setup_seconds, first.peak_bytes, slowdown, are_quiet
-        )
+        # A busy first call is no sign of compilation.
+        compilation = running.compilation_seconds(grid.method, first.seconds, max(grid.samples))
+        setup = first.setup_seconds + compilation
+        costs[grid.shape] = Cost(seconds, setup, first.peak_bytes, slowdown, are_quiet)
     return costs
 
 
@@ -103,57 +118,121 @@ class Measurer:
     threads: int = 1
     start: StartWorker = start_plain_process
     lookout: Lookout = field(default_factory=lambda: Lookout(extra_seconds=_WAITING_SECONDS))
+    max_error: float | None = None  # as in the sweep that the advice starts from
+
+    @contextmanager
+    def _loaded(self, method: Method) -> Iterator[Worker[SolverWorker]]:
+        field = "disc" if self.needs.field.is_masked else "square"  # all masks use the same loops
+        with closing(self.start(method)) as worker:
+            try:
+                running.load(worker, method, field, self.threads, running.WARM_UP_SIZES)
+            except WorkerError as error:
+                message = f"{method.label} failed to load: {error}."
+                raise ValueError(str(error) if error.kind == "absent" else message) from None
+            yield worker
+
+    def _first_taken(
+        self, method: Method, sizes: Iterable[int], square: bool = False
+    ) -> int | None:
+        """Offer a solver one size after another. To decline one costs it next to nothing."""
+        with self._loaded(method) as worker:
+            for n in sizes:
+                shape = (n, n) if square else self.needs.field.shape(n)
+                with _blaming(method, shape):
+                    if worker.call(SolverWorker.takes, method, shape, self.threads):
+                        return n
+        return None
 
     def survey(self, method: Method) -> Model:
         """Climb a ladder of small grids, for the method's errors and a rough idea of its costs."""
-        costs: dict[Shape, Cost] = {}
-        errors: dict[Derivatives, dict[int, float]] = {"exact": {}, "three-point": {}}
+        model = Model(method, {})
         refusal = ""
         self.progress(0.1, f"trying {method.label} on small grids")
-        with closing(self.start(method)) as worker:
-            for n in self._ladder(method):
+        usual = self._ladder(method)
+        ladder = list(usual)  # a size that is declined gives way to the next that is taken
+        with self._loaded(method) as worker:
+            while ladder:
+                n = ladder.pop(0)
                 shape = self.needs.field.shape(n)
                 try:
-                    if not costs:
-                        self._load(worker, method)
-                    costs[shape], found = self._rung(worker, method, shape)
+                    model = self._with_rung(model, worker, n)
                 except WorkerError as error:
                     _raise_unless_declined(error, method, shape)
                     refusal = str(error)
+                    model = replace(model, declined=model.declined | {shape})
+                    if model.is_choosy and n in usual:
+                        substitute = self._first_taken(method, range(n + 1, 2 * n))
+                        ladder = [substitute, *ladder] if substitute else ladder
                     continue
-                # An error of exactly 0 would have no logarithm for the fit.
-                errors["exact"][n] = found.exact_error or 1e-16
-                errors["three-point"][n] = found.error or 1e-16
-                cost = costs[shape]
+                cost = model.costs[shape]
                 if cost.seconds > _SURVEY_SECONDS or (cost.peak_bytes or 0) > _SURVEY_BYTES:
                     break
-        if not costs:
-            raise ValueError(f"{method.label} took none of the grids tried ({refusal}).")
-        return Model(method.label, costs, errors)
-
-    def _load(self, worker: Worker[SolverWorker], method: Method) -> None:
-        field = "disc" if self.needs.field.is_masked else "square"  # all masks use the same loops
-        running.load(worker, method, field, self.threads)
+        if not model.costs:
+            raise ValueError(
+                f"{method.label} took none of the grids tried ({refusal}). Choose another --method."
+            )
+        return model
 
     def _ladder(self, method: Method) -> list[int]:
-        ladder: Sequence[int] = _PLAIN_LADDER
-        if has_rule(method.label):
-            ladder = _LADDER
+        usual = _LADDER if has_rule(method) else _PLAIN_LADDER
+        is_resolved = self.needs.field.is_resolved
+        finer = (2**power for power in itertools.count(10))
+        ladder = list(filter(is_resolved, usual)) or [next(filter(is_resolved, finer))]
         if self.needs.has_limits or self.needs.shape is None:
-            return list(ladder)
+            return ladder
         # Four rungs at least, so that the fit of the errors has something to go on.
-        return [n for n in ladder if n <= max(ladder[3], *self.needs.shape)]
+        return ladder[:4] + [n for n in ladder[4:] if n <= max(self.needs.shape)]
 
-    def _rung(
-        self, worker: Worker[SolverWorker], method: Method, shape: Shape
-    ) -> tuple[Cost, answers.Errors]:
+    def _with_rung(self, model: Model, worker: Worker[SolverWorker], n: int) -> Model:
+        """Return the model with a rough cost, and the errors, at one more size."""
+        shape = self.needs.field.shape(n)
         problem = make_problem(shape, self.needs.field.mask(shape))
-        task = running.task_for(method, problem, self.threads)
+        task = running.task_for(model.method, problem, self.threads)
         peak = worker.call(SolverWorker.first_use, task).peak_bytes
         peak += input_bytes(shape, self.needs.field.is_masked)
-        prepared = running.prepare(worker, shape, task, problem)
+        prepared = running.prepare(worker, shape, task, problem, max_error=self.max_error)
+        found = running.measure_errors(worker, shape, problem)
+        worker.call(SolverWorker.release)
+        # An error of exactly 0 would have no logarithm for the fit.
+        latest: dict[Derivatives, float] = {
+            "exact": found.exact_error or 1e-16,
+            "three-point": found.error or 1e-16,
+        }
+        errors = {kind: {**model.errors.get(kind, {}), n: latest[kind]} for kind in latest}
         cost = Cost(prepared.seconds, prepared.setup_seconds, peak)
-        return cost, running.measure_errors(worker, shape, problem)
+        return replace(model, costs={**model.costs, shape: cost}, errors=errors)
+
+    def _size_to_check(self, model: Model) -> int | None:
+        """Where a measured error would tell whether the grid to be advised meets the tolerance."""
+        needs = self.needs
+        known = model.errors.get(needs.derivatives)
+        if needs.tolerance is None or not known:
+            return None
+        proposal = propose(model, needs)
+        grid = proposal.best or proposal.first
+        reach = _COARSE_STEP * max(known) if max(known) < LAWFUL_N else _LARGEST_CHECK
+        n = round(min(model.test_size(grid.shape, needs.smoothing), reach))
+        if model.is_choosy:
+            n = self._first_taken(model.method, range(n, 2 * n)) or n
+        shape = needs.field.shape(n)
+        is_new = n not in known and shape not in model.declined
+        return n if is_new and needs.field.is_resolved(n) and self._affords(model, shape) else None
+
+    def _with_error_checked(self, model: Model) -> Model:
+        """Measure the error of the grid that would be advised, until that grid stays the same."""
+        for _ in range(_MOST_CHECKS):
+            n = self._size_to_check(model)
+            if n is None:
+                break
+            shape = self.needs.field.shape(n)
+            self.progress(0.3, f"checking the error of {model.label} at N = {n}")
+            try:
+                with self._loaded(model.method) as worker:
+                    model = replace(model, errors=self._with_rung(model, worker, n).errors)
+            except WorkerError as error:
+                _raise_unless_declined(error, model.method, shape)
+                model = replace(model, declined=model.declined | {shape})
+        return model
 
     def _ceiling(self) -> Needs:
         """The limits beyond which a grid is not timed."""
@@ -164,7 +243,10 @@ class Measurer:
             field=self.needs.field,
         )
 
-    def timed(self, method: Method, model: Model, shapes: Sequence[Shape]) -> Model:
+    def _affords(self, model: Model, shape: Shape) -> bool:
+        return load(model, shape, self._ceiling()) <= 1
+
+    def _timed(self, model: Model, shapes: Sequence[Shape]) -> Model:
         """Return the model with those grids timed as a user would run them."""
         batches: list[list[Shape]] = [[]]
         for shape in shapes:
@@ -174,7 +256,7 @@ class Measurer:
             batches[-1].append(shape)
         costs: dict[Shape, Cost] = {}
         for batch in batches:
-            costs |= self._time_in_turns(method, batch)
+            costs |= self._time_in_turns(model.method, batch)
 
         declined = model.declined | {shape for shape in shapes if shape not in costs}
         if not costs:
@@ -189,10 +271,9 @@ class Measurer:
         with ExitStack() as stack:
             for shape in shapes:
                 self.progress(0.5, f"timing {method.label} at N = {shape_name(shape)}")
-                worker = stack.enter_context(closing(self.start(method)))
+                worker = stack.enter_context(self._loaded(method))
                 mask = self.needs.field.mask(shape)
                 try:
-                    self._load(worker, method)
                     first = worker.call(
                         SolverWorker.prepare_plainly, shape, method, shape, mask, self.threads
                     )
@@ -214,15 +295,23 @@ class Measurer:
                         grid.worker.call(SolverWorker.check_slope, grid.shape, mask)
         return _costs(grids)
 
-    def _time_nearby(self, method: Method, proposal: Proposal) -> Model:
-        shapes = shapes_to_time(method.label, proposal.first.shape)
-        if self.needs.shape and (below := fast_shape_below(method.label, self.needs.shape)):
-            shapes.append(below)
-        ceiling = self._ceiling()
-        affordable = [shape for shape in shapes if load(proposal.model, shape, ceiling) <= 1]
-        return self.timed(method, proposal.model, affordable)
+    def _time_nearby(self, model: Model) -> Model:
+        first = propose(model, self.needs).first.shape
+        shapes = {*shapes_to_time(model.method, first), *shapes_beyond(model, first)}
+        if self.needs.shape:
+            shapes |= shapes_below(model, self.needs.shape)
+        model = self._timed(model, [each for each in sorted(shapes) if self._affords(model, each)])
+        if not (model.is_choosy and first in model.declined):
+            return model
+        # The next size that it takes may be twice as large.
+        sides = (range(n, min(2 * n, LARGEST_N) + 1) for n in first)
+        ny, nx = (self._first_taken(model.method, sizes, square=True) for sizes in sides)
+        is_timed = model.timed_as_used and (ny, nx) in model.costs
+        if ny and nx and not is_timed and self._affords(model, (ny, nx)):
+            return self._timed(model, [(ny, nx)])
+        return model
 
-    def _next_try(self, model: Model, tried: dict[int, float]) -> int | None:
+    def _next_try(self, model: Model, tried: dict[int, float], aim: float) -> int | None:
         """The fast size that should come nearest the aim, between those that fit and do not.
 
         ``tried`` has the share of the limits that each size took.
@@ -230,47 +319,56 @@ class Measurer:
         too_large = min((n for n, share in tried.items() if share > 1), default=LARGEST_N + 1)
         fitting = max((n for n, share in tried.items() if share <= 1), default=3)
         largest = too_large - 1
-        for needs, aim in ((self.needs, _AIM), (self._ceiling(), 1.0)):
+        for needs, share in ((self.needs, aim), (self._ceiling(), 1.0)):
             for cost, limit in (
                 (model.busy_seconds, needs.budget_seconds),
                 (model.memory, needs.memory_bytes),
             ):
                 if limit is not None:
-                    largest = min(largest, max(4, largest_predicted(cost, aim * limit, needs)))
-        for n in range(largest, fitting, -1):
-            if is_fast(model.label, n) and self.needs.field.shape(n) not in model.declined:
-                return n
-        return None
+                    largest = min(largest, max(4, largest_predicted(cost, share * limit, needs)))
+        falling = range(largest, fitting, -1)
+        sizes = [n for n in falling if self.needs.field.shape(n) not in model.declined]
+        fast = (n for n in sizes if is_fast(model.method, n))
+        if not model.is_choosy:
+            return next(fast, None)
+        fast_and_near = [n for n in fast if n > _AIM * largest]
+        return self._first_taken(model.method, [*fast_and_near, *sizes])
 
-    def _search_largest(self, method: Method, model: Model) -> Model:
+    def _search_largest(self, model: Model) -> Model:
         """Time one grid after another, until one comes near the limits and stays within them."""
         tried: dict[int, float] = {}
         for _ in range(_MOST_TRIES):
-            n = self._next_try(model, tried)
+            n = self._next_try(model, tried, _AIM)
+            if n is None and model.is_choosy:
+                n = self._next_try(model, tried, _LONG_SHOT)
             if n is None:
                 break
             shape = self.needs.field.shape(n)
-            model = self.timed(method, model, [shape])
+            model = self._timed(model, [shape])
             if shape not in model.declined:
                 tried[n] = load(model, shape, self.needs)
                 if _NEAR_ENOUGH <= tried[n] <= 1:
                     break
         return model
 
-    def proposals(self, methods: Sequence[Method], models: Sequence[Model]) -> list[Proposal]:
+    def _measured(self, model: Model) -> Model:
+        if self.needs.wants_the_largest:
+            return self._search_largest(model)
+        model = self._with_error_checked(model)
+        model = self._time_nearby(model)
+        return self._with_error_checked(model)  # a faster size may have been chosen
+
+    def proposals(self, models: Sequence[Model]) -> list[Proposal]:
         """Time the method that leads, and go on until the leader is one that has been timed."""
-        untimed = {method.label: method for method in methods}
         found = {model.label: propose(model, self.needs) for model in models}
+        untimed = set(found)
         while True:
             leader = leading(list(found.values()), self.needs)
             label = leader.model.label
             if label not in untimed or leader.allowed.smallest_for_tolerance == 0:
                 return list(found.values())
-            if self.needs.wants_the_largest:
-                model = self._search_largest(untimed.pop(label), leader.model)
-            else:
-                model = self._time_nearby(untimed.pop(label), leader)
-            found[label] = propose(model, self.needs)
+            untimed.remove(label)
+            found[label] = propose(self._measured(leader.model), self.needs)
 
 
 def drift(saved: Model, fresh: Model) -> float | None:
@@ -292,9 +390,10 @@ def _blaming(method: Method, shape: Shape) -> Iterator[None]:
 
 
 def _failed(error: WorkerError, method: Method, shape: Shape) -> ValueError:
-    if error.kind == "absent":
-        return ValueError(str(error))
-    return ValueError(f"{method.label} failed at N = {shape_name(shape)}: {error}.")
+    message = f"{method.label} failed at N = {shape_name(shape)}: {error}."
+    if method.is_factory and error.kind == "raised":
+        message += " If it takes only some sizes, have it raise NotImplementedError for the others."
+    return ValueError(message)
 
 
 def _raise_unless_declined(error: WorkerError, method: Method, shape: Shape) -> None:

@@ -16,10 +16,10 @@ from lensbench._timing.quiet import spell_slowdown
 from lensbench._types import Shape
 
 from .records import MODEL_SMOOTHING, Derivatives, Estimate
-from .sizes import has_rule
 
 _SMOOTHING_WIDTH = 0.12  # in log N: sizes this close share their evidence
 _ERROR_MARGIN = 1.15  # the largest error moves with where the peaks fall among the pixels
+LAWFUL_N = 100  # on coarser grids, the test map's error has yet to fall at its final rate
 _LEAST_BUSY_SAMPLES = 3
 
 
@@ -47,10 +47,12 @@ def slowdown_of(seconds: float, busy: Sequence[float], of_the_probe: float) -> f
 
 def input_bytes(shape: Shape, masked: bool) -> int:
     """Of u1 and u2 in double precision, and of any mask."""
-    pixels = shape[0] * shape[1]
-    if masked:
-        return 17 * pixels
-    return 16 * pixels
+    return (17 if masked else 16) * shape[0] * shape[1]
+
+
+def has_rule(method: Method) -> bool:
+    """Only the library's methods have a rule that tells neighbouring sizes apart."""
+    return method.name in lensmass.methods()
 
 
 def side_of(shape: Shape) -> float:
@@ -93,13 +95,13 @@ class Model:
     errors
         The largest error in K for the test map, by the kind of u and then by the longer side.
     declined
-        The grids that the method does not implement.
+        The grids that the method does not take.
     timed_as_used
         True if ``costs`` are from ordinary processes, just now. A sweep's workers keep their
         memory between calls, which makes a solver with temporary arrays faster than a user's.
     """
 
-    label: str
+    method: Method
     costs: Mapping[Shape, Cost]
     errors: Mapping[Derivatives, Mapping[int, float]] = field(default_factory=dict)
     declined: frozenset[Shape] = frozenset()
@@ -126,24 +128,26 @@ class Model:
             "exact": {n: each.exact_error for n, each in timed.items() if each.exact_error},
             "three-point": {n: each.error for n, each in timed.items() if each.error},
         }
-        declined = frozenset(
-            (each.n, each.n)
-            for each in run.measurements
-            if each.method == label and (each.reason or "").startswith("NotImplementedError")
-        )
-        return cls(label, costs, errors, declined)
+        own = [each for each in run.measurements if each.method == label]
+        declined = frozenset((each.n, each.n) for each in own if each.declined)
+        return cls(Method.of(label), costs, errors, declined)
 
-    @cached_property
-    def name(self) -> str:
-        return Method(self.label).name
+    @property
+    def label(self) -> str:
+        return self.method.label
 
     @cached_property
     def traits(self) -> lensmass.Traits:
-        return Method(self.label).traits
+        return self.method.traits
 
-    @cached_property
+    @property
     def has_rule(self) -> bool:
-        return has_rule(self.label)
+        return has_rule(self.method)
+
+    @property
+    def is_choosy(self) -> bool:
+        """It takes only some sizes, such as powers of two, so no untried one can be advised."""
+        return bool(self.declined) and not self.has_rule
 
     @cached_property
     def seconds(self) -> _Trend:
@@ -158,9 +162,7 @@ class Model:
     @cached_property
     def setup(self) -> _Trend:
         # Set-up is mostly overhead, unless it fills a table that is larger than the grid.
-        power = 1
-        if self.traits.memory_power > 2:
-            power = self.traits.memory_power
+        power = self.traits.memory_power if self.traits.memory_power > 2 else 1
         known = {shape: cost.setup_seconds for shape, cost in self.costs.items()}
         return _Trend(known, lambda shape: side_of(shape) ** power)
 
@@ -175,8 +177,8 @@ class Model:
         ny, nx = shape
         if not self.has_rule:
             return ny * nx
-        along_y = lensmass.estimated_work(ny, self.name) / ny**2
-        along_x = lensmass.estimated_work(nx, self.name) / nx**2
+        along_y = lensmass.estimated_work(ny, self.method.name) / ny**2
+        along_x = lensmass.estimated_work(nx, self.method.name) / nx**2
         if self.traits.memory_power > 2:  # every pixel meets every other
             return ny * nx * math.sqrt(along_y * along_x)
         if self.traits.time_power > 2:  # the longer side sets the number of sweeps
@@ -193,43 +195,43 @@ class Model:
         """One for each distinct axis that the method transforms."""
         if not self.has_rule:
             return []
-        axes = list(shape)
-        if self._transforms_rows_only or shape[0] == shape[1]:
-            axes = [shape[1]]
-        lengths = [lensmass.transform_length(n, self.name) for n in axes]
+        axes = shape[1:] if self._transforms_rows_only or shape[0] == shape[1] else shape
+        lengths = [lensmass.transform_length(n, self.method.name) for n in axes]
         return [length for length in lengths if length]
 
     def _convergence_order(self, derivatives: Derivatives) -> float:
         """The method's own order, unless its errors fall more slowly, as at a ragged edge."""
-        order = 2
-        if self.has_rule:
-            order = Method(self.label).options.get("order", self.traits.order)
+        order = self.method.options.get("order", self.traits.order) if self.has_rule else 2
         if derivatives != "exact":  # three-point differences are of order 2 themselves
             order = min(order, 2)
         errors = self.errors[derivatives]
         last = max(errors)
-        earlier = max((n for n in errors if n <= last / 2), default=None)
-        if earlier is None or last < 100:  # too coarse for any law to hold yet
-            return float(order)
+        earlier = max((n for n in errors if n <= last / 1.7), default=None)
+        if earlier is None:
+            return float(order if last >= LAWFUL_N else max(order / 2, 1))
         observed = math.log(errors[earlier] / errors[last]) / math.log(last / earlier)
-        if observed < order - 0.5:
-            return max(observed, 0.1)
-        return float(order)
+        if last < LAWFUL_N:  # the full order would promise too much, and the rate seen is rough
+            return float(min(order, max(observed, order / 2, 1)))
+        return max(observed, 0.1) if observed < order - 0.5 else float(order)
 
-    def error(self, shape: Shape, smoothing: float, derivatives: Derivatives) -> Estimate:
-        """The largest error in K. It depends on the pixels across a feature, not on N itself."""
-        errors = self.errors.get(derivatives)
-        if not errors:
-            return Estimate(None, "predicted")
+    def test_size(self, shape: Shape, smoothing: float) -> float:
+        """The N at which the test map has as many pixels to a feature, and so the same error."""
         stretch = smoothing / MODEL_SMOOTHING
         if self.has_rule and self.traits.order == 1:  # at the edge, so wider features do not help
             stretch = min(stretch, 1.0)
-        n = max(shape) * stretch
+        return max(shape) * stretch
+
+    def error(self, shape: Shape, smoothing: float, derivatives: Derivatives) -> Estimate:
+        """The largest error in K."""
+        errors = self.errors.get(derivatives)
+        if not errors:
+            return Estimate(None, "predicted")
+        n = self.test_size(shape, smoothing)
         if shape[0] == shape[1] and n in errors:
             return Estimate(errors[int(n)], "measured")
         order = self._convergence_order(derivatives)
         # The error is C / N^order, where C is interpolated between the sizes that were measured.
-        sizes = np.array(list(errors), float)
-        constants = np.log(np.array(list(errors.values())) * sizes**order)
+        sizes = sorted(errors)
+        constants = np.log([errors[size] * size**order for size in sizes])
         constant = math.exp(np.interp(math.log(n), np.log(sizes), constants))
         return Estimate(_ERROR_MARGIN * constant / n**order, "predicted")

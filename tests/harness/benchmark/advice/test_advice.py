@@ -10,19 +10,17 @@ import lensbench
 import lensmass
 from fakes import LocalWorker, made_run, watch
 from lensbench import Settings, write_run
-from lensbench._benchmark.advice.asking import advice_from_run, advice_from_scratch
+from lensbench._benchmark.advice.asking import advice_from_run, advice_from_scratch, field_of
 from lensbench._benchmark.advice.choice import propose
-from lensbench._benchmark.advice.display import candidate_table
-from lensbench._benchmark.advice.masks import field_of
 from lensbench._benchmark.advice.measure import Measurer
 from lensbench._benchmark.advice.model import Model
-from lensbench._benchmark.advice.reasons import advice_from
 from lensbench._benchmark.advice.records import Estimate, Needs
+from lensbench._benchmark.advice.wording import advice_from, candidate_table
 from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.sweep.rounds import new_run, rounds
 from lensbench._benchmark.sweep.sizes import prime_factors
 from lensbench._timing.machine import this_machine
-from truths import centres
+from truths import centres, plain_dct
 
 LAWS = {
     "sor": lambda n: 1e-9 * n**3,
@@ -168,6 +166,106 @@ def test_a_method_with_no_rule_has_its_candidates_timed_and_no_more_claimed():
     assert "61, the size asked for, is not implemented" in declined.reason
 
 
+def largest_error(method, n):
+    problem = make_problem((n, n))
+    values = lensmass.solve(*problem.exact, method, problem.spacing)
+    return abs(values - problem.truth).max()
+
+
+@pytest.mark.parametrize("tolerance", [5e-3, 1e-3, 1e-5])
+def test_a_tolerance_is_met_from_a_run_of_coarse_grids(tolerance):
+    (run,) = rounds(new_run(Settings("dct", (23, 41), 1, 1)), start=lambda threads: LocalWorker())
+    advice = advise(run, ["dct"], Needs(tolerance=tolerance))
+    assert largest_error("dct", advice.recommended) <= tolerance
+    assert "The error is predicted" in advice.notes[-1]
+
+
+def test_the_error_is_measured_at_the_advised_size():
+    """The survey of so slow a solver ends on grids that are too coarse to predict from."""
+    advice = advice_from_scratch(["fakes:solver@unit=2e-5"], on_a_fake_clock(Needs(tolerance=5e-3)))
+    problem = make_problem(advice.shape)
+    error = abs(plain_dct(*problem.exact, (problem.spacing,) * 2) - problem.truth).max()
+    assert 2.5e-3 < error <= 5e-3
+    assert "The error is measured" in " ".join(advice.notes)
+
+
+@pytest.mark.parametrize(
+    ("method", "needs", "size"),
+    [
+        ("fakes:power_of_two_plus_one", Needs(budget_seconds=0.05), 129),  # a call takes N^2 us
+        ("fakes:power_of_two_plus_one", Needs(budget_seconds=0.017), 129),
+        ("fakes:power_of_two_plus_one", Needs((70, 70)), 129),
+        ("fakes:power_of_two_plus_one", Needs((20, 40)), (33, 65)),
+        ("fakes:power_of_two_plus_one", Needs(tolerance=5e-3), 129),
+        ("fakes:tiled", Needs(budget_seconds=0.03), 144),
+        ("fakes:tiled", Needs((100, 100)), 144),
+    ],
+)
+def test_a_solver_of_few_sizes_is_advised_one_of_them(method, needs, size):
+    assert advice_from_scratch([method], on_a_fake_clock(needs)).recommended == size
+
+
+def test_a_limit_on_memory_gives_a_size_that_the_solver_takes():
+    measurer = on_a_fake_clock(Needs(memory_bytes=2e6))
+    assert advice_from_scratch(["fakes:tiled"], measurer).recommended % 48 == 0
+
+
+def test_a_sparse_mask_gets_advice():
+    mask = np.zeros((200, 200), bool)
+    mask[11:16, 11:16] = mask[170:175, 101:106] = True
+    measurer = on_a_fake_clock(Needs((200, 200), field=field_of(mask)))
+    assert advice_from_scratch(["splu"], measurer).candidates[0].is_timed
+
+
+def test_a_mask_never_vanishes_on_a_coarse_grid():
+    mask = np.zeros((100, 100), bool)
+    mask[1, 98] = True
+    assert np.argwhere(field_of(mask).mask((4, 4))).tolist() == [[0, 3]]
+
+
+def test_a_much_faster_size_further_above_is_mentioned():
+    advice = advise(RUN, ["dct-paper"], Needs((100, 100)))
+    assert advice.larger.shape == (113, 113)  # 2N - 1 = 15 x 15
+    assert any("N = 113" in note for note in advice.notes)
+    assert candidate_table(advice).rows[-1][0] == "113"
+    assert advise(RUN, ["dct-paper"], Needs((122, 122))).larger is None
+
+
+def test_such_a_size_is_found_by_timing_where_there_is_no_rule():
+    advice = advice_from_scratch(["fakes:likes_small_factors"], on_a_fake_clock(Needs((55, 55))))
+    assert advice.recommended == 60
+    assert advice.larger.shape == (64, 64)
+
+
+@pytest.mark.parametrize(("free", "is_said"), [(1e8, True), (2e8, False)])
+def test_more_memory_than_the_machine_has_is_said(monkeypatch, free, is_said):
+    host = replace(lensmass.host(), memory=free)
+    monkeypatch.setattr(lensmass, "host", lambda: host)
+    advice = advise(RUN, ["sor"], Needs((1000, 1000)))
+    assert ("needs 116 MB, but this machine has" in str(advice)) == is_said
+
+
+def test_a_budget_beside_calls_is_explained_at_the_start(cli):
+    write_run(RUN, Path("run"))
+    result = cli("advise", "--budget", "1s", "--calls", 10000, "--from", "run")
+    opening = result.err.splitlines()[0]
+    assert "10000 calls may take 10000 s" in opening
+    assert "give a budget of 100us" in opening
+
+
+def test_the_set_up_of_advice_includes_compilation():
+    advice = advice_from_scratch(["fakes:compiling"], on_a_fake_clock(Needs((8, 8))))
+    assert advice.candidates[0].setup_seconds.value == pytest.approx(7 + 2)
+
+
+def test_a_named_method_in_a_saved_run_keeps_its_rule(tmp_path):
+    run = made_run({"The paper's": LAWS["dct-paper"]})
+    write_run(replace(run, stands_for={"The paper's": "dct-paper"}), tmp_path)
+    with pytest.warns(UserWarning, match="another machine"):
+        advice = lensbench.advise(121, "The paper's", run=tmp_path)
+    assert advice.recommended == 122
+
+
 def test_a_saved_run_says_nothing_of_a_peers_neighbouring_sizes():
     advice = advise(made_run({"scipy": lambda n: 1e-8 * n**2}), ["scipy"], Needs((101, 101)))
     assert [each.shape for each in advice.candidates] == [(101, 101)]
@@ -240,7 +338,7 @@ def test_no_timing_when_asked_not_to(cli):
 def test_from_a_saved_run(cli):
     write_run(RUN, Path("run"))
     result = cli("advise", 100, "--method", "dct-paper", "--from", "run", "--json", "--plot")
-    assert 100 < json.loads(result.out)["recommended"] <= 110
+    assert json.loads(result.out)["recommended"] == 104  # 2N - 1 = 3 x 3 x 23
     assert "another machine" in result.err
     assert Path("advice.png").exists()
     needs = "--field", "10arcmin", "--smoothing", "30arcsec", "--tolerance", 1e-4, "--memory", "2GB"
@@ -250,8 +348,11 @@ def test_from_a_saved_run(cli):
 
 def test_measuring(cli):
     advice = json.loads(cli("advise", 31, "--json").out)
-    assert 31 <= advice["recommended"] <= 34
-    assert advice["candidates"][0]["seconds"]["source"] == "measured"
+    timed = [each for each in advice["candidates"] if each["seconds"]["source"] == "measured"]
+    seconds = {each["shape"][0]: each["seconds"]["value"] for each in timed}
+    assert {31, 32} <= set(seconds)
+    fastest = min(seconds, key=seconds.get)
+    assert advice["recommended"] == (31 if seconds[31] <= 1.05 * seconds[fastest] else fastest)
 
 
 @pytest.mark.parametrize(
