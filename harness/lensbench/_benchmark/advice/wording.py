@@ -47,10 +47,10 @@ def _conflict(proposal: Proposal, needs: Needs, among_several: bool) -> str:
     name = shape_name(nearest.shape)
     broken = [use for use in uses(model, nearest.shape, needs) if use.share > 1]
     if nearest.shape in model.declined:
-        return f"{model.label} takes neither N = {name} nor any tried above. Ask for another."
+        return f"{model.label} takes neither N = {name} nor any tried above. Try another."
     if not broken:
         return (
-            f"{model.label} was not timed at N = {name}, so it is not known to meet the needs there. "
+            f"{model.label} was not timed at N = {name}, so it is not known to meet the needs. "
             "Sweep that size, or ask for a smaller one."
         )
 

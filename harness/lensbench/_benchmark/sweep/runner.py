@@ -258,8 +258,8 @@ class MethodRunner:
 
         The first use's own time will not do, since tracing the memory slows it.
         """
-        second_use = prepared.setup_seconds + prepared.first_seconds
-        if not running.compilation_seconds(self.method, first_use.seconds, second_use):
+        very_first_call = first_use.seconds - prepared.setup_seconds
+        if not running.compilation_seconds(self.method, very_first_call, prepared.first_seconds):
             return prepared
         with closing(self._start_worker()) as worker:
             self._load(worker)

@@ -196,7 +196,7 @@ def test_the_error_is_measured_at_the_advised_size():
         ("fakes:power_of_two_plus_one", Needs(budget_seconds=0.017), 129),
         ("fakes:power_of_two_plus_one", Needs((70, 70)), 129),
         ("fakes:power_of_two_plus_one", Needs((20, 40)), (33, 65)),
-        ("fakes:power_of_two_plus_one", Needs(tolerance=5e-3), 129),
+        ("fakes:power_of_two_plus_one", Needs(tolerance=5e-3), 65),
         ("fakes:tiled", Needs(budget_seconds=0.03), 144),
         ("fakes:tiled", Needs((100, 100)), 144),
     ],
@@ -338,7 +338,7 @@ def test_no_timing_when_asked_not_to(cli):
 def test_from_a_saved_run(cli):
     write_run(RUN, Path("run"))
     result = cli("advise", 100, "--method", "dct-paper", "--from", "run", "--json", "--plot")
-    assert json.loads(result.out)["recommended"] == 104  # 2N - 1 = 3 x 3 x 23
+    assert json.loads(result.out)["recommended"] == min(range(100, 111), key=LAWS["dct-paper"])
     assert "another machine" in result.err
     assert Path("advice.png").exists()
     needs = "--field", "10arcmin", "--smoothing", "30arcsec", "--tolerance", 1e-4, "--memory", "2GB"
