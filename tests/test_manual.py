@@ -27,6 +27,7 @@ def python_blocks(page):
 def test_the_tutorial(cli, python):
     assert "Use N = " in python("\n".join(python_blocks("docs/tutorial.md")))
     assert "mirrored" in Path("my-run.svg").read_text()
+    assert "CG, N = 128" in Path("my-work.svg").read_text()
     assert cli("report", "my-run").status == 0
 
 
