@@ -143,10 +143,9 @@ def paper(
 ) -> None:
     """Draw both of the paper's figures, and check its claims."""
     from lensbench._benchmark.analysis import summary
-    from lensbench._benchmark.analysis.claims import check_claims
+    from lensbench._benchmark.analysis.claims import check_claims, claim_table
     from lensbench._benchmark.analysis.findings import show_findings
     from lensbench._benchmark.analysis.report import report
-    from lensbench._benchmark.analysis.verdicts import claim_table
     from lensbench._benchmark.folder import DERIVED_FILES, FIGURE_FILES, draw_figures
     from lensbench._benchmark.sweep.results import read_square_run, results_path
     from lensbench._benchmark.sweep.sizes import PAPER_N

@@ -11,7 +11,7 @@ import pytest
 from fakes import made_run
 from lensbench import read_run, write_run
 from lensbench._benchmark import folder
-from lensbench._benchmark.analysis.verdicts import Claim
+from lensbench._benchmark.analysis.claims import Claim
 from lensbench._benchmark.sweep.results import Extension
 from lensbench._output.files import to_json
 

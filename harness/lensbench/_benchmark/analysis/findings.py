@@ -12,9 +12,9 @@ from lensbench._benchmark.sweep.sizes import PAPER_N, size_class
 from lensbench._output.tables import duration, marked, printable, times
 
 from . import claims as paper
+from .claims import Claim, ratio_of
 from .orders import exponents
 from .summary import busy_note
-from .verdicts import Claim, ratio_of
 
 _IN_THE_PAPER = ("kernel", "sor-plain", "dct-paper")
 _NEAR = 1.1  # sizes within this factor are neighbours

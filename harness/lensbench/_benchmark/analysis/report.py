@@ -11,9 +11,9 @@ from lensbench._output.files import SIGNATURE
 from lensbench._output.style import rendered
 
 from . import summary
+from .claims import Claim, claim_table
 from .figures import error_figure, timing_figure
 from .findings import findings
-from .verdicts import Claim, claim_table
 
 _PHONE_INCHES = 3.6
 
