@@ -5,7 +5,7 @@ import shlex
 import statistics
 from collections.abc import Callable
 
-from lensbench._benchmark.cases.methods import declared_traits, name_in
+from lensbench._benchmark.cases.methods import can_be_loaded, declared_traits, name_in
 from lensbench._benchmark.sweep.results import Extension, Measurement, Run
 from lensbench._output.tables import (
     BUSY,
@@ -234,8 +234,10 @@ def command(run: Run) -> str:
     """The command line that repeats a run."""
     settings = run.settings
     sizes = settings.sizes or sorted({each.n for each in run.measurements})
+    # A function has no text that a command could take, so it keeps its name.
+    texts = {name: text for name, text in run.stands_for.items() if can_be_loaded(text)}
     options = {
-        "methods": ",".join(settings.methods or run.methods),
+        "methods": ",".join(texts.get(name, name) for name in settings.methods or run.methods),
         "sizes": ",".join(map(str, sizes)),
         "rounds": settings.rounds,
         "passes": settings.passes,
@@ -245,6 +247,8 @@ def command(run: Run) -> str:
         "field": settings.field,
         "seed": settings.seed,
     }
+    if settings.max_error is not None:
+        options["max-error"] = f"{100 * settings.max_error:g}%"
     if settings.plain_reach:  # which goes with the default budget
         del options["budget"]
     words = [word for name, value in options.items() for word in (f"--{name}", str(value))]

@@ -171,3 +171,14 @@ def test_the_sizes_that_are_asked_for_make_the_order_clear(sizes):
     laws = {"m": lambda n: 3e-5 + 5e-9 * n**2}
     wanted = repr(fit_orders(made_run(laws, sizes))["m"]).partition("add N = ")[2].split(", ")
     assert fit_orders(made_run(laws, (*sizes, *map(int, wanted))))["m"].is_clear
+
+
+def test_the_command_that_repeats_a_run_keeps_its_rough_answers():
+    run = probed()
+    rough = replace(run, settings=replace(run.settings, max_error=0.3))
+    assert "--max-error 30%" in summary.command(rough)
+
+
+def test_the_command_that_repeats_a_run_has_what_a_name_stands_for():
+    run = replace(made_run({"My direct": float}), stands_for={"My direct": "dct@order=2"})
+    assert "--methods dct@order=2 " in summary.command(run)
