@@ -29,7 +29,6 @@ _WORST_FIRST: tuple[Verdict, ...] = (
     "pass",
 )
 _SAME_PROGRAM = "not timed, since both sides are the same program"
-_ASKED_FOR = "--always-time was given"  # the one reason for timing that the user knows already
 _MOST_ROWS = 6  # of each verdict, and enough for every regression that is profiled
 _MOST_FAILURES = 8  # rows of all verdicts together, so that they fit on one screen
 _MOST_FOLDED = 100  # names in the fold of one row of Markdown
@@ -239,7 +238,7 @@ def _proof_lines(proof: Proof, has_failed: bool) -> list[str]:
     lines = [f"{title}: {some_of(files, 4)}." for title, files in lists.items() if files]
     # A changed file that was loaded is reason enough, and has its line.
     is_surprising = proof.timed and not (base or head or proof.built)
-    if is_surprising and proof.why_timed not in (None, _ASKED_FOR):
+    if is_surprising and proof.why_timed:
         lines.insert(0, f"The cases were timed, since {proof.why_timed}.")
     if proof.deselected:
         lines.append("To time what pytest deselected, give its options after --, such as -m ''.")

@@ -6,6 +6,7 @@ any reason to doubt that a case's times would show a change.
 
 import statistics
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 
 from lensbench._output.tables import some_of
@@ -153,7 +154,7 @@ def proof(
     doubts = [each.source.witness.doubts for each in benchmarks]
     return Proof(
         same_program=doubts.count([]),
-        why_timed=next((each[0] for each in doubts if each), None),
+        why_timed=None if launcher.settings.always_time else next(chain(*doubts), None),
         timed=sum(bool(finding.pairs) for finding in findings),
         skipped=sum(finding.verdict == "skipped" for finding in findings),
         deselected=deselected,

@@ -160,10 +160,10 @@ class Witness:
         if self._tripwire is not None:
             try:
                 for path in Counter(self._tripwire.opened()) - self._routine_listings:
-                    use = "listed" if path.is_dir() else "opened"
-                    self.doubts.append(
-                        f"{self._inner(path)} differs between the sides, and was {use}"
-                    )
+                    name = self._inner(path)
+                    listed = f"the folder {name}/ has other files on each side, and was listed"
+                    opened = f"{name} differs between the sides, and was opened"
+                    self.doubts.append(listed if path.is_dir() else opened)
             except OSError as error:
                 self.doubts.append(str(error))
             self._tripwire.close()
