@@ -162,6 +162,7 @@ def _timed_case(name: str, terms: _Terms) -> Finding:
     low = min(change, of_rounds - margin) - max(drift, 0)
     high = max(change, of_rounds + margin) - min(drift, 0)
     finding = with_interval(finding, change, low, high)
+    finding = replace(finding, faster=high < -math.log(terms.limit))
 
     if not reasons and low > math.log(terms.limit):
         finding = replace(finding, verdict="regression", notes=("slower",))

@@ -56,6 +56,11 @@ def test_on_one_machine_times_are_compared(compare, change, status):
     assert compare(run(), run(seed=1, **change))["status"] == status
 
 
+@pytest.mark.parametrize(("change", "is_faster"), [(0.5, True), (0.98, False)])
+def test_a_sure_gain_is_marked(compare, change, is_faster):
+    assert compare(run(), run(dct=change))["cases"][0]["faster"] == is_faster
+
+
 def test_between_machines_only_what_carries_over(compare):
     report = compare(run(), run(both=3, machine=OTHER, peak_bytes=10**12))
     assert report["status"] == 0
