@@ -1,6 +1,6 @@
 """The figures for `dct` that ``lensbench peers`` does not give.
 
-Usage: python benchmarks/dct_targets.py [sizes padding threads large start recipe transforms]
+Usage: python benchmarks/dct_targets.py [targets sizes threads large start transforms]
 """
 
 import math
@@ -10,13 +10,18 @@ import subprocess
 import sys
 import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from scipy import fft
 
 import lensbench
 import lensmass
+from lensbench._benchmark.cases.peers import scipy_recipe
+from lensbench._timing.clock import spin, stopwatch
+from lensbench._timing.quiet import Lookout, is_quiet
+from lensbench._timing.worker import steady_environment
+
+LOOKOUT = Lookout()
 
 
 def swept(methods, sizes, rounds=3, passes=15, **options):
@@ -31,11 +36,73 @@ def sizes():
         print(f"N = {first} to {first + 15}: worst over best per pixel {max(cost) / min(cost):.2f}")
 
 
-def padding():
-    for n in (121, 127, 199, 255, 399, 511, 700, 1023, 2047):
-        fast = lensmass.transform_length(n)
-        timed = swept(("dct",), [n, fast]).timed("dct")
-        print(f"N = {n}: {timed[n].seconds / timed[fast].seconds:.2f}x the time at {fast}")
+def quiet_times(calls, seconds=0.3):
+    """The calls take turns, each between two probes, until all have some quiet samples."""
+    laps = [[] for _ in calls]
+    began = time.perf_counter()
+    while True:
+        for call, own in zip(calls, laps, strict=True):
+            loops = max(1, round(1e-3 / stopwatch(call, 1).own))  # which warms the caches too
+            before = stopwatch(spin, 1).own
+            lap = stopwatch(call, loops).own
+            probe = max(before, stopwatch(spin, 1).own)
+            LOOKOUT.note(probe)
+            own.append((lap, probe))
+        spent = time.perf_counter() - began
+        if spent > seconds:
+            level = LOOKOUT.level
+            quiet = [[lap for lap, probe in own if is_quiet(probe, level)] for own in laps]
+            if min(map(len, quiet)) >= 5:
+                return [statistics.median(each) for each in quiet]
+            if spent > 120:
+                raise SystemExit("The machine was busy for two minutes. Try again later.")
+            seconds += 0.2
+
+
+def call_of(solve, shape, dtype=np.float64):
+    return partial(solve, *np.random.default_rng(0).standard_normal((2, *shape), dtype))
+
+
+def lead(n, fields=(), dtype=np.float64):
+    """SciPy's time over ours."""
+    ours = lensmass.plan("dct", (n, n), dtype=dtype).solve
+    theirs = scipy_recipe((n, n), 1.0, dtype=dtype)
+    times = quiet_times([call_of(solve, (*fields, n, n), dtype) for solve in (ours, theirs)])
+    return times[1] / times[0]
+
+
+def padding_cost(n):
+    shapes = [(side, side) for side in (n, lensmass.transform_length(n))]
+    times = quiet_times([call_of(lensmass.plan("dct", each).solve, each) for each in shapes])
+    return times[0] / times[1]
+
+
+def targets():
+    """The table of docs/speed.md. It is kindest to SciPy where N has only small factors."""
+    smooth = [n for n in range(32, 1025) if fft.next_fast_len(n, real=True) == n]
+    fast = [n for n in range(256, 2049) if lensmass.transform_length(n) == n]
+    padded = (121, 127, 150, 199, 255, 300, 399, 511, 700, 1023, 2047)
+    jobs = {
+        "a stack of 100 fields, every N from 16 to 128": (
+            partial(lead, fields=[100]),
+            range(16, 129),
+        ),
+        "one field, every N from 32 to 128": (lead, range(32, 129)),
+        "one field, SciPy's best N from 129 to 1024": (lead, [n for n in smooth if n > 128]),
+        "one field, every fast N from 256 to 2048": (lead, fast),
+        "float32, SciPy's best N from 128 to 1024": (
+            partial(lead, dtype=np.float32),
+            [n for n in smooth if n >= 128],
+        ),
+        "a padded size's time over its fast size's": (padding_cost, padded),
+    }
+    print("| job | least | median | most |\n|---|---|---|---|")
+    for job, (measure, sizes) in jobs.items():
+        ratios = {n: measure(n) for n in sizes}
+        ends = [f"{ratios[n]:.2f} (N = {n})" for n in sorted(ratios, key=ratios.get)]
+        median = statistics.median(ratios.values())
+        print(f"| {job} | {ends[0]} | {median:.2f} | {ends[-1]} |", flush=True)
+        print({n: round(ratio, 2) for n, ratio in ratios.items()}, file=sys.stderr)
 
 
 def threads():
@@ -60,32 +127,6 @@ def start():
             subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
             laps.append(time.perf_counter() - before)
         print(f"new process, {name}: {statistics.median(laps[1:]):.2f} s")
-
-
-def plain_recipe(shape, spacing):
-    """The SciPy recipe as it is usually written, with temporaries. `scipy` works in place."""
-    along_y, along_x = (2 * np.cos(np.pi * np.arange(n) / n) - 2 for n in shape)
-    eigenvalues = along_y[:, None] + along_x
-    eigenvalues[0, 0] = np.inf
-    inverse = spacing / eigenvalues
-
-    def solve(u1, u2):
-        across, up = (u1[:, 1:] + u1[:, :-1]) / 2, (u2[1:] + u2[:-1]) / 2
-        divergence = np.zeros(shape)
-        divergence[:, :-1] += across
-        divergence[:, 1:] -= across
-        divergence[:-1] += up
-        divergence[1:] -= up
-        return fft.idctn(fft.dctn(divergence) * inverse)
-
-    return solve
-
-
-def recipe():
-    os.chdir(Path(__file__).parent)  # so that the workers find this module
-    run = swept(("dct", "scipy", "dct_targets:plain_recipe"), [128, 256, 384, 400, 512, 1024, 2048])
-    for method in run.methods[1:]:
-        print(method, {n: round(run.ratio(method, "dct", n), 1) for n in run.settings.sizes})
 
 
 def transforms():
@@ -123,6 +164,9 @@ def transforms():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (sizes, padding, threads, large, start, recipe, transforms)}
+    # As in a sweep's workers: one thread, and an allocator that spares SciPy any page faults.
+    if not steady_environment(1).items() <= os.environ.items():
+        os.execve(sys.executable, sys.orig_argv, os.environ | steady_environment(1))
+    parts = {f.__name__: f for f in (targets, sizes, threads, large, start, transforms)}
     for name in sys.argv[1:] or parts:
         parts[name]()

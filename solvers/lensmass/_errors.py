@@ -33,3 +33,7 @@ def not_converged(method: str, iterations: int, residual: float, tol: float) -> 
         f"{method} did not converge: the relative residual is {residual:.2g} after {iterations} "
         f"iterations, above tol={tol:g}. Raise max_iterations or tol."
     )
+
+
+def overflow(dtype: object) -> ValueError:
+    return ValueError(f"u1 and u2 are so large that K overflows {dtype}. Rescale them.")

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-# A padded size, which needs all the loops of the default method.
-_COMPILE_THE_SOLVER = "import lensmass; lensmass.solve([[0.0] * 17] * 17, [[0.0] * 17] * 17)"
+# A size that is padded for the FFT, which is the slowest of the default method's loops to compile.
+_COMPILE_THE_SOLVER = "import lensmass; lensmass.solve([[0.0] * 15] * 15, [[0.0] * 15] * 15)"
 
 
 @contextmanager

@@ -116,7 +116,7 @@ class Proof:
     same_program
         How many cases passed untimed, since both sides are the same program.
     why_timed
-        One reason why the sides are not known to be the same program, unless --always-time was given.
+        One reason why the sides may not be the same program, unless --always-time was given.
     """
 
     timed: int

@@ -1,7 +1,8 @@
 """The straight-line steps of `fourier`, written out as LLVM vector instructions.
 
 Every value is a *cell* of four complex numbers, held as one vector of real parts and one of
-imaginary parts, so that arithmetic needs no shuffles.
+imaginary parts, so that arithmetic needs no shuffles. Where a register has room for more than four
+numbers, the same cell of several rows shares a vector.
 """
 
 import cmath
@@ -11,11 +12,25 @@ from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import config, types
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic
 
 WIDTH = 4
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+REGISTER_BITS = 512 if "+avx512f" in _FEATURES.split(",") else 256
+
+
+def rows_in_a_vector(bits: int) -> int:
+    """For numbers of so many bits."""
+    return REGISTER_BITS // (WIDTH * bits)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def lanes_of(typing: Any, pointer: Any) -> Any:
+    """The numbers in a vector of cells, as a constant."""
+    lanes = WIDTH * rows_in_a_vector(pointer.dtype.bitwidth)
+    return types.intp(pointer), lambda context, *_: context.get_constant(types.intp, lanes)
 
 
 @dataclass(frozen=True)
@@ -44,8 +59,16 @@ class _Real:
         return self._apply("fmul", other)
 
     def shuffled(self, other: "_Real", order: Sequence[int]) -> "_Real":
-        lanes = ir.VectorType(ir.IntType(32), 4)(list(order))
+        lanes = ir.VectorType(ir.IntType(32), len(order))(list(order))
         return _Real(self.builder, self.builder.shuffle_vector(self.value, other.value, lanes))
+
+    def mixed(self, other: "_Real", order: Sequence[int]) -> "_Real":
+        """Shuffle each row's cell alike. Lanes 0 to 3 are of this cell, and 4 to 7 of the other."""
+        count = self.value.type.count
+        within = [lane % WIDTH + lane // WIDTH * count for lane in order]
+        return self.shuffled(
+            other, [row + lane for row in range(0, count, WIDTH) for lane in within]
+        )
 
 
 _Complex = tuple[_Real, _Real]
@@ -53,33 +76,64 @@ _Complex = tuple[_Real, _Real]
 
 @dataclass(frozen=True)
 class _Cells:
-    """Cells in memory, ``stride`` numbers apart. Imaginary parts are ``gap`` after real ones."""
+    """Vectors of cells of so many ``rows``, ``stride`` numbers apart.
+
+    Imaginary parts are ``gap`` after real ones.
+    """
 
     builder: Any
+    rows: int
     pointer: Any
     stride: Any
     gap: Any
 
-    def _places(self, index: int) -> list[Any]:
+    def _place(self, index: int, gaps: int, lanes: int) -> Any:
         builder = self.builder
-        kind = ir.VectorType(self.pointer.type.pointee, WIDTH)
-        real = builder.gep(self.pointer, [builder.mul(self.stride, self.stride.type(index))])
-        return [
-            builder.bitcast(p, kind.as_pointer()) for p in (real, builder.gep(real, [self.gap]))
-        ]
+        number = self.stride.type
+        offset = builder.add(
+            builder.mul(self.stride, number(index)), builder.mul(self.gap, number(gaps))
+        )
+        kind = ir.VectorType(self.pointer.type.pointee, lanes)
+        return builder.bitcast(builder.gep(self.pointer, [offset]), kind.as_pointer())
+
+    def _load(self, index: int, gaps: int, lanes: int) -> _Real:
+        return _Real(self.builder, self.builder.load(self._place(index, gaps, lanes), align=1))
 
     def __getitem__(self, index: int) -> _Complex:
-        re, im = (_Real(self.builder, self.builder.load(p, align=1)) for p in self._places(index))
+        re, im = (self._load(index, part, WIDTH * self.rows) for part in (0, 1))
         return re, im
 
     def __setitem__(self, index: int, z: _Complex) -> None:
-        for part, place in zip(z, self._places(index), strict=True):
-            self.builder.store(part.value, place, align=1)
+        for part in (0, 1):
+            self.builder.store(z[part].value, self._place(index, part, WIDTH * self.rows), align=1)
 
-    def spread(self, index: int) -> _Complex:
-        """The first number of a cell, in every lane."""
-        re, im = (part.shuffled(part, [0] * WIDTH) for part in self[index])
-        return re, im
+    def repeated(self, index: int, lanes: int) -> _Complex:
+        """The first few numbers at that place, over and over: a twiddle, or a cell of them."""
+        order = [*range(lanes)] * (WIDTH * self.rows // lanes)
+        re, im = (self._load(index, part, lanes) for part in (0, 1))
+        return re.shuffled(re, order), im.shuffled(im, order)
+
+
+class _RowCells(_Cells):
+    """The same, where each row has its own place: two gaps after the one before it."""
+
+    def __getitem__(self, index: int) -> _Complex:
+        parts = []
+        for part in (0, 1):
+            pieces = [self._load(index, 2 * row + part, WIDTH) for row in range(self.rows)]
+            while len(pieces) > 1:
+                both = range(2 * pieces[0].value.type.count)
+                pieces = [
+                    a.shuffled(b, both) for a, b in zip(pieces[::2], pieces[1::2], strict=True)
+                ]
+            parts += pieces
+        return parts[0], parts[1]
+
+    def __setitem__(self, index: int, z: _Complex) -> None:
+        for row in range(self.rows):
+            for part in (0, 1):
+                piece = z[part].shuffled(z[part], range(WIDTH * row, WIDTH * (row + 1)))
+                self.builder.store(piece.value, self._place(index, 2 * row + part, WIDTH), align=1)
 
 
 def _times(z: _Complex, re: _Real | float, im: _Real | float) -> _Complex:
@@ -127,12 +181,20 @@ def _transform(x: list[_Complex]) -> list[_Complex]:
     return low + high
 
 
-def _step(body: Callable[[_Cells, _Cells, _Cells], None]) -> Any:
+def _step(
+    body: Callable[[_Cells, _Cells, _Cells], None],
+    reads: type[_Cells] = _Cells,
+    writes: type[_Cells] = _Cells,
+) -> Any:
     """Make ``f(source, target, twiddles)``, each of which is a pointer, a stride and a gap."""
 
     def define(typing: Any, source: Any, target: Any, twiddles: Any) -> Any:
+        rows = rows_in_a_vector(source[0].dtype.bitwidth)
+
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            body(*(_Cells(builder, *cgutils.unpack_tuple(builder, each)) for each in args))
+            kinds: list[type[_Cells]] = [reads, writes, _Cells]
+            places = zip(kinds, args, strict=True)
+            body(*(kind(builder, rows, *cgutils.unpack_tuple(builder, at)) for kind, at in places))
             return context.get_dummy_value()
 
         cells = types.Tuple((source[0], types.intp, types.intp))
@@ -141,29 +203,31 @@ def _step(body: Callable[[_Cells, _Cells, _Cells], None]) -> Any:
     return intrinsic(define)
 
 
-def butterfly(radix: int, twiddled: bool) -> Any:
+def butterfly(radix: int, twiddled: bool, from_rows: bool = False) -> Any:
     """Transform ``radix`` cells, lane by lane, and turn result k by twiddle k - 1."""
 
     def body(source: _Cells, target: _Cells, twiddles: _Cells) -> None:
         for k, z in enumerate(_transform([source[j] for j in range(radix)])):
             if twiddled and k > 0:
-                z = _times(z, *twiddles.spread(k - 1))
+                z = _times(z, *twiddles.repeated(k - 1, lanes=1))
             target[k] = z
 
-    return _step(body)
+    return _step(body, reads=_RowCells if from_rows else _Cells)
 
 
-def _transposed(rows: Sequence[_Real]) -> list[_Real]:
+def _transposed(cells: Sequence[_Real]) -> list[_Real]:
     a, b, c, d = (
-        rows[k].shuffled(rows[k + 1], (j, j + 4, j + 2, j + 6)) for k in (0, 2) for j in (0, 1)
+        cells[k].mixed(cells[k + 1], (j, j + 4, j + 2, j + 6)) for k in (0, 2) for j in (0, 1)
     )
-    return [p.shuffled(q, (j, j + 1, j + 4, j + 5)) for j in (0, 2) for p, q in ((a, c), (b, d))]
+    return [p.mixed(q, (j, j + 1, j + 4, j + 5)) for j in (0, 2) for p, q in ((a, c), (b, d))]
 
 
-@_step
-def across_lanes(source: _Cells, target: _Cells, twiddles: _Cells) -> None:
+def _across_lanes(source: _Cells, target: _Cells, twiddles: _Cells) -> None:
     """Turn the lanes of four cells, by three cells of twiddles, and transform across them."""
     re, im = map(_transposed, zip(*(source[j] for j in range(WIDTH)), strict=True))
-    turned = [_times((re[j], im[j]), *twiddles[j - 1]) for j in range(1, WIDTH)]
+    turned = [_times((re[j], im[j]), *twiddles.repeated(j - 1, WIDTH)) for j in range(1, WIDTH)]
     for k, z in enumerate(_transform([(re[0], im[0]), *turned])):
         target[k] = z
+
+
+across_lanes = _step(_across_lanes, writes=_RowCells)

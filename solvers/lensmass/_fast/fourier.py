@@ -15,11 +15,15 @@ from numpy.typing import NDArray
 
 from .._runtime.compiled import inlined
 from .._types import Array
-from .butterflies import WIDTH, across_lanes, butterfly
+from .butterflies import WIDTH, across_lanes, butterfly, lanes_of, rows_in_a_vector
 from .simd import aligned_zeros, row_of, shifted
 
 GAP = 8  # has room for frequency M, and keeps rows of 2^k points in different sets of the cache
-_CELL = 2 * WIDTH  # in the scratch row, where a cell's parts are side by side
+
+
+def rows_at_once(dtype: np.dtype[Any]) -> int:
+    """As many as fill the processor's vectors. A buffer must have a whole number of such groups."""
+    return rows_in_a_vector(8 * dtype.itemsize)
 
 
 def _radices(cells: int) -> list[int]:
@@ -53,11 +57,12 @@ def _tables(length: int, dtype: np.dtype[Any]) -> tuple[NDArray[np.intp], Array]
     twiddles = [np.stack([turns.real, turns.imag], axis=2).ravel()]
     digits = np.arange(0, span, WIDTH)
     places = np.zeros(len(digits), np.intp)
+    cell = 2 * WIDTH * rows_at_once(dtype)  # in the scratch row, where its parts are side by side
     for radix in radices:
         turns = _turns(np.outer(range(span // radix), range(1, radix)), span)
         twiddles.append(turns.ravel().view(float))
         span //= radix
-        places += digits % radix * span * _CELL
+        places += digits % radix * span * cell
         digits = digits // radix
     joined = aligned_zeros((sum(map(len, twiddles)) + WIDTH,), dtype)
     joined[:-WIDTH] = np.concatenate(twiddles)
@@ -66,17 +71,18 @@ def _tables(length: int, dtype: np.dtype[Any]) -> tuple[NDArray[np.intp], Array]
 
 def plan(length: int, dtype: np.dtype[Any]) -> tuple[Any, ...]:
     """What `transform` takes after the rows and their count. Not for two threads at once."""
-    return aligned_zeros((2 * length,), dtype), *_tables(length, dtype)
+    return aligned_zeros((2 * length * rows_at_once(dtype),), dtype), *_tables(length, dtype)
 
 
 def _pass(radix: int) -> Any:
     step = butterfly(radix, twiddled=True)
 
     def run(z: Any, size: int, stride: int, twiddles: Any) -> None:
+        lanes = lanes_of(z)
         for start in range(0, size, radix * stride):
             turn = twiddles
-            for at in range(start, start + stride, _CELL):
-                cells = shifted(z, at), stride, WIDTH
+            for at in range(start, start + stride, 2 * lanes):
+                cells = shifted(z, at), stride, lanes
                 step(cells, cells, (turn, 2, 1))
                 turn = shifted(turn, 2 * radix - 2)
 
@@ -88,14 +94,15 @@ def _end(radix: int) -> Any:
     step = butterfly(radix, twiddled=False)
 
     def run(z: Any, size: int) -> None:
-        for at in range(0, size, radix * _CELL):
-            cells = shifted(z, at), _CELL, WIDTH
+        lanes = lanes_of(z)
+        for at in range(0, size, radix * 2 * lanes):
+            cells = shifted(z, at), 2 * lanes, lanes
             step(cells, cells, cells)
 
     return inlined(run)
 
 
-_first = butterfly(4, twiddled=True)
+_first = butterfly(4, twiddled=True, from_rows=True)
 _pass_3, _pass_4, _pass_5, _pass_7 = map(_pass, (3, 4, 5, 7))
 _end_2, _end_3, _end_4, _end_5, _end_7, _end_8 = map(_end, (2, 3, 4, 5, 7, 8))
 
@@ -104,36 +111,39 @@ _end_2, _end_3, _end_4, _end_5, _end_7, _end_8 = map(_end, (2, 3, 4, 5, 7, 8))
 def transform(
     rows: Array, count: int, scratch: Array, steps: NDArray[np.intp], twiddles: Array
 ) -> None:
-    """Replace each of the first ``count`` rows with its forward FFT."""
+    """Replace the first ``count`` rows, and the rest of their last group, with their FFTs."""
     # A butterfly takes its source, target and twiddles, each as a pointer, a stride and a gap.
     z = row_of(scratch, 0)
-    length = len(scratch) // 2
+    size = len(scratch)
+    lanes = lanes_of(z)
+    at_once = lanes // WIDTH
+    length = size // (2 * at_once)
     quarter = length // 4
     groups = length // 16
     gap = length + GAP
-    for index in range(count):
+    for index in range(0, count, at_once):
         row = row_of(rows, index)
         turn = row_of(twiddles, 6 * quarter)
-        stride = 2 * quarter
-        # The first pass, of radix 4, also moves the row into the scratch row.
+        stride = size // 4
+        # The first pass, of radix 4, also moves the rows into the scratch row.
         for j in range(groups):
             source = shifted(row, WIDTH * j)
-            target = shifted(z, _CELL * j)
-            _first((source, quarter, gap), (target, stride, WIDTH), (turn, 2, 1))
+            target = shifted(z, 2 * lanes * j)
+            _first((source, quarter, gap), (target, stride, lanes), (turn, 2, 1))
             turn = shifted(turn, 6)
         # The other passes work in place. Their radices follow the places in ``steps``.
         for level in range(groups + 1, len(steps) - 1):
             stride //= steps[level]
-            _middle(steps[level], z, 2 * length, stride, turn)
-            turn = shifted(turn, stride // WIDTH * (steps[level] - 1))
+            _middle(steps[level], z, size, stride, turn)
+            turn = shifted(turn, stride // lanes * (steps[level] - 1))
         if groups > 1:
-            _final(steps[-1], z, 2 * length)
+            _final(steps[-1], z, size)
         # The last pass combines the lanes, and moves the result back in its natural order.
         for j in range(groups):
             source = shifted(z, steps[j])
             target = shifted(row, WIDTH * j)
-            turns = row_of(twiddles, 3 * _CELL * j), _CELL, WIDTH
-            across_lanes((source, 2 * quarter, WIDTH), (target, quarter, gap), turns)
+            turns = row_of(twiddles, 6 * WIDTH * j), 2 * WIDTH, WIDTH
+            across_lanes((source, size // 4, lanes), (target, quarter, gap), turns)
 
 
 @inlined

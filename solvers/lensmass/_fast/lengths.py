@@ -7,6 +7,10 @@ _PADDING_COST = 1.2
 _ROW_COST = 10.0  # in points, for each row
 _LONG_ROW_COST = 0.3  # for each doubling of a row past 2048
 _TRANSPOSE_COST = 0.6  # u1, u2 and K together
+_NARROWEST_MATRIX = 16  # half a row must fill a vector
+_WIDEST_MATRIX = 48
+_WIDEST_PADDED_MATRIX = 96
+_TALLEST_MATRIX = 256  # beyond this, the work leaves the cache
 
 
 def _is_smooth(number: int) -> bool:
@@ -28,6 +32,13 @@ def padded_length(n: int) -> tuple[int, float]:
     if length == n:
         return length, length
     return length, length * _PADDING_COST
+
+
+def is_small(ny: int, nx: int) -> bool:
+    """Say whether a product with the cosine matrix is quicker than the FFT."""
+    is_padded = padded_length(nx)[0] > nx
+    widest = _WIDEST_PADDED_MATRIX if is_padded else _WIDEST_MATRIX
+    return _NARROWEST_MATRIX <= nx <= widest and ny <= _TALLEST_MATRIX
 
 
 def cheaper_transposed(ny: int, nx: int) -> bool:

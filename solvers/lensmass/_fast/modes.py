@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from .._types import Array
 from . import sweeps
-from .simd import LANES
 
 
 def mode_order(length: int) -> NDArray[np.intp]:
@@ -29,9 +28,9 @@ def mode_order(length: int) -> NDArray[np.intp]:
     return np.concatenate([np.arange(half + 1), length - np.arange(1, half)])
 
 
-def decay_rates(length: int, aspect: float) -> Array:
-    """t for each place of a transformed row."""
-    rates: Array = 2 * np.arcsinh(np.sqrt(aspect) * np.sin(np.pi / 2 / length * mode_order(length)))
+def decay_rates(numbers: NDArray[np.intp], length: int, aspect: float) -> Array:
+    """t for those modes of a row."""
+    rates: Array = 2 * np.arcsinh(np.sqrt(aspect) * np.sin(np.pi / 2 / length * numbers))
     return rates
 
 
@@ -41,11 +40,20 @@ def _excess(row: int | NDArray[np.intp], t: Array) -> Array:
     return excess
 
 
+def all_pivots(rows: int, t: Array) -> Array:
+    """For elimination from one end to the other, as ``[row, mode]``."""
+    excess = _excess(np.arange(rows)[:, None], t)
+    pivots: Array = 1 / (1 + excess)
+    # The last row has a neighbour on one side only. Mode 0 is singular, and is fixed by the mean.
+    pivots[-1] = 1 / np.where(t > 0, excess[-1], np.inf)
+    return pivots
+
+
 def pivot_heads(rows: int, t: Array, dtype: np.dtype[Any]) -> tuple[Array, NDArray[np.intp]]:
     """Return the unsettled pivots of all rows, end to end, and where each row's start."""
     slowest_from_here = np.minimum.accumulate(t[::-1])[::-1]
     lengths = np.searchsorted(slowest_from_here, 19 / (np.arange(rows) + 0.5))
-    lengths += -lengths % LANES
+    lengths += -lengths % sweeps.SPLIT_STEP
     starts = np.concatenate([[0], np.cumsum(lengths)])
     row = np.repeat(np.arange(rows), lengths)
     place = np.arange(starts[-1]) - starts[row]

@@ -10,11 +10,14 @@ where G(n) is the response at the end of a chain of n pixels, and mu / a = 4 sin
 Multiplying each cosine by a gain is a convolution of the jumps and their mirror image.
 """
 
+from typing import Any
+
 import numpy as np
 
-from .._runtime.compiled import compiled
+from .._runtime.compiled import inlined
 from .._types import Array
 from .modes import mode_order
+from .simd import shifted
 
 _MOST_DIRECT_ROWS = 600  # up to here, a plain sum is quicker than two calls of an FFT
 
@@ -35,42 +38,43 @@ def cut_vectors(width: int, length: int) -> tuple[Array, Array]:
     return np.append(0, -2 * edge * half_step), np.append(1, edge / half_step / width)
 
 
+JUMPS, MEANS, STRENGTHS = range(3)  # the rows of `Cut.layer`
+
+
 class Cut:
-    """The dipole layer. The solver fills `jumps` and `means`, and then reads `strengths`."""
+    """The dipole layer. The solver finds its jumps and means, and then needs its strengths.
+
+    ``kernel`` turns the one into the other in `convolve`. It is empty where `by_fft` is quicker.
+    """
 
     def __init__(self, rows: int, width: int, length: int, aspect: float, dtype: np.dtype) -> None:
         t = 2 * np.arcsinh(np.sin(np.pi / 2 / rows * np.arange(1, rows)) / np.sqrt(aspect))
         gain = 1 + _end_response(width, t) + _end_response(length - width, t)
         # The mean along y carries no flux across the cut, so it needs no dipole.
         self._gain = np.concatenate([[0], gain * (2 * aspect / length), [0]])
-        self._kernel = None
+        self.kernel = np.empty(0)
         if rows <= _MOST_DIRECT_ROWS:
-            self._kernel = np.tile(np.fft.irfft(self._gain), 2)
-        self.jumps = np.zeros(rows, dtype)
-        self.means = np.zeros(rows, dtype)
-        self.strengths = np.zeros(rows, dtype)
+            self.kernel = np.tile(np.fft.irfft(self._gain), 2)
+        self.layer = np.zeros((3, rows), dtype)
 
-    def find_strengths(self) -> None:
-        if self._kernel is not None:
-            _convolve(self.jumps, self._kernel, self.strengths)
-            return
+    def by_fft(self) -> None:
+        jumps = self.layer[JUMPS]
         with np.errstate(all="ignore"):  # the caller reports any overflow
-            mirrored = np.concatenate([self.jumps, self.jumps[::-1]], dtype=float)
-            self.strengths[:] = np.fft.irfft(np.fft.rfft(mirrored) * self._gain)[: len(self.jumps)]
+            mirrored = np.concatenate([jumps, jumps[::-1]], dtype=float)
+            self.layer[STRENGTHS] = np.fft.irfft(np.fft.rfft(mirrored) * self._gain)[: len(jumps)]
 
 
-@compiled
-def _convolve(jumps: Array, kernel: Array, out: Array) -> None:
+@inlined
+def convolve(jumps: Any, rows: int, kernel: Any, strengths: Any) -> None:
     """``kernel`` is even, and holds two periods. A row and its mirror image share their factors."""
-    rows = len(jumps)
     for row in range((rows + 1) // 2):
-        direct = kernel[2 * rows - row :]
-        mirrored = kernel[row + 1 :]
+        direct = shifted(kernel, 2 * rows - row)
+        mirrored = shifted(kernel, row + 1)
         own = 0.0
         opposite = 0.0
         for other in range(rows):
             factor = direct[other] + mirrored[other]
             own += factor * jumps[other]
-            opposite += factor * jumps[np.uintp(rows - 1 - other)]
-        out[row] = own
-        out[rows - 1 - row] = opposite
+            opposite += factor * jumps[rows - 1 - other]
+        strengths[row] = own
+        strengths[rows - 1 - row] = opposite

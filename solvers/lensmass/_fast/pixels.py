@@ -16,6 +16,9 @@ from .fourier import GAP
 from .schedule import ROW_A, ROW_B, STEP, Pairs
 from .simd import LANES, load, load_halves, prefetch, row_of, shuffle, splat, store, store_halves
 
+Stencils = tuple[NDArray[np.intp], Array]
+"""The divergence's indices and weights: those of the rows, and then those of the columns."""
+
 _to_makhoul = shuffle([0, 2, 4, 6, 8, 10, 12, 14], [7, 5, 3, 1, 15, 13, 11, 9])
 _from_makhoul = shuffle([0, 11, 1, 10, 2, 9, 3, 8], [4, 15, 5, 14, 6, 13, 7, 12])
 
@@ -43,17 +46,20 @@ def _pad(z: Any, width: int, length: int) -> None:
 
 
 @inlined
-def _sources(u1: Array, u2: Array, stencils: Any, row: int, wrap: int) -> Any:
-    """A row of u1, and the four rows of u2 that its divergence needs, with their weights."""
+def _sources(u1: Array, u2: Array, top: int, stencils: Any, row: int, wrap: int) -> Any:
+    """A row of u1, and the four rows of u2 that its divergence needs, with their weights.
+
+    The field begins at row ``top`` of u.
+    """
     j = row_of(stencils[0], row)
     w = row_of(stencils[1], row)
     v = (
-        row_of(u2, j[0] & wrap),
-        row_of(u2, j[1] & wrap),
-        row_of(u2, j[2] & wrap),
-        row_of(u2, j[3] & wrap),
+        row_of(u2, top + (j[0] & wrap)),
+        row_of(u2, top + (j[1] & wrap)),
+        row_of(u2, top + (j[2] & wrap)),
+        row_of(u2, top + (j[3] & wrap)),
     )
-    return row_of(u1, row & wrap), v, (w[0], w[1], w[2], w[3])
+    return row_of(u1, top + (row & wrap)), v, (w[0], w[1], w[2], w[3])
 
 
 @inlined
@@ -75,11 +81,12 @@ def _divergence_at(sources: Any, i: int, k: Any, q: Any) -> Any:
 
 @inlined
 def load_pair(
-    u1: Array, u2: Array, wrap: int, stencils: Any, pair: Any, length: int, z: Any
+    u1: Array, u2: Array, top: int, wrap: int, stencils: Any, pair: Any, length: int, z: Any
 ) -> None:
     """Form f from u, and pack it. The stencils are those of the rows, then of the columns.
 
-    Row j of the grid is row ``j & wrap`` of u: -1 for whole arrays, which are fetched ahead.
+    Row j of the grid is row ``top + (j & wrap)`` of u. Whole arrays, which are fetched ahead, have
+    a ``wrap`` of -1.
     """
     indices, weights = stencils
     width = u1.shape[1]
@@ -92,15 +99,15 @@ def load_pair(
     row_a = pair[ROW_A]
     row_b = pair[ROW_B]
     step = pair[STEP]
-    a = _sources(u1, u2, stencils, row_a, wrap)
-    b = _sources(u1, u2, stencils, row_b, wrap)
+    a = _sources(u1, u2, top, stencils, row_a, wrap)
+    b = _sources(u1, u2, top, stencils, row_b, wrap)
     if last >= 2:
         for start in range(0, stop, LANES):
             i = min(max(start, 2), last)
             if wrap < 0:
                 for row in (row_a, row_b):
-                    prefetch(row_of(u1, row + 2 * step), i)
-                    prefetch(row_of(u2, row + 4 * step), i)
+                    prefetch(row_of(u1, top + row + 2 * step), i)
+                    prefetch(row_of(u2, top + row + 4 * step), i)
             _pack(z, length, i, _divergence(a, i, far, near), _divergence(b, i, far, near))
     # The first two pixels, and those that the vectors did not reach, have stencils of their own.
     for count in range(2 + width - stop):
@@ -112,18 +119,20 @@ def load_pair(
     _pad(z, width, length)
 
 
-@compiled
-def load_field(
-    u1: Array,
-    u2: Array,
-    indices: NDArray[np.intp],
-    weights: Array,
-    block: Pairs,
-    length: int,
-    packed: Array,
-) -> None:
-    for pair in range(len(block)):
-        load_pair(u1, u2, -1, (indices, weights), row_of(block, pair), length, row_of(packed, pair))
+@inlined
+def form_row(u1: Array, u2: Array, top: int, stencils: Any, row: int, f: Any) -> None:
+    """Form one row of f, of at least 12 pixels, in its natural order."""
+    indices, weights = stencils
+    width = u1.shape[1]
+    height = len(indices) - width
+    middle = row_of(weights, height + width // 2)
+    sources = _sources(u1, u2, top, stencils, row, -1)
+    for start in range(2, width - 2, LANES):
+        i = min(start, width - 2 - LANES)  # the last vector overlaps the one before it
+        store(f, i, _divergence(sources, i, splat(middle[0]), splat(middle[1])))
+    for count in range(4):
+        i = count if count < 2 else width - 4 + count
+        f[i] = _divergence_at(sources, i, row_of(indices, height + i), row_of(weights, height + i))
 
 
 @compiled

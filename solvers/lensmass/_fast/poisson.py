@@ -14,22 +14,106 @@ One complex FFT (`fourier`) gives the cosine transforms of a pair of rows.
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._problem.inputs import real_array
 from .._runtime.compiled import compiled
 from .._types import Array
-from . import fourier, modes, pixels, sweeps
+from . import fourier, modes, padding, pixels, sweeps
 from .lengths import padded_length
-from .padding import Cut, cut_vectors
+from .pixels import Stencils
 from .schedule import BOTTOM, TOP, Pairs, half_pairs
-from .simd import LANES, aligned_zeros
-
-Finish = Callable[[Pairs], None] | None
+from .simd import aligned_zeros, row_of
 
 _BLOCK_BYTES = 320 * 1024  # time is flat from 128 to 384 kB
 _THREADED_PIXELS = 400_000  # below this, waking a thread costs more than it saves
+
+# The stages of a solve, as bits. It is one compiled call, unless there is other work in between.
+_FORM = 1  # f from u. Without it, a caller has packed the block's f
+_INWARDS = 2
+_JOIN = 4
+_OUTWARDS = 8
+_PROBE = 16
+_CONVOLVE = 32
+_DIPOLES = 64
+
+
+@compiled
+def _solve_pairs(
+    stages: int,
+    u1: Array,
+    u2: Array,
+    indices: Any,
+    weights: Array,
+    all_out: Array,
+    pairs: Pairs,
+    packed: Array,
+    scratch: Array,
+    steps: Any,
+    twiddles: Array,
+    tails: Array,
+    heads: Array,
+    tables: Array,
+) -> None:
+    """Do steps 1, 2 and 4 for those pairs of rows, in each of the fields that lie end to end."""
+    ny = len(tails)
+    length = tables.shape[1]
+    in_a_block = len(packed)
+    blocks = -(-len(pairs) // in_a_block)
+    stencils = (indices, weights)
+    for top in range(0, len(all_out), ny):
+        out = all_out[top : top + ny]
+        # Each block is visited twice, in one loop, so that the FFT is compiled once.
+        for visit in range(2 * blocks):
+            is_inwards = visit < blocks
+            if visit == blocks and stages & _JOIN:
+                sweeps.join(out, tails, tables, 0.0)
+            if not stages & (_INWARDS if is_inwards else _OUTWARDS):
+                continue
+            first = in_a_block * (visit if is_inwards else 2 * blocks - 1 - visit)
+            block = pairs[first : first + in_a_block]
+            if not is_inwards:
+                sweeps.substitute(out, tails, heads, tables, block, packed)
+            elif stages & _FORM:
+                for index in range(len(block)):
+                    pair = row_of(block, index)
+                    pixels.load_pair(u1, u2, top, -1, stencils, pair, length, row_of(packed, index))
+            fourier.transform(packed, len(block), scratch, steps, twiddles)
+            if is_inwards:
+                sweeps.eliminate(out, tails, heads, tables, block, packed)
+            else:
+                pixels.unload(packed, block, length, out)
+
+
+@compiled
+def _correct_pairs(
+    stages: int,
+    out: Array,
+    pairs: Pairs,
+    layer: Array,
+    kernel: Array,
+    tails: Array,
+    heads: Array,
+    tables: Array,
+) -> None:
+    """Step 3, and step 2 again. It stands apart, so that only padded rows compile it."""
+    jumps = row_of(layer, padding.JUMPS)
+    means = row_of(layer, padding.MEANS)
+    strengths = row_of(layer, padding.STRENGTHS)
+    if stages & _PROBE:
+        sweeps.probe_cut(out, tails, heads, tables, pairs, jumps, means)
+    if stages & _CONVOLVE:
+        padding.convolve(jumps, len(out), row_of(kernel, 0), strengths)
+    if stages & _DIPOLES:
+        sweeps.add_dipoles(out, tails, heads, tables, pairs, strengths)
+    if stages & _JOIN:
+        total = 0.0
+        for row in range(len(out)):
+            total += means[row]
+        sweeps.join(out, tails, tables, total)
 
 
 class _Helper(NamedTuple):
@@ -45,32 +129,10 @@ class _Share:
     def __init__(self, pairs: Pairs, length: int, dtype: np.dtype[Any]) -> None:
         self.pairs = pairs
         most = max(1, min(len(pairs), _BLOCK_BYTES // (2 * length * dtype.itemsize)))
+        most += -most % fourier.rows_at_once(dtype)
         self.packed = aligned_zeros((most, 2 * (length + fourier.GAP)), dtype)
         self.blocks = [pairs[first : first + most] for first in range(0, len(pairs), most)]
-        self.plan = fourier.plan(length, dtype)
-
-
-@compiled
-def _through_fft(
-    inwards: bool,
-    out: Array,
-    tails: Array,
-    heads: Array,
-    tables: Array,
-    block: Pairs,
-    packed: Array,
-    scratch: Array,
-    steps: Any,
-    twiddles: Array,
-) -> None:
-    """A block's work in either direction: one function, so that the FFT is compiled once."""
-    if not inwards:
-        sweeps.substitute(out, tails, heads, tables, block, packed)
-    fourier.transform(packed, len(block), scratch, steps, twiddles)
-    if inwards:
-        sweeps.eliminate(out, tails, heads, tables, block, packed)
-    else:
-        pixels.unload(packed, block, tables.shape[1], out)
+        self.buffers = (self.packed, *fourier.plan(length, dtype))
 
 
 class Poisson:
@@ -83,18 +145,15 @@ class Poisson:
         ny, nx = shape
         length, _ = padded_length(nx)
         top_rows = (ny + 1) // 2
+        self._rows = ny
         self._length = length
-        self._top_rows = top_rows
         self._helper: _Helper | None = None
 
-        t = modes.decay_rates(length, aspect)
+        t = modes.decay_rates(modes.mode_order(length), length, aspect)
         tables = aligned_zeros((sweeps.TABLE_ROWS, length), dtype)
-        self._tables = tables
         modes.fill_tables(tables, top_rows, ny - top_rows, t)
-        self._tails = aligned_zeros((ny, length - nx // LANES * LANES), dtype)
+        tails = aligned_zeros((ny, length - nx // sweeps.SPLIT_STEP * sweeps.SPLIT_STEP), dtype)
         heads, starts = modes.pivot_heads(top_rows, t, dtype)
-        self._state = (self._tails, heads, tables)
-        self._no_means = np.empty(0, dtype)
 
         halves = [
             half_pairs(TOP, ny, top_rows, starts),
@@ -104,51 +163,110 @@ class Poisson:
             halves = [np.concatenate(halves)]
         self._shares = [_Share(pairs, length, dtype) for pairs in halves]
 
+        self._state: tuple[Any, ...] = (tails, heads, tables)
+        nothing = np.empty((0, 0), dtype)
+        no_u = real_array("u", nothing, dtype)  # read-only, as the loops are compiled for
+        self._no_field: tuple[Any, ...] = (no_u, no_u, np.empty((0, 0), np.intp), nothing)
         self._cut = None
         if length > nx:
-            self._cut = Cut(ny, nx, length, aspect, dtype)
-            tables[sweeps.DIPOLE], tables[sweeps.WINDOW] = cut_vectors(nx, length)
+            self._cut = padding.Cut(ny, nx, length, aspect, dtype)
+            tables[sweeps.DIPOLE], tables[sweeps.WINDOW] = padding.cut_vectors(nx, length)
 
-    def solve(
-        self, load: Callable[..., None], source: tuple[Any, ...], out: Array, finish: Finish = None
+    def solve_fields(self, u1: Array, u2: Array, stencils: Stencils, out: Array) -> None:
+        """Fill ``out`` with the zero-mean K. Each array has one field, or several end to end."""
+        if len(self._shares) == 1 and self._cut is None:
+            everything = _FORM | _INWARDS | _JOIN | _OUTWARDS
+            self._run(everything, (u1, u2, *stencils), out, self._shares[0])
+            return
+        if len(out) == self._rows:  # to slice would cost a small field several percent
+            self._solve_in_steps((u1, u2, *stencils), out)
+            return
+        for top in range(0, len(out), self._rows):
+            rows = slice(top, top + self._rows)
+            self._solve_in_steps((u1[rows], u2[rows], *stencils), out[rows])
+
+    def _solve_in_steps(self, field: tuple[Any, ...], out: Array) -> None:
+        first = self._shares[0]
+        if len(self._shares) == 1:
+            self._run(_FORM | _INWARDS | _JOIN, field, out, first)
+            self._correct(out)
+            self._run(_OUTWARDS, field, out, first)
+            return
+        self._on_shares(partial(self._run, _FORM | _INWARDS, field, out))
+        self._run(_JOIN, field, out, first)
+        self._correct(out)
+        self._on_shares(partial(self._run, _OUTWARDS, field, out))
+
+    def solve_source(self, source: Array, out: Array) -> None:
+        """The same for one given f."""
+        self.solve_streamed(partial(pixels.load_source, source), out)
+
+    def solve_streamed(
+        self,
+        load: Callable[[Pairs, int, Array], None],
+        out: Array,
+        finish: Callable[[Pairs], None] = lambda block: None,
     ) -> None:
-        """Fill ``out`` with the zero-mean K. ``load`` is as in `pixels`, and reads ``source``.
+        """``load(block, length, packed)`` packs a block's f, as `pixels.load_pair` does.
 
         ``finish(block)`` may change a block's rows of ``out`` while they are still in cache.
         """
-        self._on_shares(self._inwards, out, load, source)
-        sweeps.join(out, self._tails, self._tables, self._top_rows, self._no_means)
-        if (cut := self._cut) is not None:
-            self._on_shares(self._sweep, out, sweeps.probe_cut, cut.jumps, cut.means)
-            cut.find_strengths()
-            self._on_shares(self._sweep, out, sweeps.add_dipoles, cut.strengths)
-            sweeps.join(out, self._tails, self._tables, self._top_rows, cut.means)
-        self._on_shares(self._outwards, out, finish)
 
-    def _on_shares(self, step: Callable[..., None], *arguments: Any) -> None:
+        def inwards(share: _Share) -> None:
+            for block in share.blocks:
+                load(block, self._length, share.packed)
+                self._run(_INWARDS, self._no_field, out, share, block)
+
+        def outwards(share: _Share) -> None:
+            for block in reversed(share.blocks):
+                self._run(_OUTWARDS, self._no_field, out, share, block)
+                finish(block)
+
+        self._on_shares(inwards)
+        self._run(_JOIN, self._no_field, out, self._shares[0])
+        self._correct(out)
+        self._on_shares(outwards)
+
+    def _run(
+        self,
+        stages: int,
+        field: tuple[Any, ...],
+        out: Array,
+        share: _Share,
+        block: Pairs | None = None,
+    ) -> None:
+        pairs = share.pairs if block is None else block
+        arguments: tuple[Any, ...] = (*field, out, pairs, *share.buffers, *self._state)
+        _solve_pairs(stages, *arguments)
+
+    def _correct(self, out: Array) -> None:
+        cut = self._cut
+        if cut is None:
+            return
+
+        def run(stages: int, share: _Share) -> None:
+            _correct_pairs(stages, out, share.pairs, cut.layer, cut.kernel, *self._state)
+
+        first = self._shares[0]
+        if len(self._shares) == 1 and cut.kernel.size:
+            run(_PROBE | _CONVOLVE | _DIPOLES | _JOIN, first)
+            return
+        self._on_shares(partial(run, _PROBE))
+        if cut.kernel.size:
+            run(_CONVOLVE, first)
+        else:
+            cut.by_fft()
+        self._on_shares(partial(run, _DIPOLES))
+        run(_JOIN, first)
+
+    def _on_shares(self, step: Callable[[_Share], None]) -> None:
         if len(self._shares) == 1:
-            step(self._shares[0], *arguments)
+            step(self._shares[0])
             return
         if self._helper is None or self._helper.process != os.getpid():
             self._helper = _Helper(os.getpid(), ThreadPoolExecutor(1))
-        bottom = self._helper.pool.submit(step, self._shares[1], *arguments)
+        bottom = self._helper.pool.submit(step, self._shares[1])
         try:
-            step(self._shares[0], *arguments)
+            step(self._shares[0])
         finally:
             bottom.result()  # wait, even on an interrupt: the next call reuses the buffers
-
-    def _inwards(
-        self, share: _Share, out: Array, load: Callable[..., None], source: tuple[Any, ...]
-    ) -> None:
-        for block in share.blocks:
-            load(*source, block, self._length, share.packed)
-            _through_fft(True, out, *self._state, block, share.packed, *share.plan)
-
-    def _sweep(self, share: _Share, out: Array, loop: Callable[..., None], *rows: Array) -> None:
-        loop(out, *self._state, share.pairs, *rows)
-
-    def _outwards(self, share: _Share, out: Array, finish: Finish) -> None:
-        for block in reversed(share.blocks):
-            _through_fft(False, out, *self._state, block, share.packed, *share.plan)
-            if finish:
-                finish(block)

@@ -192,6 +192,14 @@ def shuffle(*orders: Sequence[int]) -> Any:
     return _primitive(rearrange)
 
 
+@_primitive
+def reverse(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.shuffle_vector(*args, *args, _lanes(range(LANES - 1, -1, -1)))
+
+    return vector(vector), emit
+
+
 def _define_operator(function: Any, instruction: str) -> None:
     @type_callable(function)  # type: ignore[untyped-decorator]
     def result_type(context: Any) -> Any:

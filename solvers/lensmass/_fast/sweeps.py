@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.compiled import compiled, inlined
+from .._runtime.compiled import inlined
 from .._types import Array
 from .fourier import GAP
 from .schedule import DEPTH, HALF, PIVOTS_A, PIVOTS_B, PIVOTS_END, ROW_A, ROW_B, STEP, Pairs
-from .simd import LANES, lane_sum, load, prefetch, row_of, shifted, shuffle, splat, store
+from .simd import LANES, lane_sum, load, prefetch, reverse, row_of, shifted, splat, store
 
 # The rows of ``tables``, each with one entry for each mode.
 LIMIT = 0  # of the pivots, far from the edge
@@ -31,7 +31,8 @@ CARRY = 10  # the row that was last substituted. Each half has one
 SPARE = 12  # where a missing row b is written. Each half has one
 TABLE_ROWS = 14
 
-_reversed = shuffle(range(7, -1, -1), range(15, 7, -1))
+SPLIT_STEP = 2 * LANES  # rows are split at a multiple of this, so that two vectors share a test
+_LONG_ROW = 512
 
 
 class _SplitRow(NamedTuple):
@@ -70,7 +71,7 @@ def _get(row: _SplitRow, k: int) -> Any:
 
 @inlined
 def _spectrum(out: Array, tails: Array, row: int) -> _SplitRow:
-    split = out.shape[1] // LANES * LANES
+    split = out.shape[1] // SPLIT_STEP * SPLIT_STEP
     return _SplitRow(row_of(out, row), shifted(row_of(tails, row), -split), split)
 
 
@@ -141,7 +142,8 @@ def eliminate(
             mirror = length - k - LANES + 1
             re = load(z, k)
             im = load(iz, k)
-            mirror_re, mirror_im = _reversed(load(z, mirror), load(iz, mirror))
+            mirror_re = reverse(load(z, mirror))
+            mirror_im = reverse(load(iz, mirror))
             sum_re = re + mirror_re
             sum_im = im + mirror_im
             gap_re = re - mirror_re
@@ -158,12 +160,14 @@ def eliminate(
         _at(rows.b, k)[k] = _at(rows.pivots_b, k)[k] * (iz[k] * np.sqrt(0.5) + y_a)
 
 
-@compiled
-def join(out: Array, tails: Array, tables: Array, top_rows: int, means: Array) -> None:
+@inlined
+def join(out: Array, tails: Array, tables: Array, means: float) -> None:
     """Solve the two middle rows, and give each half the other's as its carry.
 
-    Mode 0 is shifted so that K sums to zero, allowing for the ``means`` that `probe_cut` found.
+    Mode 0 is shifted so that K sums to zero, allowing for the sum of `probe_cut`'s ``means``.
     """
+    rows = out.shape[0]
+    top_rows = (rows + 1) // 2
     a = _spectrum(out, tails, top_rows - 1)
     b = _spectrum(out, tails, top_rows)
     into_top = row_of(tables, CARRY)
@@ -174,15 +178,12 @@ def join(out: Array, tails: Array, tables: Array, top_rows: int, means: Array) -
         store(into_bottom, k, x_a)
         store(into_top, k, _get(b, k) + load(row_of(tables, BOTTOM_PIVOTS), k) * x_a)
 
-    rows = out.shape[0]
-    total = 0.0  # what mode 0 would sum to if both carries were zero
+    total = means  # what mode 0 would sum to if both carries were zero
     for row in range(rows):
         rows_outwards = rows - row  # which each get this one's y
         if row < top_rows:
             rows_outwards = row + 1
         total += rows_outwards * _at(_spectrum(out, tails, row), 0)[0]
-    for row in range(len(means)):
-        total += means[row]
     into_top[0] = -(total + (rows - top_rows) * _at(a, 0)[0]) / rows
     into_bottom[0] = into_top[0] + _at(a, 0)[0]
 
@@ -213,11 +214,10 @@ def substitute(
             a_im = s * a - c * a_high
             b_re = c * b + s * b_high
             b_im = s * b - c * b_high
-            mirror_re, mirror_im = _reversed(a_re - b_im, b_re + a_im)
             store(z, k, a_re + b_im)
             store(iz, k, b_re - a_im)
-            store(z, length - k - LANES + 1, mirror_re)
-            store(iz, length - k - LANES + 1, mirror_im)
+            store(z, length - k - LANES + 1, reverse(a_re - b_im))
+            store(iz, length - k - LANES + 1, reverse(b_re + a_im))
 
         # The loop mixed modes 0 and M/2 into frequencies 0 and M. Take them apart again.
         re = z[0]
@@ -230,9 +230,22 @@ def substitute(
         iz[middle] = (mirror_re - re) * np.sqrt(0.5)
 
 
-@compiled
+@inlined
+def _resolved(rows: _PairRows, k: int, ahead: int) -> Any:
+    """The pointers for the two vectors from entry k on: the spectra, and then the pivots.
+
+    The entries so far ``ahead`` are fetched too, unless the rows are so short as to be in cache.
+    """
+    if rows.a.split >= _LONG_ROW:
+        for entry in (k + ahead, k + ahead + LANES):
+            prefetch(rows.a.head, entry)
+            prefetch(rows.b.head, entry)
+    return _at(rows.a, k), _at(rows.b, k), _at(rows.pivots_a, k), _at(rows.pivots_b, k)
+
+
+@inlined
 def probe_cut(
-    out: Array, tails: Array, heads: Array, tables: Array, pairs: Pairs, jumps: Array, means: Array
+    out: Array, tails: Array, heads: Array, tables: Array, pairs: Pairs, jumps: Any, means: Any
 ) -> None:
     """Substitute outwards, keeping only each row's jump across the cut and mean to its left."""
     dipole = row_of(tables, DIPOLE)
@@ -242,38 +255,43 @@ def probe_cut(
         rows = _rows(out, tails, heads, tables, pair, np.intp(ZEROS))
         carry = row_of(tables, CARRY + pair[HALF])
         jump_a = jump_b = mean_a = mean_b = load(row_of(tables, ZEROS), 0)
-        for k in range(0, tables.shape[1], LANES):
-            a, b = _substitute(rows, carry, k)
-            jump_a = jump_a + load(dipole, k) * a
-            jump_b = jump_b + load(dipole, k) * b
-            mean_a = mean_a + load(window, k) * a
-            mean_b = mean_b + load(window, k) * b
+        for start in range(0, tables.shape[1], SPLIT_STEP):
+            y_a, y_b, pivots_a, pivots_b = _resolved(rows, start, -rows.inwards)
+            for vector in range(2):
+                k = start + vector * LANES
+                b = load(y_b, k) + load(pivots_b, k) * load(carry, k)
+                a = load(y_a, k) + load(pivots_a, k) * b
+                store(carry, k, a)
+                jump_a = jump_a + load(dipole, k) * a
+                jump_b = jump_b + load(dipole, k) * b
+                mean_a = mean_a + load(window, k) * a
+                mean_b = mean_b + load(window, k) * b
         jumps[pair[ROW_B]] = lane_sum(jump_b)
         means[pair[ROW_B]] = lane_sum(mean_b)
         jumps[pair[ROW_A]] = lane_sum(jump_a)
         means[pair[ROW_A]] = lane_sum(mean_a)
 
 
-@compiled
+@inlined
 def add_dipoles(
-    out: Array, tails: Array, heads: Array, tables: Array, pairs: Pairs, strengths: Array
+    out: Array, tails: Array, heads: Array, tables: Array, pairs: Pairs, strengths: Any
 ) -> None:
     """Eliminate a layer of dipoles on the cut inwards, and add it to the spectrum."""
+    dipole = row_of(tables, DIPOLE)
     for index in range(len(pairs)):
         pair = row_of(pairs, index)
         rows = _rows(out, tails, heads, tables, pair, SPARE + pair[HALF])
         carry = row_of(tables, CARRY + pair[HALF])
-        before = row_of(tables, ZEROS)
-        if pair[DEPTH]:
-            before = carry
-        dipole = row_of(tables, DIPOLE)
+        before = carry if pair[DEPTH] else row_of(tables, ZEROS)
         strength_a = splat(strengths[pair[ROW_A]])
         strength_b = splat(strengths[pair[ROW_B]])
-        for k in range(0, tables.shape[1], LANES):
-            prefetch(rows.a.head, k + rows.inwards)
-            prefetch(rows.b.head, k + rows.inwards)
-            added_a = _get(rows.pivots_a, k) * (strength_a * load(dipole, k) + load(before, k))
-            added_b = _get(rows.pivots_b, k) * (strength_b * load(dipole, k) + added_a)
-            store(carry, k, added_b)
-            store(_at(rows.a, k), k, _get(rows.a, k) + added_a)
-            store(_at(rows.b, k), k, _get(rows.b, k) + added_b)
+        for start in range(0, tables.shape[1], SPLIT_STEP):
+            y_a, y_b, pivots_a, pivots_b = _resolved(rows, start, rows.inwards)
+            for vector in range(2):
+                k = start + vector * LANES
+                unit = load(dipole, k)
+                added_a = load(pivots_a, k) * (strength_a * unit + load(before, k))
+                added_b = load(pivots_b, k) * (strength_b * unit + added_a)
+                store(carry, k, added_b)
+                store(y_a, k, load(y_a, k) + added_a)
+                store(y_b, k, load(y_b, k) + added_b)

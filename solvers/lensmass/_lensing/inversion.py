@@ -15,18 +15,29 @@ from .exponential import block_to_kappa, scale_remainder, to_kappa
 from .kaiser import KaiserField
 
 _WEAK = 0.999 * NEARLY_CRITICAL**2  # below this |g|^2 there is nothing to report
+_LEAST_BLOCK = 4  # fields: larger ones are quicker streamed, one at a time
+_PIXELS_IN_CACHE = 30_000  # of a stack, which goes through each step in blocks of about this size
 
 
 def checked_field(field: KaiserField, g1: Array, g2: Array, mask: Mask | None, depth: int) -> Array:
     """Return u1 and u2 for one field or a stack. ``depth`` is as for `require_weak`."""
-    u = np.empty((2, *g1.shape))
-    fields = list(zip(*map(_as_stack, (g1, g2, u[0], u[1])), strict=True))
-    inside = np.empty(0, bool)  # to the compiled loop, this is no mask
-    if mask is not None:
-        inside = mask.ravel()
-    if any(_count_suspects(first.ravel(), second.ravel(), inside) for first, second, *_ in fields):
+    _check(g1, g2, mask, depth + 1)
+    return _formed(field, g1, g2)
+
+
+def _check(g1: Array, g2: Array, mask: Mask | None, depth: int) -> None:
+    if mask is None:  # which an empty one stands for in the compiled loop
+        has_suspects = _count_suspects(g1.ravel(), g2.ravel(), np.empty(0, bool)) > 0
+    else:
+        fields = zip(_as_stack(g1), _as_stack(g2), strict=True)
+        has_suspects = any(_count_suspects(a.ravel(), b.ravel(), mask.ravel()) for a, b in fields)
+    if has_suspects:
         require_weak(g1, g2, mask, depth + 1)  # which is slower, and says what is wrong
-    for arrays in fields:
+
+
+def _formed(field: KaiserField, g1: Array, g2: Array) -> Array:
+    u = np.empty((2, *g1.shape))
+    for arrays in zip(*map(_as_stack, (g1, g2, u[0], u[1])), strict=True):
         field.fill(*arrays)
     return u
 
@@ -66,10 +77,21 @@ class Inversion:
         return self._solver._bytes_held() + self._field.nbytes
 
     def kappa(self, g1: Array, g2: Array, mean: float | None) -> Array:
-        is_threaded_stack = g1.ndim == 3 and self._request.options.threads > 1
-        if self._stream and not is_threaded_stack:
+        fields_in_cache = _PIXELS_IN_CACHE // math.prod(g1.shape[-2:])
+        is_stack = g1.ndim == 3
+        is_threaded_stack = is_stack and self._request.options.threads > 1
+        saves_calls = is_stack and fields_in_cache >= _LEAST_BLOCK
+        if self._stream and not is_threaded_stack and not saves_calls:
             return self._streamed(g1, g2, mean)
-        return self._in_steps(g1, g2, mean)
+        _check(g1, g2, self._request.grid.mask, depth=3)
+        if is_threaded_stack or not is_stack:
+            return self._in_steps(g1, g2, mean)
+        kappa = np.empty(g1.shape, self._request.options.dtype)
+        step = max(fields_in_cache, 1)
+        for first in range(0, len(kappa), step):
+            block = slice(first, first + step)
+            kappa[block] = self._in_steps(g1[block], g2[block], mean)
+        return kappa
 
     def _streamed(self, g1: Array, g2: Array, mean: float | None) -> Array:
         """Form u, solve and take the exponential in blocks of rows that stay in cache."""
@@ -78,7 +100,8 @@ class Inversion:
         is_checked = False
         for first, second, out in zip(*map(_as_stack, (g1, g2, kappa)), strict=True):
             finish = partial(block_to_kappa, out, self._sums)
-            poisson.solve(*self._field.streamed(first, second, stencils), out, finish)
+            load, source = self._field.streamed(first, second, stencils)
+            poisson.solve_streamed(partial(load, *source), out, finish)
             is_finite = math.isfinite(out[0, 0])  # any NaN reaches every pixel
             if not is_checked and not (is_finite and self._field.largest_streamed() < _WEAK):
                 require_weak(g1, g2, None, depth=4)
@@ -92,7 +115,7 @@ class Inversion:
     def _in_steps(self, g1: Array, g2: Array, mean: float | None) -> Array:
         mask = self._request.grid.mask
         dtype = self._request.options.dtype
-        u1, u2 = checked_field(self._field, g1, g2, mask, depth=4)
+        u1, u2 = _formed(self._field, g1, g2)
         solution = self._solver._solution(real_array("u", u1, dtype), real_array("u", u2, dtype))
         kappa = solution.values.astype(float, copy=False)
         for out in _as_stack(kappa):

@@ -69,7 +69,7 @@ class KaiserField:
             _form_uneven(*flat, self._uneven, tuple(DERIVATIVE_RULES), grid.nx, grid.dx, grid.dy)
 
     def streamed(self, g1: Array, g2: Array, stencils: Any) -> tuple[Any, tuple[Any, ...]]:
-        """Return a loader for `Poisson.solve`, and its source. u never leaves the cache."""
+        """Return a loader for `Poisson.solve_streamed`, and its source. u stays in the cache."""
         self._held.fill(-1)
         self._largest.fill(0)
         return _load_shear, (
@@ -220,7 +220,7 @@ def _load_shear(
     length: int,
     packed: Array,
 ) -> None:
-    """As `load_field`, but first form those rows of u that the ring does not hold yet."""
+    """Pack a block's f, after forming those rows of u that the ring does not hold yet."""
     slopes = slope_indices, slope_weights
     for index in range(len(block)):
         pair = row_of(block, index)
@@ -236,4 +236,4 @@ def _load_shear(
                 _form_row(
                     g1, g2, slopes, row, row_of(u1, slot), row_of(u2, slot), row_of(largest, half)
                 )
-        load_pair(u1, u2, _RING - 1, (indices, weights), pair, length, row_of(packed, index))
+        load_pair(u1, u2, 0, _RING - 1, (indices, weights), pair, length, row_of(packed, index))

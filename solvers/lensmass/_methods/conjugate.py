@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from .._fast import pixels
 from .._fast.poisson import Poisson
 from .._problem.discrete import DiscreteProblem
 from .._runtime.compiled import compiled
@@ -55,7 +54,7 @@ class ConjugateGradients:
         scratch = self._scratch
 
         def precondition() -> float:
-            self._poisson.solve(pixels.load_source, (residual,), scratch)
+            self._poisson.solve_source(residual, scratch)
             return dot(residual, scratch)
 
         def turn(keep: float) -> float:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._fast import pixels
-from .._fast.lengths import cheaper_transposed
+from .._fast.lengths import cheaper_transposed, is_small
+from .._fast.matrices import SmallPoisson
 from .._fast.poisson import Poisson
 from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
@@ -16,6 +16,8 @@ from .._types import Array
 from .conjugate import ConjugateGradients
 from .interface import Progress, Solver
 from .seamed import SeamedSolver
+
+_PIXELS_AT_ONCE = 2**20  # of a stack, in one compiled call. Ctrl-C is heard between those
 
 
 class DctSolver(Solver):
@@ -41,17 +43,24 @@ class DctSolver(Solver):
             return
 
         self._spreads_nan = True
-        self._transposed = cheaper_transposed(grid.ny, grid.nx)
+        self._transposed = not is_small(*grid.shape) and cheaper_transposed(*grid.shape)
         arrays = 1.5  # the result, and the tables
+        if is_small(*grid.shape):
+            arrays += 4  # the work, the pivots and the matrices
         if self._transposed:
             arrays += 3  # u1, u2 and K, turned
         self._reserve(arrays * options.dtype.itemsize)
         if self._transposed:
             grid = Grid(grid.nx, grid.ny, grid.dx, grid.dy, None)
             self._turned = np.empty((3, *grid.shape), options.dtype)
-        # The divergence's stencils: those of the rows, and then those of the columns.
+        else:
+            self._fields_at_once = max(1, _PIXELS_AT_ONCE // (grid.ny * grid.nx))
         aspect = (grid.dy / grid.dx) ** 2
-        self._poisson = Poisson(grid.shape, aspect, options.dtype, options.threads)
+        self._poisson: Poisson | SmallPoisson
+        if is_small(*grid.shape):
+            self._poisson = SmallPoisson(grid.shape, aspect, options.dtype)
+        else:
+            self._poisson = Poisson(grid.shape, aspect, options.dtype, options.threads)
         across, across_weights = line_stencils(grid.ny, options.order)
         along, along_weights = line_stencils(grid.nx, options.order)
         weights = np.concatenate([grid.dy * across_weights, aspect * grid.dx * along_weights])
@@ -71,13 +80,13 @@ class DctSolver(Solver):
             self._turned[1] = u1.T
             field = self._turned[:2]
             field.setflags(write=False)  # the array type that the loops are compiled for
-            self._poisson.solve(pixels.load_field, (*field, *self._stencils), self._turned[2])
+            self._poisson.solve_fields(field[0], field[1], self._stencils, self._turned[2])
             out[:] = self._turned[2].T
         else:
-            self._poisson.solve(pixels.load_field, (u1, u2, *self._stencils), out)
+            self._poisson.solve_fields(u1, u2, self._stencils, out)
         return None
 
     def _stream(self) -> tuple[Poisson, Any] | None:
         if self._grid.mask is not None or self._transposed or self._options.dtype != float:
             return None
-        return self._poisson, self._stencils
+        return (self._poisson, self._stencils) if isinstance(self._poisson, Poisson) else None

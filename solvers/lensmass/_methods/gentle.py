@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from .._fast import pixels
 from .._fast.poisson import Poisson
 from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
@@ -72,7 +71,7 @@ class GentleSolver(Solver):
         number = direction.dtype.type  # so that the loops stay in the vectors' own precision
 
         def precondition() -> float:
-            self._poisson.solve(pixels.load_source, (residual,), scratch)
+            self._poisson.solve_source(residual, scratch)
             return dot(residual, scratch)
 
         def turn(keep: float) -> float:

@@ -12,6 +12,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._errors import overflow
+from .._problem.contrast import warn_if_below_float32
 from .._problem.grid import Grid
 from .._problem.inputs import all_finite, field_pair, require_finite
 from .._problem.options import Options
@@ -69,6 +71,7 @@ class Solver(ABC):
     # a pass over the input.
     _spreads_nan = False
     _held = 0.0  # bytes, between calls
+    _fields_at_once = 1  # how many of a stack `_solve` can take, end to end
 
     def __init__(self, grid: Grid, options: Options) -> None:
         self._grid = grid
@@ -112,6 +115,8 @@ class Solver(ABC):
                 f"u1 and u2 have shape {a.shape}, but this solver was planned for "
                 f"{self._grid.shape}. Make a plan for each shape."
             )
+        if a.itemsize == 4:
+            warn_if_below_float32(self._grid, (u1, u2), a)
         return self._solution(a, b)
 
     def _solution(self, a: Array, b: Array) -> Solution:
@@ -132,7 +137,7 @@ class Solver(ABC):
             is_finite = all_finite(values, self._grid.mask)
         if not is_finite:
             self._require_finite(a, b)
-            raise ValueError(f"u1 and u2 are so large that K overflows {a.dtype}. Rescale them.")
+            raise overflow(a.dtype)
         if progress is None:
             return Solution(values)
         return Solution(values, *progress)
@@ -153,21 +158,27 @@ class Solver(ABC):
 
     def _solve_stack(self, u1: Array, u2: Array, out: Array) -> Progress:
         """Deal the fields among the threads, each with a single-threaded twin of this solver."""
-
-        def solve_field(solver: Solver, field: int) -> Progress:
-            with np.errstate(all="ignore"):  # `solve` reports an overflow
-                return solver._solve(u1[field], u2[field], out[field])
-
         threads = self._threads_for(len(out))
+        in_a_block = self._fields_at_once
+        if threads > 1:  # several blocks for each, so that all finish together
+            in_a_block = min(in_a_block, math.ceil(len(out) / threads / 4))
+        blocks = math.ceil(len(out) / in_a_block)
+
+        def solve_block(solver: Solver, block: int) -> Progress:
+            fields = slice(block * in_a_block, (block + 1) * in_a_block)
+            end_to_end = [each[fields].reshape(-1, self._grid.nx) for each in (u1, u2, out)]
+            with np.errstate(all="ignore"):  # `solve` reports an overflow
+                return solver._solve(*end_to_end)
+
         if threads <= 1:
-            reports = [solve_field(self, field) for field in range(len(out))]
+            reports = [solve_block(self, block) for block in range(blocks)]
         else:
             # They come back only if all goes well. After Ctrl-C, one may still be at work.
             twins = self._twins
             self._twins = []
             while len(twins) < threads:
                 twins.append(type(self)(self._grid, replace(self._options, threads=1)))
-            reports = deal([partial(solve_field, twin) for twin in twins[:threads]], len(out))
+            reports = deal([partial(solve_block, twin) for twin in twins[:threads]], blocks)
             self._twins = twins
         iterated = [report for report in reports if report is not None]
         if not iterated:

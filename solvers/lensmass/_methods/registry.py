@@ -1,17 +1,18 @@
 """The methods, by name."""
 
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
+from .._problem.contrast import needs_float64, warn_if_below_float32
 from .._problem.grid import Grid, make_grid
 from .._problem.inputs import field_pair
 from .._problem.options import Options, checked_dtype, make_options
 from .._runtime import recent
 from .._types import Array, Spacing
-from .cropped import Cropped
+from .adapters import Cropped, MakeSolver, Widened
 from .interface import Solver
 from .traits import Traits
 
@@ -113,9 +114,11 @@ class Request(NamedTuple):
     def solver(self) -> Solver:
         method = _solver_class(self.method)
         cropped = self.grid.cropped()
-        solver = method._for_grid(cropped)
+        solver: MakeSolver = method._for_grid(cropped)
         if method._GAINS_BY_CROPPING and cropped.shape != self.grid.shape:
-            return Cropped(self.grid, self.options, solver)
+            solver = partial(Cropped, method=solver)
+        if self.options.dtype.itemsize == 4 and needs_float64(self.grid):
+            solver = partial(Widened, method=solver)
         return solver(self.grid, self.options)
 
 
@@ -235,6 +238,8 @@ def solve(
     """
     a, b = field_pair(("u1", "u2"), u1, u2, checked_dtype(options.get("dtype", float)))
     request = checked_request(method, make_grid(a.shape[-2:], spacing, mask, weights), options)
+    if a.itemsize == 4:
+        warn_if_below_float32(request.grid, (u1, u2), a)
     solver = recent.borrow(request) or request.solver()
     values = solver._solution(a, b).values
     recent.keep(request, solver, solver._bytes_held())

@@ -2,7 +2,7 @@
 
 import math
 
-from .._fast.lengths import padded_length
+from .._fast.lengths import is_small, padded_length
 from .._problem.inputs import whole_number
 from .registry import require_method, traits
 
@@ -105,7 +105,7 @@ def transform_length(n: int, method: str = "dct") -> int | None:
     """
     n = _checked_size(n, method)
     if method == "dct":
-        return padded_length(n)[0]
+        return n if is_small(n, n) else padded_length(n)[0]
     if method == "dct-paper":
         return 2 * n - 1
     return None

@@ -16,7 +16,7 @@ from .._problem.options import Options
 from .._runtime.compiled import compiled
 from .._types import Array
 from .interface import Progress, Solver
-from .relaxation import converge, omega_for_gap, optimal_omega
+from .relaxation import converge, omega_for_gap, optimal_omega, require_convergence
 
 _WAVE = 4  # sweeps that follow each other down the grid, so that their rows are still in cache
 
@@ -43,6 +43,7 @@ class SorSolver(Solver):
             self._omega = optimal_omega(grid.ny, grid.nx, problem.aspect)
         else:
             self._omega = omega_for_gap(_measured_gap(problem, diagonal))
+        require_convergence("sor", grid, self._omega, options)
 
         # Half a row in whole vectors, and a vector of zeros at each end.
         width = math.ceil(grid.nx / (2 * LANES)) * LANES + 2 * LANES

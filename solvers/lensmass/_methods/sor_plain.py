@@ -18,7 +18,7 @@ from .._problem.options import Options
 from .._runtime.compiled import compiled_as_written
 from .._types import Array
 from .interface import Progress, Solver
-from .relaxation import converge, optimal_omega
+from .relaxation import converge, optimal_omega, require_convergence
 
 
 class PlainSorSolver(Solver):
@@ -40,6 +40,7 @@ class PlainSorSolver(Solver):
         self._left[0] /= 2
         self._below[:, 0] /= 2
         self._omega = optimal_omega(grid.ny - 0.5, grid.nx - 0.5, aspect)
+        require_convergence("sor-plain", grid, self._omega, options)
         diagonal = self._left[:, :-1] + self._left[:, 1:] + self._below[:-1] + self._below[1:]
         self._gain = self._omega / diagonal
 

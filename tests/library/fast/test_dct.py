@@ -51,7 +51,7 @@ def test_float32_on_large_grids(shape):
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
-@pytest.mark.parametrize("shape", [(2, 2), (5, 16), (6, 21), (40, 2)])
+@pytest.mark.parametrize("shape", [(2, 2), (5, 16), (6, 21), (40, 2), (3, 112), (3, 107)])
 def test_a_bad_value_is_noticed_in_every_place(shape, bad):
     """`dct` looks at the result, not the input, so no pixel may go unread."""
     solver = lensmass.plan("dct", shape)
@@ -77,3 +77,19 @@ def test_a_plan_and_a_call_take_little_more_than_the_result():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert u[0].nbytes < peak < 1.5 * u[0].nbytes
+
+
+@pytest.mark.parametrize("order", [2, 4])
+def test_every_width_of_the_matrices_and_beyond(order):
+    shapes = [(rows, x) for x in range(41, 115) for rows in (7, 49)] + [(256, 50), (257, 50)]
+    assert max(error(shape, (1.0, 1.5), order) for shape in shapes) < 1e-10
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("shape", [(9, 17), (50, 50), (20, 128), (20, 121), (300, 3)])
+def test_a_stack_in_blocks_is_its_fields_one_by_one(monkeypatch, shape, threads):
+    monkeypatch.setattr("lensmass._methods.dct._PIXELS_AT_ONCE", 3 * shape[0] * shape[1])
+    u1, u2 = np.random.default_rng(0).standard_normal((2, 29, *shape))
+    solver = lensmass.plan("dct", shape, threads=threads)
+    one_by_one = [solver.solve(*field).values for field in zip(u1, u2, strict=True)]
+    assert np.array_equal(solver.solve(u1, u2).values, one_by_one)

@@ -15,13 +15,13 @@ def transform(rows, count, scratch, steps, twiddles):
 def test_every_length_agrees_with_numpy(dtype):
     rng = np.random.default_rng(0)
     for length in sorted({padded_length(n)[0] for n in range(2, 17000, 15)}):
-        rows = rng.standard_normal((3, 2, length + fourier.GAP)).astype(dtype)
+        rows = rng.standard_normal((5, 2, length + fourier.GAP)).astype(dtype)
         before = rows.copy()
-        transform(rows.reshape(3, -1), 2, *fourier.plan(length, dtype))
-        found, given = (z[:2, 0, :length] + 1j * z[:2, 1, :length] for z in (rows, before))
+        transform(rows.reshape(5, -1), 4, *fourier.plan(length, dtype))
+        found, given = (z[:4, 0, :length] + 1j * z[:4, 1, :length] for z in (rows, before))
         error = abs(found - np.fft.fft(given.astype(complex))).max()
         assert error < 30 * np.finfo(dtype).eps * length**0.5, length
-        assert np.array_equal(rows[2], before[2])
+        assert np.array_equal(rows[4], before[4])
         assert np.array_equal(rows[..., length:], before[..., length:])
 
 

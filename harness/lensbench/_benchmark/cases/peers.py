@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from lensbench._types import Array, Mask, Shape
 
@@ -27,27 +28,28 @@ def eigenvalues(shape: Shape) -> Array:
 
 def _source(u1: Array, u2: Array) -> Array:
     """Minus the divergence by the trapezoid rule, in units of half a pixel."""
-    source = np.empty(u1.shape)
-    np.subtract(u1[:, :-2], u1[:, 2:], out=source[:, 1:-1])
-    source[:, 0] = -(u1[:, 0] + u1[:, 1])
-    source[:, -1] = u1[:, -2] + u1[:, -1]
-    source[1:-1] += u2[:-2]
-    source[1:-1] -= u2[2:]
-    source[0] -= u2[0] + u2[1]
-    source[-1] += u2[-2] + u2[-1]
+    source = np.empty(u1.shape, u1.dtype)
+    np.subtract(u1[..., :-2], u1[..., 2:], out=source[..., 1:-1])
+    source[..., 0] = -(u1[..., 0] + u1[..., 1])
+    source[..., -1] = u1[..., -2] + u1[..., -1]
+    source[..., 1:-1, :] += u2[..., :-2, :]
+    source[..., 1:-1, :] -= u2[..., 2:, :]
+    source[..., 0, :] -= u2[..., 0, :] + u2[..., 1, :]
+    source[..., -1, :] += u2[..., -2, :] + u2[..., -1, :]
     return source
 
 
-def scipy_recipe(shape: Shape, spacing: float, threads: int = 1) -> Solve:
+def scipy_recipe(shape: Shape, spacing: float, threads: int = 1, dtype: DTypeLike = float) -> Solve:
     """Slices, dctn, stored inverse eigenvalues, idctn. In place wherever SciPy allows."""
     from scipy import fft
 
-    inverse = spacing / 2 / eigenvalues(shape)
+    inverse = (spacing / 2 / eigenvalues(shape)).astype(dtype)
 
     def solve(u1: Array, u2: Array) -> Any:
-        modes = fft.dctn(_source(u1, u2), overwrite_x=True, workers=threads)
+        axes = None if u1.ndim == 2 else (-2, -1)  # for a stack. To name them costs SciPy time
+        modes = fft.dctn(_source(u1, u2), axes=axes, overwrite_x=True, workers=threads)
         modes *= inverse
-        return fft.idctn(modes, overwrite_x=True, workers=threads)
+        return fft.idctn(modes, axes=axes, overwrite_x=True, workers=threads)
 
     return solve
 

@@ -22,6 +22,7 @@ from .solver_worker import Prepared, SolverWorker, Task
 
 # The first two are padded by dct, so that every loop is compiled. The rest suit choosy solvers.
 WARM_UP_SIZES = (20, 19, 16, 17, 32, 33)
+_DCT_BY_FFT = 15  # at the first of those, dct uses matrices. At this, it compiles its other loops
 _QUICKEST_COMPILATION = 2e-3  # seconds
 
 Start = Callable[[int], Worker[SolverWorker]]
@@ -68,6 +69,15 @@ def load(
     those asked for.
     """
     worker.call(SolverWorker.load, method)
+    seconds = _warm_up(worker, method, field, threads, sizes)
+    if method.name == "dct":
+        seconds += _warm_up(worker, method, field, threads, [_DCT_BY_FFT])
+    return seconds
+
+
+def _warm_up(
+    worker: Worker[SolverWorker], method: Method, field: str, threads: int, sizes: Sequence[int]
+) -> float:
     for n in sizes:
         task = task_for(method, make_problem((n, n), field), threads)
         try:

@@ -1,0 +1,69 @@
+"""Solvers that hand their work to another: on a smaller grid, or in a higher precision."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import overflow
+from .._problem.grid import Grid
+from .._problem.inputs import real_array
+from .._problem.options import Options
+from .._types import Array
+from .interface import Progress, Solution, Solver
+
+MakeSolver = Callable[[Grid, Options], Solver]
+
+
+class _Adapter(Solver):
+    def __init__(self, grid: Grid, options: Options, method: MakeSolver) -> None:
+        super().__init__(grid, options)
+        self._method = method
+        self._inner = self._make_inner()
+
+    @abstractmethod
+    def _make_inner(self) -> Solver: ...
+
+    def _bytes_held(self) -> float:
+        return self._inner._bytes_held() + self._grid.nbytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._grid, self._options, self._method)
+
+    def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
+        raise NotImplementedError("the inner solver does the work")
+
+
+class Cropped(_Adapter):
+    """Runs a method on the mask's bounding box alone."""
+
+    def _make_inner(self) -> Solver:
+        self._box = (..., *self._grid.box())
+        return self._method(self._grid.cropped(), self._options)
+
+    def _solution(self, a: Array, b: Array) -> Solution:
+        try:
+            found = self._inner._solution(*(real_array("u", u[self._box], u.dtype) for u in (a, b)))
+        except ValueError:
+            self._require_finite(a, b)  # which names the place on the whole grid
+            raise
+        values = np.full(a.shape, np.nan, a.dtype)
+        values[self._box] = found.values
+        return replace(found, values=values)
+
+
+class Widened(_Adapter):
+    """Finds a float32 answer in float64, on a grid where float32 itself would not do."""
+
+    def _make_inner(self) -> Solver:
+        return self._method(self._grid, replace(self._options, dtype=np.dtype(np.float64)))
+
+    def _solution(self, a: Array, b: Array) -> Solution:
+        found = self._inner._solution(real_array("u1", a), real_array("u2", b))
+        with np.errstate(all="ignore"):
+            values = found.values.astype(a.dtype)
+        if np.isinf(values).any():
+            raise overflow(a.dtype)
+        return replace(found, values=values)
