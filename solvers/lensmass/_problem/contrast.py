@@ -16,7 +16,7 @@ from .wrappers import bare
 HARMLESS_CONTRAST = 1e3
 
 # For float32. Within these, its error stays well under 1e-3 of the answer.
-_MOST_STIFFNESS = 1e6
+_MOST_STIFFNESS = 2e4
 _USUAL_SPACINGS = (1e-9, 1e4)
 _TINY = 1e-30  # the second differences of a smaller field would underflow
 
@@ -43,7 +43,7 @@ def needs_float64(grid: Grid) -> bool:
     """
     finest = min(grid.dy, grid.dx)
     steps = max(grid.ny * grid.dy, grid.nx * grid.dx) / finest
-    stiffness = steps**2 / min(grid.shape) ** 0.5
+    stiffness = steps**2 / min(grid.shape)
     least, most = _USUAL_SPACINGS
     return stiffness > _MOST_STIFFNESS or finest < least or max(grid.dy, grid.dx) > most
 

@@ -38,7 +38,7 @@ def real_array(name: str, value: ArrayLike, dtype: DTypeLike = np.float64) -> Ar
         array = value.view()
     else:
         array = _converted(name, value, dtype)
-    array.setflags(False)  # which is write, and is read twice as fast without its name
+    array.setflags(write=False)
     return array
 
 

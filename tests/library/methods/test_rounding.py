@@ -60,7 +60,13 @@ def test_any_shape_spacing_and_magnitude(method):
 
 @pytest.mark.parametrize(
     ("shape", "spacing"),
-    [((4, 16384), (1, 1)), ((20011, 3), (1, 1)), ((3, 20011), (1, 10)), ((64, 64), (1, 1e4))],
+    [
+        ((3, 4), (1, 306)),
+        ((4, 16384), (1, 1)),
+        ((20011, 3), (1, 1)),
+        ((3, 20011), (1, 10)),
+        ((64, 64), (1, 1e4)),
+    ],
 )
 def test_thin_grids_and_oblong_pixels_are_right_without_a_warning(shape, spacing):
     truth, u = quadratic(shape, spacing)
