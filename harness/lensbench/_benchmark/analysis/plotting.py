@@ -160,14 +160,19 @@ def _families(curves: list[Curve]) -> list[Curve]:
             families.setdefault((stem, option["name"]), {})[method] = float(option["value"])
 
     names: dict[str, str] = {}
+    spans: dict[str, str] = {}
     # A method with two such options goes with its larger family, which comes later.
     for (stem, name), values in sorted(families.items(), key=lambda pair: len(pair[1])):
         sizes = {case.n for curve in curves if curve.method in values for case in curve.cases}
         # Two values at several sizes, as of an order, are better read along N.
         if len(values) > min(len(sizes), 2) and len(sizes) <= _MOST_JOINED_SIZES:
-            span = f"{min(values.values()):g} to {max(values.values()):g}"
-            names |= dict.fromkeys(values, f"{stem}, {name} {span}")
-    return [replace(curve, shown_as=names.get(curve.method, "")) for curve in curves]
+            span = f"{name} {min(values.values()):g} to {max(values.values()):g}"
+            names |= dict.fromkeys(values, f"{stem}, {span}")
+            spans |= dict.fromkeys(values, span)
+    return [
+        replace(curve, shown_as=names.get(curve.method, ""), span=spans.get(curve.method, ""))
+        for curve in curves
+    ]
 
 
 def _labelled(curves: list[Curve], labels: str | Sequence[str]) -> list[Curve]:
@@ -191,15 +196,26 @@ def _labelled(curves: list[Curve], labels: str | Sequence[str]) -> list[Curve]:
 
 
 def _joined(curves: list[Curve]) -> list[Curve]:
-    """Methods that go by one name make one curve at each size, from the quickest to the slowest."""
+    """Methods that go by one name make one curve at each size, from the quickest to the slowest.
+
+    Beside such curves, the legend says of every one what varies along it.
+    """
     by_name: dict[tuple[str, str], list[Curve]] = {}
     for curve in curves:
         by_name.setdefault((curve.run, name_of(curve)), []).append(curve)
     joined = []
+    if len(by_name) == len(curves):
+        return curves
     for (_, name), members in by_name.items():
         if len(members) == 1:
-            joined += members
+            sizes = dict.fromkeys(
+                str(case.n) for case in members[0].cases[:1] + members[0].cases[-1:]
+            )
+            joined.append(replace(members[0], label=f"{name}, N = {' to '.join(sizes)}"))
             continue
+        spans = {each.span for each in members}
+        if len(spans) == 1 and not name.endswith(span := spans.pop()):  # it has a label of its own
+            name = f"{name}, {span}"
         cases = sorted((case for each in members for case in each.cases), key=lambda c: c.time)
         units = {key: unit for each in members for key, unit in (each.units or {}).items()}
         for n in sorted({case.n for case in cases}):

@@ -37,6 +37,7 @@ class Curve:
     run: str = ""
     units: dict[tuple[str, int], Measurement] | None = None
     shown_as: str = ""
+    span: str = ""  # the values of the option in which its family's methods differ
     label: str = ""
 
     @property

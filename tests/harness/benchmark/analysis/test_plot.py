@@ -200,6 +200,15 @@ def test_a_method_at_several_tolerances_is_one_curve_at_each_size():
     }
 
 
+def test_a_label_keeps_what_varies_along_each_curve():
+    run = made_run(TOLERANCES | {"dct": float}, (32, 64))
+    assert list(drawn(run, x="time", labels=["Relaxed", "Direct"])) == [
+        "Relaxed, tol 1e-06 to 0.01, N = 32",
+        "Relaxed, tol 1e-06 to 0.01, N = 64",
+        "Direct, N = 32 to 64",
+    ]
+
+
 def test_methods_with_one_label_are_one_curve():
     run = made_run({"a loose one": float, "a tight one": np.square}, (32,))
     assert drawn(run, x="time", labels=["CG", "CG"])["CG, N = 32"][0] == [32, 1024]
