@@ -21,17 +21,11 @@ MAPPING = "tests/harness/maps/mapping"
 TARGETS = {
     "rule": (["_gate/decision.py"], ["tests/harness/gate/test_rule.py"]),
     "masses": (
-        [
-            f"_maps/mapping/{name}.py"
-            for name in ("nfw", "halo_fit", "halos", "apertures", "masses", "geometry", "rings")
-        ],
+        [f"_maps/mapping/{name}.py" for name in ("profiles", "halos", "masses", "sky")],
         [f"{MAPPING}/test_{name}.py" for name in ("halos", "sheet", "mass")],
     ),
     "mapping": (
-        [
-            f"_maps/mapping/{name}.py"
-            for name in ("convergence", "inversions", "gridding", "gap_filling", "noise", "peaks")
-        ],
+        [f"_maps/mapping/{name}.py" for name in ("inversion", "grid", "gaps", "noise", "peaks")],
         [MAPPING],
     ),
 }

@@ -53,7 +53,7 @@ def _number_or_column(given: str | None) -> tuple[float | None, str | None]:
 
 
 def _length(data: "Catalogue | ShearMaps", option: str, given: str | None) -> float | None:
-    from lensbench._maps.mapping.map_grids import pixel_scales
+    from lensbench._maps.mapping.grid import pixel_scales
     from lensbench._maps.readers.records import ShearMaps
 
     if given is None:

@@ -5,25 +5,181 @@ of w^2 |e|^2 and on nothing else. Noise with that variance is drawn on the coars
 resolves the window, and inverted as the data are.
 """
 
+import itertools
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import fft, sparse
 
 from lensbench._maps.threads import on_two_cores
 from lensbench._output.progress import Progress
-from lensbench._types import Array
+from lensbench._types import Array, Shape
 
-from .chance import robust_scatter
-from .gap_filling import Filling, shear_of
-from .geometry import ShearModel
-from .gridded import Gridded, blurred, is_large
-from .inversions import FiniteField, Invert, kaiser_squires
-from .nodes import Nodes
-from .options import Options
-from .pooling import pooled_variance
+from .doubts import robust_scatter
+from .gaps import Filling, shear_of
+from .grid import Gridded, blurred, is_large
+from .inversion import FiniteField, Invert, kaiser_squires
+from .options import MapOptions
+from .sky import ShearModel
+
+# --- The coarsest grid that resolves the window, on which the noise is drawn.
+
+_NODES_PER_WIDTH = 1.5
+_FEWEST_NODES = 12  # along an axis
+_WINDOW_REACH = 3.8  # in widths
+
+
+def _window_matrix(nodes: Array, cells: Array, width: float) -> Any:
+    offsets = (nodes[:, None] - cells) / width
+    heights = np.exp(-(offsets**2) / 2) * (abs(offsets) < _WINDOW_REACH)
+    return sparse.csr_array(heights, dtype=np.float32)
+
+
+def _interpolated(values: Any, places: Array, axis: int) -> Array:
+    """Linearly along one axis of a map. Beyond the ends, the nearest value holds."""
+    last = values.shape[axis] - 1
+    places = np.clip(places, 0, last)
+    below = np.minimum(places.astype(np.intp), last - 1)
+    share = np.expand_dims(places - below, 1 - axis).astype(np.result_type(values, np.float32))
+    result: Array = values.take(below, axis) * (1 - share)
+    result += values.take(below + 1, axis) * share
+    return result
+
+
+class Nodes:
+    """Samples are summed in cells, and the window carries those sums to the nodes.
+
+    The nodes of a finite-field map run from its first pixel to its last, since its edge matters.
+    Kaiser-Squires works on the cells themselves.
+
+    Attributes
+    ----------
+    steps, cell_pitch, cell_centres
+        In the map's pixels, along y and along x.
+    widths
+        The window's sigma, in nodes.
+    """
+
+    def __init__(self, gridded: Gridded, by_fourier: bool) -> None:
+        pixels = np.array(gridded.mask.shape)
+        wanted = np.ceil(pixels * _NODES_PER_WIDTH / gridded.widths).astype(int) + 1
+        counts = np.minimum(np.maximum(wanted, _FEWEST_NODES), pixels)
+        cells = counts
+        if not by_fourier:  # a window that is narrower than a pixel needs smaller cells
+            cells = np.maximum(wanted, counts)
+        pitch = pixels / cells
+        self.shape: Shape = int(counts[0]), int(counts[1])
+        self.cells: Shape = int(cells[0]), int(cells[1])
+        self.cell_pitch = float(pitch[0]), float(pitch[1])
+        self.cell_centres = [(np.arange(cells[axis]) + 0.5) * pitch[axis] for axis in (0, 1)]
+
+        self._pixels = pixels
+        self._places = self.cell_centres
+        if not by_fourier:
+            self._places = [np.linspace(0.5, pixels[axis] - 0.5, counts[axis]) for axis in (0, 1)]
+        self.steps = np.array([places[1] - places[0] for places in self._places])
+        self.widths = gridded.widths / self.steps
+        self.spacing = float(self.steps[0] * gridded.aspect), float(self.steps[1])
+        self._up = _window_matrix(self._places[0], self.cell_centres[0], gridded.widths[0])
+        self._across = _window_matrix(self._places[1], self.cell_centres[1], gridded.widths[1])
+
+    def under_window(self, cell_sums: Array) -> Any:
+        """For one map, or for a stack with any number of axes before y and x."""
+        rows, columns = self.cells
+        by_row = np.moveaxis(cell_sums, -2, 0).reshape(rows, -1)
+        by_column = (self._up @ by_row).reshape(-1, columns).T
+        nodes = (self._across @ by_column).T.reshape(self.shape[0], *cell_sums.shape[:-2], -1)
+        return np.moveaxis(nodes, 0, -2)
+
+    def under_squared_window(self, cell_sums: Array) -> Any:
+        return self._up.power(2) @ (self._across.power(2) @ cell_sums.T).T
+
+    def sample(self, pixel_values: Any) -> Array:
+        rows = _interpolated(pixel_values, self._places[0] - 0.5, axis=0)
+        return _interpolated(rows, self._places[1] - 0.5, axis=1).astype(float)
+
+    def at_pixels(self, node_values: Array) -> Array:
+        for axis in (1, 0):
+            centres = np.arange(self._pixels[axis]) + 0.5
+            places = (centres - self._places[axis][0]) / self.steps[axis]
+            node_values = _interpolated(node_values, places, axis)
+        return node_values
+
+
+# --- Pool the variance of a few draws among places that are alike, to take the chance out of it.
+
+_POOLED_DRAWS = 6000  # in effect, for an error of 1% in the noise
+_DEPTH_SCALES = (1, 2.5, 6)  # in windows
+_MOST_FITTED = 50000  # nodes
+
+
+def _spread_to_kappa(shear_variance: Array, widths: Array) -> Array:
+    """Convolve with the square of the kappa that one galaxy's shear makes around itself."""
+    ny, nx = shear_variance.shape
+    padded = [fft.next_fast_len(2 * n - 1, real=True) for n in (ny, nx)]
+    y = fft.fftfreq(padded[0])[:, None] * padded[0] / widths[0]
+    x = fft.fftfreq(padded[1]) * padded[1] / widths[1]
+    half_square = np.maximum(y**2 + x**2, 1e-9) / 2
+    kernel = ((1 - (1 + half_square) * np.exp(-half_square)) / half_square) ** 2
+    modes = fft.rfft2(shear_variance, padded) * fft.rfft2(kernel / kernel.sum())
+    spread: Array = fft.irfft2(modes, padded)[:ny, :nx]
+    return spread
+
+
+def _quadratic_terms(features: Sequence[Array]) -> Iterator[Array]:
+    yield np.ones(features[0].shape)
+    yield from features
+    for first, second in itertools.combinations_with_replacement(features, 2):
+        yield first * second
+
+
+def _expected_variance(
+    variance: Array, shear_variance: Array, inside: Array, depth: Array, widths: Array
+) -> Array:
+    """Fit the variance with what is known of each node's surroundings."""
+    floor = 1e-6 * shear_variance.mean() + 1e-300
+    features = [
+        np.log(np.maximum(shear_variance, floor)),
+        np.log(np.maximum(_spread_to_kappa(shear_variance, widths), floor)),
+        *(blurred(depth, scale * widths) for scale in _DEPTH_SCALES),
+    ]
+    rows = np.flatnonzero(inside)[:: 1 + variance.size // _MOST_FITTED]
+    design = np.column_stack(list(_quadratic_terms([each.ravel()[rows] for each in features])))
+    logs = np.log(variance.ravel()[rows] + floor)
+    coefficients = np.linalg.lstsq(design, logs, rcond=1e-9)[0]
+    fitted = np.zeros(variance.shape)
+    for coefficient, term in zip(coefficients, _quadratic_terms(features), strict=True):
+        fitted += coefficient * term
+    expected: Array = np.exp(np.clip(fitted, logs.min() - 1, logs.max() + 1))
+    return expected
+
+
+def pooled_variance(
+    variance: Array,
+    draws: int,
+    shear_variance: Array,
+    inside: Array,
+    weights: Array | None,
+    widths: Array,
+) -> Array:
+    """``inside`` is 1 where there are data, and ``weights`` are the solver's."""
+    depth: Array = np.ones(variance.shape)
+    if weights is not None:
+        depth = weights
+    expected = _expected_variance(variance, shear_variance, inside, depth, widths)
+    # What the fit misses is averaged nearby. A Gaussian b windows wide has 1 + 2 b^2 patches.
+    patches = max(_POOLED_DRAWS / draws, 1.2)
+    pool = widths * min(math.sqrt((patches - 1) / 2), 5)
+    counted = inside + 1e-6
+    pooled: Array = expected * blurred(counted * variance / expected, pool) / blurred(counted, pool)
+    return pooled
+
+
+# --- The draws.
 
 _MOST_DRAWS = 3000  # a small field gets more draws than are asked for
 _WORK = 2e7  # nodes times draws
@@ -205,7 +361,9 @@ class NoiseMap:
         return self.source is not None
 
 
-def noise_map(gridded: Gridded, filling: Filling, options: Options, progress: Progress) -> NoiseMap:
+def noise_map(
+    gridded: Gridded, filling: Filling, options: MapOptions, progress: Progress
+) -> NoiseMap:
     """For smoothed data."""
     noise = Noise(gridded, filling, options.by_fourier, options.seed)
     if not options.rotations:

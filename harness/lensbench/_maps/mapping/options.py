@@ -9,15 +9,18 @@ import numpy as np
 
 from lensbench._types import Shape
 
-from .geometry import LINEAR, Geometry, ShearModel
-from .signs import FLIPS
+from .sky import LINEAR, Geometry, ShearModel
 
+Signs = tuple[int, int]
+"""The factors of g1 and of g2."""
+
+FLIPS: dict[str | None, Signs] = {None: (1, 1), "g1": (-1, 1), "g2": (1, -1), "both": (-1, -1)}
 KAISER_SQUIRES = "kaiser-squires"
 _METHODS = ("finite-field", KAISER_SQUIRES)
 
 
 @dataclass(frozen=True)
-class Options:
+class MapOptions:
     """As `reconstruct` takes them. Lengths are plain numbers, in the map's unit."""
 
     smoothing: float | None

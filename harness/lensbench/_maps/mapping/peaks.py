@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from lensbench._types import Array, Mask
 
-from .gridded import Gridded
+from .grid import Gridded
 from .records import Peak
 
 _MOST_LISTED = 5

@@ -14,21 +14,17 @@ from lensbench._maps.threads import meanwhile
 from lensbench._output.progress import Progress, silent
 from lensbench._types import Array, Shape
 
-from . import cards
-from .convergence import Convergence, by_finite_field, by_fourier
-from .data_checks import looks_flat
-from .gap_filling import Filling, fill_gaps
-from .geometry import Geometry, ShearModel, Sources, for_each_galaxy, for_one_plane
-from .grid_choice import hints_of
-from .gridded import Gridded, is_large
-from .gridding import grid_catalogue
-from .map_grids import grid_maps
+from .doubts import check_signs, looks_flat
+from .gaps import Filling, fill_gaps
+from .grid import Gridded, grid_catalogue, grid_maps, hints_of, is_large
+from .inversion import Convergence, by_finite_field, by_fourier
+from .masses import Masses, measure_masses
 from .noise import NoiseMap, noise_from_b_mode, noise_map
-from .options import Options, grid_shape, is_quantity_in, positions, positive
+from .options import FLIPS, MapOptions, grid_shape, is_quantity_in, positions, positive
 from .peaks import Summit, as_peak, find_summits
+from .profiles import shear_profile
 from .records import MassMap
-from .rings import shear_profile
-from .signs import FLIPS, check_signs
+from .sky import Geometry, ShearModel, Sources, for_each_galaxy, for_one_plane
 
 _PROFILE_WINDOWS = 15  # how far the shear profile reaches, in widths of the window
 
@@ -130,7 +126,7 @@ def reconstruct(
         aperture = None
     if mean_kappa is None and isinstance(data, Catalogue) and (hints := hints_of(data)):
         mean_kappa = hints.mean_kappa  # a simulated catalogue knows its own
-    options = Options(
+    options = MapOptions(
         smoothing=positive("smoothing", smoothing, angle),
         pixel=positive("pixel", pixel, angle),
         size=grid_shape(size),
@@ -177,7 +173,7 @@ def _is_angular(data: Catalogue | ShearMaps) -> bool:
     return data.angular or (isinstance(data, Catalogue) and not data.flat)
 
 
-def _geometry(data: Catalogue | ShearMaps, options: Options, cosmology: Any) -> Geometry | None:
+def _geometry(data: Catalogue | ShearMaps, options: MapOptions, cosmology: Any) -> Geometry | None:
     if options.z_lens is None and options.z_source is None:
         return None
     has_column = isinstance(data, Catalogue) and data.redshift is not None
@@ -193,7 +189,9 @@ def _geometry(data: Catalogue | ShearMaps, options: Options, cosmology: Any) -> 
     return for_each_galaxy(options.z_lens, data, cosmology)
 
 
-def _on_a_grid(data: Catalogue | ShearMaps, options: Options, geometry: Geometry | None) -> Gridded:
+def _on_a_grid(
+    data: Catalogue | ShearMaps, options: MapOptions, geometry: Geometry | None
+) -> Gridded:
     if isinstance(data, Catalogue):
         sources = Sources()
         if geometry is not None:
@@ -205,7 +203,7 @@ def _on_a_grid(data: Catalogue | ShearMaps, options: Options, geometry: Geometry
 
 
 def _inverted(
-    gridded: Gridded, filling: Filling, options: Options, model: ShearModel
+    gridded: Gridded, filling: Filling, options: MapOptions, model: ShearModel
 ) -> Convergence:
     if options.by_fourier:
         return by_fourier(gridded, filling, options.mean_kappa)
@@ -220,12 +218,12 @@ def _grid_note(gridded: Gridded) -> str:
     smoothing = "none"
     if gridded.smoothing:
         smoothing = f"{gridded.smoothing:.4g}"
-    unit = cards.unit_name(gridded)
+    unit = _unit_name(gridded)
     return f"Grid {ny} x {nx}; pixel {gridded.pixel:.4g}, smoothing {smoothing} ({unit})."
 
 
 def _map_and_noise(
-    gridded: Gridded, filling: Filling, options: Options, model: ShearModel, progress: Progress
+    gridded: Gridded, filling: Filling, options: MapOptions, model: ShearModel, progress: Progress
 ) -> tuple[Convergence, NoiseMap]:
     if not gridded.smoothing:
         found = _inverted(gridded, filling, options, model)
@@ -240,7 +238,7 @@ def _map_and_noise(
 def _mass_map(
     gridded: Gridded,
     origin: _Origin,
-    options: Options,
+    options: MapOptions,
     geometry: Geometry | None,
     progress: Progress,
 ) -> MassMap:
@@ -262,9 +260,9 @@ def _mass_map(
     summits = find_summits(
         kappa, significance, noise.is_reported, found.cores, gridded, options.centres
     )
-    settings = cards.map_cards(origin.name, options, gridded, found.solver, noise.draws)
+    settings = _map_cards(origin.name, options, gridded, found.solver, noise.draws)
     if origin.is_catalogue:
-        settings |= cards.catalogue_cards(options, gridded)
+        settings |= _catalogue_cards(options, gridded)
     listed = [summit for summit in summits if summit.is_listed]
     result = MassMap(
         kappa=kappa,
@@ -295,18 +293,75 @@ def _with_masses(
     noise: NoiseMap,
     gridded: Gridded,
     geometry: Geometry,
-    options: Options,
+    options: MapOptions,
 ) -> MassMap:
-    from .masses import measure_masses  # only now, since SciPy's fitting is slow to import
-
     masses = measure_masses(found, summits, noise, gridded, geometry, options)
     kappa = np.where(found.mask, masses.kappa, np.float64(np.nan))
     return replace(
         result,
         kappa=kappa,
         peaks=masses.peaks,
-        settings=result.settings | cards.mass_cards(options, geometry, masses),
+        settings=result.settings | _mass_cards(options, geometry, masses),
         notes=(*result.notes, *masses.notes),
         surface_density=kappa * geometry.critical,
         profile=masses.profile,
     )
+
+
+# --- The header cards that say how a map was made.
+
+Cards = dict[str, tuple[Any, str]]
+"""By name: a value and a comment."""
+
+
+def _unit_name(gridded: Gridded) -> str:
+    return gridded.unit or "units of x and y"
+
+
+def _map_cards(name: str, options: MapOptions, gridded: Gridded, solver: str, draws: int) -> Cards:
+    method = (solver, "Neumann solver, fourth order")
+    if options.by_fourier:
+        method = (options.method, "binned, padded and smoothed")
+    cards: Cards = {
+        "SOURCE": (name, "input file"),
+        "METHOD": method,
+        "LINEAR": (options.linear or options.by_fourier, "input taken as shear, not reduced shear"),
+        "SMOOTH": (gridded.smoothing or 0.0, f"Gaussian sigma [{_unit_name(gridded)}]"),
+        "PIXEL": (gridded.pixel, f"pixel size [{_unit_name(gridded)}]"),
+        "ASPECT": (gridded.aspect, "a pixel's height over its width"),
+        "FLIP": (options.flip or "none", "components whose sign was changed"),
+        "MEANKAPP": ("none", "none: ln(1-kappa) has mean 0"),
+        "SHEETFIX": ("arbitrary", "how the mass sheet was fixed"),
+        "NROTATE": (min(options.rotations, draws), "fewest draws asked for the SNR map"),
+        "NDRAWS": (draws, "draws of the noise behind the SNR map"),
+        "SEED": (options.seed, "of the draws"),
+    }
+    if options.mean_kappa is not None:
+        cards["MEANKAPP"] = (options.mean_kappa, "the mean kappa that was given")
+        cards["SHEETFIX"] = ("given", "how the mass sheet was fixed")
+    return cards
+
+
+def _catalogue_cards(options: MapOptions, gridded: Gridded) -> Cards:
+    return {
+        "NGAL": (len(gridded.samples), "usable galaxies"),
+        "MINGAL": (options.min_galaxies, "fewest under a pixel's window"),
+    }
+
+
+def _mass_cards(options: MapOptions, geometry: Geometry, masses: Masses) -> Cards:
+    cards: Cards = {
+        "ZLENS": (options.z_lens, "redshift of the lens"),
+        "ZSOURCE": (options.z_source or "column", "redshift of the sources"),
+        "ZKAPPA": (geometry.z_kappa, "kappa is for a source at this redshift"),
+        "COSMO": (geometry.cosmology, "cosmology"),
+        "SIGCRIT": (geometry.critical, "for the mean source [solMass / Mpc2]"),
+        "ZSPREAD": (geometry.sources.mean_square, "<Z^2> / <Z>^2 of the sources"),
+        "APERTURE": (masses.radius, "radius for the peaks' masses [arcmin]"),
+        "ARCMIN": (geometry.scale, "one arcmin at the lens [Mpc]"),
+        "NHALOS": (masses.halo_count, "NFW halos that were fitted together"),
+    }
+    if masses.fitted_mean is not None:
+        cards["MEANKAPP"] = (masses.fitted_mean, "that of the fitted halos")
+        cards["SHEETFIX"] = ("NFW fit", "how the mass sheet was fixed")
+    return cards

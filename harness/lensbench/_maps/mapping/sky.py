@@ -1,4 +1,4 @@
-"""The tangent plane, with x towards the West and y towards the North, in arcminutes."""
+"""Where the galaxies are: on the tangent plane, and along the line of sight."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,6 +9,8 @@ import numpy as np
 from lensbench._maps.readers.records import Catalogue, SkyFrame
 from lensbench._maps.threads import on_two_cores
 from lensbench._types import Array, Mask, Shape
+
+# --- The tangent plane, with x towards the West and y towards the North, in arcminutes.
 
 _ARCMINUTES = 10800 / np.pi
 _BLOCK = 1 << 15  # rows at a time, so that the temporaries stay in cache
@@ -126,3 +128,189 @@ def in_footprint(catalogue: Catalogue, x: Array, y: Array) -> Mask:
 
     inside: Mask = bordered[index(row, bordered.shape[0]), index(column, bordered.shape[1])]
     return inside
+
+
+# --- What the redshifts give: physical scales, and how strongly each source is lensed.
+#
+# kappa is that of the weighted mean source. A source whose lensing efficiency is Z times that one's
+# has the reduced shear Z gamma / (1 - Z kappa). The best estimate of the shear therefore divides
+# its ellipticity by Z, and multiplies its weight by Z^2. The mean of those estimates is close to
+# gamma / (1 - f kappa), with f = <Z^3> / <Z^2> (after Seitz & Schneider 1997). So f times that mean
+# is the reduced shear of f kappa.
+
+_HIGHEST_REDSHIFT = 20.0  # of a galaxy in a catalogue; 99 marks a failed fit
+_LAST_SCATTERING = 1100.0
+_ARCMINUTE = math.pi / 10800
+
+
+@dataclass(frozen=True)
+class ShearModel:
+    """What the input is: gamma / (1 - f kappa), where ``spread`` is f."""
+
+    spread: float
+
+    @property
+    def is_linear(self) -> bool:
+        return self == LINEAR
+
+
+LINEAR = ShearModel(spread=0.0)
+"""The input is the shear itself, and not reduced shear."""
+
+
+@dataclass(frozen=True)
+class Sources:
+    """How a catalogue's galaxies count.
+
+    Attributes
+    ----------
+    strength
+        Each one's Z, or None if they share one redshift.
+    response
+        The mean response of the galaxies as they now count, over that of the whole catalogue.
+    spread
+        f in gamma / (1 - f kappa).
+    mean_square
+        <Z^2> by the catalogue's own weights.
+    """
+
+    strength: Array | None = None
+    response: float = 1.0
+    spread: float = 1.0
+    mean_square: float = 1.0
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Masses are in solar masses, and lengths in proper Mpc.
+
+    Attributes
+    ----------
+    critical
+        The surface density at which the mean source has kappa = 1.
+    scale
+        Mpc per arcminute at the lens.
+    universe_density
+        The critical density of the universe at the lens, to which M200c refers.
+    z_kappa
+        The redshift of a source that is lensed as the mean source is.
+    """
+
+    critical: float
+    scale: float
+    universe_density: float
+    z_kappa: float
+    sources: Sources
+    cosmology: str
+    notes: tuple[str, ...]
+
+
+def _cosmology(given: Any) -> Any:
+    from astropy import cosmology
+
+    if isinstance(given, cosmology.FLRW):
+        return given
+    named = {name.lower(): name for name in cosmology.realizations.available}
+    if str(given).lower() in named:
+        return getattr(cosmology, named[given.lower()])
+    try:
+        hubble, matter = map(float, str(given).split(","))
+    except ValueError:
+        hubble = math.nan
+        matter = math.nan
+    if not (10 <= hubble <= 200 and 0 < matter <= 1):
+        raise ValueError(
+            f"--cosmology is {given!r}. Choose from {', '.join(named.values())}, or give H0 and "
+            "Omega_m of a flat universe, such as 70,0.3."
+        )
+    return cosmology.FlatLambdaCDM(hubble, matter, name=f"flat, H0 {hubble:g}, Omega_m {matter:g}")
+
+
+class _Efficiency:
+    """The distance from lens to source over that from us to the source, as a table."""
+
+    def __init__(self, model: Any, z_lens: float, z_highest: float) -> None:
+        if not z_lens < z_highest <= _LAST_SCATTERING:
+            raise ValueError(
+                f"No source is behind the lens at z = {z_lens:g}. Check --z-lens and --z-source."
+            )
+        self._redshifts = np.geomspace(z_lens, z_highest, 400)
+        far = model.comoving_transverse_distance(self._redshifts).value
+        near = far[0]
+        # In a universe of any curvature, as its transverse distances combine.
+        bend = model.Ok0 / model.hubble_distance.value**2
+        self._ratios = np.sqrt(1 + bend * near**2) - near / far * np.sqrt(1 + bend * far**2)
+
+    def at(self, redshifts: Any) -> Any:
+        return np.interp(redshifts, self._redshifts, self._ratios, left=0)
+
+    def redshift_of(self, efficiency: float) -> float:
+        return float(np.interp(efficiency, self._ratios, self._redshifts))
+
+
+def _sources(catalogue: Catalogue, strength: Array) -> Sources:
+    weight = catalogue.weight / catalogue.weight.max()
+    counted = weight * strength**2
+    # A galaxy that responds less to shear says less of the mean, though its weight is the same.
+    responding = counted
+    if catalogue.response is not None:
+        responding = counted * catalogue.response
+    if not responding.sum() > 0:
+        raise ValueError("The sources behind the lens have no positive response. Check --response.")
+    return Sources(
+        strength=strength,
+        response=float(responding.sum() / counted.sum()),
+        spread=float(np.sum(responding * strength) / responding.sum()),
+        mean_square=float(counted.sum() / weight.sum()),
+    )
+
+
+def _geometry(
+    model: Any, z_lens: float, efficiency: float, z_kappa: float, sources: Sources, notes: list[str]
+) -> Geometry:
+    from astropy import constants
+
+    distance = model.angular_diameter_distance(z_lens)
+    critical = constants.c**2 / (4 * math.pi * constants.G * distance * efficiency)
+    critical = float(critical.to_value("Msun / Mpc2"))
+    name = model.name or type(model).__name__
+    summary = (
+        f"kappa is for a source at z = {z_kappa:.3g}, whose critical density is {critical:.4g} "
+        f"solar masses per Mpc^2 ({name})."
+    )
+    return Geometry(
+        critical=critical,
+        scale=float(distance.to_value("Mpc")) * _ARCMINUTE,
+        universe_density=float(model.critical_density(z_lens).to_value("Msun / Mpc3")),
+        z_kappa=z_kappa,
+        sources=sources,
+        cosmology=name,
+        notes=(*notes, summary),
+    )
+
+
+def for_one_plane(z_lens: float, z_source: float, cosmology: Any) -> Geometry:
+    model = _cosmology(cosmology)
+    efficiency = float(_Efficiency(model, z_lens, z_source).at(z_source))
+    return _geometry(model, z_lens, efficiency, z_source, Sources(), [])
+
+
+def for_each_galaxy(z_lens: float, catalogue: Catalogue, cosmology: Any) -> Geometry:
+    assert catalogue.redshift is not None
+    model = _cosmology(cosmology)
+    known = (catalogue.redshift >= 0) & (catalogue.redshift <= _HIGHEST_REDSHIFT)
+    redshifts = catalogue.redshift[known]
+    weights = catalogue.weight[known] / catalogue.weight.max()
+    table = _Efficiency(model, z_lens, redshifts[weights > 0].max(initial=0))
+    efficiencies = table.at(redshifts)
+    mean = float(np.average(efficiencies, weights=weights))
+    strength = np.ones(len(known))
+    strength[known] = efficiencies / mean
+
+    notes = ["Each source is weighted by its lensing efficiency."]
+    if unknown := np.count_nonzero(~known):
+        notes.append(f"{unknown} source(s) have no redshift, and are taken to be like the rest.")
+    if ahead := np.count_nonzero(redshifts <= z_lens):
+        notes.append(f"{ahead} source(s) are not behind the lens, and get no weight.")
+    sources = _sources(catalogue, strength)
+    return _geometry(model, z_lens, mean, table.redshift_of(mean), sources, notes)

@@ -41,7 +41,7 @@ def test_a_large_grid_gives_the_same_height_for_the_other_convention(monkeypatch
 
     monkeypatch.setattr("lensbench._maps.mapping.noise._MOST_DRAWS", 60)
     on_every_pixel = height()
-    monkeypatch.setattr("lensbench._maps.mapping.gridded._LARGE", 20000)
+    monkeypatch.setattr("lensbench._maps.mapping.grid._LARGE", 20000)
     assert height() == pytest.approx(on_every_pixel, rel=0.05)
 
 

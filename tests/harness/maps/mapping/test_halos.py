@@ -4,11 +4,16 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from lensbench._maps.mapping.chance import highest_by_chance
-from lensbench._maps.mapping.geometry import for_one_plane
-from lensbench._maps.mapping.halo_fit import fit_halos
-from lensbench._maps.mapping.nfw import NfwHalo, convergence_of, reduced_shear_of
-from lensbench._maps.mapping.rings import Sectors, nearest_centre
+from lensbench._maps.mapping.doubts import highest_by_chance
+from lensbench._maps.mapping.halos import fit_halos
+from lensbench._maps.mapping.profiles import (
+    NfwHalo,
+    Sectors,
+    convergence_of,
+    nearest_centre,
+    reduced_shear_of,
+)
+from lensbench._maps.mapping.sky import for_one_plane
 
 GEOMETRY = for_one_plane(0.3, 1.0, "70,0.3")
 HALO = NfwHalo(1 + 2j, 1e15, 4, GEOMETRY)

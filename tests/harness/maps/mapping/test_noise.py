@@ -56,7 +56,7 @@ def test_the_ways_of_a_large_grid_move_no_map_by_a_hundredth_of_its_noise(monkey
     options = {"smoothing": 0.25, "rotations": 2}
     monkeypatch.setattr("lensbench._maps.mapping.noise._MOST_DRAWS", 60)
     exact = reconstruct(catalogue, **options)
-    monkeypatch.setattr("lensbench._maps.mapping.gridded._LARGE", 20000)
+    monkeypatch.setattr("lensbench._maps.mapping.grid._LARGE", 20000)
     quick = reconstruct(catalogue, **options)
     noise = np.nanmedian(exact.b_mode / exact.b_mode_snr)
     assert 0 < np.nanmax(abs(quick.kappa - exact.kappa)) < 0.01 * noise

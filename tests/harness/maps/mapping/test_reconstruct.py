@@ -10,8 +10,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from lensbench import Catalogue, read_catalogue, read_shear_maps, reconstruct, write_map
-from lensbench._maps.mapping.gridded import Samples
-from lensbench._maps.mapping.gridding import _covered_area
+from lensbench._maps.mapping.grid import Samples, _covered_area
 from skies import flat_catalogue, highest, save, sky_catalogue, wcs_of
 from truths import centres, isothermal
 

@@ -10,14 +10,12 @@ from astropy import units
 from astropy.io import fits
 
 from lensbench import ShearMaps, read_catalogue, reconstruct
-from lensbench._maps.mapping.geometry import ShearModel, for_one_plane
-from lensbench._maps.mapping.gridded import Gridded, Samples
+from lensbench._maps.mapping.grid import Gridded, Samples, grid_maps
 from lensbench._maps.mapping.halos import MeanKappa, find_halos
-from lensbench._maps.mapping.map_grids import grid_maps
 from lensbench._maps.mapping.masses import _with_model_sheet
-from lensbench._maps.mapping.nfw import NfwHalo
 from lensbench._maps.mapping.peaks import Summit, _core_summits
-from lensbench._maps.mapping.rings import Surroundings
+from lensbench._maps.mapping.profiles import NfwHalo, Surroundings
+from lensbench._maps.mapping.sky import ShearModel, for_one_plane
 from lensbench._maps.writers.mass_picture import draw
 from lensbench._maps.writers.picture_plan import plan_picture
 from skies import flat_catalogue, halo_catalogue, places, save, sky_catalogue, wcs_of
