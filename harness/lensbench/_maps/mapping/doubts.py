@@ -123,9 +123,7 @@ def _tolerance(x: Array, y: Array, e: Any, close: float) -> float | None:
         if np.vdot(first, second).real > _AGREEMENT * power:
             return 4 * float(np.median(abs(first - second)))
     is_exact = (first == second) & (pairs.distance[is_close] == 0)
-    if is_exact.any():
-        return 0.0
-    return None
+    return 0.0 if is_exact.any() else None
 
 
 def repeated_rows(x: Array, y: Array, e: Any, area: float) -> Mask | None:
@@ -146,9 +144,7 @@ def repeated_rows(x: Array, y: Array, e: Any, area: float) -> Mask | None:
         pairs = _neighbours(x[rows], y[rows], close, shift)
         agree = abs(e[rows[pairs.first]] - e[rows[pairs.second]]) <= tolerance
         repeated[rows[pairs.second[agree]]] = True
-    if not repeated.any():
-        return None
-    return repeated
+    return repeated if repeated.any() else None
 
 
 # --- Say if another sign convention gives a clearly higher peak. Nothing is flipped unasked.
@@ -193,9 +189,8 @@ def check_signs(
 ) -> None:
     """``looks_flat`` says that the positions look like x and y, though taken for RA and Dec."""
     mask = mask[:: maps.step, :: maps.step]
-    margin = _MARGIN
+    margin = _MARGIN_WITHOUT_NOISE if noise is None else _MARGIN
     if noise is None:  # the quieter map's own scatter stands in
-        margin = _MARGIN_WITHOUT_NOISE
         scatter = min(robust_scatter(maps.e_mode[mask]), robust_scatter(maps.g2_flipped[mask]))
         noise = np.full(mask.shape, max(scatter, 1e-300))
     else:

@@ -14,6 +14,7 @@ import lensmass
 from lensbench._types import Array, Mask
 
 from .grid import Gridded, blurred
+from .sky import ShearModel
 
 # --- Cut a large grid into tiles, each with the margin that a filter needs.
 
@@ -68,6 +69,19 @@ class Filling:
     weights: Array | None
     mask: Mask
     notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class ShearField:
+    """All that an inversion needs: the shear, how its gaps are bridged, and what kind it is."""
+
+    gridded: Gridded
+    filling: Filling
+    model: ShearModel
+
+    def shear(self) -> Any:
+        """Return a new complex array."""
+        return shear_of(self.gridded.sums, self.gridded.depth, self.filling.kept)
 
 
 def _tiny(values: Array) -> float:
@@ -175,11 +189,8 @@ def _hull(pixels: Mask) -> Mask:
 def _has_large_shapes(gridded: Gridded) -> Mask:
     """Where the ellipticities are larger than the sources' own shapes can explain."""
     samples = gridded.samples
-    shape = gridded.mask.shape
     squares = np.minimum(abs(samples.observed) ** 2, 1)
-    total = blurred(samples.binned(samples.weight * squares, shape), gridded.widths)
-    depth = blurred(samples.binned(samples.weight, shape), gridded.widths)
-    mean = total / np.maximum(depth, 1e-300)
+    mean = samples.mean_under_window(squares, gridded.mask.shape, gridded.widths)
     unlensed = float(np.median(mean[gridded.mask]))
     by_chance = 5 * np.std(squares) / np.sqrt(2 * np.maximum(gridded.count, 1))
     large: Mask = mean - unlensed > np.maximum(_STRONG * (1 - unlensed), by_chance)

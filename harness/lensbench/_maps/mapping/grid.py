@@ -50,23 +50,24 @@ class Samples:
         return len(self.x)
 
     def __getitem__(self, rows: Any) -> "Samples":
-        strength = self.strength
-        if strength is not None:
-            strength = strength[rows]
+        strength = None if self.strength is None else self.strength[rows]
         return Samples(self.x[rows], self.y[rows], self.weight[rows], self.e[rows], strength)
 
     @property
     def observed(self) -> Any:
         """The ellipticities as they were measured."""
-        if self.strength is None:
-            return self.e
-        return self.e * self.strength
+        return self.e if self.strength is None else self.e * self.strength
 
     @property
     def given_weight(self) -> Array:
-        if self.strength is None:
-            return self.weight
-        return self.weight / self.strength**2
+        return self.weight if self.strength is None else self.weight / self.strength**2
+
+    def mean_under_window(self, values: Array, shape: Shape, widths: Array) -> Array:
+        """Return the weighted mean of one value for each sample, around each pixel."""
+        total = blurred(self.binned(self.weight * values, shape), widths)
+        depth = blurred(self.binned(self.weight, shape), widths)
+        mean: Array = total / np.maximum(depth, 1e-300)
+        return mean
 
     def blocks(self) -> Iterator["Samples"]:
         """So many at a time that the temporary arrays stay small."""
@@ -156,9 +157,7 @@ def is_large(shape: tuple[int, ...]) -> bool:
 
 
 def precision_for(shape: tuple[int, ...]) -> Any:
-    if is_large(shape):
-        return np.float32
-    return np.float64
+    return np.float32 if is_large(shape) else np.float64
 
 
 def blurred(values: Any, widths: Array) -> Any:
@@ -403,9 +402,7 @@ def _without_repeats(galaxies: Samples, area: float) -> Samples:
 def _centre_on_sky(catalogue: Catalogue, hints: Hints | None) -> tuple[float, float] | None:
     if catalogue.flat:
         return None
-    if hints is not None:
-        return hints.centre
-    return field_centre(catalogue.x, catalogue.y)
+    return field_centre(catalogue.x, catalogue.y) if hints is None else hints.centre
 
 
 def _in_pixels(galaxies: Samples, plan: GridPlan) -> Samples:
@@ -540,9 +537,7 @@ def pixel_scales(maps: ShearMaps) -> tuple[float, float]:
 
 def _pixels_as_samples(maps: ShearMaps, signs: Signs) -> Samples:
     row, column = np.nonzero(maps.mask)
-    weights: Array = np.ones(len(row))
-    if maps.weights is not None:
-        weights = maps.weights[row, column]
+    weights = np.ones(len(row)) if maps.weights is None else maps.weights[row, column]
     shear = signs[0] * maps.g1[row, column] + 1j * signs[1] * maps.g2[row, column]
     return Samples(column + 0.5, row + 0.5, weights, shear)
 
@@ -560,9 +555,7 @@ def grid_maps(maps: ShearMaps, signs: Signs, smoothing: float | None) -> Gridded
     wcs = maps.wcs or Frame(shape, 1.0, (-0.5, -0.5), None, angular=False).wcs()
     widths = (smoothing or 0) / np.array([dy, dx])
     window_area = max(1.0, 2 * math.pi * widths.prod())  # so that the window's height is 1
-    unit = "pixel"
-    if maps.angular:
-        unit = "arcmin"
+    unit = "arcmin" if maps.angular else "pixel"
 
     def average(samples: Samples) -> Gridded:
         def under_window(values: Any) -> Any:

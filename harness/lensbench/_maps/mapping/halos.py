@@ -178,9 +178,7 @@ class Halos:
     @property
     def models(self) -> list[NfwHalo]:
         """The fitted halos, if there is a fit."""
-        if self.fit is None:
-            return []
-        return self.fit.halos
+        return [] if self.fit is None else self.fit.halos
 
     def reject(self, summit: Summit, reason: str) -> None:
         self.members.remove(summit)

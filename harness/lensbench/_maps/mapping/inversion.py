@@ -12,7 +12,7 @@ import lensmass
 from lensbench._types import Array, Mask, Shape
 
 from .doubts import WeakMaps
-from .gaps import Filling, find_cores, shear_of, without_specks
+from .gaps import ShearField, find_cores, shear_of, without_specks
 from .grid import Gridded, blurred, is_large
 from .sky import LINEAR, ShearModel
 
@@ -41,15 +41,11 @@ class FiniteField:
         dtype: Any,
     ) -> None:
         self._spacing = spacing
-        self._mask = None
-        if weights is not None and not weights.all():
-            self._mask = weights > 0
+        self._mask = None if weights is None or weights.all() else weights > 0
         options: dict[str, Any] = {"mask": self._mask}
         if weights is not None and weights.max() > weights.min(where=weights > 0, initial=np.inf):
             options = {"weights": weights}  # equal ones are only a mask, which is quicker
-        self.method = "multigrid"
-        if all(each is None for each in options.values()):
-            self.method = "dct"
+        self.method = "dct" if all(each is None for each in options.values()) else "multigrid"
         self._dtype = dtype
         self._solver = lensmass.plan(
             None, shape, spacing, tol=tolerance, dtype=self._dtype, **options
@@ -172,8 +168,10 @@ def _centred(values: Array, mask: Mask) -> Array:
     return values
 
 
-def by_fourier(gridded: Gridded, filling: Filling, mean_kappa: float | None) -> Convergence:
+def by_fourier(field: ShearField, mean_kappa: float | None) -> Convergence:
     """A pixel's weighted sum is over the mean weight nearby, so empty ones lose no signal."""
+    gridded = field.gridded
+    filling = field.filling
     samples = gridded.samples
     mask = filling.mask
     depth = blurred(samples.binned(samples.weight, mask.shape), gridded.widths)
@@ -204,24 +202,21 @@ def _solver(gridded: Gridded, weights: Array | None) -> FiniteField:
     return FiniteField(gridded.mask.shape, gridded.spacing, weights, tolerance, gridded.depth.dtype)
 
 
-def _step_for_signs(gridded: Gridded, filling: Filling) -> int:
+def _step_for_signs(field: ShearField) -> int:
     """Two pixels to a window show a peak's height to within a few per cent."""
-    if not is_large(gridded.mask.shape):
+    if not is_large(field.gridded.mask.shape):
         return 1
-    step = max(1, round(gridded.widths.min() / 2))
-    sparse = filling.mask[::step, ::step]
-    if min(sparse.shape) < 16 or not sparse.any():
-        return 1
-    return step
+    step = max(1, round(field.gridded.widths.min() / 2))
+    sparse = field.filling.mask[::step, ::step]
+    return step if min(sparse.shape) >= 16 and sparse.any() else 1
 
 
-def _with_g2_flipped(g: Any, solver: FiniteField, gridded: Gridded, filling: Filling) -> Array:
-    step = _step_for_signs(gridded, filling)
+def _with_g2_flipped(g: Any, solver: FiniteField, field: ShearField, step: int) -> Array:
+    gridded = field.gridded
+    filling = field.filling
     shown = np.s_[::step, ::step]
     if step > 1:
-        weights = filling.weights
-        if weights is not None:
-            weights = weights[shown]
+        weights = None if filling.weights is None else filling.weights[shown]
         solver = FiniteField(
             g[shown].shape, gridded.spacing, weights, _SIGNS_TOLERANCE, gridded.depth.dtype
         )
@@ -236,38 +231,30 @@ def _to_even_depth(g: Any, gridded: Gridded, weak_kappa: Array, spread: float) -
     samples = gridded.samples
     if samples.strength is None:
         return
-    shape = gridded.mask.shape
     relative = samples.strength / np.average(samples.strength, weights=samples.weight)
-    excess = blurred(samples.binned(samples.weight * (relative - 1), shape), gridded.widths)
-    excess /= np.maximum(blurred(samples.binned(samples.weight, shape), gridded.widths), 1e-300)
+    excess = samples.mean_under_window(relative - 1, gridded.mask.shape, gridded.widths)
     over_remainder = np.expm1(np.clip(np.nan_to_num(spread * weak_kappa), -1, 1))
     g *= np.clip(1 - excess * over_remainder, 0.5, 1.5)
 
 
-def _kappa_from(
-    potential: Array, mask: Mask, mean: float | None, spread: float, is_cut: bool
-) -> Array:
-    """Turn K = ln(1 - f kappa) into kappa, in place, and fix the mass sheet where there are data.
-
-    In a field that ``is_cut`` at its gaps, each separate region has a sheet of its own.
-    """
+def _kappa_from(potential: Array, mask: Mask, mean: float | None, field: ShearField) -> Array:
+    """Turn K = ln(1 - f kappa) into kappa, in place, and fix the mass sheet over the mask."""
+    is_cut = not field.gridded.smoothing
+    if not is_cut:  # the solver has centred each region of a cut field
+        _centred(potential, mask)
+    kappa: Array = np.expm1(potential, out=potential)
+    kappa /= -field.model.spread
+    if mean is None:
+        return kappa
     if not is_cut:
-        potential -= potential.mean(where=mask, dtype=float)
-    remainder: Array = np.exp(potential, out=potential)  # 1 - f kappa
-    if mean is not None and is_cut:
-        labels, _ = ndimage.label(mask)
-        counts = np.bincount(labels[mask])
-        levels = np.bincount(labels[mask], remainder[mask]) / np.maximum(counts, 1)
-        remainder[mask] *= (1 - spread * mean) / levels[labels[mask]]
-    elif mean is not None:
-        remainder *= (1 - spread * mean) / remainder.mean(where=mask, dtype=float)
-    kappa = np.subtract(1, remainder, out=remainder)
-    kappa /= spread
-    return kappa
+        return field.model.move_sheet(kappa, kappa.mean(where=mask, dtype=float), mean)
+    regions, count = ndimage.label(mask)  # each has a sheet of its own
+    means = ndimage.mean(np.nan_to_num(kappa), regions, np.arange(1, count + 1))
+    return field.model.move_sheet(kappa, means[regions - 1], mean)
 
 
 @dataclass(frozen=True)
-class _Field:
+class _Domain:
     """The pixels that are solved for, once any ``cores`` of strong lenses are cut out."""
 
     mask: Mask
@@ -276,70 +263,65 @@ class _Field:
     notes: tuple[str, ...] = ()
 
 
-def _without_cores(whole: _Field, g: Any, gridded: Gridded, filling: Filling) -> _Field:
+def _without_cores(whole: _Domain, g: Any, field: ShearField) -> _Domain:
     """The shear in a core is set to zero, in place."""
-    cores, notes = find_cores(gridded, g, whole.mask)
+    cores, notes = find_cores(field.gridded, g, whole.mask)
     if not cores.any():
         return whole
-    if filling.weights is None:
-        weights = 1.0 * ~cores
-    else:
-        weights = filling.weights * ~cores
-    domain, of_specks = without_specks(weights > 0)
+    given = field.filling.weights
+    weights = 1.0 * ~cores if given is None else given * ~cores
+    solved, of_specks = without_specks(weights > 0)
     notes += of_specks
-    mask = whole.mask & domain
+    mask = whole.mask & solved
     if not mask.any():
         raise ValueError(f"Every pixel is masked. {' '.join(notes)} Smooth more, or add --linear.")
     g[cores] = 0
-    return _Field(mask, cores, _solver(gridded, weights * domain), tuple(notes))
+    return _Domain(mask, cores, _solver(field.gridded, weights * solved), tuple(notes))
 
 
-def by_finite_field(
-    gridded: Gridded, filling: Filling, mean_kappa: float | None, model: ShearModel
-) -> Convergence:
-    g = shear_of(gridded.sums, gridded.depth, filling.kept)
+def by_finite_field(field: ShearField, mean_kappa: float | None) -> Convergence:
+    gridded = field.gridded
+    filling = field.filling
+    model = field.model
+    if mean_kappa is not None and model.remainder(mean_kappa) <= 0:
+        raise ValueError(f"mean_kappa must be below {1 / model.spread:.3g}, not {mean_kappa!r}.")
+    g = field.shear()
     no_cores = np.zeros(filling.mask.shape, bool)
-    field = _Field(filling.mask, no_cores, _solver(gridded, filling.weights))
-    e_mode = _centred(field.solver.weak(g), field.mask)
-    g2_flipped = _with_g2_flipped(g, field.solver, gridded, filling)
+    domain = _Domain(filling.mask, no_cores, _solver(gridded, filling.weights))
+    e_mode = _centred(domain.solver.weak(g), domain.mask)
+    step = _step_for_signs(field)
+    g2_flipped = _with_g2_flipped(g, domain.solver, field, step)
 
     # f g is the reduced shear of f kappa. Shear itself is made so faint that it needs no reducing.
-    if model.is_linear:
-        scale = FAINT
-        g *= scale
-    else:
-        scale = model.spread
-        g *= scale
+    scale = FAINT if model.is_linear else model.spread
+    g *= scale
+    if not model.is_linear:
         _to_even_depth(g, gridded, e_mode + (mean_kappa or 0), model.spread)
-        field = _without_cores(field, g, gridded, filling)
+        domain = _without_cores(domain, g, field)
 
     with warnings.catch_warnings():
-        if field.cores.any():
+        if domain.cores.any():
             warnings.simplefilter("ignore")  # the strong shear has had its warning
-        u = field.solver.field(g)
+        u = domain.solver.field(g)
     del g  # on a large grid, memory counts
-    if model.is_linear:
-        potential = -scale * e_mode
-    else:
-        potential = field.solver.potential(*u)
-    b_mode = _centred(field.solver.b_mode(*u, potential), field.mask)
+    potential = -scale * e_mode if model.is_linear else domain.solver.potential(*u)
+    b_mode = _centred(domain.solver.b_mode(*u, potential), domain.mask)
     b_mode /= scale
     del u
     if model.is_linear:
         kappa = e_mode + (mean_kappa or 0)
     else:
-        kappa = _kappa_from(potential, field.mask, mean_kappa, scale, is_cut=not gridded.smoothing)
+        kappa = _kappa_from(potential, domain.mask, mean_kappa, field)
 
-    step = _step_for_signs(gridded, filling)
     weak = WeakMaps(e_mode[::step, ::step], g2_flipped, np.nan_to_num(b_mode[::step, ::step]), step)
     return Convergence(
         kappa=kappa,
         b_mode=b_mode,
         e_mode=e_mode,
         weak=weak,
-        mask=field.mask,
-        cores=field.cores & filling.mask,
-        solver=field.solver.method,
+        mask=domain.mask,
+        cores=domain.cores & filling.mask,
+        solver=domain.solver.method,
         model=model,
-        notes=field.notes,
+        notes=domain.notes,
     )

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from lensbench._types import Array, Mask
 
+from .gaps import ShearField
 from .grid import Gridded, blurred
 from .halos import OUTER_MPC, Halos, Influence, MeanKappa, find_halos
 from .inversion import Convergence
@@ -74,7 +75,7 @@ class Apertures:
         pixel_area = (geometry.scale * gridded.pixel) ** 2 * gridded.aspect
         self._mass_per_kappa = geometry.critical * pixel_area
         # A change in the weak-limit map moves kappa by this factor.
-        self._remainder = 1 - model.spread * self._kappa
+        self._remainder = model.remainder(self._kappa)
 
     def _filter(self, summit: Summit, radius: float, halos: Sequence[NfwHalo] = ()) -> _Filter:
         gridded = self._gridded
@@ -180,10 +181,7 @@ def _with_model_sheet(found: Convergence, halos: list[NfwHalo], gridded: Gridded
         region = regions == label
         wanted = MeanKappa(gridded, region & found.mask)(halos)
         present = kappa[region & found.mask].mean()
-        # 1 - f kappa changes by one factor everywhere. With f = 0 that adds a constant.
-        spread = found.model.spread
-        remainder = (1 - spread * kappa[region]) / (1 - spread * present)
-        kappa[region] += (wanted - present) * remainder
+        kappa[region] = found.model.move_sheet(kappa[region], present, wanted)
     return kappa
 
 
@@ -252,11 +250,12 @@ def measure_masses(
     found: Convergence,
     summits: list[Summit],
     noise: NoiseMap,
-    gridded: Gridded,
+    field: ShearField,
     geometry: Geometry,
     options: MapOptions,
 ) -> Masses:
-    spread = options.shear_model(geometry).spread
+    gridded = field.gridded
+    spread = field.model.spread
     halos, failure = find_halos(summits, noise.rms, found.mask, gridded, geometry, spread)
     fit = halos.fit
 

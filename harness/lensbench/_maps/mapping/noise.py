@@ -17,10 +17,10 @@ from scipy import fft, sparse
 
 from lensbench._maps.threads import on_two_cores
 from lensbench._output.progress import Progress
-from lensbench._types import Array, Shape
+from lensbench._types import Array, Mask, Shape
 
 from .doubts import robust_scatter
-from .gaps import Filling, shear_of
+from .gaps import ShearField, shear_of
 from .grid import Gridded, blurred, is_large
 from .inversion import FiniteField, Invert, kaiser_squires
 from .options import MapOptions
@@ -68,9 +68,8 @@ class Nodes:
         pixels = np.array(gridded.mask.shape)
         wanted = np.ceil(pixels * _NODES_PER_WIDTH / gridded.widths).astype(int) + 1
         counts = np.minimum(np.maximum(wanted, _FEWEST_NODES), pixels)
-        cells = counts
-        if not by_fourier:  # a window that is narrower than a pixel needs smaller cells
-            cells = np.maximum(wanted, counts)
+        # A window that is narrower than a pixel needs smaller cells.
+        cells = counts if by_fourier else np.maximum(wanted, counts)
         pitch = pixels / cells
         self.shape: Shape = int(counts[0]), int(counts[1])
         self.cells: Shape = int(cells[0]), int(cells[1])
@@ -78,9 +77,8 @@ class Nodes:
         self.cell_centres = [(np.arange(cells[axis]) + 0.5) * pitch[axis] for axis in (0, 1)]
 
         self._pixels = pixels
-        self._places = self.cell_centres
-        if not by_fourier:
-            self._places = [np.linspace(0.5, pixels[axis] - 0.5, counts[axis]) for axis in (0, 1)]
+        end_to_end = [np.linspace(0.5, pixels[axis] - 0.5, counts[axis]) for axis in (0, 1)]
+        self._places = self.cell_centres if by_fourier else end_to_end
         self.steps = np.array([places[1] - places[0] for places in self._places])
         self.widths = gridded.widths / self.steps
         self.spacing = float(self.steps[0] * gridded.aspect), float(self.steps[1])
@@ -167,9 +165,7 @@ def pooled_variance(
     widths: Array,
 ) -> Array:
     """``inside`` is 1 where there are data, and ``weights`` are the solver's."""
-    depth: Array = np.ones(variance.shape)
-    if weights is not None:
-        depth = weights
+    depth = np.ones(variance.shape) if weights is None else weights
     expected = _expected_variance(variance, shear_variance, inside, depth, widths)
     # What the fit misses is averaged nearby. A Gaussian b windows wide has 1 + 2 b^2 patches.
     patches = max(_POOLED_DRAWS / draws, 1.2)
@@ -209,9 +205,10 @@ def _sum_of_squares(kappa: Array) -> Array:
 class Noise:
     """Draws of one data set's noise. Each method that makes draws makes the same ones."""
 
-    def __init__(self, gridded: Gridded, filling: Filling, by_fourier: bool, seed: int) -> None:
-        self._gridded = gridded
-        self._filling = filling
+    def __init__(self, field: ShearField, by_fourier: bool, seed: int) -> None:
+        gridded = field.gridded
+        filling = field.filling
+        self._field = field
         self._by_fourier = by_fourier
         self._seed = seed
         self._precision = gridded.depth.dtype
@@ -230,9 +227,7 @@ class Noise:
         self._inside = nodes.sample(filling.mask)
         if not self._inside.any():  # the data lie between the nodes
             self._inside += 1e-9
-        self._weights = None
-        if filling.weights is not None:
-            self._weights = nodes.sample(filling.weights)
+        self._weights = None if filling.weights is None else nodes.sample(filling.weights)
         # The gain turns a sum under the window into shear.
         self._gain = shear_of(1.0, nodes.under_window(depth), nodes.sample(filling.kept))
         self._shear_variance = self._gain**2 * nodes.under_squared_window(variance)
@@ -245,13 +240,9 @@ class Noise:
         nodes = self._nodes
         if self._by_fourier:
             return kaiser_squires(nodes.cells, nodes.spacing, nodes.widths)
-        tolerance = _TOLERANCE
-        if is_large(nodes.shape):
-            tolerance = _WIDE_TOLERANCE
+        tolerance = _WIDE_TOLERANCE if is_large(nodes.shape) else _TOLERANCE
         solver = FiniteField(nodes.shape, nodes.spacing, self._weights, tolerance, self._precision)
-        if lens is None:
-            return solver.weak
-        return solver.beside(lens)
+        return solver.weak if lens is None else solver.beside(lens)
 
     def _batches(self, count: int) -> Iterator[_Batch]:
         rng = np.random.default_rng(self._seed)
@@ -323,7 +314,7 @@ class Noise:
         nodes = self._nodes
         lens = None
         if not model.is_linear:
-            g = model.spread * shear_of(self._gridded.sums, self._gridded.depth, self._filling.kept)
+            g = model.spread * self._field.shear()
             lens = nodes.sample(g.real) + 1j * nodes.sample(g.imag)
             lens /= np.maximum(abs(lens) / _STRONGEST, 1)
         averaged = (blurred(each, (nodes.steps - 1) / 2) for each in filters)
@@ -338,7 +329,7 @@ class Noise:
     def of_shear_sum(self, factor_at: Callable[[Any], Any], count: int) -> Array:
         """Return each draw's sum over the samples of w Re(e times a factor's conjugate)."""
         up, across = self._nodes.cell_centres
-        factors = factor_at(self._gridded.on_plane(across, up[:, None])).conj()
+        factors = factor_at(self._field.gridded.on_plane(across, up[:, None])).conj()
         rows, columns = np.nonzero(factors)
         sums = []
         for batch in self._batches(count):
@@ -361,19 +352,17 @@ class NoiseMap:
         return self.source is not None
 
 
-def noise_map(
-    gridded: Gridded, filling: Filling, options: MapOptions, progress: Progress
-) -> NoiseMap:
+def noise_map(field: ShearField, options: MapOptions, progress: Progress) -> NoiseMap:
     """For smoothed data."""
-    noise = Noise(gridded, filling, options.by_fourier, options.seed)
+    noise = Noise(field, options.by_fourier, options.seed)
     if not options.rotations:
         return NoiseMap(noise.rms(noise.draws_for(_ROUGH_DRAWS, _ROUGH_EFFORT), progress))
     draws = noise.draws_for(options.rotations)
     return NoiseMap(noise.rms(draws, progress), draws, noise)
 
 
-def noise_from_b_mode(e_mode: Array, b_mode: Array, filling: Filling) -> NoiseMap:
+def noise_from_b_mode(e_mode: Array, b_mode: Array, mask: Mask) -> NoiseMap:
     """For shear maps that were not smoothed, whose pixels need not be independent."""
-    least = _LEAST_NOISE * abs(e_mode[filling.mask]).max()
-    scatter = max(robust_scatter(b_mode[filling.mask]), least, 1e-300)
+    least = _LEAST_NOISE * abs(e_mode[mask]).max()
+    scatter = max(robust_scatter(b_mode[mask]), least, 1e-300)
     return NoiseMap(np.full(e_mode.shape, scatter))

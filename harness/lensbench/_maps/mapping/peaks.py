@@ -152,7 +152,5 @@ def _are_one_peak(found: Summit, given: Summit, gridded: Gridded) -> bool:
 
 def as_peak(summit: Summit, kappa: Array, has_noise_map: bool, gridded: Gridded) -> Peak:
     x, y = gridded.wcs.pixel_to_world_values(summit.column, summit.row)
-    snr = None
-    if has_noise_map:
-        snr = summit.significance
+    snr = summit.significance if has_noise_map else None
     return Peak(float(x), float(y), height_of(summit, kappa, gridded), snr)

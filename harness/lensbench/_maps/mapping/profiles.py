@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -208,15 +208,12 @@ def shear_profile(
     def mean(values: Array) -> Any:
         return np.bincount(ring, sectors.weight * values) / total
 
-    profile = ShearProfile(
+    # The pixels of a shear map that is not smoothed need not be independent.
+    error = np.sqrt(sectors.unit_variance / total) if gridded.smoothing else None
+    return ShearProfile(
         radius=mean(abs(sectors.position - centre)),
         tangential=mean(sectors.shear.real),
         cross=mean(sectors.shear.imag),
-        error=None,
-        model=None,
+        error=error,
+        model=mean(sectors.model(halos).real) if halos else None,
     )
-    if gridded.smoothing:  # the pixels of a shear map that is not smoothed need not be independent
-        profile = replace(profile, error=np.sqrt(sectors.unit_variance / total))
-    if halos:
-        profile = replace(profile, model=mean(sectors.model(halos).real))
-    return profile

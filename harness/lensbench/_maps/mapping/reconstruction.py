@@ -15,16 +15,16 @@ from lensbench._output.progress import Progress, silent
 from lensbench._types import Array, Shape
 
 from .doubts import check_signs, looks_flat
-from .gaps import Filling, fill_gaps
+from .gaps import ShearField, fill_gaps
 from .grid import Gridded, grid_catalogue, grid_maps, hints_of, is_large
 from .inversion import Convergence, by_finite_field, by_fourier
 from .masses import Masses, measure_masses
 from .noise import NoiseMap, noise_from_b_mode, noise_map
 from .options import FLIPS, MapOptions, grid_shape, is_quantity_in, positions, positive
-from .peaks import Summit, as_peak, find_summits
+from .peaks import as_peak, find_summits
 from .profiles import shear_profile
 from .records import MassMap
-from .sky import Geometry, ShearModel, Sources, for_each_galaxy, for_one_plane
+from .sky import Geometry, Sources, for_each_galaxy, for_one_plane
 
 _PROFILE_WINDOWS = 15  # how far the shear profile reaches, in widths of the window
 
@@ -117,13 +117,8 @@ def reconstruct(
     >>> 1e14 < result.peaks[0].aperture.mass < 1e16
     True
     """
-    angle = None
-    if _is_angular(data):
-        angle = "arcmin"
-    aperture_mpc = None
-    if is_quantity_in("Mpc", aperture):
-        aperture_mpc = positive("aperture", aperture, "Mpc")
-        aperture = None
+    angle = "arcmin" if _is_angular(data) else None
+    is_length = is_quantity_in("Mpc", aperture)
     if mean_kappa is None and isinstance(data, Catalogue) and (hints := hints_of(data)):
         mean_kappa = hints.mean_kappa  # a simulated catalogue knows its own
     options = MapOptions(
@@ -139,8 +134,8 @@ def reconstruct(
         method=method,
         z_lens=positive("z_lens", z_lens),
         z_source=positive("z_source", z_source),
-        aperture=positive("aperture", aperture, angle),
-        aperture_mpc=aperture_mpc,
+        aperture=None if is_length else positive("aperture", aperture, angle),
+        aperture_mpc=positive("aperture", aperture, "Mpc") if is_length else None,
         centres=positions(centre),
     )
     geometry = _geometry(data, options, cosmology)
@@ -193,46 +188,34 @@ def _on_a_grid(
     data: Catalogue | ShearMaps, options: MapOptions, geometry: Geometry | None
 ) -> Gridded:
     if isinstance(data, Catalogue):
-        sources = Sources()
-        if geometry is not None:
-            sources = geometry.sources
+        sources = Sources() if geometry is None else geometry.sources
         return grid_catalogue(data, options, sources)
     if options.pixel or options.size:
         raise ValueError("Shear maps keep their own grid. Leave out --pixel and --size.")
     return grid_maps(data, FLIPS[options.flip], options.smoothing)
 
 
-def _inverted(
-    gridded: Gridded, filling: Filling, options: MapOptions, model: ShearModel
-) -> Convergence:
-    if options.by_fourier:
-        return by_fourier(gridded, filling, options.mean_kappa)
-    if model.spread * (options.mean_kappa or 0) >= 1:
-        critical = 1 / model.spread
-        raise ValueError(f"mean_kappa must be below {critical:.3g}, not {options.mean_kappa!r}.")
-    return by_finite_field(gridded, filling, options.mean_kappa, model)
-
-
 def _grid_note(gridded: Gridded) -> str:
     ny, nx = gridded.mask.shape
-    smoothing = "none"
-    if gridded.smoothing:
-        smoothing = f"{gridded.smoothing:.4g}"
+    smoothing = f"{gridded.smoothing:.4g}" if gridded.smoothing else "none"
     unit = _unit_name(gridded)
     return f"Grid {ny} x {nx}; pixel {gridded.pixel:.4g}, smoothing {smoothing} ({unit})."
 
 
 def _map_and_noise(
-    gridded: Gridded, filling: Filling, options: MapOptions, model: ShearModel, progress: Progress
+    field: ShearField, options: MapOptions, progress: Progress
 ) -> tuple[Convergence, NoiseMap]:
-    if not gridded.smoothing:
-        found = _inverted(gridded, filling, options, model)
-        return found, noise_from_b_mode(found.e_mode, found.weak.b_mode, filling)
-    draw_noise = partial(noise_map, gridded, filling, options)
-    if not is_large(gridded.mask.shape):
-        return _inverted(gridded, filling, options, model), draw_noise(progress)
+    invert = partial(
+        by_fourier if options.by_fourier else by_finite_field, field, options.mean_kappa
+    )
+    if not field.gridded.smoothing:
+        found = invert()
+        return found, noise_from_b_mode(found.e_mode, found.weak.b_mode, field.filling.mask)
+    draw_noise = partial(noise_map, field, options)
+    if not is_large(field.gridded.mask.shape):
+        return invert(), draw_noise(progress)
     with meanwhile(draw_noise, progress) as wait_for_noise:
-        return _inverted(gridded, filling, options, model), wait_for_noise()
+        return invert(), wait_for_noise()
 
 
 def _mass_map(
@@ -242,13 +225,12 @@ def _mass_map(
     geometry: Geometry | None,
     progress: Progress,
 ) -> MassMap:
-    model = options.shear_model(geometry)
     filling = fill_gaps(gridded)
-    found, noise = _map_and_noise(gridded, filling, options, model, progress)
+    field = ShearField(gridded, filling, options.shear_model(geometry))
+    found, noise = _map_and_noise(field, options, progress)
     if not gridded.unit_in_doubt:  # or the wrong positions would be taken for wrong signs
-        rms = None  # without smoothing, it is only a guess from the B-mode
-        if gridded.smoothing:
-            rms = noise.rms
+        # Without smoothing, the noise is only a guess from the B-mode.
+        rms = noise.rms if gridded.smoothing else None
         windows = gridded.windows_in(filling.mask)
         check_signs(found.weak, rms, filling.mask, windows, options.flip, origin.looks_flat)
 
@@ -267,45 +249,31 @@ def _mass_map(
     result = MassMap(
         kappa=kappa,
         b_mode=masked(found.b_mode),
-        snr=None,
+        snr=masked(significance) if noise.is_reported else None,
+        b_mode_snr=masked(found.b_mode / noise.rms) if noise.is_reported else None,
         mask=found.mask,
         wcs=gridded.wcs,
         peaks=tuple(as_peak(summit, kappa, noise.is_reported, gridded) for summit in listed),
         settings=settings,
         notes=(*origin.notes, _grid_note(gridded), *gridded.notes, *filling.notes, *found.notes),
     )
-    if noise.is_reported:
-        b_mode_snr = masked(found.b_mode / noise.rms)
-        result = replace(result, snr=masked(significance), b_mode_snr=b_mode_snr)
     if geometry is not None:
-        return _with_masses(result, found, summits, noise, gridded, geometry, options)
+        masses = measure_masses(found, summits, noise, field, geometry, options)
+        kappa = masked(masses.kappa)
+        return replace(
+            result,
+            kappa=kappa,
+            peaks=masses.peaks,
+            settings=settings | _mass_cards(options, geometry, masses),
+            notes=(*result.notes, *masses.notes),
+            surface_density=kappa * geometry.critical,
+            profile=masses.profile,
+        )
     if not listed:
         return result
     reach = _PROFILE_WINDOWS * max(gridded.resolution, 4 * gridded.pixel)
-    profile = shear_profile(gridded, listed[0].position(gridded), reach, model.spread, [])
+    profile = shear_profile(gridded, listed[0].position(gridded), reach, field.model.spread, [])
     return replace(result, profile=profile)
-
-
-def _with_masses(
-    result: MassMap,
-    found: Convergence,
-    summits: list[Summit],
-    noise: NoiseMap,
-    gridded: Gridded,
-    geometry: Geometry,
-    options: MapOptions,
-) -> MassMap:
-    masses = measure_masses(found, summits, noise, gridded, geometry, options)
-    kappa = np.where(found.mask, masses.kappa, np.float64(np.nan))
-    return replace(
-        result,
-        kappa=kappa,
-        peaks=masses.peaks,
-        settings=result.settings | _mass_cards(options, geometry, masses),
-        notes=(*result.notes, *masses.notes),
-        surface_density=kappa * geometry.critical,
-        profile=masses.profile,
-    )
 
 
 # --- The header cards that say how a map was made.
@@ -319,9 +287,8 @@ def _unit_name(gridded: Gridded) -> str:
 
 
 def _map_cards(name: str, options: MapOptions, gridded: Gridded, solver: str, draws: int) -> Cards:
-    method = (solver, "Neumann solver, fourth order")
-    if options.by_fourier:
-        method = (options.method, "binned, padded and smoothed")
+    of_solver = (solver, "Neumann solver, fourth order")
+    method = (options.method, "binned, padded and smoothed") if options.by_fourier else of_solver
     cards: Cards = {
         "SOURCE": (name, "input file"),
         "METHOD": method,

@@ -73,9 +73,7 @@ class Frame:
     @property
     def unit(self) -> str:
         """Of ``pixel`` and ``corner``."""
-        if self.angular:
-            return "arcmin"
-        return ""
+        return "arcmin" if self.angular else ""
 
     def wcs(self) -> Any:
         from astropy.wcs import WCS
@@ -152,6 +150,20 @@ class ShearModel:
     @property
     def is_linear(self) -> bool:
         return self == LINEAR
+
+    def remainder(self, kappa: Any) -> Any:
+        """1 - f kappa, which shear alone fixes only up to a factor."""
+        return 1 - self.spread * kappa
+
+    def move_sheet(self, kappa: Array, present: Any, wanted: float) -> Array:
+        """Make, in place, the mass-sheet transformation that takes ``present`` to ``wanted``.
+
+        The remainder changes by one factor everywhere. With f = 0 that adds a constant.
+        """
+        kappa -= present
+        kappa *= self.remainder(wanted) / self.remainder(present)
+        kappa += wanted
+        return kappa
 
 
 LINEAR = ShearModel(spread=0.0)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lensbench._maps.mapping.sky import for_one_plane
 from lensbench._types import Array
 
 # The paper gives only the total mass. These are our x, y and core radius, in units of the field's
@@ -54,14 +55,8 @@ def distances(z_lens: float, z_source: float) -> tuple[float, float]:
 
     The paper states no cosmology. This one gives its 2.88 Mpc for 10' at z = 0.3.
     """
-    from astropy import constants
-    from astropy.cosmology import FlatLambdaCDM
-
-    cosmology = FlatLambdaCDM(H0=65, Om0=0.3)
-    near, far = cosmology.comoving_distance([z_lens, z_source])
-    lens = near / (1 + z_lens)
-    critical = constants.c**2 / (4 * math.pi * constants.G) * far / ((far - near) * lens)  # flat
-    return float(lens.to_value("Mpc")) * math.pi / 10800, float(critical.to_value("Msun / Mpc2"))
+    geometry = for_one_plane(z_lens, z_source, "65,0.3")
+    return geometry.scale, geometry.critical
 
 
 def make_cluster(side: float, mass: float, z_lens: float, z_source: float) -> Cluster:

@@ -29,7 +29,7 @@ def test_the_noise_map_is_the_scatter_of_real_rotations(monkeypatch, method, kee
     result, variance = reconstruct(catalogue, **options), 0
     monkeypatch.setattr(
         "lensbench._maps.mapping.reconstruction.noise_map",
-        lambda gridded, *_: NoiseMap(np.ones(gridded.mask.shape)),
+        lambda field, *_: NoiseMap(np.ones(field.gridded.mask.shape)),
     )
     monkeypatch.setattr("lensbench._maps.mapping.reconstruction.check_signs", lambda *_: None)
     for _ in range(300):
