@@ -117,7 +117,7 @@ def summary(scene: Scene, done: Moments) -> Table:
 
 
 def draw(scene: Scene, done: Moments, folder: Path) -> None:
-    from lensbench._maps.writers.panels import show_map
+    from lensbench._maps.writers.mass_picture import show_map
     from lensbench._output import style
 
     smoothed = scene.smoothed_kappa()

@@ -126,7 +126,7 @@ def field_panels(setup: Setup, count: int) -> tuple[Any, list[Any], dict[str, An
 
 
 def save(result: Simulation, folder: Path) -> None:
-    from lensbench._maps.writers.panels import show_map
+    from lensbench._maps.writers.mass_picture import show_map
     from lensbench._output import style
 
     scene = result.scene

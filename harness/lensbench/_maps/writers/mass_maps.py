@@ -11,15 +11,10 @@ from lensbench._maps.mapping.records import MassMap, Peak
 from lensbench._output.files import require_free
 from lensbench._output.tables import MISSING, Table, number
 
+from .picture_plan import axis_names
+
 _MASS_COLUMNS = ("MASS", "MASS_ERR", "SHEET", "COVERED", "M200", "M200_ERR", "C200", "C200_ERR")
 _UNITS = dict.fromkeys(("MASS", "MASS_ERR", "SHEET", "M200", "M200_ERR"), "solMass")
-
-
-def axis_names(wcs: Any) -> tuple[str, str]:
-    if not wcs.has_celestial:
-        return "x", "y"
-    first, second = (kind.split("-")[0].replace("DEC", "Dec") for kind in wcs.wcs.ctype)
-    return first, second
 
 
 def _peak_row(peak: Peak) -> tuple[float | None, ...]:
@@ -99,16 +94,19 @@ def _mass_cells(peak: Peak) -> list[str]:
     aperture = peak.aperture
     if aperture is None:
         return []
-    cells = [MISSING] * 3
-    if peak.no_mass is None:
-        cells = [f"{aperture.mass:.3e}", number(aperture.error, ".2e"), f"{aperture.sheet:+.2e}"]
-    return [*cells, f"{aperture.covered:.0%}"]
+    covered = f"{aperture.covered:.0%}"
+    if peak.no_mass is not None:
+        return [MISSING, MISSING, MISSING, covered]
+    return [
+        f"{aperture.mass:.3e}",
+        number(aperture.error, ".2e"),
+        f"{aperture.sheet:+.2e}",
+        covered,
+    ]
 
 
 def peak_table(result: MassMap) -> Table:
-    digits = ".6g"
-    if result.wcs.has_celestial:
-        digits = ".5f"
+    digits = ".5f" if result.wcs.has_celestial else ".6g"
     header = ["", *axis_names(result.wcs), "kappa", "S/N"]
     if result.surface_density is not None:
         header += ["mass (Msun)", "error", "for mean kappa +0.01", "with data"]

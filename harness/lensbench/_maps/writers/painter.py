@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .picture_records import Picture
+    from .picture_plan import Picture
 
 
 def _as_png(picture: "Picture") -> bytes:
