@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from ._maps.mapping.reconstruction import reconstruct
     from ._maps.mapping.records import MassMap
     from ._maps.readers.catalogue import read_catalogue
+    from ._maps.readers.images import read_shear_maps
     from ._maps.readers.records import Catalogue, ShearMaps
-    from ._maps.readers.shear_maps import read_shear_maps
     from ._maps.writers.mass_maps import write_map
 
 __all__ = [
@@ -56,7 +56,7 @@ _HOMES = {
     "plot": "._benchmark.analysis.plotting",
     "read_catalogue": "._maps.readers.catalogue",
     "read_run": "._benchmark.sweep.results",
-    "read_shear_maps": "._maps.readers.shear_maps",
+    "read_shear_maps": "._maps.readers.images",
     "reconstruct": "._maps.mapping.reconstruction",
     "sweep": "._benchmark.sweep.rounds",
     "write_map": "._maps.writers.mass_maps",

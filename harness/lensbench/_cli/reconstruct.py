@@ -148,7 +148,7 @@ def reconstruct(
 
     def read() -> "Catalogue | ShearMaps":
         from lensbench._maps.readers.catalogue import read_catalogue
-        from lensbench._maps.readers.shear_maps import read_shear_maps
+        from lensbench._maps.readers.images import read_shear_maps
 
         if second is None:
             return read_catalogue(source, mask=mask, **of_catalogue)

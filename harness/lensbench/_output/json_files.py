@@ -1,6 +1,5 @@
 """Read JSON as people really save it."""
 
-import codecs
 import gzip
 import json
 import zlib
@@ -8,6 +7,8 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from msgspec import Meta
+
+from .encodings import decoded
 
 _LARGEST_FILE = 200_000_000
 _GZIP_MARK = b"\x1f\x8b"
@@ -32,7 +33,7 @@ def _parsed(data: bytes) -> Any:
     try:
         return json.loads(data)
     except UnicodeDecodeError:  # saved again by an editor in a legacy encoding
-        return json.loads(data.removeprefix(codecs.BOM_UTF8).decode("cp1252"))
+        return json.loads(decoded(data))
 
 
 def read_json(path: Path) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import TypeVar
 
@@ -62,6 +62,12 @@ def radius_in_arcminutes(option: str, given: str) -> float:
     return _quantity(option, given, _ARCMINUTES | lengths, "2arcmin or 0.5Mpc")
 
 
+def from_sexagesimal(fields: Sequence[float]) -> float:
+    """Degrees or hours, then minutes and seconds. The sign is the first field's, even of -00."""
+    size = sum(abs(field) / 60.0**place for place, field in enumerate(fields))
+    return math.copysign(size, fields[0])
+
+
 def position(option: str, text: str) -> tuple[float, float]:
     """Two numbers, or RA and Dec as h:m:s,d:m:s."""
 
@@ -69,9 +75,7 @@ def position(option: str, text: str) -> tuple[float, float]:
         """RA in h:m:s has 15 degrees in its first field."""
         if ":" not in part:
             return float(part)
-        fields = [float(field) for field in part.split(":")]
-        size = sum(abs(field) / 60**place for place, field in enumerate(fields))
-        return degrees_in_first * math.copysign(size, fields[0])  # which keeps the sign of -00
+        return degrees_in_first * from_sexagesimal([float(field) for field in part.split(":")])
 
     try:
         first, second = re.split(r"\s*,\s*|\s+", text.strip())

@@ -1,6 +1,5 @@
 """The files that make up a project."""
 
-import codecs
 import filecmp
 import hashlib
 import os
@@ -8,6 +7,8 @@ import re
 import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+from lensbench._output.encodings import decoded
 
 from .git import listed_files
 
@@ -91,9 +92,7 @@ def text_of(path: Path) -> str:
         data = path.read_bytes()
     except OSError:
         return ""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    return data.decode("utf-8-sig", "replace")
+    return decoded(data)
 
 
 def digest(top: Path, files: Iterable[Path], *more: object) -> str:

@@ -4,7 +4,10 @@ R and m are weighted means over the catalogue, since one galaxy's own are too no
 """
 
 import math
-from collections.abc import Mapping, Sequence
+import re
+import shlex
+import warnings
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +15,24 @@ import numpy as np
 
 from lensbench._types import Array, Mask
 
-from .columns import Column, describe, find
-from .known_names import Kind, is_a
-from .numerals import read_numbers
+from .columns import Choice, Column, describe, find, read_numbers
+from .known_names import (
+    SHEAR_STEP,
+    SHEARED,
+    UNSHEARED,
+    WILD_SHAPE,
+    Kind,
+    is_a,
+    is_sheared,
+    words_of,
+)
+
+# The calibration that was asked for.
 
 Terms = float | str | Sequence[float | str] | None
 """A number or a column's name, for both components or for each."""
 
-FLAGS = {Kind.RESPONSE: "--response", Kind.M_BIAS: "--m-bias", Kind.C_BIAS: "--c-bias"}
+_FLAGS = {Kind.RESPONSE: "--response", Kind.M_BIAS: "--m-bias", Kind.C_BIAS: "--c-bias"}
 
 
 @dataclass(frozen=True)
@@ -101,9 +114,7 @@ class Calibration:
             )
         g1, g2 = (e / response - offsets) / gain
         relative = (responses / response * gains / gain).mean(axis=0)
-        if not np.ptp(relative):
-            return Calibrated(g1, g2, None, tuple(notes))
-        return Calibrated(g1, g2, relative, tuple(notes))
+        return Calibrated(g1, g2, relative if np.ptp(relative) else None, tuple(notes))
 
 
 def _number_or_column(columns: Sequence[Column], flag: str, item: float | str) -> Any:
@@ -122,9 +133,7 @@ def _number_or_column(columns: Sequence[Column], flag: str, item: float | str) -
 def _pair(columns: Sequence[Column], flag: str, given: Any) -> list[Any]:
     if isinstance(given, str):
         given = given.split(",")
-    items = given
-    if not np.ndim(given):
-        items = [given]
+    items = given if np.ndim(given) else [given]
     if len(items) not in (1, 2):
         shown = ",".join(map(str, items))
         raise ValueError(f"{flag} is {shown!r}. Give one number or column, or two.")
@@ -132,7 +141,7 @@ def _pair(columns: Sequence[Column], flag: str, given: Any) -> list[Any]:
     return [values[0], values[-1]]
 
 
-def scatter_column(columns: Sequence[Column]) -> Column | None:
+def _scatter_column(columns: Sequence[Column]) -> Column | None:
     return next((column for column in columns if is_a(Kind.SCATTER, column.name)), None)
 
 
@@ -140,11 +149,154 @@ def read_calibration(
     columns: Sequence[Column], distortion: bool, given: Mapping[Kind, Terms]
 ) -> Calibration:
     terms = {
-        kind: _pair(columns, FLAGS[kind], value)
+        kind: _pair(columns, _FLAGS[kind], value)
         for kind, value in given.items()
         if value is not None
     }
-    scatter = None
-    if distortion and (column := scatter_column(columns)):
-        scatter = read_numbers(column, column.name).values
+    column = _scatter_column(columns) if distortion else None
+    scatter = read_numbers(column, column.name).values if column else None
     return Calibration(distortion, terms, scatter)
+
+
+# Metacalibration's sheared copies of each galaxy, as more columns or as more rows. They are no more
+# galaxies. They give the response: the change in the mean shape for a unit of shear.
+
+Response = tuple[float, float]
+
+
+def copy_label_column(columns: Sequence[Column]) -> int | None:
+    """The column that says which rows are sheared copies, if there is one."""
+    for index, column in enumerate(columns):
+        if column.is_text and column.values.ndim == 1:
+            # An odd step meets every copy, whether they come in blocks or in turns.
+            step = 30 * (len(column.values) // 30000) + 1
+            seen = set(np.strings.lower(column.words(np.s_[::step])).tolist())
+            if seen & set(SHEARED) and len(seen - {*SHEARED, *UNSHEARED}) <= 1:
+                return index
+    return None
+
+
+def _weights(columns: Sequence[Column], choice: Choice) -> Array:
+    if not choice.has_weight:
+        return np.ones(len(columns[0].values))
+    return read_numbers(columns[choice.indices[4]], "the weight").values
+
+
+def _mean_shape(shapes: Array, weights: Array, rows: Mask) -> float:
+    rows = rows & (abs(shapes) < WILD_SHAPE) & (weights > 0) & np.isfinite(weights)
+    if not rows.any():
+        return np.nan
+    return float(np.average(shapes[rows], weights=weights[rows]))
+
+
+def _for_both_components(responses: list[float]) -> Response | None:
+    """Some surveys shear the first component alone."""
+    known = [each for each in responses if np.isfinite(each)]
+    if not known:
+        return None
+    return known[0], known[-1]
+
+
+def response_of_rows(
+    columns: Sequence[Column], choice: Choice, labels: Array, rows: Mask
+) -> Response | None:
+    """``rows`` are those selected among all the copies, so the selection's response is included."""
+    weights = _weights(columns, choice)
+    responses = []
+    for component, index in enumerate(choice.indices[2:4], 1):
+        shapes = read_numbers(columns[index], columns[index].name).values
+        plus = _mean_shape(shapes, weights, rows & (labels == f"{component}p"))
+        minus = _mean_shape(shapes, weights, rows & (labels == f"{component}m"))
+        responses.append((plus - minus) / (2 * SHEAR_STEP))
+    return _for_both_components(responses)
+
+
+def _sheared_copy(columns: Sequence[Column], shape: Column, label: str) -> Array | None:
+    wanted = [word for word in words_of(shape.name) if word not in UNSHEARED]
+    for column in columns:
+        words = words_of(column.name)
+        if label in words and [word for word in words if word != label] == wanted:
+            return read_numbers(column, column.name).values
+    return None
+
+
+def response_of_columns(columns: Sequence[Column], choice: Choice, rows: Mask) -> Response | None:
+    responses = []
+    for component, index in enumerate(choice.indices[2:4], 1):
+        plus = _sheared_copy(columns, columns[index], f"{component}p")
+        minus = _sheared_copy(columns, columns[index], f"{component}m")
+        if plus is not None and minus is not None:
+            measured = rows & (abs(plus) < WILD_SHAPE) & (abs(minus) < WILD_SHAPE)
+            change = _mean_shape(plus - minus, _weights(columns, choice), measured)
+            responses.append(change / (2 * SHEAR_STEP))
+    return _for_both_components(responses)
+
+
+# Advice. It names every option that the columns suggest, so that following it is enough.
+
+# A column called m may be a magnitude, and c1 a colour, so the values count too.
+_LARGEST = {Kind.RESPONSE: 9.0, Kind.M_BIAS: 0.6, Kind.C_BIAS: 0.2}
+
+
+def _columns_like(columns: Sequence[Column], kind: Kind) -> list[str]:
+    found = []
+    for column in columns:
+        is_named = is_a(kind, column.name) and not is_sheared(column.name)
+        if is_named and column.values.dtype.kind in "fiu" and column.values.ndim == 1:
+            values = np.ma.filled(column.values[:10000].astype(float), np.nan)
+            if np.median(np.nan_to_num(abs(values))) < _LARGEST[kind]:
+                found.append(column.name)
+    return found
+
+
+def _second_of(name: str) -> str:
+    """The name of the second component's column, as m2 for m1, or R22 for R11."""
+    return re.sub(r"1+(?=\D*$)", lambda ones: "2" * len(ones[0]), name)
+
+
+def _value_for(kind: Kind, names: list[str], shape: str) -> str:
+    """A pair of columns if there is one. Those of the shapes' own pipeline come first."""
+    names = sorted(names, key=lambda name: words_of(name)[:1] != words_of(shape)[:1])
+    for name in names:
+        if _second_of(name) != name and _second_of(name) in names:
+            return f"{name},{_second_of(name)}"
+    if kind is not Kind.C_BIAS:
+        return names[0]
+    # An additive bias belongs to one component only.
+    return f"0,{names[0]}" if "2" in names[0] else f"{names[0]},0"
+
+
+def warn_of_calibration(
+    columns: Sequence[Column],
+    shape: str,
+    distortion: bool,
+    given: Collection[Kind],
+    sheared: Response | None,
+) -> None:
+    """``shape`` names the first component. ``sheared`` is the response of any sheared copies."""
+    advice = []
+    reason = "The columns' names say that these shapes are not yet calibrated shears"
+    has_scatter = _scatter_column(columns) is not None
+    is_shear = re.search(r"(^|_)(g|gamma)_?1", shape.lower())
+    if not distortion and (is_a(Kind.DISTORTION, shape) or (has_scatter and not is_shear)):
+        advice.append("--distortion")
+        reason = "The columns' names say that these shapes may be distortions, and not shears"
+    for kind, flag in _FLAGS.items():
+        if kind in given:
+            continue
+        if names := _columns_like(columns, kind):
+            advice.append(f"{flag} {shlex.quote(_value_for(kind, names, shape))}")
+        elif kind is Kind.RESPONSE and sheared is not None:
+            # A distortion's --response is that to twice the shear.
+            factor = 2 if distortion or "--distortion" in advice else 1
+            advice.append(f"{flag} {sheared[0] / factor:.4g},{sheared[1] / factor:.4g}")
+            reason = (
+                f"The file has copies that were sheared, by {SHEAR_STEP} if as usual, and their "
+                "response is not applied"
+            )
+    if advice:
+        warnings.warn(
+            f"{reason}, so kappa would be off. Unless that is done already, add: "
+            f"{' '.join(advice)}",
+            stacklevel=3,
+        )

@@ -7,19 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
-from . import metacalibration
-from .bad_rows import usable_rows
-from .calibration import Terms, read_calibration
-from .calibration_advice import warn_of_calibration
-from .columns import Choice, Column, choose, describe, find
-from .flags import warn_of_flags
+from .calibration import (
+    Response,
+    Terms,
+    copy_label_column,
+    read_calibration,
+    response_of_columns,
+    response_of_rows,
+    warn_of_calibration,
+)
+from .columns import Choice, Column, choose, describe, find, read_numbers
 from .formats import read_table
 from .images import read_footprint
 from .known_names import SHEARED, Kind
-from .numerals import read_numbers
 from .positions import checked_ra_unit, on_plane, on_sky
 from .records import Catalogue
-from .selection import Comparison, parse_selection, selected_rows
+from .rows import Comparison, parse_selection, selected_rows, usable_rows, warn_of_flags
 
 
 def read_catalogue(
@@ -114,9 +117,7 @@ def read_catalogue(
 
     with np.errstate(all="ignore"):  # a file may hold any number
         kept, dropped = usable_rows(values + calibration.columns, path, labels)
-        sheared = chosen.response or metacalibration.response_of_columns(
-            chosen.columns, choice, kept
-        )
+        sheared = chosen.response or response_of_columns(chosen.columns, choice, kept)
         shape_name = table.columns[taken[2]].name
         warn_of_calibration(chosen.columns, shape_name, distortion, calibration.terms, sheared)
         compared = [find(table.columns, each.column) for each in comparisons]
@@ -135,12 +136,6 @@ def read_catalogue(
     notes = [_what_was_taken(positions.names, labels, choice)]
     if table.joined > 1:
         notes.append(f"Joined {table.joined} tables.")
-    redshifts = None
-    if redshift is not None:
-        redshifts = read[-1].values[kept]
-    footprint = None
-    if mask is not None:
-        footprint = read_footprint(Path(mask), choice.flat)
     return Catalogue(
         x=positions.x,
         y=positions.y,
@@ -153,8 +148,8 @@ def read_catalogue(
         notes=(*notes, *chosen.notes, *dropped, *shear.notes, *positions.notes),
         hints=table.cards,
         frame=positions.frame,
-        redshift=redshifts,
-        footprint=footprint,
+        redshift=None if redshift is None else read[-1].values[kept],
+        footprint=None if mask is None else read_footprint(Path(mask), choice.flat),
         in_doubt=positions.in_doubt,
         response=shear.response,
     )
@@ -175,13 +170,13 @@ class _Chosen:
 
     columns: Sequence[Column]
     notes: Sequence[str] = ()
-    response: metacalibration.Response | None = None
+    response: Response | None = None
 
 
 def _chosen_rows(
     columns: Sequence[Column], choice: Choice, comparisons: Sequence[Comparison]
 ) -> _Chosen:
-    label_index = metacalibration.label_column(columns)
+    label_index = copy_label_column(columns)
     if not comparisons and label_index is None:
         return _Chosen(columns)
     rows = selected_rows(columns, comparisons)
@@ -193,9 +188,7 @@ def _chosen_rows(
         labels = np.strings.lower(columns[label_index].words())
         cuts = [each for each in comparisons if find(columns, each.column) != label_index]
         with np.errstate(all="ignore"):
-            response = metacalibration.response_of_rows(
-                columns, choice, labels, selected_rows(columns, cuts)
-            )
+            response = response_of_rows(columns, choice, labels, selected_rows(columns, cuts))
         is_copy = rows & np.isin(labels, SHEARED)
         if is_copy.any() and np.any(rows & ~is_copy):
             rows &= ~is_copy

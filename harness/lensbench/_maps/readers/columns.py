@@ -1,15 +1,20 @@
-"""A table's columns, and which of them hold positions, ellipticities and weights."""
+"""A table's columns: which hold positions, ellipticities and weights, and their numbers."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from lensbench._output.quantities import from_sexagesimal
+from lensbench._types import Array
+
 from .known_names import Kind, is_a, role_of, split_unit
 
+# Columns, and their roles.
+
 _USAGE = "--columns RA,DEC,G1,G2[,WEIGHT], by name or number"
-_MOST_LISTED = 40
 TRUTHS = {"true": True, "t": True, "yes": True, "false": False, "f": False, "no": False}
 
 
@@ -73,8 +78,7 @@ def split_pairs(column: Column) -> list[Column]:
     return [column]
 
 
-def columns_of_table(table: Any) -> list[Column]:
-    """For an astropy table."""
+def of_astropy(table: Any) -> Table:
     found = []
     for name in table.colnames:
         given = table[name]
@@ -86,23 +90,24 @@ def columns_of_table(table: Any) -> list[Column]:
         hidden = getattr(plain, "mask", np.ma.nomask)
         values = np.ma.array(getattr(plain, "unmasked", plain), mask=hidden)
         found += split_pairs(Column(name, unit, values))
-    return found
+    return Table(found, dict(table.meta))
+
+
+def abridged(names: Sequence[str], most: int) -> str:
+    listed = ", ".join(names[:most])
+    return f"{listed}, ..." if len(names) > most else listed
 
 
 def describe(columns: Sequence[Column], index: int) -> str:
     name = columns[index].name
-    if not name:
-        return f"column {index + 1}"
-    return f"column {index + 1} ({name})"
+    return f"column {index + 1} ({name})" if name else f"column {index + 1}"
 
 
-def _listing(columns: Sequence[Column]) -> str:
+def _what_it_has(columns: Sequence[Column]) -> str:
     if not any(column.name for column in columns):
         return f"The file has {len(columns)} columns and no header."
     names = [f"{number} {column.name}" for number, column in enumerate(columns, 1)]
-    if len(names) > _MOST_LISTED:
-        names[_MOST_LISTED:] = ["..."]
-    return f"The file has: {', '.join(names)}."
+    return f"The file has: {abridged(names, 40)}."
 
 
 def find(columns: Sequence[Column], wanted: str) -> int:
@@ -116,7 +121,7 @@ def find(columns: Sequence[Column], wanted: str) -> int:
             raise ValueError(f"Several columns are named {wanted!r}. Give its number instead.")
     if wanted.isdecimal() and 1 <= int(wanted) <= len(columns):
         return int(wanted) - 1
-    raise ValueError(f"There is no column {wanted!r}; numbers start at 1. {_listing(columns)}")
+    raise ValueError(f"There is no column {wanted!r}; numbers start at 1. {_what_it_has(columns)}")
 
 
 def _role(column: Column) -> Kind | None:
@@ -147,9 +152,7 @@ def _by_names(columns: Sequence[Column], flat: bool) -> Choice:
     roles = [_role(column) for column in columns]
     has_sky = Kind.RA in roles and Kind.DEC in roles
     use_plane = Kind.X in roles and Kind.Y in roles and (flat or not has_sky)
-    positions = (Kind.RA, Kind.DEC)
-    if use_plane:
-        positions = (Kind.X, Kind.Y)
+    positions = (Kind.X, Kind.Y) if use_plane else (Kind.RA, Kind.DEC)
     chosen = []
     for role in (*positions, Kind.G1, Kind.G2, Kind.WEIGHT):
         found = [index for index, each in enumerate(roles) if each is role]
@@ -158,7 +161,7 @@ def _by_names(columns: Sequence[Column], flat: bool) -> Choice:
             options = " or ".join(describe(columns, index) for index in found)
             raise ValueError(f"Which is {name}: {options}? Say with {_USAGE}.")
         if not found and role is not Kind.WEIGHT:
-            raise ValueError(f"No column looks like {name}. {_listing(columns)} Give {_USAGE}.")
+            raise ValueError(f"No column looks like {name}. {_what_it_has(columns)} Give {_USAGE}.")
         chosen += found
     return Choice(chosen, flat or use_plane)
 
@@ -176,5 +179,68 @@ def choose(columns: Sequence[Column], wanted: Sequence[str | int] | None, flat: 
     if any(column.name for column in columns):
         return _by_names(columns, flat)
     if len(columns) < 4:
-        raise ValueError(f"A catalogue needs two positions, g1 and g2. {_listing(columns)}")
+        raise ValueError(f"A catalogue needs two positions, g1 and g2. {_what_it_has(columns)}")
     return Choice(list(range(min(len(columns), 5))), flat)
+
+
+# Numbers, as people write them.
+
+_MISSING = ("", "-", "--", "---", "...", "na", "n/a", "#n/a", "null", "none", "?", ".", "\\n")
+_SEXAGESIMAL = re.compile(r"([-+]?\d+)[:hd\s?]+(\d+)[:m\s'?]+([\d.]+)[s\"'?]*")
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """``values`` are NaN where the column is empty."""
+
+    values: Array
+    is_sexagesimal: bool = False
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text.replace("d", "e"))  # Fortran's exponent
+    except ValueError:
+        return float(TRUTHS.get(text, np.nan))
+
+
+def _sexagesimal(text: str) -> float:
+    match = _SEXAGESIMAL.fullmatch(text)
+    return from_sexagesimal([_number(part) for part in match.groups()]) if match else np.nan
+
+
+def _of_text(column: Column, label: str, is_angle: bool) -> Numbers:
+    texts = np.strings.lower(np.strings.strip(column.words(), " '="))
+    is_given = ~np.isin(texts, _MISSING)
+    has_comma = np.strings.find(texts, ",") >= 0
+    if has_comma.any() and np.any(np.strings.find(texts, ".") >= 0):
+        raise ValueError(
+            f"{label} has both commas and points in its numbers, as in "
+            f"{str(texts[has_comma][0])!r}. Save it with one decimal mark and no thousands "
+            "separator."
+        )
+    words = [text.replace(",", ".") for text in texts.tolist()]
+    found = Numbers(np.array([_number(word) for word in words]))
+    if is_angle and np.isnan(found.values[is_given]).all():
+        found = Numbers(np.array([_sexagesimal(word) for word in words]), is_sexagesimal=True)
+
+    # A word, such as a repeated header, is a row to drop. A mangled number is worth a message.
+    unread = [words[row] for row in np.flatnonzero(np.isnan(found.values) & is_given)]
+    mangled = [word for word in unread if re.match(r"[-+(]?[\d.]", word)]
+    if mangled or 2 * len(unread) > len(words):
+        raise ValueError(
+            f"{label} has {(mangled or unread)[0]!r}, which is not a number. Correct it, or choose "
+            "another column with --columns."
+        )
+    return found
+
+
+def read_numbers(column: Column, label: str, is_angle: bool = False) -> Numbers:
+    values = column.values
+    if values.dtype.kind in "biuf":
+        with np.errstate(invalid="ignore"):  # a signalling NaN
+            return Numbers(np.ma.filled(values.astype(float), np.nan))
+    holds_objects = values.dtype.kind == "O"
+    if not column.is_text or (holds_objects and not all(isinstance(v, str) for v in values.flat)):
+        raise ValueError(f"{label} does not hold real numbers. Choose another with --columns.")
+    return _of_text(column, label, is_angle)

@@ -1,13 +1,340 @@
-"""Read a table, whatever its format. The content decides that, not the name."""
+"""Read a table, whatever its format. The content decides that, not the name.
 
+`read_table`, at the end, chooses the reader. Plain text has its own module, `text_table`.
+"""
+
+import io
 import re
+import zipfile
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
-from . import array_tables
-from .columns import Table
-from .described_tables import read_described, read_votable
-from .opening import first_bytes, is_fits, read_text, require_rows
-from .several_tables import Wanted
+import numpy as np
+from astropy.io import fits
+
+from lensbench._maps.fits import open_fits
+
+from .columns import Column, Table, of_astropy, split_pairs
+from .opening import (
+    Candidate,
+    Wanted,
+    first_bytes,
+    is_fits,
+    parsing,
+    read_chosen,
+    read_text,
+    require_rows,
+    require_whole_fits,
+    stream,
+)
+
+# FITS, with its nulls as the standard defines them.
+
+
+def _binary_column(unit: Any, number: int) -> list[Column]:
+    column = unit.columns[number]
+    values = np.asarray(unit.data.field(number))
+    stored = unit.data.view(np.ndarray)
+    hidden: Any = np.ma.nomask
+    if isinstance(column.null, int):  # the stored integer, before any scaling
+        hidden = stored[stored.dtype.names[number]] == column.null
+    return split_pairs(Column(column.name, column.unit or "", np.ma.array(values, mask=hidden)))
+
+
+def _ascii_column(unit: Any, number: int) -> list[Column]:
+    """astropy reads a null, and an empty field, as 0 or not at all."""
+    column = unit.columns[number]
+    stored = unit.data.view(np.ndarray)
+    texts: Any = np.strings.strip(stored[stored.dtype.names[number]])
+    if column.format.startswith("A"):
+        return [Column(column.name, column.unit or "", texts)]
+    is_null = np.isin(texts, [b"", str(column.null or "").strip().encode()])
+    has_point = np.strings.find(texts, b".") >= 0
+    implied_scale = np.where(has_point, 1, 10.0 ** -(column.format.precision or 0))
+    texts = np.where(is_null, b"nan", np.strings.replace(np.strings.upper(texts), b"D", b"E"))
+    try:
+        values = texts.astype(float) * implied_scale * (column.bscale or 1) + (column.bzero or 0)
+    except ValueError:  # the word is named if this column is ever used
+        values = np.strings.lower(texts)
+    return [Column(column.name, column.unit or "", values)]
+
+
+def _fits_columns(unit: Any) -> list[Column]:
+    if "---BEGIN-ASTROPY-SERIALIZED-COLUMNS" in str(unit.header.get("COMMENT", "")):
+        return _with_astropy_classes(unit)
+    read = _ascii_column if isinstance(unit, fits.TableHDU) else _binary_column
+    return [column for number in range(len(unit.columns)) for column in read(unit, number)]
+
+
+def _with_astropy_classes(unit: Any) -> list[Column]:
+    """Such as a SkyCoord with its frame. Only then, since astropy's tables are slow to import."""
+    from astropy.table import MaskedColumn
+    from astropy.table import Table as AstropyTable
+
+    table = AstropyTable.read(unit, mask_invalid=False, unit_parse_strict="silent")
+    for number, column in enumerate(unit.columns):
+        if isinstance(column.null, int) and column.name in table.colnames:
+            parts = _binary_column(unit, number)
+            if len(parts) == 1:
+                table[column.name] = MaskedColumn(parts[0].values, unit=table[column.name].unit)
+    return of_astropy(table).columns
+
+
+def _of_hdu(primary: Any, unit: Any) -> Table:
+    cards = {}
+    for card in (*primary.header.cards, *unit.header.cards):
+        with suppress(fits.VerifyError):
+            cards[card.keyword] = card.value
+    return Table(_fits_columns(unit), cards)
+
+
+def _read_fits_table(path: Path, wanted: Wanted) -> Table:
+    with open_fits(path) as units:
+        candidates = [
+            Candidate(number, unit.name, unit.header["NAXIS2"], partial(_of_hdu, units[0], unit))
+            for number, unit in enumerate(units)
+            if isinstance(unit, fits.BinTableHDU | fits.TableHDU) and unit.header["TFIELDS"] >= 3
+        ]
+        if not candidates:
+            require_whole_fits(path)
+        return read_chosen(path, candidates, wanted)
+
+
+# The formats of arrays: npy, npz, Parquet and HDF5.
+
+
+def _require_extra(path: Path, kind: str, module: str) -> None:
+    if find_spec(module) is None:
+        raise ValueError(f"{path} is {kind}. To read it, run: pip install {module}")
+
+
+def _npy_rows(file: Any) -> int:
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape = np.lib.format.read_array_header_1_0(file)[0]
+    else:
+        shape = np.lib.format.read_array_header_2_0(file)[0]
+    return max(shape, default=0)
+
+
+def _of_named(arrays: dict[str, Any]) -> Table:
+    """One array for each column. Those of another length say something else."""
+    rows = max((len(each) for each in arrays.values() if each.ndim), default=0)
+    columns = [Column(name, "", each) for name, each in arrays.items() if each.shape[:1] == (rows,)]
+    return Table([part for column in columns for part in split_pairs(column)])
+
+
+def _of_array(path: Path, array: Any) -> Table:
+    if array.dtype.names:
+        return _of_named({name: array.ravel()[name] for name in array.dtype.names})
+    if array.ndim != 2 or max(array.shape) < 4 * min(array.shape):
+        raise ValueError(f"{path} is one array. Give two shear maps: reconstruct G1 G2.")
+    if array.shape[0] > array.shape[1]:  # there are more galaxies than columns
+        array = array.T
+    return Table([Column("", "", values) for values in array])
+
+
+def _read_npy(path: Path) -> Table:
+    with parsing(path, "NumPy data"), stream(path) as file:
+        require_rows(path, _npy_rows(file))
+        file.seek(0)
+        return _of_array(path, np.load(file))
+
+
+def _read_npz(path: Path, wanted: Wanted) -> Table:
+    with parsing(path, "as npz, and a spreadsheet is not read"), zipfile.ZipFile(path) as archive:
+        if not all(name.endswith(".npy") for name in archive.namelist()):
+            raise ValueError(f"{path} is a spreadsheet or a zip archive. Save or unpack it as CSV.")
+        for name in archive.namelist():
+            with archive.open(name) as file:
+                require_rows(path, _npy_rows(file))
+        with np.load(path) as file:
+            arrays = dict(file)
+        tables = {name: each for name, each in arrays.items() if each.dtype.names}
+        if not tables and len(arrays) > 1 and wanted is None:
+            return _of_named(arrays)
+        candidates = [
+            Candidate(number, name, max(array.shape, default=0), partial(_of_array, path, array))
+            for number, (name, array) in enumerate((tables or arrays).items(), 1)
+        ]
+        return read_chosen(path, candidates, wanted)
+
+
+def _arrow_columns(table: Any) -> list[Column]:
+    from astropy.table.meta import get_header_from_yaml
+
+    text = (table.schema.metadata or {}).get(b"table_meta_yaml", b"datatype: []").decode()
+    described = get_header_from_yaml([text])["datatype"]
+    units = {each["name"]: each.get("unit", "") for each in described}
+    columns = []
+    for name in table.column_names:
+        values = table[name].combine_chunks().to_numpy(zero_copy_only=False)  # nulls become NaN
+        if values.dtype == object:
+            values = np.where(np.equal(values, np.array(None)), "", values.astype(str))
+        columns.append(Column(name, units.get(name, ""), values))
+    return columns
+
+
+def _read_parquet(path: Path) -> Table:
+    _require_extra(path, "Parquet", "pyarrow")
+    from astropy.table import Table as AstropyTable
+    from pyarrow import parquet
+
+    with parsing(path, "Parquet"):
+        about = parquet.read_metadata(path)
+        require_rows(path, about.num_rows)
+        if b"table_meta_yaml" in (about.metadata or {}) and find_spec("pandas"):
+            table = AstropyTable.read(path, format="parquet")  # with its units; that needs pandas
+            return of_astropy(table)
+        return Table(_arrow_columns(parquet.read_table(path)))
+
+
+def _of_datasets(path: Path, datasets: list[Any]) -> Table:
+    from astropy.table import Table as AstropyTable
+
+    first = datasets[0]
+    if first.dtype.names:
+        table = AstropyTable.read(first.file, path=first.name, format="hdf5")
+        return of_astropy(table)
+    if len(datasets) == 1:
+        return _of_array(path, first[()])
+    named = {each.name.rpartition("/")[2]: each for each in datasets}
+    units = {
+        name: str(each.attrs.get("unit", each.attrs.get("units", "")))
+        for name, each in named.items()
+    }
+    columns = _of_named({name: each[()] for name, each in named.items()}).columns
+    return Table([replace(column, unit=units.get(column.name, "")) for column in columns])
+
+
+def _read_hdf5(path: Path, wanted: Wanted) -> Table:
+    """A table is one dataset, or a group with a dataset for each column."""
+    _require_extra(path, "HDF5", "h5py")
+    import h5py
+
+    groups: dict[str, list[Any]] = defaultdict(list)
+
+    def visit(name: str, node: Any) -> None:
+        if isinstance(node, h5py.Dataset) and node.shape and "__table_column_meta__" not in name:
+            is_column = not node.dtype.names and node.shape[1:] in ((), (2,))
+            groups[node.parent.name if is_column else node.name].append(node)
+
+    with parsing(path, "HDF5"), h5py.File(path) as file:
+        file.visititems(visit)
+        candidates: list[Candidate] = []
+        for name, datasets in groups.items():
+            if len(datasets) > 2 or datasets[0].dtype.names or datasets[0].ndim == 2:
+                rows = max(max(each.shape) for each in datasets)
+                read = partial(_of_datasets, path, datasets)
+                candidates.append(Candidate(len(candidates) + 1, name, rows, read))
+        return read_chosen(path, candidates, wanted)
+
+
+# Text that describes its own layout, which astropy reads: VOTable, ECSV, IPAC and the like.
+
+_CHARACTERS_SEEN = 200_000
+
+
+@dataclass(frozen=True)
+class _Dialect:
+    """``mark`` is a pattern that the start of such a file has, and no plain table does."""
+
+    name: str
+    reader: str
+    mark: str
+
+
+_JOURNAL = _Dialect("as a journal's table", "cds", r"^Byte-by-byte Description")
+_DIALECTS = (
+    _Dialect("ECSV", "ecsv", r"\A\s*# %ECSV"),
+    # Header lines between bars, and then rows without any.
+    _Dialect("IPAC", "ipac", r"\A(\\.*\n|\s*\n)*(\|.*\| *\n){1,4} [^|\n]*$"),
+    _JOURNAL,
+    _Dialect("AASTeX", "aastex", r"^\s*\\startdata"),
+    _Dialect("LaTeX", "latex", r"^\s*\\begin\{tabular"),
+    _Dialect("RDB", "rdb", r"\A(#.*\n)*.*\n\d*[NS](\t\d*[NS])+$"),
+    _Dialect("DAOPHOT", "daophot", r"^#N .*\n#U .*\n#F "),
+    _Dialect("HEASARC's TDAT", "tdat", r"^<HEADER>"),
+    _Dialect("reStructuredText", "rst", r"\A(=+ +)+=+ *\n.*\n=[= ]+$"),
+    _Dialect("as a table between bars", "fixed_width", r"\A\|.*\| *\n\|[^\n|]*\d[^\n|]*\|"),
+)
+
+
+def _readme_for(path: Path) -> Path | None:
+    """The CDS keeps a table's layout in a file ReadMe beside it."""
+    readme = path.with_name("ReadMe")
+    if not readme.is_file() or readme.stat().st_size > _CHARACTERS_SEEN:
+        return None
+    heading = rf"(?m)^Byte-by-byte Description of file:.*\b{re.escape(path.name)}\b"
+    if not re.search(heading, readme.read_text("latin-1")):
+        return None
+    return readme
+
+
+def _read_described(path: Path, text: str) -> Table | None:
+    """Return None for plain text, whose layout has to be worked out."""
+    start = text[:_CHARACTERS_SEEN]
+    dialect = next((each for each in _DIALECTS if re.search(each.mark, start, re.MULTILINE)), None)
+    lines: Any = None
+    if dialect is None and (readme := _readme_for(path)):
+        dialect = _JOURNAL
+        lines = _with_description(read_text(readme), path.name, text)
+    if dialect is None:
+        return None
+    from astropy.io import ascii
+
+    with parsing(path, dialect.name):
+        table = ascii.read(
+            lines or text.strip("\n").split("\n"), format=dialect.reader, guess=False
+        )
+    return of_astropy(table)
+
+
+def _with_description(readme: str, name: str, text: str) -> list[str]:
+    """Put a table's part of the ReadMe above its rows, as the journals do."""
+    lines = readme.split("\n")
+    first = next(n for n, line in enumerate(lines) if line.startswith("Byte-by") and name in line)
+    rules = [n for n in range(first, len(lines)) if lines[n].startswith("------")]
+    # The description ends with its third rule.
+    end = rules[:3][-1] + 1 if rules else len(lines)
+    return [*lines[first:end], *text.rstrip("\n").split("\n")]
+
+
+def _of_votable(file: Any, element: Any) -> Table:
+    columns = of_astropy(element.to_table(use_names_over_ids=True)).columns
+    if len(columns) != len(element.fields):  # a column of pairs was split
+        return Table(columns)
+    systems = list(file.iter_coosys())
+    for column, field in zip(columns, element.fields, strict=True):
+        for system in systems:
+            if field.ref == system.ID or (not field.ref and len(systems) == 1):
+                column.cards["RADESYS"] = str(system.system).removeprefix("eq_")
+                column.cards["EQUINOX"] = system.equinox
+    return Table(columns)
+
+
+def _read_votable(path: Path, text: str, wanted: Wanted) -> Table:
+    from astropy.io import votable
+
+    if re.search(r"<(\w+:)?STREAM[^>]*\bhref", text):
+        raise ValueError(f"{path} only points to its data. Save it with the rows inside.")
+    require_rows(path, text.count("<TR"))
+    with parsing(path, "VOTable"):
+        in_utf8 = re.sub(r"\A\s*<\?xml[^>]*>", '<?xml version="1.0"?>', text).encode()
+        file = votable.parse(io.BytesIO(in_utf8), verify="ignore")
+        wide = [each for each in file.iter_tables() if len(each.fields) >= 3]
+        candidates = [
+            Candidate(number, each.name or "", len(each.array), partial(_of_votable, file, each))
+            for number, each in enumerate(wide, 1)
+        ]
+        return read_chosen(path, candidates, wanted)
+
+
+# Which format a file has.
 
 # Formats that are known and not read, by how a file starts.
 _OTHER_BINARY = {
@@ -43,7 +370,7 @@ def _require_no_choice(path: Path, wanted: Wanted) -> None:
 def _read_text_table(path: Path, by_number: bool, wanted: Wanted) -> Table:
     text = read_text(path)
     if re.match(r"\s*<", text) and "VOTABLE" in text[:10000]:
-        return read_votable(path, text, wanted)
+        return _read_votable(path, text, wanted)
     for pattern, kind in _OTHER_TEXT.items():
         if re.match(pattern, text):
             raise _not_read(path, kind)
@@ -51,26 +378,24 @@ def _read_text_table(path: Path, by_number: bool, wanted: Wanted) -> Table:
     require_rows(path, text.count("\n") - 1)
     from .text_table import text_columns
 
-    return read_described(path, text) or Table(text_columns(text, path, by_number))
+    return _read_described(path, text) or Table(text_columns(text, path, by_number))
 
 
 def read_table(path: Path, by_number: bool, wanted: Wanted = None) -> Table:
     """``by_number`` says that the columns will be chosen so, and a bad header does no harm."""
     if is_fits(path):
-        from .fits_table import read_fits
-
-        return read_fits(path, wanted)
+        return _read_fits_table(path, wanted)
     start = first_bytes(path)
     if start.startswith(b"PK\x03\x04"):
-        return array_tables.read_npz(path, wanted)
+        return _read_npz(path, wanted)
     if start.startswith(b"\x89HDF"):
-        return array_tables.read_hdf5(path, wanted)
+        return _read_hdf5(path, wanted)
     if start.startswith(b"\x93NUMPY"):
         _require_no_choice(path, wanted)
-        return array_tables.read_npy(path)
+        return _read_npy(path)
     if start.startswith(b"PAR1"):
         _require_no_choice(path, wanted)
-        return array_tables.read_parquet(path)
+        return _read_parquet(path)
     for magic, kind in _OTHER_BINARY.items():
         if start.startswith(magic):
             raise _not_read(path, kind)

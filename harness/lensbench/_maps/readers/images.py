@@ -1,4 +1,4 @@
-"""Read one image, with its WCS."""
+"""Read images with their WCS: a catalogue's mask, or a pair of shear maps."""
 
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,9 @@ from lensbench._maps.fits import open_fits
 from lensbench._types import Array, Mask
 
 from .opening import first_bytes, is_fits, require_side, require_whole_fits
-from .records import Footprint
+from .records import Footprint, ShearMaps
+
+# One image.
 
 
 def _require_image(shape: tuple[int, ...], path: Path) -> None:
@@ -31,7 +33,7 @@ def _wcs_of(unit: Any) -> Any:
     return wcs.sub([axis for axis, side in enumerate(unit.shape[::-1], 1) if side > 1])
 
 
-def _read_fits(path: Path) -> tuple[Any, Any]:
+def _fits_image(path: Path) -> tuple[Any, Any]:
     with open_fits(path) as units:
         unit = next((each for each in units if each.is_image and each.shape), None)
         if unit is None:
@@ -42,7 +44,7 @@ def _read_fits(path: Path) -> tuple[Any, Any]:
         return np.array(unit.data), _wcs_of(unit)
 
 
-def _read_npy(path: Path) -> Any:
+def _npy_image(path: Path) -> Any:
     if not first_bytes(path).startswith(b"\x93NUMPY"):
         raise ValueError(f"{path} is neither FITS nor .npy. Give a catalogue alone, or two images.")
     try:
@@ -53,19 +55,15 @@ def _read_npy(path: Path) -> Any:
     return data
 
 
-def read_image(path: Path) -> tuple[Array, Any]:
+def _read_image(path: Path) -> tuple[Array, Any]:
     """Return the values, and their WCS or None."""
-    if is_fits(path):
-        data, wcs = _read_fits(path)
-    else:
-        data = _read_npy(path)
-        wcs = None
+    data, wcs = _fits_image(path) if is_fits(path) else (_npy_image(path), None)
     if data.dtype.kind not in "biuf":
         raise ValueError(f"{path} holds {data.dtype}. Give each real component its own file.")
     return np.array(data.squeeze(), float), wcs
 
 
-def as_mask(flags: Array, path: Path) -> Mask:
+def _as_mask(flags: Array, path: Path) -> Mask:
     flags = np.nan_to_num(flags)
     if not np.isin(flags, (0, 1)).all():
         raise ValueError(f"{path} must hold only 1 (data) and 0. Apply your threshold first.")
@@ -74,13 +72,103 @@ def as_mask(flags: Array, path: Path) -> Mask:
 
 
 def read_footprint(path: Path, flat: bool) -> Footprint:
-    flags, wcs = read_image(path)
+    flags, wcs = _read_image(path)
     if wcs is None or wcs.has_celestial == flat:
-        kind = "celestial"
-        if flat:
-            kind = "linear"
+        kind = "linear" if flat else "celestial"
         raise ValueError(
             f"--mask is for a catalogue only as a FITS image with a {kind} WCS, which {path} "
             "lacks. Add one that places it."
         )
-    return Footprint(as_mask(flags, path), wcs)
+    return Footprint(_as_mask(flags, path), wcs)
+
+
+# A pair of shear maps.
+
+_WILD_SHEAR = 90.0  # a sentinel such as -99; a model's shear can be well above 1
+
+
+def _same_place(wcs: Any, other: Any, shape: tuple[int, ...]) -> bool:
+    if wcs.has_celestial != other.has_celestial:
+        return True  # which cannot be told
+    corners = np.array([[0, shape[1], 0], [0, shape[0], shape[0]]])
+    world = other.pixel_to_world(*corners)
+    if wcs.has_celestial:  # then both coordinates are in one object
+        world = [world]
+    moved = wcs.world_to_pixel(*world)
+    return bool(np.allclose(moved, corners, atol=0.1))
+
+
+def _filler(g1: Array, g2: Array) -> Mask:
+    """Both components are 0, or one impossible number, in more than a lens's centre or two."""
+    same: Mask = (g1 == g2) & ((g1 == 0) | (abs(g1) >= 1))
+    values, counts = np.unique(g1[same], return_counts=True)
+    return same & np.isin(g1, values[counts >= 3])
+
+
+def read_shear_maps(
+    g1: str | Path,
+    g2: str | Path,
+    mask: str | Path | None = None,
+    weights: str | Path | None = None,
+) -> ShearMaps:
+    """Read a pair of shear maps, from FITS images or .npy arrays.
+
+    Parameters
+    ----------
+    g1, g2
+        The two components, along the arrays' own axes.
+    mask
+        An image that is 1 where there is data, and 0 elsewhere.
+    weights
+        An image of inverse variances.
+
+    Returns
+    -------
+    ShearMaps
+
+    Raises
+    ------
+    ValueError
+        If a file is not one image, or the images are not on one grid.
+
+    Examples
+    --------
+    >>> np.save("g1.npy", np.full((16, 16), 0.01))
+    >>> np.save("g2.npy", np.full((16, 16), 0.02))
+    >>> lensbench.read_shear_maps("g1.npy", "g2.npy").mask.shape
+    (16, 16)
+    """
+    first, wcs = _read_image(Path(g1))
+
+    def on_the_same_grid(path: str | Path) -> Array:
+        values, other = _read_image(Path(path))
+        if values.shape != first.shape:
+            raise ValueError(
+                f"{g1} has shape {first.shape} and {path} has {values.shape}. Put them on one grid."
+            )
+        if wcs is not None and other is not None and not _same_place(wcs, other, first.shape):
+            raise ValueError(f"{g1} and {path} cover different sky. Put them on one grid.")
+        return values
+
+    second = on_the_same_grid(g2)
+    notes = [f"Took g1 from {Path(g1).name} and g2 from {Path(g2).name}."]
+    usable = np.ones(first.shape, bool)
+
+    def leave_out(pixels: Mask, note: str) -> None:
+        if count := np.count_nonzero(usable & pixels):
+            notes.append(note.format(count))
+            usable[pixels] = False
+
+    if mask is not None:
+        leave_out(~_as_mask(on_the_same_grid(mask), Path(mask)), "The mask leaves out {} pixel(s).")
+    inverse_variances = None
+    if weights is not None:
+        inverse_variances = on_the_same_grid(weights)
+        leave_out(np.nan_to_num(inverse_variances) == 0, "Masked {} pixel(s) with no weight.")
+    is_number = (abs(first) < _WILD_SHEAR) & (abs(second) < _WILD_SHEAR)
+    leave_out(~is_number, "Masked {} pixel(s) with NaN or a sentinel such as -99.")
+    leave_out(
+        _filler(first, second),
+        "Took {} pixel(s) as no data, since both maps are exactly 0 or one filler there.",
+    )
+    return ShearMaps(first, second, usable, wcs, Path(g1).name, tuple(notes), inverse_variances)

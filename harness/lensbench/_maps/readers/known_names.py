@@ -47,6 +47,8 @@ SHEARED = ("1p", "1m", "2p", "2m")
 UNSHEARED = ("noshear", "ns")
 SHEAR_STEP = 0.01
 
+WILD_SHAPE = 9.0  # no measured component of an ellipticity is this large; -9 and 9.99 mark bad rows
+
 
 def split_unit(name: str) -> tuple[str, str]:
     """'RA (deg)' is ra, in degrees."""

@@ -1,27 +1,29 @@
-"""Open a user's file, whatever it is compressed with or encoded in."""
+"""Open a user's file, however it is compressed or encoded, and choose among its tables."""
 
 import bz2
-import codecs
 import gzip
 import lzma
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+
+from lensbench._output.encodings import decoded
+
+from .columns import Column, Table, abridged
+
+# Bytes and text.
 
 LARGEST_SIDE = 8192
 MOST_ROWS = 50_000_000
 MOST_TEXT_BYTES = 1_000_000_000
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 @contextmanager
@@ -68,21 +70,9 @@ def require_whole_fits(path: Path) -> None:
             raise ValueError(f"{path} is cut short. Copy it again.")
 
 
-def _encoding(start: bytes) -> str:
-    for mark, name in _MARKS:
-        if start.startswith(mark):
-            return name
-    # Without a mark, UTF-16 shows by its zeros: every second byte of plain text is one.
-    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if 2 * high_bytes.count(0) > len(high_bytes):
-            return name
-    return "utf-8-sig"
-
-
 def read_text(path: Path) -> str:
-    """Return the text with plain line ends. Only names can differ between legacy code pages."""
-    start = first_bytes(path)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
+    """Return the text with plain line ends."""
+    if first_bytes(path).startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is a spreadsheet. Save it as CSV.")
     size = path.stat().st_size
     with stream(path) as file:  # counted before it is kept, since a small archive can be huge
@@ -94,14 +84,7 @@ def read_text(path: Path) -> str:
             raise ValueError(f"{path} has over 1 GB of text, the limit. Save it as a FITS table.")
         file.seek(0)
         data: bytes = file.read()
-    encoding = _encoding(start)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding == "utf-8-sig":
-            encoding = "cp1252"
-        text = data.decode(encoding, "replace")
-    text = text.rstrip("\0\x1a")
+    text = decoded(data).rstrip("\0\x1a")
     if "\0" in text:
         raise ValueError(
             f"{path} is neither text nor FITS. Save the catalogue as FITS, ECSV or CSV."
@@ -119,3 +102,84 @@ def require_side(side: float, remedy: str) -> None:
         raise ValueError(
             f"The grid would be {side:.0f} pixels a side; the limit is {LARGEST_SIDE}. {remedy}"
         )
+
+
+# Several tables in one file.
+
+Wanted = str | int | Sequence[str | int] | None
+"""Names or numbers of tables, as --hdu gives them."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A table that has not been read yet. In a FITS file, ``number`` is that of its HDU."""
+
+    number: int
+    name: str
+    rows: int
+    read: Callable[[], Table]
+
+
+def _listing(candidates: Sequence[Candidate]) -> str:
+    return abridged([f"{each.number} {each.name or 'unnamed'}" for each in candidates], 12)
+
+
+def _named(path: Path, candidates: Sequence[Candidate], wanted: Wanted) -> list[Candidate]:
+    items = wanted if isinstance(wanted, list | tuple) else str(wanted).split(",")
+    numbers = set()
+    for item in items:
+        key = str(item).strip(" /").casefold()
+        found = [each for each in candidates if key == each.name.strip("/").casefold()]
+        found = found or [each for each in candidates if key == str(each.number)]
+        if not found:
+            raise ValueError(
+                f"{path} has no table {item!r}. Give --hdu one of these: {_listing(candidates)}."
+            )
+        numbers |= {each.number for each in found}
+    return [each for each in candidates if each.number in numbers]
+
+
+def _by_default(path: Path, candidates: Sequence[Candidate]) -> Sequence[Candidate]:
+    """Tables of one name are the chips of a camera, or the like. SExtractor's are OBJECTS."""
+    likely = [each for each in candidates if each.name.endswith("OBJECTS")] or candidates
+    if len(likely) > 1 and (len({each.name for each in likely}) > 1 or not likely[0].name):
+        raise ValueError(
+            f"{path} has several tables ({_listing(likely)}). Choose one with --hdu, or several "
+            "to join, between commas."
+        )
+    return likely
+
+
+def _joined_column(path: Path, parts: Sequence[Column]) -> Column:
+    kinds = {(part.unit, part.is_text, part.values.shape[1:]) for part in parts}
+    if len(kinds) > 1:
+        raise ValueError(
+            f"The tables of {path} differ in the unit or the type of {parts[0].name}. "
+            "Choose one with --hdu."
+        )
+    values = np.concatenate([np.ma.getdata(part.values) for part in parts])
+    hidden = np.concatenate([np.ma.getmaskarray(part.values) for part in parts])
+    return replace(parts[0], values=np.ma.array(values, mask=hidden))
+
+
+def _joined(path: Path, tables: Sequence[Table]) -> Table:
+    by_name = [
+        {each.name.casefold() or str(index): each for index, each in enumerate(table.columns)}
+        for table in tables
+    ]
+    if any(each.keys() != by_name[0].keys() for each in by_name):
+        raise ValueError(f"The tables of {path} have different columns. Choose one with --hdu.")
+    columns = [_joined_column(path, [each[name] for each in by_name]) for name in by_name[0]]
+    return Table(columns, tables[0].cards, joined=len(tables))
+
+
+def read_chosen(path: Path, candidates: Sequence[Candidate], wanted: Wanted) -> Table:
+    if not candidates:
+        raise ValueError(f"{path} has no catalogue. For shear maps, give two: G1 G2.")
+    chosen = _by_default(path, candidates) if wanted is None else _named(path, candidates, wanted)
+    if not chosen:
+        raise ValueError(f"--hdu is empty. Give one of these: {_listing(candidates)}.")
+    require_rows(path, sum(each.rows for each in chosen))
+    filled = [each for each in chosen if each.rows] or chosen[:1]
+    tables = [each.read() for each in filled]
+    return tables[0] if len(tables) == 1 else _joined(path, tables)

@@ -131,9 +131,7 @@ def on_sky(
             "which is off the sky. Check --columns and --ra-unit, or add --flat for x and y."
         )
     in_doubt = ra_unit is None and ra_degrees in (None, 1) and _warn_if_hours(ra, dec)
-    names = ("RA", "Dec")
-    if ra_degrees == RA_UNITS["hour"]:
-        names = ("RA in hours", "Dec")
+    names = ("RA in hours" if ra_degrees == RA_UNITS["hour"] else "RA", "Dec")
     return Positions(ra, dec, names, frame=_frame_of(columns[0], header), in_doubt=in_doubt)
 
 
@@ -171,13 +169,9 @@ def _frame_of(column: Column, header: dict[str, Any]) -> SkyFrame:
     if system == "GALACTIC":
         return SkyFrame("", None, ("GLON", "GLAT"))
     year = re.fullmatch(r"[BJ]?(\d{4}(\.\d*)?)", str(cards.get("EQUINOX")).strip())
-    equinox = None
-    if year:
-        equinox = float(year[1])
+    equinox = float(year[1]) if year else None
     if not system and equinox is not None:  # as the FITS standard has it
-        system = "FK5"
-        if equinox < 1984:
-            system = "FK4"
+        system = "FK4" if equinox < 1984 else "FK5"
     name_is_modern = not column.cards and re.search("2000|icrs", column.name.lower())
     if system in ("", "ICRS") or (name_is_modern and equinox != 2000):
         return SkyFrame()

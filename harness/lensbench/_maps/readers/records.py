@@ -101,9 +101,7 @@ class Catalogue:
 
     def __post_init__(self) -> None:
         converted: dict[str, Any] = {}
-        place: Any = "deg"  # the unit of the positions
-        if self.flat:
-            place = _unit(self.x)
+        place: Any = _unit(self.x) if self.flat else "deg"  # the unit of the positions
         if self.flat and place is not None and place.is_equivalent("deg"):
             place = "arcmin"
             converted["angular"] = True

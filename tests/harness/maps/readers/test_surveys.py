@@ -102,7 +102,7 @@ def test_formats_are_read_and_half_a_file_is_named(path, name, monkeypatch):
     ],
 )
 def test_what_is_not_read_is_named(path, monkeypatch, content, words):
-    monkeypatch.setattr("lensbench._maps.readers.array_tables.find_spec", lambda _: None)
+    monkeypatch.setattr("lensbench._maps.readers.formats.find_spec", lambda _: None)
     path.write_bytes(content)
     with pytest.raises(ValueError, match=words):
         read_catalogue(path)
