@@ -1,5 +1,6 @@
-"""Open anyone's FITS files, and write our own."""
+"""Open anyone's FITS files, follow their sky axes, and write our own."""
 
+import math
 import warnings
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -38,6 +39,43 @@ def open_fits(path: Path) -> Iterator[Any]:
             raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
 
 
+def sky_at(wcs: Any, x: Any, y: Any) -> tuple[Any, Any]:
+    """The longitude and latitude of pixels, in degrees, whichever axis comes first."""
+    world = wcs.pixel_to_world_values(x, y)
+    return world[wcs.wcs.lng], world[wcs.wcs.lat]
+
+
+def _sky_frame(wcs: Any) -> Any:
+    from astropy import coordinates
+    from astropy.wcs.utils import wcs_to_celestial_frame
+
+    axis = wcs.wcs.lngtyp
+    if axis in ("RA", "GLON"):
+        return wcs_to_celestial_frame(wcs)
+    # astropy has the next two frames, but does not find them from a WCS.
+    if axis == "SLON":
+        return coordinates.Supergalactic()
+    if axis == "ELON":
+        year = 2000 if math.isnan(wcs.wcs.equinox) else wcs.wcs.equinox
+        return coordinates.BarycentricMeanEcliptic(equinox=f"J{year}")
+    raise ValueError(
+        f"The sky axis {axis} cannot be matched with another. Give every file the same axes."
+    )
+
+
+def pixels_at(wcs: Any, longitude: Any, latitude: Any, source: Any) -> Any:
+    """The pixels of ``wcs`` at positions that are in the frame of another WCS, ``source``."""
+    from astropy.coordinates import SkyCoord
+
+    # Equatorial and ecliptic axes of one name may still differ in their equinox.
+    if wcs.wcs.lngtyp != source.wcs.lngtyp or wcs.wcs.lngtyp in ("RA", "ELON"):
+        given = SkyCoord(longitude, latitude, unit="deg", frame=_sky_frame(source))
+        moved = given.transform_to(_sky_frame(wcs), merge_attributes=False).spherical
+        longitude, latitude = moved.lon.deg, moved.lat.deg
+    world = (longitude, latitude) if wcs.wcs.lng == 0 else (latitude, longitude)
+    return wcs.world_to_pixel_values(*world)
+
+
 def card_text(text: str) -> str:
     """A header holds printable ASCII only, so the rest is escaped."""
     return text.encode("unicode_escape").decode("ascii").replace("&", r"\x26")
@@ -56,14 +94,26 @@ def add_cards(header: Any, cards: Cards) -> None:
 
 
 def write_units(path: Path, units: Sequence[Any]) -> None:
+    for unit in units:
+        if "CONTINUE  " in unit.header.tostring():
+            unit.header["LONGSTRN"] = "OGIP 1.0", "long strings go on in further cards"
     with atomic(path) as draft:
         fits.HDUList(list(units)).writeto(draft)
+
+
+def wcs_header(wcs: Any) -> Any:
+    """It refers to the `lookup_tables` of any distortion, which must go in the same file."""
+    return wcs.to_fits(relax=True)[0].header.copy(strip=True)
+
+
+def lookup_tables(wcs: Any) -> list[Any]:
+    return list(wcs.to_fits(relax=True))[1:]
 
 
 def image_units(maps: Mapping[str, Any], wcs: Any, cards: Cards) -> list[Any]:
     """The first map is the primary, and has the cards. Each has the WCS."""
     (name, first), *others = maps.items()
-    header = wcs.to_header(relax=True)
+    header = wcs_header(wcs)
     units = [fits.PrimaryHDU(first, header)]
     units[0].header["EXTNAME"] = name
     add_cards(units[0].header, cards)

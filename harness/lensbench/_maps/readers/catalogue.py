@@ -88,7 +88,8 @@ def read_catalogue(
     if isinstance(columns, str):
         columns = columns.split(",")
     by_number = columns is not None and all(str(each).strip().isdecimal() for each in columns)
-    table = read_table(path, by_number, hdu)
+    as_text = [each.column for each in comparisons if each.is_of_text or each.is_of_long_integer]
+    table = read_table(path, by_number, hdu, as_text)
     choice = choose(table.columns, columns, flat)
     if choice.flat and ra_unit:
         raise ValueError("--ra-unit does not apply to flat x and y. Leave it out.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lensbench._output.quantities import from_sexagesimal
-from lensbench._types import Array
+from lensbench._types import Array, Mask
 
 from .known_names import Kind, is_a, role_of, split_unit
 
@@ -68,9 +68,22 @@ def _sky_columns(coordinates: Any) -> list[Column]:
     ]
 
 
+def of_varying_length(name: str, rows: int) -> Column:
+    """Nothing here can use such a column, so it keeps only its name and its place."""
+    return Column(name, "", np.empty((rows, 0)))
+
+
+def holds_lists(values: Any) -> bool:
+    if values.dtype.kind != "O":
+        return False
+    return any(isinstance(each, np.ndarray | list | dict) for each in np.ma.getdata(values).flat)
+
+
 def split_pairs(column: Column) -> list[Column]:
     """A column of pairs, such as g = (g1, g2), counts as two. A 2 x 2 matrix gives its diagonal."""
     name = column.name
+    if holds_lists(column.values):
+        return [of_varying_length(name, len(column.values))]
     if column.values.shape[1:] == (2,):
         return [Column(f"{name}[{n}]", column.unit, column.values[:, n]) for n in (0, 1)]
     if column.values.shape[1:] == (2, 2) and is_a(Kind.RESPONSE, f"{name}11"):
@@ -126,7 +139,8 @@ def find(columns: Sequence[Column], wanted: str) -> int:
 
 def _role(column: Column) -> Kind | None:
     role = role_of(column.name)
-    if role is None or (column.is_boolean and role is not Kind.WEIGHT):
+    is_varying = column.values.shape[1:] == (0,)
+    if role is None or is_varying or (column.is_boolean and role is not Kind.WEIGHT):
         return None
     is_shape = role in (Kind.G1, Kind.G2)
     if is_shape and column.values.dtype.kind in "iu" and len(column.values):
@@ -150,6 +164,11 @@ class Choice:
 
 def _by_names(columns: Sequence[Column], flat: bool) -> Choice:
     roles = [_role(column) for column in columns]
+    if not {Kind.RA, Kind.DEC, Kind.X, Kind.Y} & set(roles):
+        raise ValueError(
+            "The table seems to have no positions. No column looks like ra and dec, or x and y. "
+            f"{_what_it_has(columns)} Add them, or give {_USAGE}."
+        )
     has_sky = Kind.RA in roles and Kind.DEC in roles
     use_plane = Kind.X in roles and Kind.Y in roles and (flat or not has_sky)
     positions = (Kind.X, Kind.Y) if use_plane else (Kind.RA, Kind.DEC)
@@ -209,9 +228,21 @@ def _sexagesimal(text: str) -> float:
     return from_sexagesimal([_number(part) for part in match.groups()]) if match else np.nan
 
 
-def _of_text(column: Column, label: str, is_angle: bool) -> Numbers:
+def _numerals(column: Column) -> tuple[Any, Mask]:
+    """The texts, without a spreadsheet's marks around them, and which of them are not missing."""
     texts = np.strings.lower(np.strings.strip(column.words(), " '="))
-    is_given = ~np.isin(texts, _MISSING)
+    return texts, ~np.isin(texts, _MISSING)
+
+
+def numbers_among_words(column: Column) -> tuple[Array, Mask]:
+    """For labels such as 12 and N4: the numbers, NaN for a word, and which rows have either."""
+    texts, is_given = _numerals(column)
+    numbers = np.array([_number(text.replace(",", ".")) for text in texts.tolist()])
+    return numbers, is_given & (texts != "nan")
+
+
+def _of_text(column: Column, label: str, is_angle: bool) -> Numbers:
+    texts, is_given = _numerals(column)
     has_comma = np.strings.find(texts, ",") >= 0
     if has_comma.any() and np.any(np.strings.find(texts, ".") >= 0):
         raise ValueError(

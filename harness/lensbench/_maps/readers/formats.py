@@ -7,6 +7,7 @@ import io
 import re
 import zipfile
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,7 +20,7 @@ from astropy.io import fits
 
 from lensbench._maps.fits import open_fits
 
-from .columns import Column, Table, of_astropy, split_pairs
+from .columns import Column, Table, holds_lists, of_astropy, of_varying_length, split_pairs
 from .opening import (
     Candidate,
     Wanted,
@@ -38,6 +39,12 @@ from .opening import (
 
 def _binary_column(unit: Any, number: int) -> list[Column]:
     column = unit.columns[number]
+    if column.format.p_format == "A":  # text of varying length
+        return [
+            Column(column.name, "", np.array(["".join(each) for each in unit.data.field(number)]))
+        ]
+    if column.format.p_format:
+        return [of_varying_length(column.name, len(unit.data))]
     values = np.asarray(unit.data.field(number))
     stored = unit.data.view(np.ndarray)
     hidden: Any = np.ma.nomask
@@ -54,6 +61,9 @@ def _ascii_column(unit: Any, number: int) -> list[Column]:
     if column.format.startswith("A"):
         return [Column(column.name, column.unit or "", texts)]
     is_null = np.isin(texts, [b"", str(column.null or "").strip().encode()])
+    is_long_integer = column.format.startswith("I") and column.format.width > 15
+    if is_long_integer and not (column.bscale or column.bzero):  # a float would lose digits
+        return [Column(column.name, column.unit or "", np.where(is_null, b"", texts))]
     has_point = np.strings.find(texts, b".") >= 0
     implied_scale = np.where(has_point, 1, 10.0 ** -(column.format.precision or 0))
     texts = np.where(is_null, b"nan", np.strings.replace(np.strings.upper(texts), b"D", b"E"))
@@ -95,10 +105,17 @@ def _of_hdu(primary: Any, unit: Any) -> Table:
 
 def _read_fits_table(path: Path, wanted: Wanted) -> Table:
     with open_fits(path) as units:
+        tables = {
+            number: unit
+            for number, unit in enumerate(units)
+            if isinstance(unit, fits.BinTableHDU | fits.TableHDU)
+        }
+        # A narrow table counts only if the file has nothing else, so as to say what it lacks.
+        wide = {number: unit for number, unit in tables.items() if unit.header["TFIELDS"] >= 3}
+        has_more = wide or any(unit.is_image and unit.shape for unit in units)
         candidates = [
             Candidate(number, unit.name, unit.header["NAXIS2"], partial(_of_hdu, units[0], unit))
-            for number, unit in enumerate(units)
-            if isinstance(unit, fits.BinTableHDU | fits.TableHDU) and unit.header["TFIELDS"] >= 3
+            for number, unit in (wide if has_more else tables).items()
         ]
         if not candidates:
             require_whole_fits(path)
@@ -113,12 +130,14 @@ def _require_extra(path: Path, kind: str, module: str) -> None:
         raise ValueError(f"{path} is {kind}. To read it, run: pip install {module}")
 
 
-def _npy_rows(file: Any) -> int:
+def _npy_type(path: Path, file: Any) -> Any:
+    """Read an array's header alone, and refuse it if it has too many rows."""
     if np.lib.format.read_magic(file) == (1, 0):
-        shape = np.lib.format.read_array_header_1_0(file)[0]
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
     else:
-        shape = np.lib.format.read_array_header_2_0(file)[0]
-    return max(shape, default=0)
+        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    require_rows(path, max(shape, default=0))
+    return dtype
 
 
 def _of_named(arrays: dict[str, Any]) -> Table:
@@ -140,7 +159,7 @@ def _of_array(path: Path, array: Any) -> Table:
 
 def _read_npy(path: Path) -> Table:
     with parsing(path, "NumPy data"), stream(path) as file:
-        require_rows(path, _npy_rows(file))
+        _npy_type(path, file)
         file.seek(0)
         return _of_array(path, np.load(file))
 
@@ -149,11 +168,14 @@ def _read_npz(path: Path, wanted: Wanted) -> Table:
     with parsing(path, "as npz, and a spreadsheet is not read"), zipfile.ZipFile(path) as archive:
         if not all(name.endswith(".npy") for name in archive.namelist()):
             raise ValueError(f"{path} is a spreadsheet or a zip archive. Save or unpack it as CSV.")
+        plain = []
         for name in archive.namelist():
             with archive.open(name) as file:
-                require_rows(path, _npy_rows(file))
+                # Lists of varying length are pickled, and a pickle is never loaded.
+                if _npy_type(path, file).kind != "O":
+                    plain.append(name.removesuffix(".npy"))
         with np.load(path) as file:
-            arrays = dict(file)
+            arrays = {name: file[name] for name in plain or file}
         tables = {name: each for name, each in arrays.items() if each.dtype.names}
         if not tables and len(arrays) > 1 and wanted is None:
             return _of_named(arrays)
@@ -172,8 +194,14 @@ def _arrow_columns(table: Any) -> list[Column]:
     units = {each["name"]: each.get("unit", "") for each in described}
     columns = []
     for name in table.column_names:
-        values = table[name].combine_chunks().to_numpy(zero_copy_only=False)  # nulls become NaN
-        if values.dtype == object:
+        stored = table[name].combine_chunks()
+        values = stored.to_numpy(zero_copy_only=False)  # nulls become NaN
+        if holds_lists(values):
+            columns.append(of_varying_length(name, len(values)))
+            continue
+        if stored.null_count and str(stored.type).endswith("int64"):  # a float would lose digits
+            values = np.ma.array(stored.fill_null(0).to_numpy(), mask=np.isnan(values))
+        elif values.dtype == object:
             values = np.where(np.equal(values, np.array(None)), "", values.astype(str))
         columns.append(Column(name, units.get(name, ""), values))
     return columns
@@ -329,7 +357,7 @@ def _read_votable(path: Path, text: str, wanted: Wanted) -> Table:
         wide = [each for each in file.iter_tables() if len(each.fields) >= 3]
         candidates = [
             Candidate(number, each.name or "", len(each.array), partial(_of_votable, file, each))
-            for number, each in enumerate(wide, 1)
+            for number, each in enumerate(wide or file.iter_tables(), 1)
         ]
         return read_chosen(path, candidates, wanted)
 
@@ -367,7 +395,7 @@ def _require_no_choice(path: Path, wanted: Wanted) -> None:
         raise ValueError(f"{path} holds one table. Leave out --hdu.")
 
 
-def _read_text_table(path: Path, by_number: bool, wanted: Wanted) -> Table:
+def _read_text_table(path: Path, by_number: bool, wanted: Wanted, as_text: Sequence[str]) -> Table:
     text = read_text(path)
     if re.match(r"\s*<", text) and "VOTABLE" in text[:10000]:
         return _read_votable(path, text, wanted)
@@ -378,11 +406,11 @@ def _read_text_table(path: Path, by_number: bool, wanted: Wanted) -> Table:
     require_rows(path, text.count("\n") - 1)
     from .text_table import text_columns
 
-    return _read_described(path, text) or Table(text_columns(text, path, by_number))
+    return _read_described(path, text) or Table(text_columns(text, path, by_number, as_text))
 
 
-def read_table(path: Path, by_number: bool, wanted: Wanted = None) -> Table:
-    """``by_number`` says that the columns will be chosen so, and a bad header does no harm."""
+def read_table(path: Path, by_number: bool, wanted: Wanted, as_text: Sequence[str]) -> Table:
+    """``by_number`` and ``as_text`` are for plain text, as in `text_table.text_columns`."""
     if is_fits(path):
         return _read_fits_table(path, wanted)
     start = first_bytes(path)
@@ -399,4 +427,4 @@ def read_table(path: Path, by_number: bool, wanted: Wanted = None) -> Table:
     for magic, kind in _OTHER_BINARY.items():
         if start.startswith(magic):
             raise _not_read(path, kind)
-    return _read_text_table(path, by_number, wanted)
+    return _read_text_table(path, by_number, wanted, as_text)

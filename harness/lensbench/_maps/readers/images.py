@@ -1,17 +1,21 @@
 """Read images with their WCS: a catalogue's mask, or a pair of shear maps."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lensbench._maps.fits import open_fits
+from lensbench._maps.fits import open_fits, pixels_at, sky_at
 from lensbench._types import Array, Mask
 
 from .opening import first_bytes, is_fits, require_side, require_whole_fits
 from .records import Footprint, ShearMaps
 
 # One image.
+
+# The extensions that hold a distortion's lookup tables, by the card that names the distortion.
+_LOOKUP_TABLES = {"CPDIS": "WCSDVARR", "D2IMDIS": "D2IMARR"}
 
 
 def _require_image(shape: tuple[int, ...], path: Path) -> None:
@@ -21,11 +25,32 @@ def _require_image(shape: tuple[int, ...], path: Path) -> None:
     require_side(max(sides), f"Bin {path} first.")
 
 
-def _wcs_of(unit: Any) -> Any:
+def _drop_lost_distortions(header: Any, units: Any) -> bool:
+    """A header that was copied from another image may name tables that stayed behind."""
+    lost = [
+        (card, axis)
+        for card, extension in _LOOKUP_TABLES.items()
+        for axis in (1, 2)
+        if str(header.get(f"{card}{axis}")).lower() == "lookup" and extension not in units
+    ]
+    for card, axis in lost:
+        del header[f"{card}{axis}"]
+        parameters = "DP" if card == "CPDIS" else "D2IM"
+        del header[f"{parameters}{axis}.*"]
+    return bool(lost)
+
+
+def _wcs_of(unit: Any, units: Any, path: Path) -> Any:
     """Of the image's two long axes, or None if the header gives no scale."""
     from astropy.wcs import WCS
 
-    wcs = WCS(unit.header)
+    if any(str(unit.header.get(f"CTYPE{axis}")).endswith("-TAB") for axis in (1, 2)):
+        raise ValueError(
+            f"{path} lists its coordinates in a table (-TAB). Resample it onto a projection."
+        )
+    # astropy follows a distortion only if it is told to leave out any further axes.
+    is_distorted = any(key.startswith((*_LOOKUP_TABLES, "A_ORDER")) for key in unit.header)
+    wcs = WCS(unit.header, units, naxis=2 if is_distorted else None)
     if wcs.has_celestial:
         return wcs.celestial
     if not any(key.startswith(("CDELT", "CD1_", "CRVAL")) for key in unit.header):
@@ -41,7 +66,15 @@ def _fits_image(path: Path) -> tuple[Any, Any]:
             raise ValueError(f"{path} has no image. Give a catalogue alone, or two images.")
         _require_image(unit.shape, path)
         unit.verify("silentfix+ignore")
-        return np.array(unit.data), _wcs_of(unit)
+        has_lost_distortion = _drop_lost_distortions(unit.header, units)
+        image = np.array(unit.data), _wcs_of(unit, units, path)
+    if has_lost_distortion:  # only now, since warnings are silenced while the file is open
+        warnings.warn(
+            f"{path} lacks the lookup tables of its distortion, so positions are taken without "
+            "it. Copy those extensions too, if it matters.",
+            stacklevel=4,
+        )
+    return image
 
 
 def _npy_image(path: Path) -> Any:
@@ -91,10 +124,10 @@ def _same_place(wcs: Any, other: Any, shape: tuple[int, ...]) -> bool:
     if wcs.has_celestial != other.has_celestial:
         return True  # which cannot be told
     corners = np.array([[0, shape[1], 0], [0, shape[0], shape[0]]])
-    world = other.pixel_to_world(*corners)
-    if wcs.has_celestial:  # then both coordinates are in one object
-        world = [world]
-    moved = wcs.world_to_pixel(*world)
+    if wcs.has_celestial:
+        moved = pixels_at(wcs, *sky_at(other, *corners), source=other)
+    else:
+        moved = wcs.world_to_pixel(*other.pixel_to_world(*corners))
     return bool(np.allclose(moved, corners, atol=0.1))
 
 

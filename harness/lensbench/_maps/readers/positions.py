@@ -31,6 +31,7 @@ _SYSTEMS = {
     "FK4NOE": "FK4-NO-E",
     "FK4NOETERMS": "FK4-NO-E",
 }
+_OTHER_AXES = {"GALACTIC": ("GLON", "GLAT"), "SUPERGALACTIC": ("SLON", "SLAT")}
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Positions:
     def notes(self) -> list[str]:
         if self.frame == SkyFrame():
             return []
-        name = f"{self.frame.system or 'galactic'} {self.frame.equinox or ''}".strip()
+        by_axes = {axes: name.lower() for name, axes in _OTHER_AXES.items()}
+        name = f"{self.frame.system or by_axes[self.frame.axes]} {self.frame.equinox or ''}".strip()
         return [f"The map keeps the frame: {name}."]
 
 
@@ -158,6 +160,8 @@ def _frame_cards(column: Column, header: dict[str, Any]) -> dict[str, Any]:
         return column.cards
     if re.fullmatch(r"_?(glon|gal_?l(on)?|l|lii)\b.*", name):
         return {"RADESYS": "galactic"}
+    if re.fullmatch(r"_?(sgl(on)?|slon)\b.*", name):
+        return {"RADESYS": "supergalactic"}
     if "1950" in name:
         return {"EQUINOX": 1950}
     return {str(key).upper(): value for key, value in header.items()}
@@ -166,9 +170,10 @@ def _frame_cards(column: Column, header: dict[str, Any]) -> dict[str, Any]:
 def _frame_of(column: Column, header: dict[str, Any]) -> SkyFrame:
     cards = _frame_cards(column, header)
     system = re.sub(r"[\W_]", "", str(cards.get("RADESYS") or cards.get("RADECSYS") or "")).upper()
-    if system == "GALACTIC":
-        return SkyFrame("", None, ("GLON", "GLAT"))
-    year = re.fullmatch(r"[BJ]?(\d{4}(\.\d*)?)", str(cards.get("EQUINOX")).strip())
+    if system in _OTHER_AXES:
+        return SkyFrame("", None, _OTHER_AXES[system])
+    stated = cards.get("EQUINOX") or cards.get("EPOCH")  # which is its old name
+    year = re.fullmatch(r"[BJ]?(\d{4}(\.\d*)?)", str(stated).strip())
     equinox = float(year[1]) if year else None
     if not system and equinox is not None:  # as the FITS standard has it
         system = "FK4" if equinox < 1984 else "FK5"

@@ -10,7 +10,7 @@ from lensbench._types import Array, Mask
 
 @dataclass(frozen=True)
 class SkyFrame:
-    """As a FITS header names it. Galactic ``axes`` need no system."""
+    """As a FITS header names it. Galactic and supergalactic ``axes`` need no system."""
 
     system: str = "ICRS"
     equinox: float | None = None

@@ -13,7 +13,7 @@ import numpy as np
 
 from lensbench._types import Array, Mask
 
-from .columns import TRUTHS, Column, describe, find, read_numbers
+from .columns import TRUTHS, Column, describe, find, numbers_among_words, read_numbers
 from .known_names import WILD_SHAPE, Kind, is_a, is_sheared
 
 # Selection by simple comparisons. The text is parsed, and never evaluated.
@@ -40,6 +40,22 @@ class Comparison:
     column: str
     operator: str
     value: str
+    is_quoted: bool = False
+
+    @property
+    def is_of_order(self) -> bool:
+        return self.operator in _MIRRORED
+
+    @property
+    def is_of_text(self) -> bool:
+        """Quotes make text of a number, so that '007' is not 7. Text has no order."""
+        return self.is_quoted and not self.is_of_order
+
+    @property
+    def is_of_long_integer(self) -> bool:
+        """Whether the value has more digits than a float can hold."""
+        number = _as_number(self.value)
+        return isinstance(number, int) and abs(number) >= 2**53
 
 
 def _as_number(text: str) -> int | float | None:
@@ -58,7 +74,7 @@ def _as_number(text: str) -> int | float | None:
 def _comparison(left: str, sign: str, right: str) -> Comparison:
     if _as_number(left) is not None and _as_number(right) is None:
         return Comparison(right.strip("\"'"), _MIRRORED.get(sign, sign), left)
-    return Comparison(left.strip("\"'"), sign, right.strip("\"'"))
+    return Comparison(left.strip("\"'"), sign, right.strip("\"'"), is_quoted=right[0] in "\"'")
 
 
 def parse_selection(given: str | Sequence[str] | None) -> list[Comparison]:
@@ -84,32 +100,44 @@ def parse_selection(given: str | Sequence[str] | None) -> list[Comparison]:
     return comparisons
 
 
+def _passing_as_numerals(column: Column, label: str, comparison: Comparison, number: float) -> Mask:
+    """Compare a column of text with a number."""
+    compare = _OPERATORS[comparison.operator]
+    values, is_given = numbers_among_words(column)
+    # Among labels, a word such as N4 is just not 12. Otherwise the column must hold numbers.
+    if comparison.is_of_order or np.isnan(values).all():
+        values = read_numbers(column, label).values
+        is_given = ~np.isnan(values)
+    passing: Mask = compare(values, number) & is_given
+    if comparison.is_of_long_integer:  # where the floats are equal, the last digits decide
+        tied = values == number
+        exact = [_as_number(word) or number for word in column.words(tied).tolist()]
+        passing[tied] = [compare(each, number) for each in exact]
+    return passing
+
+
 def _passing(column: Column, label: str, comparison: Comparison) -> Mask:
     """A row with no value passes nothing."""
+    if column.values.ndim != 1:
+        raise ValueError(f"{label} has several values in a row, so --select cannot use it.")
     compare = _OPERATORS[comparison.operator]
     number = _as_number(comparison.value)
     if column.is_boolean:
         number = TRUTHS.get(comparison.value.lower(), number)
-    values = column.values
-    if values.ndim != 1:
-        raise ValueError(f"{label} has several values in a row, so --select cannot use it.")
-    passing: Any
-    if number is None:
-        if not column.is_text or column.is_boolean or comparison.operator in _MIRRORED:
-            raise ValueError(
-                f"--select compares {label} with {comparison.value!r}. Give a number there."
-            )
+    has_words = column.is_text and not column.is_boolean
+    if has_words and not comparison.is_of_order and (number is None or comparison.is_of_text):
         words = column.words()
-        passing = compare(words, comparison.value) & (words != "")
-    elif values.dtype.kind in "iuf":
-        # NumPy takes the number in the column's own precision, so that 0.3 equals a float32's 0.3.
-        plain = np.ma.getdata(values)
-        with np.errstate(all="ignore"):
-            passing = compare(plain, number) & ~np.isnan(plain) & ~np.ma.getmaskarray(values)
-    else:
-        values = read_numbers(column, label).values
-        passing = compare(values, number) & ~np.isnan(values)
-    return np.asarray(passing)
+        return np.asarray(compare(words, comparison.value) & (words != ""))
+    if number is None:
+        raise ValueError(
+            f"--select compares {label} with {comparison.value!r}. Give a number there."
+        )
+    if column.is_text:
+        return _passing_as_numerals(column, label, comparison, number)
+    # NumPy takes the number in the column's own precision, so that 0.3 equals a float32's 0.3.
+    is_given = ~np.isnan(read_numbers(column, label).values)
+    with np.errstate(all="ignore"):
+        return np.asarray(compare(np.ma.getdata(column.values), number) & is_given)
 
 
 def selected_rows(columns: Sequence[Column], comparisons: Sequence[Comparison]) -> Mask:

@@ -6,13 +6,14 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from astropy.io import ascii
 
-from .columns import Column
+from .columns import Column, find
 from .known_names import role_of
 
 _DELIMITERS = ";\t|, "  # a comma comes late, since it may be a decimal mark
@@ -80,8 +81,8 @@ def _layout(lines: list[str], path: Path) -> _Layout:
             best = layout
     if best is None:
         raise ValueError(
-            f"{path} has no rows of numbers. A catalogue has two positions, g1 and g2 in each row, "
-            "between spaces, tabs, commas or semicolons."
+            f"{path} has no rows of numbers, or too few for positions and shapes. A catalogue has "
+            "two positions, g1 and g2 in each row, between spaces, tabs, commas or semicolons."
         )
     return best
 
@@ -178,8 +179,19 @@ def _plain_rows(body: str, delimiter: str, has_names: bool) -> bytes:
     return _SPREADSHEET_ERROR.sub("nan", body).encode()
 
 
-def text_columns(text: str, path: Path, by_number: bool) -> list[Column]:
-    """``by_number`` says that the columns will be chosen so, and a bad header does no harm."""
+def _row_of_types(rows: bytes, delimiter: str, text_indices: Sequence[int]) -> bytes:
+    """astropy's fast reader takes no types, but one word in a column makes it keep the text."""
+    first = _fields(rows[: rows.find(b"\n")].decode(), delimiter)
+    cells = ["0" if cell or delimiter == " " else "" for cell in first]
+    cells = ["text" if index in text_indices else cell for index, cell in enumerate(cells)]
+    return f"{delimiter.join(cells)}\n".encode()
+
+
+def text_columns(text: str, path: Path, by_number: bool, as_text: Sequence[str]) -> list[Column]:
+    """``by_number`` says that the columns will be chosen so, and a bad header does no harm.
+
+    The columns that ``as_text`` names are left as they are written, even if they look like numbers.
+    """
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
     lines = text.split("\n", _LINES_SEEN)  # the last of which may be all the rest
@@ -193,13 +205,18 @@ def text_columns(text: str, path: Path, by_number: bool) -> list[Column]:
         units = names
 
     body = "\n".join([*lines[layout.first_row :], "", ""])
-    rows = io.BytesIO(_plain_rows(body, layout.delimiter, all(names)))
+    rows = _plain_rows(body, layout.delimiter, all(names))
+    if as_text:
+        headings = [Column(name, "", None) for name in names]
+        text_indices = [find(headings, name) for name in as_text]
+        rows = _row_of_types(rows, layout.delimiter, text_indices) + rows
     with warnings.catch_warnings(action="ignore"):
         try:
             table = ascii.read(
-                rows, format="fast_no_header", delimiter=layout.delimiter, guess=False
+                io.BytesIO(rows), format="fast_no_header", delimiter=layout.delimiter, guess=False
             )
         except ValueError:
             raise _ragged(text, layout, path) from None
-    values = [np.ma.asarray(column) for column in table.itercols()]
+    first_row = 1 if as_text else 0  # after the row of types
+    values = [np.ma.asarray(column)[first_row:] for column in table.itercols()]
     return [Column(*each) for each in zip(names, units, values, strict=False)]

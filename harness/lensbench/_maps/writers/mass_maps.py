@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from lensbench._maps.fits import card_text, image_units, write_units
+from lensbench._maps.fits import card_text, image_units, lookup_tables, wcs_header, write_units
 from lensbench._maps.mapping.records import MassMap, Peak
 from lensbench._output.files import require_free
 from lensbench._output.tables import MISSING, Table, number
@@ -34,8 +34,10 @@ def _peaks_unit(result: MassMap) -> Any:
     if result.surface_density is not None:
         names += _MASS_COLUMNS
     rows = np.array([_peak_row(peak) for peak in result.peaks], float).reshape(-1, len(names))
+    position_units = dict(zip(names[:2], map(str, result.wcs.wcs.cunit), strict=True))
+    units = _UNITS | position_units
     columns = [
-        fits.Column(name, "D", _UNITS.get(name), array=values)
+        fits.Column(name, "D", units.get(name), array=values)
         for name, values in zip(names, rows.T, strict=True)
     ]
     return fits.BinTableHDU.from_columns(columns, name="PEAKS")
@@ -84,10 +86,10 @@ def write_map(result: MassMap, path: str | Path, *, overwrite: bool = False) -> 
         units[0].header.add_history(card_text(note))
     units.append(_peaks_unit(result))
     if result.surface_density is not None:
-        sigma = fits.ImageHDU(result.surface_density, result.wcs.to_header(relax=True), "SIGMA")
+        sigma = fits.ImageHDU(result.surface_density, wcs_header(result.wcs), "SIGMA")
         sigma.header["BUNIT"] = "solMass / Mpc2"
         units.append(sigma)
-    write_units(Path(path), units)
+    write_units(Path(path), units + lookup_tables(result.wcs))
 
 
 def _mass_cells(peak: Peak) -> list[str]:
