@@ -92,10 +92,11 @@ def test_windows_is_told_at_once(cli, monkeypatch):
     assert "WSL" in cli("sweep").err
 
 
-def test_a_collection_that_falls_due_in_the_first_call_visits_no_old_objects():
+def test_a_collection_that_falls_due_in_the_first_call_visits_no_old_objects(monkeypatch):
     old = ["made before the benchmark"]
     visited = []
     gc.unfreeze()  # whatever a worker that lived in this process has frozen
+    monkeypatch.setattr("gc.get_freeze_count", lambda: 375)  # as in a fresh Python 3.12
     target = Repeated(lambda: visited.append(any(each is old for each in gc.get_objects())))
     target.time(1, warm=False)
     target.time(1, warm=False)

@@ -13,6 +13,7 @@ from typing import Any
 from ..._timing.clock import Reading, Sample, stopwatch
 from ..._timing.tracing import FunctionTime, peak_bytes, profile
 
+_FROZEN_BY_PYTHON = 2000  # objects: Python 3.12 counts a few hundred of its own as frozen
 _SLOW = 0.05  # seconds: such a call is not made once more, merely for its result
 Call = Callable[[], Any]
 
@@ -20,7 +21,7 @@ Call = Callable[[], Any]
 @contextmanager
 def _old_objects_aside(is_first_call: bool) -> Iterator[None]:
     """A full collection that falls due in one side's first call would fall there in every pair."""
-    if not is_first_call or gc.get_freeze_count():
+    if not is_first_call or gc.get_freeze_count() > _FROZEN_BY_PYTHON:  # the project's stay so
         yield
         return
     gc.freeze()
