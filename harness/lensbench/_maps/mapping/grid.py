@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 import lensmass
+from lensbench._maps.fits import sky_at
 from lensbench._maps.readers.opening import LARGEST_SIDE, require_side
 from lensbench._maps.readers.records import Catalogue, ShearMaps
 from lensbench._types import Array, Mask, Shape
@@ -484,8 +485,11 @@ def grid_catalogue(catalogue: Catalogue, options: MapOptions, sources: Sources) 
 
 def _steps(wcs: Any, x: float, y: float) -> Array:
     """Arcminutes to the East and to the North, for one pixel along each axis from a place."""
-    here = wcs.pixel_to_world(x, y)
-    neighbours = wcs.pixel_to_world([x + 1, x], [y, y + 1])
+    from astropy.coordinates import SkyCoord
+
+    # Angles between places are the same in any frame, so the axes' own need not be known.
+    here = SkyCoord(*sky_at(wcs, x, y), unit="deg")
+    neighbours = SkyCoord(*sky_at(wcs, [x + 1, x], [y, y + 1]), unit="deg")
     angle = here.position_angle(neighbours).rad
     steps: Array = here.separation(neighbours).arcmin * np.array([np.sin(angle), np.cos(angle)])
     return steps

@@ -253,6 +253,7 @@ def _mass_map(
         b_mode_snr=masked(found.b_mode / noise.rms) if noise.is_reported else None,
         mask=found.mask,
         wcs=gridded.wcs,
+        unit=_unit_name(gridded),
         peaks=tuple(as_peak(summit, kappa, noise.is_reported, gridded) for summit in listed),
         settings=settings,
         notes=(*origin.notes, _grid_note(gridded), *gridded.notes, *filling.notes, *found.notes),

@@ -89,6 +89,9 @@ class MassMap:
         In solar masses per Mpc^2, if the redshifts were given.
     profile
         The tangential and cross shear around the main peak.
+    unit
+        Of the smoothing, the pixel and the profile's radii: "arcmin", "pixel" or
+        "units of x and y".
 
     Examples
     --------
@@ -109,3 +112,4 @@ class MassMap:
     warnings: tuple[str, ...] = ()
     b_mode_snr: Array | None = None
     profile: ShearProfile | None = None
+    unit: str = "arcmin"

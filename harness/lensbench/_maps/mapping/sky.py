@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lensbench._maps.fits import pixels_at
 from lensbench._maps.readers.records import Catalogue, SkyFrame
 from lensbench._maps.threads import on_two_cores
 from lensbench._types import Array, Mask, Shape
@@ -100,11 +101,8 @@ class Frame:
 
 def _pixels_of(catalogue: Catalogue, wcs: Any, x: Array, y: Array) -> Any:
     if wcs.has_celestial:
-        from astropy.coordinates import SkyCoord
-        from astropy.wcs.utils import wcs_to_celestial_frame
-
         own = Frame((1, 1), 1, (0, 0), (0, 0), sky=catalogue.frame).wcs()
-        return wcs.world_to_pixel(SkyCoord(x, y, unit="deg", frame=wcs_to_celestial_frame(own)))
+        return pixels_at(wcs, x, y, source=own)
 
     def arcminutes_in(unit: Any) -> float:
         if catalogue.angular and unit.is_equivalent("deg"):

@@ -65,8 +65,8 @@ def _scale_bar(picture: Picture) -> tuple[float, str]:
         mpc = round_down(quarter * mpc_per_arcminute)
         return mpc / mpc_per_arcminute / pixel, f"{mpc:g} Mpc"
     length = round_down(quarter)
-    has_unit = picture.unit in ("arcmin", "pixel")
-    return length / pixel, f"{length:g} {picture.unit}" if has_unit else f"{length:g}"
+    unit = picture.result.unit
+    return length / pixel, f"{length:g} {unit}" if unit in ("arcmin", "pixel") else f"{length:g}"
 
 
 def _annotate_kappa(axes: Any, picture: Picture, extent: Any) -> None:
@@ -143,7 +143,7 @@ def _key(picture: Picture) -> str:
     if levels := _levels(picture):
         sentences.append(f"Contours: S/N = {', '.join(map(str, levels))}.")
     if smoothing := picture.setting("SMOOTH"):
-        sentences.append(f"Corner circle: the smoothing, {smoothing:.3g} ({picture.unit}).")
+        sentences.append(f"Corner circle: the smoothing, {smoothing:.3g} ({picture.result.unit}).")
     if not picture.result.mask.all():
         sentences.append("Grey: masked.")
     return " ".join(sentences)
@@ -227,7 +227,7 @@ def draw(picture: Picture) -> Figure:
     else:
         page.add_map(result.b_mode, "B-mode, on a scale of its own", _KAPPA, signed=True)
     if profile is not None:
-        _draw_profile(page.next_panel(), profile, picture.unit)
+        _draw_profile(page.next_panel(), profile, result.unit)
     return page.figure
 
 

@@ -29,7 +29,6 @@ class Picture:
 
     result: MassMap
     shape: Shape
-    unit: str
     x_axis: Ticks
     y_axis: Ticks
     peak_places: Sequence[tuple[float, ...]]
@@ -118,7 +117,6 @@ def plan_picture(result: MassMap) -> Picture:
     return Picture(
         result=replace(result, wcs=None, surface_density=None, **maps),
         shape=(ny, nx),
-        unit=result.settings["SMOOTH"][1].partition("[")[2].removesuffix("]"),
         x_axis=_axis(wcs, is_lower=True, count=nx, share=min(nx / height, 1)),
         y_axis=_axis(wcs, is_lower=False, count=ny, share=min(height / nx, 1)),
         peak_places=[tuple(map(float, place)) for place in places],

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 from astropy.wcs import WCS, DistortionLookupTable
@@ -129,6 +130,29 @@ def write_shear_maps(units):
         units[0].data = np.random.default_rng(seed).normal(0, 0.01, (16, 16))
         units.writeto(name)
     return "g1.fits", "g2.fits"
+
+
+@pytest.mark.parametrize("axes", [("SLON-TAN", "SLAT-TAN"), ("ELON-TAN", "ELAT-TAN")])
+def test_shear_maps_on_other_sky_axes(axes):
+    result = reconstruct(read_shear_maps(*write_shear_maps(sky_wcs(axes).to_fits())))
+    assert result.settings["PIXEL"][0] == pytest.approx(0.6, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("axes", "frame"),
+    [
+        (("SLON-TAN", "SLAT-TAN"), "supergalactic"),
+        (("ELON-TAN", "ELAT-TAN"), "barycentricmeanecliptic"),
+    ],
+)
+def test_a_mask_on_other_sky_axes(rows, axes, frame):
+    centre = SkyCoord(30.05, 5.05, unit="deg").transform_to(frame).spherical
+    header = sky_wcs(axes, (centre.lon.deg, centre.lat.deg)).to_header()
+    fits.writeto("mask.fits", np.ones((16, 16)), header)
+    rows.write("rows.fits")
+    options = {"smoothing": 1.0, "rotations": 0}
+    masked = reconstruct(read_catalogue("rows.fits", mask="mask.fits"), **options)
+    assert masked.settings["NGAL"][0] == COUNT
 
 
 def distorted_wcs():
