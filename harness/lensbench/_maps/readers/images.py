@@ -1,5 +1,6 @@
 """Read images with their WCS: a catalogue's mask, or a pair of shear maps."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from .records import Footprint, ShearMaps
 
 # The extensions that hold a distortion's lookup tables, by the card that names the distortion.
 _LOOKUP_TABLES = {"CPDIS": "WCSDVARR", "D2IMDIS": "D2IMARR"}
+_OF_FURTHER_AXES = re.compile(r"WCSAXES|(NAXIS|C[A-Z]{4})[3-9]|(PC|CD)([3-9]_\d|\d_[3-9])")
 
 
 def _require_image(shape: tuple[int, ...], path: Path) -> None:
@@ -48,9 +50,13 @@ def _wcs_of(unit: Any, units: Any, path: Path) -> Any:
         raise ValueError(
             f"{path} lists its coordinates in a table (-TAB). Resample it onto a projection."
         )
-    # astropy follows a distortion only if it is told to leave out any further axes.
-    is_distorted = any(key.startswith((*_LOOKUP_TABLES, "A_ORDER")) for key in unit.header)
-    wcs = WCS(unit.header, units, naxis=2 if is_distorted else None)
+    header = unit.header.copy()
+    if any(key.startswith((*_LOOKUP_TABLES, "A_ORDER")) for key in header):
+        # astropy follows a distortion only in a header of two axes.
+        header["NAXIS"] = 2
+        for key in filter(_OF_FURTHER_AXES.fullmatch, set(header)):
+            del header[key]
+    wcs = WCS(header, units)
     if wcs.has_celestial:
         return wcs.celestial
     if not any(key.startswith(("CDELT", "CD1_", "CRVAL")) for key in unit.header):

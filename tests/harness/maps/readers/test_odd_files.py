@@ -125,9 +125,9 @@ def sky_wcs(axes=("RA---TAN", "DEC--TAN"), centre=(30.05, 5.05)):
     return wcs_of(list(axes), cdelt=[-0.01, 0.01], crval=centre, crpix=[8.5, 8.5])
 
 
-def write_shear_maps(units):
+def write_shear_maps(units, shape=(16, 16)):
     for seed, name in enumerate(("g1.fits", "g2.fits")):
-        units[0].data = np.random.default_rng(seed).normal(0, 0.01, (16, 16))
+        units[0].data = np.random.default_rng(seed).normal(0, 0.01, shape)
         units.writeto(name)
     return "g1.fits", "g2.fits"
 
@@ -163,8 +163,9 @@ def distorted_wcs():
     return wcs
 
 
-def test_a_lookup_table_distortion_is_kept():
-    result = reconstruct(read_shear_maps(*write_shear_maps(distorted_wcs().to_fits())))
+@pytest.mark.parametrize("shape", [(16, 16), (1, 16, 16)])
+def test_a_lookup_table_distortion_is_kept(shape):
+    result = reconstruct(read_shear_maps(*write_shear_maps(distorted_wcs().to_fits(), shape)))
     write_map(result, "map.fits")
     with fits.open("map.fits") as units:
         found = WCS(units["BMODE"].header, units).pixel_to_world_values(3, 4)
