@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io import ascii
@@ -27,6 +28,7 @@ _UNITS = re.compile(
     re.IGNORECASE,
 )
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)")
+_EMPTY_BETWEEN_TABS = re.compile(rb"(?m)^(?=\t)|(?<=\t)(?=\t|$)")
 _NUMBERED = re.compile(r"#\s*(?i:col(?:umn)?\.?\s*)?(\d+)[:.)]?\s+([A-Za-z]\S*)")
 
 
@@ -181,10 +183,24 @@ def _plain_rows(body: str, delimiter: str, has_names: bool) -> bytes:
 
 def _row_of_types(rows: bytes, delimiter: str, text_indices: Sequence[int]) -> bytes:
     """astropy's fast reader takes no types, but one word in a column makes it keep the text."""
-    first = _fields(rows[: rows.find(b"\n")].decode(), delimiter)
-    cells = ["0" if cell or delimiter == " " else "" for cell in first]
-    cells = ["text" if index in text_indices else cell for index, cell in enumerate(cells)]
+    first_line = rows[: rows.find(b"\n")].decode().strip()  # as astropy strips it
+    width = len(_fields(first_line, delimiter))
+    cells = ["text" if index in text_indices else "0" for index in range(width)]
     return f"{delimiter.join(cells)}\n".encode()
+
+
+def _split(rows: bytes, delimiter: str, text_indices: Sequence[int]) -> list[Any] | None:
+    """The values of each column, or None if the rows differ in length."""
+    types = _row_of_types(rows, delimiter, text_indices) if text_indices else b""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            table = ascii.read(
+                io.BytesIO(types + rows), format="fast_no_header", delimiter=delimiter, guess=False
+            )
+        except ValueError:
+            return None
+    first_row = 1 if types else 0
+    return [np.ma.asarray(column)[first_row:] for column in table.itercols()]
 
 
 def text_columns(text: str, path: Path, by_number: bool, as_text: Sequence[str]) -> list[Column]:
@@ -206,17 +222,12 @@ def text_columns(text: str, path: Path, by_number: bool, as_text: Sequence[str])
 
     body = "\n".join([*lines[layout.first_row :], "", ""])
     rows = _plain_rows(body, layout.delimiter, all(names))
-    if as_text:
-        headings = [Column(name, "", None) for name in names]
-        text_indices = [find(headings, name) for name in as_text]
-        rows = _row_of_types(rows, layout.delimiter, text_indices) + rows
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            table = ascii.read(
-                io.BytesIO(rows), format="fast_no_header", delimiter=layout.delimiter, guess=False
-            )
-        except ValueError:
-            raise _ragged(text, layout, path) from None
-    first_row = 1 if as_text else 0  # after the row of types
-    values = [np.ma.asarray(column)[first_row:] for column in table.itercols()]
+    headings = [Column(name, "", None) for name in names]
+    text_indices = [find(headings, name) for name in as_text]
+    values = _split(rows, layout.delimiter, text_indices)
+    if values is None and layout.delimiter == "\t":
+        # astropy takes a run of tabs for one, so an empty cell is lost unless it is quoted.
+        values = _split(_EMPTY_BETWEEN_TABS.sub(b'""', rows), layout.delimiter, text_indices)
+    if values is None:
+        raise _ragged(text, layout, path)
     return [Column(*each) for each in zip(names, units, values, strict=False)]

@@ -58,6 +58,15 @@ def test_long_integers_in_an_ascii_fits_table(rows):
     assert len(read_catalogue("rows", select=f"id == {2**62 + 1}").x) == COUNT // 4
 
 
+@pytest.mark.parametrize("empty", [0, 3])
+@pytest.mark.parametrize("select", ["id >= 0", "id != '9'"])
+def test_rows_between_tabs_may_have_empty_cells(rows, empty, select):
+    rows["size"] = MaskedColumn(KIND, mask=KIND == 1)
+    rows["id"] = MaskedColumn(KIND, mask=np.equal(KIND, empty))
+    rows.write("rows", format="ascii.tab")
+    assert len(read_catalogue("rows", select=select).x) == 3 * COUNT // 4
+
+
 def write_parquet(rows):
     arrow = pytest.importorskip("pyarrow")
     columns = {name: rows[name].tolist() for name in rows.colnames}
