@@ -114,6 +114,8 @@ class Gridded:
         A pixel's height over its width.
     unit_in_doubt
         Whether the positions look to be in another unit than they were taken for.
+    true_mean_kappa
+        That of a simulation, if the map covers its whole field and no more.
     """
 
     sums: Any
@@ -128,6 +130,7 @@ class Gridded:
     notes: tuple[str, ...] = ()
     aspect: float = 1.0
     unit_in_doubt: bool = False
+    true_mean_kappa: float | None = None
 
     @property
     def spacing(self) -> tuple[float, float]:
@@ -217,6 +220,8 @@ _WIDEST = 30 * 60.0  # arcminutes: beyond this the sky is not flat
 _GALAXIES_PER_WINDOW = 100  # for a noise of about 0.015 in kappa
 _PIXELS_PER_WINDOW = 4
 
+_NEARLY_WHOLE = 0.95  # of a simulated field's area, for the galaxies that are left of it
+
 HINT_CARDS = ("LBRA", "LBDEC", "LBFIELD", "LBSIZE", "LBSMOOTH", "LBMEANK")
 
 
@@ -235,8 +240,13 @@ class Hints:
     def centre(self) -> tuple[float, float]:
         return self.ra, self.dec
 
+    def describes(self, mask: Mask, pixel: float) -> bool:
+        """Whether a map covers the simulated field, over which ``mean_kappa`` is the mean."""
+        has_its_sides = all(abs(count * pixel - self.field) <= pixel for count in mask.shape)
+        return has_its_sides and bool(mask.mean() >= 0.99)
 
-def hints_of(catalogue: Catalogue) -> Hints | None:
+
+def _hints_of(catalogue: Catalogue) -> Hints | None:
     values = [catalogue.hints.get(name) for name in HINT_CARDS]
     numbers = [float(value) for value in values if isinstance(value, int | float)]
     if catalogue.flat or len(numbers) < len(values):
@@ -421,7 +431,7 @@ def _in_pixels(galaxies: Samples, plan: GridPlan) -> Samples:
 
 
 def grid_catalogue(catalogue: Catalogue, options: MapOptions, sources: Sources) -> Gridded:
-    hints = hints_of(catalogue)
+    hints = _hints_of(catalogue)
     centre = _centre_on_sky(catalogue, hints)
     is_angular = centre is not None or catalogue.angular
     notes: list[str] = []
@@ -431,6 +441,9 @@ def grid_catalogue(catalogue: Catalogue, options: MapOptions, sources: Sources) 
     galaxies = _without_repeats(galaxies, area)
 
     unit_in_doubt = catalogue.in_doubt
+    if hints is not None and area < _NEARLY_WHOLE * hints.field**2:
+        notes.append("This is only part of a simulated field, so its stored settings are not used.")
+        hints = None
     if hints is not None:
         notes.append("The catalogue is simulated, and gives the settings of its own map.")
     plan = plan_grid(galaxies, area, options, hints, on_sky=centre is not None)
@@ -477,6 +490,8 @@ def grid_catalogue(catalogue: Catalogue, options: MapOptions, sources: Sources) 
     if catalogue.footprint is not None:
         rows, columns = np.indices(plan.shape)
         mask = mask & in_footprint(catalogue, *wcs.pixel_to_world_values(columns, rows))
+    if hints is not None and hints.describes(mask, plan.pixel):
+        gridded = replace(gridded, true_mean_kappa=hints.mean_kappa)
     return replace(gridded, mask=mask, notes=(*gridded.notes, *notes))
 
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from lensbench._types import Array, Mask
 
-from .doubts import highest_by_chance
 from .grid import Gridded
-from .peaks import Summit
+from .peaks import Summit, halo_threshold
 from .profiles import (
     PIXEL_SOFTENING,
     NfwHalo,
@@ -82,15 +81,23 @@ class HaloFit:
             c200_error=halo.concentration * of_concentration,
         )
 
-    def _slope(self, quantity: Callable[[list[NfwHalo]], Any], direction: Array) -> Any:
-        """The derivative of a quantity along a direction in the parameters."""
+    def _slope(
+        self, quantity: Callable[[list[NfwHalo]], Any], direction: Array, which: slice = slice(None)
+    ) -> Any:
+        """The derivative of a quantity along a direction in the parameters, for some halos."""
         size = float(np.linalg.norm(direction)) or 1.0
         moved = _halos(self.parameters + direction * (_STEP / size), self.centres, self.geometry)
-        return (quantity(moved) - quantity(self.halos)) * (size / _STEP)
+        return (quantity(moved[which]) - quantity(self.halos[which])) * (size / _STEP)
 
-    def influence_on(self, quantity: Callable[[list[NfwHalo]], float]) -> "Influence":
-        unit_steps = np.eye(len(self.parameters))
-        gradient = np.array([self._slope(quantity, step) for step in unit_steps])
+    def gradient_of(self, quantity: Callable[[list[NfwHalo]], float]) -> Array:
+        """By the parameters. The quantity is a sum over the halos, so each is moved alone."""
+        unit_steps = enumerate(np.eye(len(self.parameters)))
+        return np.array(
+            [self._slope(quantity, step, slice(n // 2, n // 2 + 1)) for n, step in unit_steps]
+        )
+
+    def influence_on(self, gradient: Array) -> "Influence":
+        """For the quantity that has this gradient."""
         direction = self.covariance @ gradient
         spread = np.average(self.sectors.spread, weights=self.sectors.weight)
 
@@ -154,26 +161,30 @@ def fit_halos(
 
 # --- Decide which peaks are halos, and whether their fit can fix the mass sheet.
 
-_FALSE_HALOS = 0.01  # the chance that a field of pure noise gets a mass
+_MOST_FITTED = 12  # of the map's own peaks. The fit's cost grows as the cube of their number
 # The fit leaves out each core, where the centre's error, strong lensing and the central galaxy
 # matter. Far out, other structures outweigh the halo.
 _INNER_MPC = 0.25
 OUTER_MPC = 3.0
 _RINGS = 20
 _FEWEST_SECTORS = 12  # for each halo
-# The sheet is the halo's outer part, so the data must reach well beyond its scale radius.
+# The sheet is the halo's outer part, so the data must reach well beyond its scale radius. This
+# must not follow the fitted mass, or a small field would pass only when its fit is too light.
 _ENOUGH_MPC = 0.7
-_ENOUGH_OF_R200 = 0.5
 _MOST_PIXELS_A_SIDE = 160  # at which the model is averaged
 
 
 @dataclass
 class Halos:
-    """``members`` are the summits of ``fit``'s halos. ``rejected`` says why each other has none."""
+    """``members`` are the summits of ``fit``'s halos. ``rejected`` says why each other has none.
+
+    ``is_incomplete`` says that there are more halos than could be fitted.
+    """
 
     members: list[Summit]
     rejected: dict[Summit, str] = field(default_factory=dict)
     fit: HaloFit | None = None
+    is_incomplete: bool = False
 
     @property
     def models(self) -> list[NfwHalo]:
@@ -203,12 +214,11 @@ class MeanKappa:
 
 
 def _own_significance(
-    number: int, halos: Halos, noise: Array, gridded: Gridded, mean_kappa: MeanKappa
+    summit: Summit, halos: Halos, noise: Array, gridded: Gridded, mean_kappa: MeanKappa
 ) -> float:
     """A summit's S/N, less what the other halos add there. The map's mean is zero."""
-    assert halos.fit is not None
-    summit = halos.members[number]
-    others = [halo for other, halo in enumerate(halos.fit.halos) if other != number]
+    fitted = zip(halos.members, halos.models, strict=True)
+    others = [halo for member, halo in fitted if member != summit]
     here = convergence_of(others, np.array(summit.position(gridded)), gridded.resolution)
     return summit.significance - (float(here) - mean_kappa(others)) / float(noise[summit.pixel])
 
@@ -226,17 +236,11 @@ def _reach_of_the_data(fit: HaloFit) -> float:
 def _why_the_fit_fails(fit: HaloFit) -> str | None:
     if fit.is_off_the_scale:
         return "no halo of a possible mass makes this shear. Check the redshifts and the shapes"
-    number = int(np.argmax([halo.mass for halo in fit.halos]))
-    result = fit.result(number, with_errors=True)
-    assert result.m200_error is not None
-    # r200 goes as the cube root of the mass, which is taken two errors high.
-    largest_radius = fit.halos[number].radius * (1 + 2 * result.m200_error / result.m200) ** (1 / 3)
-    needed = min(_ENOUGH_MPC, _ENOUGH_OF_R200 * largest_radius)
     reach = _reach_of_the_data(fit)
-    if reach < needed:
+    if reach < _ENOUGH_MPC:
         return (
             f"the field is too small. Its galaxies reach only {reach:.3f} Mpc from the halo, and "
-            f"{needed:.3f} Mpc are needed"
+            f"{_ENOUGH_MPC} Mpc are needed"
         )
     return None
 
@@ -278,7 +282,7 @@ def find_halos(
     spread: float,
 ) -> tuple[Halos, str | None]:
     """Also return why no halo could be fitted, if the summits themselves are not at fault."""
-    threshold = highest_by_chance(gridded.windows_in(mask), _FALSE_HALOS)
+    threshold = halo_threshold(gridded, mask)
     halos = Halos(list(summits))
     for summit in summits:
         if not summit.is_given and not summit.significance >= threshold:
@@ -286,6 +290,11 @@ def find_halos(
     _reject_those_in_cores(halos, gridded, _INNER_MPC / geometry.scale)
     if not halos.members:
         return halos, None
+    peaks = [summit for summit in halos.members if not summit.is_given]
+    peaks.sort(key=lambda summit: (not summit.is_listed, -summit.significance))
+    left_out = peaks[_MOST_FITTED:]
+    for summit in left_out:
+        halos.reject(summit, f"only {_MOST_FITTED} peaks are fitted")
 
     outer = max(OUTER_MPC / geometry.scale, 4 * gridded.resolution)
     centres = [summit.position(gridded) for summit in halos.members]
@@ -298,6 +307,10 @@ def find_halos(
         _reject_the_weakest(halos, threshold, noise, gridded, mean_kappa)
     if halos.fit is None:  # every one was rejected
         return halos, None
+    halos.is_incomplete = any(
+        _own_significance(summit, halos, noise, gridded, mean_kappa) >= threshold
+        for summit in left_out
+    )
     failure = _why_the_fit_fails(halos.fit)
     if failure is not None:
         halos.fit = None
@@ -318,8 +331,8 @@ def _reject_the_weakest(
     # Noise on the flank of a real halo makes a high peak too.
     strongest = max(halos.members, key=lambda summit: summit.significance)
     own = {
-        summit: _own_significance(number, halos, noise, gridded, mean_kappa)
-        for number, summit in numbered
+        summit: _own_significance(summit, halos, noise, gridded, mean_kappa)
+        for summit in halos.members
         if not summit.is_given and summit is not strongest
     }
     if own and min(own.values()) < threshold:

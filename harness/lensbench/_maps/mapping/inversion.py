@@ -162,6 +162,10 @@ class Convergence:
     model: ShearModel
     notes: tuple[str, ...] = ()
 
+    def masked(self, values: Array) -> Array:
+        """Return a copy in double precision, which is NaN outside the mask."""
+        return np.where(self.mask, values, np.float64(np.nan))
+
 
 def _centred(values: Array, mask: Mask) -> Array:
     values -= values.mean(where=mask, dtype=float)

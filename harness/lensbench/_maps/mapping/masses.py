@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,11 +13,11 @@ from lensbench._types import Array, Mask
 
 from .gaps import ShearField
 from .grid import Gridded, blurred
-from .halos import OUTER_MPC, Halos, Influence, MeanKappa, find_halos
+from .halos import OUTER_MPC, HaloFit, Halos, MeanKappa, find_halos
 from .inversion import Convergence
 from .noise import Noise, NoiseMap
 from .options import MapOptions
-from .peaks import Summit, as_peak
+from .peaks import Summit, as_peak, halo_threshold
 from .profiles import PIXEL_SOFTENING, NfwHalo, convergence_of, shear_profile
 from .records import Aperture, Peak, ShearProfile
 from .sky import Geometry, ShearModel
@@ -26,15 +26,25 @@ from .sky import Geometry, ShearModel
 
 _DEFAULT_MPC = 0.5
 _LEAST_WINDOWS = 3  # so that the smoothing moves little mass across the aperture's edge
+_LEAST_WINDOWS_WITHOUT_FIT = 2  # in a smaller aperture, the map alone misses over 5% of a halo
 _MOST_DRAWS = 400  # for an error that is good to 4%
 _FEWEST_DRAWS = 50  # in a very wide field
 _SHEET_STEP = 0.01  # the change in the mean kappa for which a mass's change is reported
 
 
-def default_radius(geometry: Geometry, gridded: Gridded) -> float:
+def _aperture_radius(options: MapOptions, geometry: Geometry, gridded: Gridded) -> float:
     """In arcminutes."""
-    radius = max(_DEFAULT_MPC / geometry.scale, _LEAST_WINDOWS * (gridded.smoothing or 0))
-    return float(f"{radius:.3g}")
+    pixel = gridded.pixel * max(gridded.spacing)
+    given = options.aperture_radius(geometry)
+    if given is None:
+        of_windows = _LEAST_WINDOWS * (gridded.smoothing or 0)
+        return float(f"{max(_DEFAULT_MPC / geometry.scale, of_windows, pixel):.3g}")
+    if given < pixel:
+        raise ValueError(
+            f"The aperture's radius, {given:.3g} arcmin, is less than a pixel, {pixel:.3g} arcmin, "
+            "so the map cannot give its mass. Give a larger --aperture."
+        )
+    return given
 
 
 def _filled_in(kappa: Array) -> Array:
@@ -53,11 +63,11 @@ def _filled_in(kappa: Array) -> Array:
 class _Filter:
     """The mass is the sum of ``weights`` times kappa, plus what the map has ``lost`` of it.
 
-    ``covered`` is as for `Aperture`.
+    The loss is worked out from halos. ``covered`` is as for `Aperture`.
     """
 
     weights: Array
-    lost: float
+    lost: Callable[[Sequence[NfwHalo]], float]
     covered: float
 
 
@@ -77,7 +87,7 @@ class Apertures:
         # A change in the weak-limit map moves kappa by this factor.
         self._remainder = model.remainder(self._kappa)
 
-    def _filter(self, summit: Summit, radius: float, halos: Sequence[NfwHalo] = ()) -> _Filter:
+    def _filter(self, summit: Summit, radius: float) -> _Filter:
         gridded = self._gridded
         pixels = radius / gridded.pixel
         # The box holds the disc, and two blurs of it that each reach four widths.
@@ -94,12 +104,14 @@ class Apertures:
         weights = np.zeros(self._mask.shape)
         weights[box] = self._mass_per_kappa * sharpened
 
-        # The halos show what is still missing: beyond that order, and in a masked core.
         positions = gridded.on_plane(columns + 0.5, rows + 0.5)
-        model = convergence_of(halos, positions, PIXEL_SOFTENING * gridded.pixel)
-        seen = blurred(model, gridded.widths)
-        seen = np.where(self._is_cut[box], np.minimum(seen, self._kappa[box]), seen)
-        lost = self._mass_per_kappa * float(np.sum(disc * model - sharpened * seen))
+
+        def lost(halos: Sequence[NfwHalo]) -> float:
+            """The halos show what is still missing: beyond that order, and in a masked core."""
+            model = convergence_of(halos, positions, PIXEL_SOFTENING * gridded.pixel)
+            seen = blurred(model, gridded.widths)
+            seen = np.where(self._is_cut[box], np.minimum(seen, self._kappa[box]), seen)
+            return self._mass_per_kappa * float(np.sum(disc * model - sharpened * seen))
 
         whole_area = math.pi * pixels**2 / gridded.aspect
         covered = min(float(disc[self._mask[box]].sum()) / whole_area, 1)
@@ -110,8 +122,10 @@ class Apertures:
         change = np.sum(mass_filter.weights * self._remainder)
         return float(change / self._remainder[self._mask].mean())
 
-    def _errors(self, filters: Sequence[_Filter], noise: Noise, sheet: Influence | None) -> Array:
-        """The same galaxies make the map and fix its sheet, so both errors come from one draw."""
+    def _errors(
+        self, filters: Sequence[_Filter], noise: Noise, fit: HaloFit | None, sheet: MeanKappa | None
+    ) -> Array:
+        """The same galaxies make the map and the fit, so both errors come from one draw."""
         slopes = np.array([self._per_mean_kappa(each) for each in filters])
         mean_filter = self._mask / np.count_nonzero(self._mask)
         at_fixed_mean = [
@@ -121,9 +135,14 @@ class Apertures:
         count = min(noise.draws_for(_FEWEST_DRAWS), _MOST_DRAWS)
         draws = noise.of_sums(at_fixed_mean, count, self._model)
         variance_from_prior = np.zeros(len(filters))
-        if sheet is not None:
-            draws += np.outer(noise.of_shear_sum(sheet.of_shear_at, count), slopes)
-            variance_from_prior = (slopes * sheet.from_prior) ** 2
+        if fit is not None:
+            # The fit reaches a mass in two ways: by what it gives back, and by the sheet.
+            gradients = np.array([fit.gradient_of(each.lost) for each in filters])
+            if sheet is not None:
+                gradients += np.outer(slopes, fit.gradient_of(sheet))
+            influences = [fit.influence_on(gradient) for gradient in gradients]
+            draws += noise.of_shear_sums([each.of_shear_at for each in influences], count)
+            variance_from_prior += [each.from_prior**2 for each in influences]
         errors: Array = np.sqrt(np.mean(draws**2, axis=0) + variance_from_prior)
         return errors
 
@@ -131,18 +150,18 @@ class Apertures:
         self,
         summits: Sequence[Summit],
         radius: float,
-        halos: Sequence[NfwHalo],
+        halos: Halos,
         noise: Noise | None,
-        sheet: Influence | None,
+        sheet: MeanKappa | None,
     ) -> list[Aperture]:
-        """``sheet`` says how noise moves the mean kappa, if that was fitted."""
-        filters = [self._filter(summit, radius, halos) for summit in summits]
+        """``sheet`` gives the map's mean kappa from the halos, if that was fitted."""
+        filters = [self._filter(summit, radius) for summit in summits]
         errors: list[float | None] = [None] * len(filters)
         if noise is not None and filters:
-            errors = self._errors(filters, noise, sheet).tolist()
+            errors = self._errors(filters, noise, halos.fit, sheet).tolist()
         return [
             Aperture(
-                mass=float(np.sum(each.weights * self._kappa)) + each.lost,
+                mass=float(np.sum(each.weights * self._kappa)) + each.lost(halos.models),
                 error=error,
                 sheet=_SHEET_STEP * self._per_mean_kappa(each),
                 covered=each.covered,
@@ -156,8 +175,15 @@ class Apertures:
 
 # --- The masses of all the peaks.
 
+_CLEAR_OF_THRESHOLD = 2.0  # in S/N: a lower peak may owe its place in the table to noise
 _WELL_COVERED = 0.9
 _LEAST_COVERED = 0.5  # of an aperture. With less, its mass would be mostly a guess
+_MEANING = (
+    "A mass is projected: it is all that lies along the line of sight within the aperture.",
+    "M200c is that of a spherical NFW halo, and includes any neighbour that is not resolved.",
+    "The concentration has a prior: with no signal at all, it comes out as 4.0 +/- 1.8.",
+    "The errors leave out other structures along the line of sight, and errors in the redshifts.",
+)
 
 
 @dataclass(frozen=True)
@@ -194,7 +220,8 @@ def _profile(
     main = next((summit for summit in listed if summit in halos.members), listed[0])
     reach = OUTER_MPC / geometry.scale
     profile = shear_profile(gridded, main.position(gridded), reach, spread, halos.models)
-    return replace(profile, peak=listed.index(main))
+    fitted = None if halos.fit is None else (halos.fit.inner, halos.fit.outer)
+    return replace(profile, peak=listed.index(main), fitted_range=fitted)
 
 
 def _reasons_for_no_mass(
@@ -229,14 +256,11 @@ def _sheet_note(halos: Halos, failure: str | None, mean: float | None, options: 
 
 
 def _aperture_notes(
-    peaks: list[Peak], listed: list[Summit], radius: float, gridded: Gridded
+    peaks: list[Peak], with_mass: dict[int, Summit], radius: float, gridded: Gridded
 ) -> Iterator[str]:
-    centres = {}
-    for rank, (peak, summit) in enumerate(zip(peaks, listed, strict=True), 1):
-        if peak.aperture is None or peak.no_mass is not None:
-            continue
-        centres[rank] = summit.position(gridded)
-        if peak.aperture.covered < _WELL_COVERED:
+    centres = {rank: summit.position(gridded) for rank, summit in with_mass.items()}
+    for rank, peak in enumerate(peaks, 1):
+        if rank in with_mass and peak.aperture and peak.aperture.covered < _WELL_COVERED:
             yield (
                 f"Part of the aperture of peak {rank} has no data. Gaps are bridged, but any mass "
                 "beyond the map's edge is left out."
@@ -244,6 +268,39 @@ def _aperture_notes(
     for first, second in itertools.combinations(centres, 2):
         if abs(centres[first] - centres[second]) < 2 * radius:
             yield f"The apertures of peaks {first} and {second} overlap, so they share some mass."
+
+
+def _reasons_for_doubt(with_mass: dict[int, Summit], threshold: float) -> Iterator[str]:
+    """What may bias the mass of a peak whose centre came from the map. The keys are the ranks."""
+    for rank, summit in with_mass.items():
+        if summit.is_in_gap:
+            yield (
+                f"A gap in the data hides the core of peak {rank}, so the peaks on its rim are "
+                "taken for one halo, at their middle. If you know its place, or that there are "
+                "several, give each a --centre."
+            )
+        if not summit.is_given and summit.significance < threshold + _CLEAR_OF_THRESHOLD:
+            yield (
+                f"Peak {rank} has S/N {summit.significance:.1f}, just over the {threshold:.1f} "
+                "that a mass needs. Noise has raised most such peaks, and their masses can be "
+                "twice too high. Give a --centre from other data, which avoids that."
+            )
+
+
+def _reasons_to_doubt_all(
+    halos: Halos, radius: float, gridded: Gridded, options: MapOptions
+) -> Iterator[str]:
+    if halos.is_incomplete and options.mean_kappa is None:
+        yield (
+            f"The field has more halos than the {len(halos.members)} that were fitted, so the mass "
+            "sheet and every mass are too low. Give a --centre for each halo, or --mean-kappa, or "
+            "map a smaller field."
+        )
+    if halos.fit is None and radius < _LEAST_WINDOWS_WITHOUT_FIT * gridded.resolution:
+        yield (
+            "The map is too blurred for so small an aperture, and no fitted halo gives back what "
+            "it loses, so the masses are too low. Give a larger --aperture."
+        )
 
 
 def measure_masses(
@@ -256,6 +313,7 @@ def measure_masses(
 ) -> Masses:
     gridded = field.gridded
     spread = field.model.spread
+    radius = _aperture_radius(options, geometry, gridded)
     halos, failure = find_halos(summits, noise.rms, found.mask, gridded, geometry, spread)
     fit = halos.fit
 
@@ -263,20 +321,18 @@ def measure_masses(
     fitted_mean = None
     sheet = None
     if fit is not None and options.mean_kappa is None:
-        mean_kappa = MeanKappa(gridded, found.mask)
         kappa = _with_model_sheet(found, fit.halos, gridded)
         fitted_mean = float(kappa[found.mask].mean())
-        sheet = fit.influence_on(mean_kappa)
+        sheet = MeanKappa(gridded, found.mask)
 
-    radius = options.aperture_radius(geometry) or default_radius(geometry, gridded)
     apertures = Apertures(kappa, found.mask, gridded, geometry, found.model)
     reasons = _reasons_for_no_mass(halos, failure, options)
     listed = [summit for summit in summits if summit.is_listed]
     with_mass = [summit for summit in listed if summit not in reasons]
-    measured = apertures.measure(with_mass, radius, halos.models, noise.source, sheet)
+    measured = apertures.measure(with_mass, radius, halos, noise.source, sheet)
 
     peaks = []
-    shown = np.where(found.mask, kappa, np.nan)
+    shown = found.masked(kappa)
     for summit in listed:
         peak = as_peak(summit, shown, noise.is_reported, gridded)
         if fit is not None and summit in halos.members:
@@ -286,16 +342,24 @@ def measure_masses(
         if reason is None:
             aperture = measured[with_mass.index(summit)]
             if aperture.covered < _LEAST_COVERED:
-                reason = "most of its aperture has no data. Give a smaller --aperture"
+                reason = "most of its aperture has no data. Give a smaller one"
         if reason is not None:
             aperture = apertures.without_mass(summit, radius)
         peaks.append(replace(peak, aperture=aperture, no_mass=reason))
+
+    ranked = {rank: listed[rank - 1] for rank, peak in enumerate(peaks, 1) if peak.no_mass is None}
+    doubts = [*_reasons_for_doubt(ranked, halo_threshold(gridded, found.mask))]
+    if ranked:
+        doubts += _reasons_to_doubt_all(halos, radius, gridded, options)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=4)
 
     notes = (
         *geometry.notes,
         _sheet_note(halos, failure, fitted_mean, options),
         f"Masses are within {radius:.3g} arcmin, or {radius * geometry.scale:.3g} Mpc, of a peak.",
-        *_aperture_notes(peaks, listed, radius, gridded),
+        *(_MEANING if ranked else ()),
+        *_aperture_notes(peaks, ranked, radius, gridded),
     )
     return Masses(
         kappa=kappa,

@@ -326,16 +326,19 @@ class Noise:
 
         return np.concatenate([sums for _, sums in self._summaries(count, filtered, lens)])
 
-    def of_shear_sum(self, factor_at: Callable[[Any], Any], count: int) -> Array:
-        """Return each draw's sum over the samples of w Re(e times a factor's conjugate)."""
+    def of_shear_sums(self, factors_at: Sequence[Callable[[Any], Any]], count: int) -> Array:
+        """Return each draw's sums of w Re(e times each factor's conjugate), over the samples."""
         up, across = self._nodes.cell_centres
-        factors = factor_at(self._field.gridded.on_plane(across, up[:, None])).conj()
-        rows, columns = np.nonzero(factors)
+        positions = self._field.gridded.on_plane(across, up[:, None])
+        factors = np.array([factor_at(positions).conj() for factor_at in factors_at])
+        rows, columns = np.nonzero(factors.any(axis=0))
+        factors = factors[:, rows, columns]
         sums = []
         for batch in self._batches(count):
             used = self._cell_sums(batch)[..., rows, columns]
-            totals = np.einsum("pn,n->p", used[:, 0] + 1j * used[:, 1], factors[rows, columns])
-            sums.append(np.column_stack([totals.real, (1j * totals).real]).ravel())
+            totals = np.einsum("pn,fn->pf", used[:, 0] + 1j * used[:, 1], factors)
+            both_draws = np.stack([totals.real, (1j * totals).real], axis=1)
+            sums.append(both_draws.reshape(-1, len(factors)))
         return np.concatenate(sums)[:count]
 
 

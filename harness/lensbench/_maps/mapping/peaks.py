@@ -1,5 +1,6 @@
 """Find the peaks of a map."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,12 +9,22 @@ from scipy import ndimage
 
 from lensbench._types import Array, Mask
 
+from .doubts import highest_by_chance
+from .gaps import ShearField
 from .grid import Gridded
+from .inversion import Convergence
 from .records import Peak
 
 _MOST_LISTED = 5
-_MOST_FITTED = 12
+_MOST_CANDIDATES = 20  # more than are fitted, so that it shows when halos are left out
 _WORTH_LISTING = 3.0  # in S/N
+_FALSE_HALOS = 0.01  # the chance that a field of pure noise gets a mass
+_GAP_DEPTH = 0.5  # a gap has less than this share of the depth around it
+_RIM = 2  # windows: how far from a gap it can displace a peak
+_AROUND_A_GAP = 25  # windows: how far a halo with a hidden core is followed
+# How much lower than its peak the S/N at a halo's true centre may be: by noise, and as a share.
+_CHANCE_DROP = 1.5
+_HARMLESS_DROP = 0.05
 _SAME_PEAK = 2.5  # windows: a peak this near to a given centre is taken to be that centre
 
 
@@ -31,6 +42,8 @@ class Summit:
         False for a lesser peak, which only takes part in the fit.
     core_radius
         Of the masked core around it, in pixels.
+    is_in_gap
+        Whether it stands for the peaks on the rim of a gap.
     """
 
     column: float
@@ -39,6 +52,7 @@ class Summit:
     is_listed: bool = True
     is_given: bool = False
     core_radius: float = 0.0
+    is_in_gap: bool = False
 
     @property
     def pixel(self) -> tuple[int, int]:
@@ -46,6 +60,16 @@ class Summit:
 
     def position(self, gridded: Gridded) -> complex:
         return complex(gridded.on_plane(self.column + 0.5, self.row + 0.5))
+
+
+def halo_threshold(gridded: Gridded, mask: Mask) -> float:
+    """The S/N from which a peak is taken for a halo."""
+    return highest_by_chance(gridded.windows_in(mask), _FALSE_HALOS)
+
+
+def _box(summit: Summit, reach: float) -> tuple[slice, ...]:
+    """The pixels within ``reach`` of a summit, along each axis."""
+    return tuple(slice(max(at - int(reach), 0), at + int(reach) + 1) for at in summit.pixel)
 
 
 def _neighbourhood(gridded: Gridded) -> Array:
@@ -58,8 +82,7 @@ def height_of(summit: Summit, kappa: Array, gridded: Gridded) -> float:
     """kappa at a summit or, in a masked core or a gap, the highest on its rim."""
     if np.isfinite(kappa[summit.pixel]):
         return float(kappa[summit.pixel])
-    reach = int(summit.core_radius + _neighbourhood(gridded).max())
-    box = tuple(slice(max(at - reach, 0), at + reach + 1) for at in summit.pixel)
+    box = _box(summit, summit.core_radius + _neighbourhood(gridded).max())
     return float(np.fmax.reduce(kappa[box], axis=None))
 
 
@@ -89,7 +112,7 @@ def _maxima(kappa: Array, significance: Array, cores: Mask, gridded: Gridded) ->
     snr = significance[rows, columns]
     height = kappa[rows, columns]
     rankings = (snr, height, np.where(snr >= _WORTH_LISTING, height, -np.inf))
-    best = {n for each in rankings for n in np.argsort(-each, kind="stable")[:_MOST_FITTED]}
+    best = {n for each in rankings for n in np.argsort(-each, kind="stable")[:_MOST_CANDIDATES]}
     for number in sorted(best):
         summit = Summit(float(columns[number]), float(rows[number]), float(snr[number]))
         # A symmetric peak may have several equal pixels at its top.
@@ -97,6 +120,76 @@ def _maxima(kappa: Array, significance: Array, cores: Mask, gridded: Gridded) ->
         if not any(np.all(distance <= sides // 2) for distance in distances):
             summits.append(summit)
     return summits
+
+
+def _joined_across_gap(
+    summit: Summit, lower: list[Summit], e_mode: Array, field: ShearField
+) -> tuple[Summit, list[Summit]]:
+    """Return the summit that a peak on a gap's rim stands for, and the lower peaks that it joins.
+
+    A gap over a halo's core leaves a ring of peaks. The halo's outline at half its height still
+    goes around them all, and its middle is the halo's centre.
+    """
+    filling = field.filling
+    assert filling.weights is not None
+    window = max(field.gridded.widths.max(), 1)
+    box = _box(summit, _AROUND_A_GAP * window)
+    corner = np.array([side.start for side in box])
+    depth = filling.kept[box] * filling.weights[box]
+    depth_around = ndimage.maximum_filter(depth, 2 * round(3 * window) + 1)
+    gaps = (depth < _GAP_DEPTH * depth_around) | ~filling.mask[box]
+    if not gaps.any():
+        return summit, []
+    own_pixel = tuple(summit.pixel - corner)
+    rims, _ = ndimage.label(ndimage.distance_transform_edt(~gaps) <= _RIM * window)
+    outlines, _ = ndimage.label(ndimage.binary_fill_holes(e_mode[box] > e_mode[summit.pixel] / 2))
+    if not rims[own_pixel] or not outlines[own_pixel]:
+        return summit, []
+
+    halo = outlines == outlines[own_pixel]
+    on_the_rim = np.argwhere(halo & (rims == rims[own_pixel])) + corner
+    joined = [each for each in lower if (on_the_rim == each.pixel).all(axis=1).any()]
+    middle = np.rint(ndimage.center_of_mass(halo)).astype(int)
+    gap_radius = float(ndimage.distance_transform_edt(gaps)[tuple(middle)])
+    if not gap_radius:  # the gap is beside the halo, and hides no core
+        return summit, []
+    row, column = map(float, middle + corner)
+    return Summit(column, row, summit.significance, core_radius=gap_radius, is_in_gap=True), joined
+
+
+def _one_for_each_gap(
+    maxima: list[Summit], threshold: float, e_mode: Array, field: ShearField
+) -> list[Summit]:
+    if field.filling.weights is None:  # the field has no gaps
+        return maxima
+    waiting = sorted(maxima, key=lambda each: each.significance, reverse=True)
+    summits = []
+    while waiting:
+        summit = waiting.pop(0)
+        if summit.significance >= threshold and not summit.core_radius:
+            summit, joined = _joined_across_gap(summit, waiting, e_mode, field)
+            waiting = [each for each in waiting if each not in joined]
+        summits.append(summit)
+    return summits
+
+
+def _warn_if_missed(peak: Summit, given: list[Summit], gridded: Gridded) -> None:
+    """A centre takes the place of the peak beside it, which is right only if it is as high."""
+    near = [each for each in given if _are_one_peak(peak, each, gridded)]
+    best = max(near, key=lambda each: each.significance)
+    offset = abs(best.position(gridded) - peak.position(gridded))
+    is_in_its_core = offset < peak.core_radius * gridded.pixel
+    drop = peak.significance - best.significance
+    if is_in_its_core or drop < max(_CHANCE_DROP, _HARMLESS_DROP * peak.significance):
+        return
+    x, y = gridded.wcs.pixel_to_world_values(peak.column, peak.row)
+    warnings.warn(
+        f"Centre {given.index(best) + 1} has S/N {best.significance:.1f}, and takes the place of a "
+        f"peak of S/N {peak.significance:.1f} that is {offset:.2g} {gridded.unit or 'units'} away, "
+        f"at {x:.4f},{y:.4f}. A mass around the wrong centre is too low. Check --centre, or leave "
+        "it out.",
+        stacklevel=4,
+    )
 
 
 def _given_summit(centre: tuple[float, float], significance: Array, gridded: Gridded) -> Summit:
@@ -112,22 +205,26 @@ def _given_summit(centre: tuple[float, float], significance: Array, gridded: Gri
 
 
 def find_summits(
-    kappa: Array,
+    found: Convergence,
     significance: Array,
     has_noise_map: bool,
-    cores: Mask,
-    gridded: Gridded,
+    field: ShearField,
     centres: Sequence[tuple[float, float]],
 ) -> list[Summit]:
     """Return the given centres, the highest maxima of kappa, and then those that are not listed.
 
     With a noise map, a listed peak reaches S/N 3, or else is the best that there is.
     """
-    maxima = _maxima(kappa, significance, cores, gridded)
+    gridded = field.gridded
+    kappa = found.masked(found.kappa)
+    threshold = halo_threshold(gridded, found.mask)
+    maxima = _maxima(kappa, significance, found.cores, gridded)
+    maxima = _one_for_each_gap(maxima, threshold, found.e_mode, field)
     maxima = [each for each in maxima if np.isfinite(height_of(each, kappa, gridded))]
     maxima.sort(key=lambda each: height_of(each, kappa, gridded), reverse=True)
     least = min(_WORTH_LISTING, max((each.significance for each in maxima), default=0))
 
+    real_peaks = [each for each in maxima if each.significance >= threshold]
     given = []
     for centre in centres:
         summit = _given_summit(centre, significance, gridded)
@@ -137,12 +234,15 @@ def find_summits(
         given.append(replace(summit, core_radius=core_radius))
     if len({each.pixel for each in given}) < len(given):
         raise ValueError("Two values of --centre are in one pixel. Leave one out.")
+    for peak in real_peaks:
+        if peak not in maxima:
+            _warn_if_missed(peak, given, gridded)
 
     worthy = [each for each in maxima if each.significance >= least or not has_noise_map]
     listed = worthy[: max(_MOST_LISTED - len(given), 0)]
     lesser = [replace(each, is_listed=False) for each in maxima if each not in listed]
     lesser.sort(key=lambda each: each.significance, reverse=True)
-    return [*given, *listed, *lesser[: _MOST_FITTED - _MOST_LISTED]]
+    return [*given, *listed, *lesser]
 
 
 def _are_one_peak(found: Summit, given: Summit, gridded: Gridded) -> bool:

@@ -7,16 +7,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
-
 from lensbench._maps.readers.records import Catalogue, ShearMaps
 from lensbench._maps.threads import meanwhile
 from lensbench._output.progress import Progress, silent
-from lensbench._types import Array, Shape
+from lensbench._types import Shape
 
 from .doubts import check_signs, looks_flat
 from .gaps import ShearField, fill_gaps
-from .grid import Gridded, grid_catalogue, grid_maps, hints_of, is_large
+from .grid import Gridded, grid_catalogue, grid_maps, is_large
 from .inversion import Convergence, by_finite_field, by_fourier
 from .masses import Masses, measure_masses
 from .noise import NoiseMap, noise_from_b_mode, noise_map
@@ -119,8 +117,6 @@ def reconstruct(
     """
     angle = "arcmin" if _is_angular(data) else None
     is_length = is_quantity_in("Mpc", aperture)
-    if mean_kappa is None and isinstance(data, Catalogue) and (hints := hints_of(data)):
-        mean_kappa = hints.mean_kappa  # a simulated catalogue knows its own
     options = MapOptions(
         smoothing=positive("smoothing", smoothing, angle),
         pixel=positive("pixel", pixel, angle),
@@ -143,6 +139,8 @@ def reconstruct(
     with noted_warnings() as doubts:
         gridded = _on_a_grid(data, options, geometry)
         del data  # which frees a large catalogue, unless the caller has kept it
+        if mean_kappa is None and geometry is None:  # masses are measured as for real data
+            options = replace(options, mean_kappa=gridded.true_mean_kappa)
         result = _mass_map(gridded, origin, options, geometry, progress)
     return replace(result, warnings=tuple(doubts))
 
@@ -234,23 +232,18 @@ def _mass_map(
         windows = gridded.windows_in(filling.mask)
         check_signs(found.weak, rms, filling.mask, windows, options.flip, origin.looks_flat)
 
-    def masked(values: Array) -> Array:
-        return np.where(found.mask, values, np.float64(np.nan))
-
-    kappa = masked(found.kappa)
+    kappa = found.masked(found.kappa)
     significance = found.e_mode / noise.rms
-    summits = find_summits(
-        kappa, significance, noise.is_reported, found.cores, gridded, options.centres
-    )
+    summits = find_summits(found, significance, noise.is_reported, field, options.centres)
     settings = _map_cards(origin.name, options, gridded, found.solver, noise.draws)
     if origin.is_catalogue:
         settings |= _catalogue_cards(options, gridded)
     listed = [summit for summit in summits if summit.is_listed]
     result = MassMap(
         kappa=kappa,
-        b_mode=masked(found.b_mode),
-        snr=masked(significance) if noise.is_reported else None,
-        b_mode_snr=masked(found.b_mode / noise.rms) if noise.is_reported else None,
+        b_mode=found.masked(found.b_mode),
+        snr=found.masked(significance) if noise.is_reported else None,
+        b_mode_snr=found.masked(found.b_mode / noise.rms) if noise.is_reported else None,
         mask=found.mask,
         wcs=gridded.wcs,
         unit=_unit_name(gridded),
@@ -260,7 +253,7 @@ def _mass_map(
     )
     if geometry is not None:
         masses = measure_masses(found, summits, noise, field, geometry, options)
-        kappa = masked(masses.kappa)
+        kappa = found.masked(masses.kappa)
         return replace(
             result,
             kappa=kappa,

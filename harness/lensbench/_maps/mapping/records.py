@@ -57,7 +57,10 @@ class Peak:
 
 @dataclass(frozen=True)
 class ShearProfile:
-    """The mean reduced shear in rings around a peak, with that of the fitted halos."""
+    """The mean reduced shear in rings around a peak, with that of the fitted halos.
+
+    ``fitted_range`` has the radii between which they were fitted, in the unit of ``radius``.
+    """
 
     radius: Array
     tangential: Array
@@ -65,6 +68,7 @@ class ShearProfile:
     error: Array | None
     model: Array | None
     peak: int = 0
+    fitted_range: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

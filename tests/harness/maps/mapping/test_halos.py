@@ -66,7 +66,7 @@ def test_without_data_the_concentration_is_its_prior():
     fit = fit_halos(vague, [HALO.centre], GEOMETRY, 1, 8)
     halo = fit.result(0, with_errors=True)
     assert (halo.c200, halo.c200_error) == pytest.approx((4, 4 * 0.2 * np.log(10)), rel=0.01)
-    influence = fit.influence_on(lambda halos: halos[0].concentration)
+    influence = fit.influence_on(fit.gradient_of(lambda halos: halos[0].concentration))
     assert influence.from_prior == pytest.approx(halo.c200_error, rel=0.02)
 
 
@@ -74,7 +74,9 @@ def test_the_influence_of_the_shear_predicts_how_a_fit_moves():
     rng = np.random.default_rng(0)
     first, second = observed(HALO, rng, 1e5), observed(HALO, rng, 1e5)
     fit, moved = (fit_halos(each, [HALO.centre], GEOMETRY, 0.9, 9) for each in (first, second))
-    factors = fit.influence_on(lambda halos: halos[0].mass).of_shear_at(first.position)
+    factors = fit.influence_on(fit.gradient_of(lambda halos: halos[0].mass)).of_shear_at(
+        first.position
+    )
     change = (second.shear - first.shear) * first.direction
     predicted = np.sum(first.weight * (change * factors.conj()).real)
     assert predicted == pytest.approx(moved.halos[0].mass - fit.halos[0].mass, rel=0.05)
