@@ -202,13 +202,13 @@ def _mapped(
     from lensbench._output.progress import progress
     from lensbench._output.tables import printable
 
-    with reconstruction.noted_warnings() as doubts:
+    with reconstruction.for_a_command(), reconstruction.noted_warnings() as doubts:
         held = [read()]
     notes = held[0].notes
     print(*map(printable, notes), sep="\n", flush=True)
     smoothing = _length(held[0], "--smoothing", lengths["smoothing"])
     pixel = _length(held[0], "--pixel", lengths["pixel"])
-    with announcing_compilation(), progress() as report:
+    with reconstruction.for_a_command(), announcing_compilation(), progress() as report:
         # The data are handed over, so that their memory is free once they are on a grid.
         result = reconstruction.reconstruct(
             held.pop(), smoothing=smoothing, pixel=pixel, progress=report, **options

@@ -35,6 +35,12 @@ def _spellings(function: Callable[..., object]) -> dict[str, str]:
     return spellings
 
 
+def with_arguments(text: str, function: Callable[..., object], renamed: dict[str, str]) -> str:
+    """Return a message with a function's arguments in place of their flags."""
+    spellings = _spellings(function) | renamed
+    return _FLAG.sub(lambda flag: spellings.get(flag[0], flag[0]), text)
+
+
 def names_arguments(
     renamed: dict[str, str] | None = None,
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
@@ -50,8 +56,7 @@ def names_arguments(
                 return function(*arguments, **keywords)
             except ValueError as error:
                 original = command_wording(error)
-                spellings = _spellings(function) | (renamed or {})
-                reworded = _FLAG.sub(lambda flag: spellings.get(flag[0], flag[0]), original)
+                reworded = with_arguments(original, function, renamed or {})
                 if reworded != original:
                     setattr(error, _COMMAND_WORDING, original)
                     error.args = (reworded,)

@@ -1,14 +1,18 @@
 """The steps from data to a mass map, in their order."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
+import lensmass
 from lensbench._maps.readers.records import Catalogue, ShearMaps
 from lensbench._maps.threads import meanwhile
+from lensbench._output.errors import with_arguments
 from lensbench._output.progress import Progress, silent
 from lensbench._types import Shape
 
@@ -27,18 +31,55 @@ from .sky import Geometry, Sources, for_each_galaxy, for_one_plane
 _PROFILE_WINDOWS = 15  # how far the shear profile reaches, in widths of the window
 
 
+# Messages are written with flags. These flags are arguments of the reader, and not of `reconstruct`.
+_OF_THE_READER = {
+    "--flat": "read_catalogue's flat=True",
+    "--columns": "read_catalogue's columns",
+    "--select": "read_catalogue's select",
+    "--mask": "read_catalogue's mask",
+    "--response": "read_catalogue's response",
+    "--ra-unit": "read_catalogue's ra_unit",
+}
+_FLAG_WITH_VALUE = re.compile(r"(--flip|--ra-unit) (g1|g2|both|rad)\b")
+_IS_FOR_A_COMMAND = ContextVar("is_for_a_command", default=False)
+
+
+@contextmanager
+def for_a_command() -> Iterator[None]:
+    """Within this, messages keep their flags."""
+    token = _IS_FOR_A_COMMAND.set(True)
+    try:
+        yield
+    finally:
+        _IS_FOR_A_COMMAND.reset(token)
+
+
+def _for_the_caller(message: str) -> str:
+    if _IS_FOR_A_COMMAND.get():
+        return message
+    quoted = _FLAG_WITH_VALUE.sub(r'\1 = "\2"', message)
+    return with_arguments(quoted, reconstruct, _OF_THE_READER).replace(' = "', '="')
+
+
 @contextmanager
 def noted_warnings() -> Iterator[list[str]]:
-    """Keep the text of each warning, which is still given to the caller."""
+    """Keep the text of each warning. Warnings and errors go on to the caller, in their terms."""
     texts: list[str] = []
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             yield texts
+    except (ValueError, lensmass.TooLargeError) as error:
+        if "--" in str(error):
+            error.args = (_for_the_caller(str(error)),)
+        raise
     finally:
-        texts += [str(each.message) for each in caught if each.category is UserWarning]
         for each in caught:
-            warnings.warn(each.message, stacklevel=4)
+            message = each.message
+            if each.category is UserWarning:
+                message = _for_the_caller(str(message))
+                texts.append(message)
+            warnings.warn(message, stacklevel=4)
 
 
 def reconstruct(
@@ -117,26 +158,26 @@ def reconstruct(
     """
     angle = "arcmin" if _is_angular(data) else None
     is_length = is_quantity_in("Mpc", aperture)
-    options = MapOptions(
-        smoothing=positive("smoothing", smoothing, angle),
-        pixel=positive("pixel", pixel, angle),
-        size=grid_shape(size),
-        flip=flip,
-        mean_kappa=mean_kappa,
-        linear=linear,
-        min_galaxies=positive("min_galaxies", min_galaxies),
-        rotations=rotations,
-        seed=seed,
-        method=method,
-        z_lens=positive("z_lens", z_lens),
-        z_source=positive("z_source", z_source),
-        aperture=None if is_length else positive("aperture", aperture, angle),
-        aperture_mpc=positive("aperture", aperture, "Mpc") if is_length else None,
-        centres=positions(centre),
-    )
-    geometry = _geometry(data, options, cosmology)
-    origin = _Origin.of(data)
     with noted_warnings() as doubts:
+        options = MapOptions(
+            smoothing=positive("smoothing", smoothing, angle),
+            pixel=positive("pixel", pixel, angle),
+            size=grid_shape(size),
+            flip=flip,
+            mean_kappa=mean_kappa,
+            linear=linear,
+            min_galaxies=positive("min_galaxies", min_galaxies),
+            rotations=rotations,
+            seed=seed,
+            method=method,
+            z_lens=positive("z_lens", z_lens),
+            z_source=positive("z_source", z_source),
+            aperture=None if is_length else positive("aperture", aperture, angle),
+            aperture_mpc=positive("aperture", aperture, "Mpc") if is_length else None,
+            centres=positions(centre),
+        )
+        geometry = _geometry(data, options, cosmology)
+        origin = _Origin.of(data)
         gridded = _on_a_grid(data, options, geometry)
         del data  # which frees a large catalogue, unless the caller has kept it
         if mean_kappa is None and geometry is None:  # masses are measured as for real data
@@ -246,9 +287,9 @@ def _mass_map(
         b_mode_snr=found.masked(found.b_mode / noise.rms) if noise.is_reported else None,
         mask=found.mask,
         wcs=gridded.wcs,
-        unit=_unit_name(gridded),
         peaks=tuple(as_peak(summit, kappa, noise.is_reported, gridded) for summit in listed),
         settings=settings,
+        unit=_unit_name(gridded),
         notes=(*origin.notes, _grid_note(gridded), *gridded.notes, *filling.notes, *found.notes),
     )
     if geometry is not None:

@@ -1,13 +1,14 @@
 """What would be a wrong map is put right, or named."""
 
 import re
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from lensbench import reconstruct
-from skies import flat_catalogue, places, sky_catalogue
+from skies import flat_catalogue, places, save, sky_catalogue
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RIGHT = sky_catalogue(noise=0.2, count=2000)[0]
@@ -20,15 +21,15 @@ def said(catalogue, **options):
 @pytest.mark.parametrize(("flip", "signs"), [("g1", (-1, 1)), ("g2", (1, -1)), ("both", (-1, -1))])
 def test_another_sign_convention_is_named_and_not_flipped(flip, signs):
     wrong = replace(RIGHT, e1=signs[0] * RIGHT.e1, e2=signs[1] * RIGHT.e2)
-    with pytest.warns(UserWarning, match=f"--flip {flip}\\."):
+    with pytest.warns(UserWarning, match=f'flip="{flip}"\\.'):
         unflipped = reconstruct(wrong, rotations=0).kappa
     expected = reconstruct(RIGHT, rotations=0).kappa
     assert not np.allclose(unflipped, expected, atol=0.05)
     assert np.array_equal(reconstruct(wrong, flip=flip, rotations=0).kappa, expected)
-    assert f"--flip {flip}." in said(
+    assert f'flip="{flip}".' in said(
         wrong, flip="g1" if flip != "g1" else "g2", method="kaiser-squires"
     )
-    assert "Leave out --flip" in said(RIGHT, flip=flip)
+    assert "Leave out flip" in said(RIGHT, flip=flip)
 
 
 def test_a_large_grid_gives_the_same_height_for_the_other_convention(monkeypatch):
@@ -58,14 +59,14 @@ def test_shapes_turned_by_45_degrees():
 def test_flat_positions_are_named_and_the_sign_is_not_blamed(scale, corner):
     flat = flat_catalogue(noise=0.2, count=2000)
     words = said(replace(flat, x=scale * flat.x + corner, y=scale * flat.y + corner, flat=False))
-    assert "add --flat" in words
-    assert "--flip" not in words
+    assert "add read_catalogue's flat=True" in words
+    assert "flip" not in words
 
 
 def test_radians_are_named_and_the_sign_is_not_blamed():
     words = said(replace(RIGHT, x=np.radians(RIGHT.x), y=np.radians(RIGHT.y), e2=-RIGHT.e2))
-    assert "--ra-unit rad" in words
-    assert "--flip" not in words
+    assert 'ra_unit="rad"' in words
+    assert "flip" not in words
 
 
 def test_a_weight_that_outweighs_its_window_is_dropped():
@@ -94,3 +95,15 @@ def test_a_supercritical_halo_is_one_masked_peak(smoothing):
 def test_a_strong_lens_with_no_critical_curve_is_left_whole():
     result = reconstruct(flat_catalogue(0.85, 0.2, 12000), smoothing=0.3, rotations=0)
     assert (result.warnings, result.mask.mean()) == ((), pytest.approx(1, abs=0.002))
+
+
+def test_an_error_names_the_argument_to_a_python_caller():
+    with pytest.raises(ValueError, match="needs both z_lens and z_source"):
+        reconstruct(RIGHT, z_lens=0.3)
+
+
+def test_a_warning_names_the_flag_on_the_command_line(cli):
+    save(replace(RIGHT, e2=-RIGHT.e2), "a.fits")
+    with warnings.catch_warnings(action="always"):
+        result = cli("reconstruct", "a.fits", "--rotations", 0, "--no-picture")
+    assert "Try --flip g2." in result.err

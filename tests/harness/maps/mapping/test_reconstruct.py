@@ -177,7 +177,7 @@ def test_subaru(outside_data, name, centre):
     assert highest(result.kappa, result.wcs).separation(SkyCoord(*centre, unit="deg")).arcmin < 1
     assert not result.warnings
     for flip, (a, b) in {"g1": (-1, 1), "g2": (1, -1), "both": (-1, -1)}.items():
-        with pytest.warns(UserWarning, match=f"--flip {flip}"):
+        with pytest.warns(UserWarning, match=f'flip="{flip}"'):
             reconstruct(replace(catalogue, e1=a * catalogue.e1, e2=b * catalogue.e2), rotations=0)
 
 
