@@ -1,11 +1,11 @@
 """Try ``reconstruct`` on simulated catalogues whose answer is known.
 
-Usage: python benchmarks/map_trials.py [noise signs gaps mass]
+Usage: python benchmarks/map_trials.py [noise signs gaps mass hard] [--draws 100]
 
-The last part needs the validation extra.
+The last two parts need the validation extra.
 """
 
-import sys
+import argparse
 import warnings
 from dataclasses import dataclass, replace
 
@@ -95,7 +95,7 @@ def noise():
 
 def advice(catalogue, **options):
     said = " ".join(reconstruct(catalogue, smoothing=SMOOTHING, **options).warnings)
-    return said.partition("--flip ")[2].partition(".")[0]
+    return said.partition('flip="')[2].partition('"')[0]
 
 
 def signs():
@@ -157,11 +157,18 @@ def gaps():
 
 @dataclass(frozen=True)
 class Trial:
-    """Each halo is x, y, M200c and c. The aperture is around the first."""
+    """Each halo is x, y, M200c and c. The aperture is around the first. Lengths are in arcminutes.
+
+    The galaxies are at z = 1, behind a lens at z = 0.3. There are none within ``hole`` of (0, 0).
+    """
 
     name: str
     side: float
     halos: tuple = ((0, 0, 1e15, 4),)
+    density: int = 20
+    aperture: float = 1.87  # 0.5 Mpc
+    hole: float = 0.0
+    centre: tuple | None = None
 
 
 MASS_TRIALS = (
@@ -173,8 +180,18 @@ MASS_TRIALS = (
     Trial("20', a merger 3' apart", 20, ((0, 0, 1e15, 4), (3, 0, 5e14, 4))),
     Trial("20', S/N near 4", 20, ((0, 0, 1.7e14, 4),)),
 )
-DENSITY = 20  # galaxies per square arcminute, all at z = 1, behind a lens at z = 0.3
-APERTURE = 1.87  # arcminutes, or 0.5 Mpc
+FAINT = ((0, 0, 1.7e14, 4),)
+CROWD = tuple((x, y, 8e14, 4) for x in (0, 10, -10, 20) for y in (0, 10, -10, 20))
+HARD_TRIALS = (
+    Trial("an aperture of 0.15 Mpc, with its centre", 20, density=10, aperture=0.56, centre=(0, 0)),
+    Trial("no galaxies within 1.3' of the centre", 12, density=60, hole=1.3),
+    Trial("a field of 4', 2e14", 4, ((0, 0, 2e14, 4),), density=80),
+    Trial("a field of 6', 2e14", 6, ((0, 0, 2e14, 4),), density=80),
+    Trial("S/N near 4", 20, FAINT),
+    Trial("S/N near 4, with its centre", 20, FAINT, centre=(0, 0)),
+    Trial("a centre 2' off", 20, centre=(2, 0)),
+    Trial("sixteen halos", 50, CROWD, density=15),
+)
 
 
 def _lensing(trial, x, y):
@@ -198,60 +215,79 @@ def _true_mass(trial):
     near, far = FlatLambdaCDM(70, 0.3).comoving_distance([0.3, 1.0])
     critical = constants.c**2 / (4 * np.pi * constants.G) * 1.3 * far / near / (far - near)
     mpc = near.value / 1.3 * np.pi / 10800
-    radii = (np.arange(1000) + 0.5) / 1000 * APERTURE
+    radii = (np.arange(1000) + 0.5) / 1000 * trial.aperture
     points = radii[:, None] * np.exp(2j * np.pi * np.arange(64) / 64)
     kappa = _lensing(trial, points.real.ravel(), points.imag.ravel())[0].reshape(points.shape)
-    area = 2 * np.pi * radii * APERTURE / 1000 * mpc**2
+    area = 2 * np.pi * radii * trial.aperture / 1000 * mpc**2
     return critical.to_value("Msun/Mpc2") * area @ kappa.mean(axis=1)
 
 
 def _observed_peak(trial, seed):
-    """The listed peak nearest to the halo, or None if none is within 1.5'."""
-    rng = np.random.default_rng([seed, MASS_TRIALS.index(trial)])
-    count = DENSITY * trial.side**2
-    x, y = rng.uniform(-trial.side / 2, trial.side / 2, (2, count))
+    """The listed peak nearest to the halo, or None if none is near; and whether a warning came."""
+    rng = np.random.default_rng([seed, (*MASS_TRIALS, *HARD_TRIALS).index(trial)])
+    x, y = rng.uniform(-trial.side / 2, trial.side / 2, (2, trial.density * trial.side**2))
+    x, y = (each[np.hypot(x, y) >= trial.hole] for each in (x, y))
+    count = len(x)
     kappa, gamma = _lensing(trial, x, y)
     source = rng.normal(0, 0.25, (count, 2)) @ [1, 1j]
     e = lensed(source / np.maximum(abs(source) / 0.95, 1), gamma / (1 - kappa))
     catalogue = Catalogue(x, y, e.real, e.imag, np.ones(count), flat=True, angular=True)
-    result = reconstruct(catalogue, z_lens=0.3, z_source=1, cosmology="70,0.3", aperture=APERTURE)
+    options = {"aperture": trial.aperture, "centre": trial.centre}
+    result = reconstruct(catalogue, z_lens=0.3, z_source=1, cosmology="70,0.3", **options)
     peak = min(result.peaks, key=lambda each: np.hypot(each.x, each.y))
-    return peak if np.hypot(peak.x, peak.y) < 1.5 else None
+    is_near = trial.centre is not None or np.hypot(peak.x, peak.y) < 1.5
+    return peak if is_near else None, bool(result.warnings)
 
 
 def _against(truth, values, errors):
+    if not values:
+        return "", ""
     ratios = np.array(values) / truth
     covered = np.mean(abs(np.array(values) - truth) <= errors)
     return f"{ratios.mean():.2f} ± {ratios.std():.2f}", f"{covered:.0%}"
 
 
-def mass():
+def _mass_table(trials, draws):
     """With no mean kappa given, and the default smoothing."""
     row(
         "field",
         "S/N",
         "with a mass",
+        "of those, warned",
         "aperture mass",
         "inside its error",
         "M200c",
         "inside its error",
     )
-    for trial in MASS_TRIALS:
-        peaks = list(filter(None, (_observed_peak(trial, seed) for seed in range(100))))
+    for trial in trials:
+        observations = [_observed_peak(trial, seed) for seed in range(draws)]
+        peaks = [peak for peak, _ in observations if peak]
         found = [peak for peak in peaks if peak.no_mass is None]
+        warned = sum(is_warned for peak, is_warned in observations if peak in found)
         apertures = [peak.aperture for peak in found]
         halos = [peak.halo for peak in found]
         row(
             trial.name,
             f"{np.mean([peak.snr for peak in peaks]):.1f}",
             len(found),
+            warned,
             *_against(_true_mass(trial), [a.mass for a in apertures], [a.error for a in apertures]),
             *_against(trial.halos[0][2], [h.m200 for h in halos], [h.m200_error for h in halos]),
         )
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--draws", type=int, default=100, help="for each row of masses")
+    given = parser.parse_args()
     warnings.simplefilter("ignore")
-    parts = {f.__name__: f for f in (noise, signs, gaps, mass)}
-    for name in sys.argv[1:] or parts:
+    parts = {
+        "noise": noise,
+        "signs": signs,
+        "gaps": gaps,
+        "mass": lambda: _mass_table(MASS_TRIALS, given.draws),
+        "hard": lambda: _mass_table(HARD_TRIALS, given.draws),
+    }
+    for name in given.parts or parts:
         parts[name]()
