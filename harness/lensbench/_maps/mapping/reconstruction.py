@@ -31,7 +31,7 @@ from .sky import Geometry, Sources, for_each_galaxy, for_one_plane
 _PROFILE_WINDOWS = 15  # how far the shear profile reaches, in widths of the window
 
 
-# Messages are written with flags. These flags are arguments of the reader, and not of `reconstruct`.
+# Messages are written with flags. These ones are the reader's arguments.
 _OF_THE_READER = {
     "--flat": "read_catalogue's flat=True",
     "--columns": "read_catalogue's columns",

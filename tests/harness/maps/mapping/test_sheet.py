@@ -199,7 +199,8 @@ def test_two_centres_in_one_pixel_are_refused():
 
 def test_a_given_centre_replaces_the_peak_beside_it_and_no_other():
     catalogue = halo_catalogue(12, [(-3, 0, 5e14, 4), (3, 0, 5e14, 4)])
-    peaks = reconstruct(catalogue, centre=(-2.7, 0), smoothing=0.5, rotations=0).peaks
+    with pytest.warns(UserWarning, match="takes the place"):
+        peaks = reconstruct(catalogue, centre=(-2.7, 0), smoothing=0.5, rotations=0).peaks
     bright = [peak.x for peak in peaks if peak.kappa > peaks[0].kappa / 2]
     assert bright == pytest.approx([-2.7, 3], abs=0.15)
 
