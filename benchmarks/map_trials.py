@@ -169,6 +169,7 @@ class Trial:
     aperture: float = 1.87  # 0.5 Mpc
     hole: float = 0.0
     centre: tuple | None = None
+    cost: int = 1  # a slow trial gets that many times fewer draws
 
 
 MASS_TRIALS = (
@@ -178,7 +179,6 @@ MASS_TRIALS = (
     Trial("20', c = 2.5", 20, ((0, 0, 1e15, 2.5),)),
     Trial("20', c = 8", 20, ((0, 0, 1e15, 8),)),
     Trial("20', a merger 3' apart", 20, ((0, 0, 1e15, 4), (3, 0, 5e14, 4))),
-    Trial("20', S/N near 4", 20, ((0, 0, 1.7e14, 4),)),
 )
 FAINT = ((0, 0, 1.7e14, 4),)
 CROWD = tuple((x, y, 8e14, 4) for x in (0, 10, -10, 20) for y in (0, 10, -10, 20))
@@ -190,7 +190,7 @@ HARD_TRIALS = (
     Trial("S/N near 4", 20, FAINT),
     Trial("S/N near 4, with its centre", 20, FAINT, centre=(0, 0)),
     Trial("a centre 2' off", 20, centre=(2, 0)),
-    Trial("sixteen halos", 50, CROWD, density=15),
+    Trial("sixteen halos", 50, CROWD, density=15, cost=5),
 )
 
 
@@ -247,20 +247,20 @@ def _against(truth, values, errors):
     return f"{ratios.mean():.2f} ± {ratios.std():.2f}", f"{covered:.0%}"
 
 
-def _mass_table(trials, draws):
+def _mass_table(trials, draws, with_warnings=False):
     """With no mean kappa given, and the default smoothing."""
     row(
         "field",
         "S/N",
         "with a mass",
-        "of those, warned",
+        *(["of those, warned"] if with_warnings else []),
         "aperture mass",
         "inside its error",
         "M200c",
         "inside its error",
     )
     for trial in trials:
-        observations = [_observed_peak(trial, seed) for seed in range(draws)]
+        observations = [_observed_peak(trial, seed) for seed in range(draws // trial.cost)]
         peaks = [peak for peak, _ in observations if peak]
         found = [peak for peak in peaks if peak.no_mass is None]
         warned = sum(is_warned for peak, is_warned in observations if peak in found)
@@ -269,8 +269,8 @@ def _mass_table(trials, draws):
         row(
             trial.name,
             f"{np.mean([peak.snr for peak in peaks]):.1f}",
-            len(found),
-            warned,
+            f"{len(found)} of {len(observations)}" if with_warnings else len(found),
+            *([warned] if with_warnings else []),
             *_against(_true_mass(trial), [a.mass for a in apertures], [a.error for a in apertures]),
             *_against(trial.halos[0][2], [h.m200 for h in halos], [h.m200_error for h in halos]),
         )
@@ -287,7 +287,7 @@ if __name__ == "__main__":
         "signs": signs,
         "gaps": gaps,
         "mass": lambda: _mass_table(MASS_TRIALS, given.draws),
-        "hard": lambda: _mass_table(HARD_TRIALS, given.draws),
+        "hard": lambda: _mass_table(HARD_TRIALS, given.draws, with_warnings=True),
     }
     for name in given.parts or parts:
         parts[name]()
