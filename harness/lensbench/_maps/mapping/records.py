@@ -75,33 +75,33 @@ class ShearProfile:
 class MassMap:
     """What `reconstruct` returns. The maps are ``[y, x]``, and NaN outside ``mask``.
 
-        Attributes
-        ----------
-        kappa, b_mode
-            The convergence, and the part of the shear that no lens can make, in the same unit.
-        snr, b_mode_snr
-            Their signal-to-noise ratios, or None if there is no noise map.
-        wcs
-            The astropy WCS of the maps.
-        peaks
-            The highest peaks, with their masses if the redshifts were given.
-        settings
-            The header's cards by name, each a value and a comment.
-        notes, warnings
-            What was read, dropped and masked, and what is in doubt.
-        surface_density
-            In solar masses per Mpc^2, if the redshifts were given.
-        profile
-                The tangential and cross shear around the main peak, and the radii of the fit.
-        unit
-            Of the smoothing, the pixel and the profile's radii: "arcmin", "pixel" or
-            "units of x and y".
-    
-        Examples
-        --------
-        >>> result = lensbench.reconstruct(lensbench.read_catalogue("cluster/catalogue.fits"))
-        >>> bool(result.peaks[0].snr > 5)
-        True
+    Attributes
+    ----------
+    kappa, b_mode
+        The convergence, and the part of the shear that no lens can make, in the same unit.
+    snr, b_mode_snr
+        Their signal-to-noise ratios, or None if there is no noise map.
+    wcs
+        The astropy WCS of the maps.
+    peaks
+        The highest peaks, with their masses if the redshifts were given.
+    settings
+        The header's cards by name, each a value and a comment.
+    notes, warnings
+        What was read, dropped and masked, and what is in doubt.
+    surface_density
+        In solar masses per Mpc^2, if the redshifts were given.
+    profile
+        The tangential and cross shear around the main peak, and the radii of the fit.
+    unit
+        Of the smoothing, the pixel and the profile's radii: "arcmin", "pixel" or
+        "units of x and y".
+
+    Examples
+    --------
+    >>> result = lensbench.reconstruct(lensbench.read_catalogue("cluster/catalogue.fits"))
+    >>> bool(result.peaks[0].snr > 5)
+    True
     """
 
     kappa: Array

@@ -7,11 +7,11 @@ import numpy as np
 from astropy.io import fits
 
 from lensbench._maps.fits import card_text, image_units, lookup_tables, wcs_header, write_units
-from lensbench._maps.mapping.records import MassMap, Peak
+from lensbench._maps.mapping.records import MassMap, Peak, ShearProfile
 from lensbench._output.files import require_free
 from lensbench._output.tables import MISSING, Table, number
 
-from .picture_plan import axis_names
+from .picture_plan import axis_names, rounded_to_error
 
 _MASS_COLUMNS = ("MASS", "MASS_ERR", "SHEET", "COVERED", "M200", "M200_ERR", "C200", "C200_ERR")
 _UNITS = dict.fromkeys(("MASS", "MASS_ERR", "SHEET", "M200", "M200_ERR"), "solMass")
@@ -43,6 +43,30 @@ def _peaks_unit(result: MassMap) -> Any:
     return fits.BinTableHDU.from_columns(columns, name="PEAKS")
 
 
+def _profile_unit(profile: ShearProfile, unit: str) -> Any:
+    """A column that the map does not have is NaN."""
+    series = {
+        "RADIUS": profile.radius,
+        "G_T": profile.tangential,
+        "G_X": profile.cross,
+        "G_ERR": profile.error,
+        "G_MODEL": profile.model,
+    }
+    units = {"RADIUS": unit} if unit in ("arcmin", "pixel") else {}
+    missing = np.full(len(profile.radius), np.nan)
+    columns = [
+        fits.Column(name, "D", units.get(name), array=missing if values is None else values)
+        for name, values in series.items()
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="PROFILE")
+    table.header["PEAK"] = (profile.peak + 1, "the row of PEAKS that is at the centre")
+    if profile.fitted_range is not None:
+        inner, outer = profile.fitted_range
+        table.header["FITINNER"] = (inner, "the least radius of the NFW fit [arcmin]")
+        table.header["FITOUTER"] = (outer, "the greatest radius of the NFW fit [arcmin]")
+    return table
+
+
 def reasons_for_no_mass(result: MassMap) -> list[str]:
     ranks: dict[str, list[str]] = {}
     for rank, peak in enumerate(result.peaks, 1):
@@ -54,7 +78,7 @@ def reasons_for_no_mass(result: MassMap) -> list[str]:
 def write_map(result: MassMap, path: str | Path, *, overwrite: bool = False) -> None:
     """Write a mass map as one FITS file.
 
-    kappa is the primary image. The extensions are BMODE, SNR, MASK, PEAKS and SIGMA.
+    kappa is the primary image. The extensions are BMODE, SNR, MASK, PEAKS, SIGMA and PROFILE.
 
     Parameters
     ----------
@@ -89,7 +113,14 @@ def write_map(result: MassMap, path: str | Path, *, overwrite: bool = False) -> 
         sigma = fits.ImageHDU(result.surface_density, wcs_header(result.wcs), "SIGMA")
         sigma.header["BUNIT"] = "solMass / Mpc2"
         units.append(sigma)
+    if result.profile is not None:
+        units.append(_profile_unit(result.profile, result.unit))
     write_units(Path(path), units + lookup_tables(result.wcs))
+
+
+def _mass_and_error(mass: float, error: float | None) -> list[str]:
+    digits, error_digits, power = rounded_to_error(mass, error)
+    return [f"{digits}e{power:+}", f"{error_digits}e{power:+}" if error_digits else MISSING]
 
 
 def _mass_cells(peak: Peak) -> list[str]:
@@ -99,12 +130,7 @@ def _mass_cells(peak: Peak) -> list[str]:
     covered = f"{aperture.covered:.0%}"
     if peak.no_mass is not None:
         return [MISSING, MISSING, MISSING, covered]
-    return [
-        f"{aperture.mass:.3e}",
-        number(aperture.error, ".2e"),
-        f"{aperture.sheet:+.2e}",
-        covered,
-    ]
+    return [*_mass_and_error(aperture.mass, aperture.error), f"{aperture.sheet:+.1e}", covered]
 
 
 def peak_table(result: MassMap) -> Table:
@@ -124,6 +150,7 @@ def halo_table(result: MassMap) -> Table:
     rows = []
     for rank, peak in enumerate(result.peaks, 1):
         if halo := peak.halo:
-            mass = [f"{halo.m200:.3e}", number(halo.m200_error, ".2e")]
-            rows.append([str(rank), *mass, f"{halo.c200:.2f}", number(halo.c200_error, ".2f")])
+            mass = _mass_and_error(halo.m200, halo.m200_error)
+            spec = ".2f" if (halo.c200_error or 0) < 1 else ".1f"
+            rows.append([str(rank), *mass, format(halo.c200, spec), number(halo.c200_error, spec)])
     return Table("Fitted NFW halos", ["", "M200c (Msun)", "error", "c200", "error"], rows)

@@ -1,6 +1,5 @@
 """Draw a mass map: kappa, its S/N, the B-mode, and the shear around the main peak."""
 
-import math
 import textwrap
 from typing import Any
 
@@ -14,7 +13,7 @@ from lensbench._maps.mapping.records import Aperture, Peak, ShearProfile
 from lensbench._output import style
 from lensbench._types import Array
 
-from .picture_plan import Picture, round_down
+from .picture_plan import Picture, round_down, rounded_to_error
 
 _KAPPA = "\N{GREEK SMALL LETTER KAPPA}"  # mathtext would be slow to start
 _OUTLINE = [withStroke(linewidth=2, foreground="black")]
@@ -111,6 +110,10 @@ def _draw_profile(axes: Any, profile: ShearProfile, unit: str) -> None:
     if profile.model is not None:
         axes.plot(profile.radius, profile.model, color=style.VERMILION, label="NFW fit")
     axes.set(xscale="log", xlabel=f"radius ({unit})", ylabel="reduced shear")
+    if profile.fitted_range is not None:
+        shown = axes.get_xlim()  # the fit may reach beyond the field
+        axes.axvspan(*profile.fitted_range, fc="0.93", ec="0.7", zorder=0, label="fitted range")
+        axes.set_xlim(shown)
     axes.set_title(f"Shear around peak {profile.peak + 1}", fontsize=10, y=1)
     style.plain_ticks(axes.xaxis, 6)
     axes.legend(loc="upper right", fontsize=8, frameon=False)
@@ -118,10 +121,9 @@ def _draw_profile(axes: Any, profile: ShearProfile, unit: str) -> None:
 
 def _with_error(value: float, error: float | None) -> str:
     """As mathtext, with one power of ten."""
-    power = math.floor(math.log10(max(abs(value), error or 0, 1)))
-    digits = f"{value / 10**power:.2f}"
-    if error is not None:
-        digits = rf"({digits} \pm {error / 10**power:.2f})"
+    digits, error_digits, power = rounded_to_error(value, error)
+    if error_digits:
+        digits = rf"({digits} \pm {error_digits})"
     return rf"${digits} \times 10^{{{power}}}\,M_\odot$"
 
 

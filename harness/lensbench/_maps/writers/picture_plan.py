@@ -48,6 +48,15 @@ def axis_names(wcs: Any) -> tuple[str, str]:
     return first, second
 
 
+def rounded_to_error(mass: float, error: float | None) -> tuple[str, str, int]:
+    """Return the digits of a mass and of its error, which gets two, and their power of ten."""
+    power = math.floor(math.log10(max(abs(mass), error or 0, 1)))
+    if not error:
+        return f"{mass / 10**power:.2f}", "", power
+    decimals = power - math.floor(math.log10(error)) + 1
+    return f"{mass / 10**power:.{decimals}f}", f"{error / 10**power:.{decimals}f}", power
+
+
 def round_down(length: float) -> float:
     decade = 10.0 ** math.floor(math.log10(length))
     return decade * max(step for step in (1, 2, 5) if step * decade <= length * 1.0001)

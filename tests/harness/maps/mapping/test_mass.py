@@ -1,3 +1,4 @@
+import re
 import warnings
 from dataclasses import replace
 
@@ -74,6 +75,14 @@ def test_the_stated_error_is_the_scatter():
     assert np.std([each.mass for each in found]) == pytest.approx(found[0].error, rel=0.25)
 
 
+def printed(output, mass, error):
+    """Whether the two stand side by side, to the second digit of the error."""
+    place = 1 - int(np.log10(error))
+    pairs = re.findall(r"(?= ([\d.]+e\+\d+) +([\d.]+e\+\d+))", output)
+    wanted = pytest.approx((round(mass, place), round(error, place)), rel=1e-9)
+    return any((float(first), float(second)) == wanted for first, second in pairs)
+
+
 def test_the_command_prints_and_writes_masses(cli):
     c = sky_catalogue(noise=0.1, count=1000)[0]
     Table(
@@ -94,9 +103,13 @@ def test_the_command_prints_and_writes_masses(cli):
         header, peak = file[0].header, file["PEAKS"].data[0]
         np.testing.assert_allclose(file["SIGMA"].data, file[0].data * header["SIGCRIT"])
         assert (file["SIGMA"].header["BUNIT"], header["APERTURE"]) == ("solMass / Mpc2", 5)
-        assert f"{peak['MASS']:.3e}" in result.out
+        assert printed(result.out, peak["MASS"], peak["MASS_ERR"])
         assert 0.3 < peak["COVERED"] < 0.99
-        assert f"{peak['M200']:.3e}" in result.out
+        assert printed(result.out, peak["M200"], peak["M200_ERR"])
+        profile = file["PROFILE"]
+        assert profile.header["FITOUTER"] * header["ARCMIN"] == pytest.approx(3)
+        assert profile.columns["RADIUS"].unit == "arcmin"
+        assert profile.data["G_T"].mean() > 5 * abs(profile.data["G_X"].mean())
         assert min(peak["M200_ERR"], peak["C200"], peak["C200_ERR"]) > 0
         assert header["SHEETFIX"] == "NFW fit"
         assert 0.5 < header["ZKAPPA"] < 2

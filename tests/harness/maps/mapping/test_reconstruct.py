@@ -58,7 +58,7 @@ def test_the_command_writes_a_whole_file(cli):
     assert "Warning" not in result.err
     with fits.open("m.fits") as file:
         file.verify("exception")
-        assert [unit.name for unit in file] == ["KAPPA", "BMODE", "SNR", "MASK", "PEAKS"]
+        assert [unit.name for unit in file] == ["KAPPA", "BMODE", "SNR", "MASK", "PEAKS", "PROFILE"]
         header = file[0].header
         assert (header["SMOOTH"], header["NGAL"]) == (0.5, 6000)
         assert header["SOURCE"].encode().decode("unicode_escape") == name
