@@ -85,14 +85,14 @@ import sys, time
 start = time.perf_counter()
 from lensbench._cli import main
 from lensbench._maps.mapping import reconstruction
-whole = reconstruction._with_masses
+whole = reconstruction.with_masses
 def timed(*arguments):
     global spent
     before = time.perf_counter()
     result = whole(*arguments)
     spent = time.perf_counter() - before
     return result
-reconstruction._with_masses = timed
+reconstruction.with_masses = timed
 try:
     main({lensbench(MASS)[2:]!r})
 finally:

@@ -199,16 +199,17 @@ def _mapped(
     ``lengths`` are the options whose unit depends on the data.
     """
     from lensbench._maps.mapping import reconstruction
+    from lensbench._output.errors import for_a_command, noted_warnings
     from lensbench._output.progress import progress
     from lensbench._output.tables import printable
 
-    with reconstruction.for_a_command(), reconstruction.noted_warnings() as doubts:
+    with for_a_command(), noted_warnings(read) as doubts:
         held = [read()]
     notes = held[0].notes
     print(*map(printable, notes), sep="\n", flush=True)
     smoothing = _length(held[0], "--smoothing", lengths["smoothing"])
     pixel = _length(held[0], "--pixel", lengths["pixel"])
-    with reconstruction.for_a_command(), announcing_compilation(), progress() as report:
+    with for_a_command(), announcing_compilation(), progress() as report:
         # The data are handed over, so that their memory is free once they are on a grid.
         result = reconstruction.reconstruct(
             held.pop(), smoothing=smoothing, pixel=pixel, progress=report, **options

@@ -6,7 +6,10 @@ the original for the command line to print.
 
 import inspect
 import re
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
@@ -14,7 +17,9 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _FLAG = re.compile(r"(?<![\w'\"/-])(--[a-z][a-z0-9-]*|-k)(?![\w=])")
+_FLAG_WITH_WORD = re.compile(r"(--flip|--ra-unit) (g1|g2|both|hour|rad)\b")
 _COMMAND_WORDING = "command_wording"
+_IS_FOR_A_COMMAND = ContextVar("is_for_a_command", default=False)
 
 
 def command_wording(error: Exception) -> str:
@@ -35,10 +40,62 @@ def _spellings(function: Callable[..., object]) -> dict[str, str]:
     return spellings
 
 
-def with_arguments(text: str, function: Callable[..., object], renamed: dict[str, str]) -> str:
+def _with_arguments(text: str, function: Callable[..., object], renamed: dict[str, str]) -> str:
     """Return a message with a function's arguments in place of their flags."""
     spellings = _spellings(function) | renamed
-    return _FLAG.sub(lambda flag: spellings.get(flag[0], flag[0]), text)
+
+    def spelt(flag: str) -> str:
+        return spellings.get(flag, flag)
+
+    text = _FLAG_WITH_WORD.sub(lambda found: f'{spelt(found[1])}="{found[2]}"', text)
+    return _FLAG.sub(lambda found: spelt(found[0]), text)
+
+
+def _reword(error: Exception, function: Callable[..., object], renamed: dict[str, str]) -> None:
+    original = command_wording(error)
+    reworded = _with_arguments(original, function, renamed)
+    if reworded != original:
+        setattr(error, _COMMAND_WORDING, original)
+        error.args = (reworded,)
+
+
+@contextmanager
+def for_a_command() -> Iterator[None]:
+    """Within this, `noted_warnings` leaves the flags in."""
+    token = _IS_FOR_A_COMMAND.set(True)
+    try:
+        yield
+    finally:
+        _IS_FOR_A_COMMAND.reset(token)
+
+
+@contextmanager
+def noted_warnings(
+    function: Callable[..., object], renamed: dict[str, str] | None = None
+) -> Iterator[list[str]]:
+    """Keep the text of each warning. Warnings and errors go on to the caller, in their terms.
+
+    Unlike `names_arguments`, this holds no reference to the function's data, which may be large.
+    """
+    renamed = renamed or {}
+    is_for_python = not _IS_FOR_A_COMMAND.get()
+    texts: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            yield texts
+    except ValueError as error:
+        if is_for_python:
+            _reword(error, function, renamed)
+        raise
+    finally:
+        for each in caught:
+            if each.category is not UserWarning:
+                warnings.warn(each.message, stacklevel=4)
+                continue
+            text = str(each.message)
+            texts.append(_with_arguments(text, function, renamed) if is_for_python else text)
+            warnings.warn(texts[-1], stacklevel=4)
 
 
 def names_arguments(
@@ -55,11 +112,7 @@ def names_arguments(
             try:
                 return function(*arguments, **keywords)
             except ValueError as error:
-                original = command_wording(error)
-                reworded = with_arguments(original, function, renamed or {})
-                if reworded != original:
-                    setattr(error, _COMMAND_WORDING, original)
-                    error.args = (reworded,)
+                _reword(error, function, renamed or {})
                 raise
 
         return call

@@ -15,7 +15,7 @@ from lensbench._maps.readers.opening import LARGEST_SIDE, require_side
 from lensbench._maps.readers.records import Catalogue, ShearMaps
 from lensbench._types import Array, Mask, Shape
 
-from .doubts import repeated_rows, warn_of_density
+from .doubts import looks_flat, repeated_rows, warn_of_density
 from .options import FLIPS, MapOptions, Signs
 from .sky import Frame, Sources, field_centre, in_footprint, project
 
@@ -112,8 +112,8 @@ class Gridded:
         That of ``pixel`` and ``smoothing``.
     aspect
         A pixel's height over its width.
-    unit_in_doubt
-        Whether the positions look to be in another unit than they were taken for.
+    looks_flat, unit_in_doubt
+        Whether the positions look to be on a plane, or in another unit than they were taken for.
     true_mean_kappa
         That of a simulation, if the map covers its whole field and no more.
     """
@@ -129,6 +129,9 @@ class Gridded:
     unit: str
     notes: tuple[str, ...] = ()
     aspect: float = 1.0
+    name: str = ""
+    is_catalogue: bool = False
+    looks_flat: bool = False
     unit_in_doubt: bool = False
     true_mean_kappa: float | None = None
 
@@ -158,10 +161,6 @@ class Gridded:
 def is_large(shape: tuple[int, ...]) -> bool:
     """Whether time and memory count for more than the last digits."""
     return shape[0] * shape[1] > _LARGE
-
-
-def precision_for(shape: tuple[int, ...]) -> Any:
-    return np.float32 if is_large(shape) else np.float64
 
 
 def blurred(values: Any, widths: Array) -> Any:
@@ -235,10 +234,6 @@ class Hints:
     size: float
     smoothing: float
     mean_kappa: float
-
-    @property
-    def centre(self) -> tuple[float, float]:
-        return self.ra, self.dec
 
     def describes(self, mask: Mask, pixel: float) -> bool:
         """Whether a map covers the simulated field, over which ``mean_kappa`` is the mean."""
@@ -413,7 +408,7 @@ def _without_repeats(galaxies: Samples, area: float) -> Samples:
 def _centre_on_sky(catalogue: Catalogue, hints: Hints | None) -> tuple[float, float] | None:
     if catalogue.flat:
         return None
-    return field_centre(catalogue.x, catalogue.y) if hints is None else hints.centre
+    return field_centre(catalogue.x, catalogue.y) if hints is None else (hints.ra, hints.dec)
 
 
 def _in_pixels(galaxies: Samples, plan: GridPlan) -> Samples:
@@ -452,7 +447,7 @@ def grid_catalogue(catalogue: Catalogue, options: MapOptions, sources: Sources) 
     frame = Frame(plan.shape, plan.pixel, plan.corner, centre, is_angular, catalogue.frame)
     wcs = frame.wcs()
     galaxies = _in_pixels(galaxies, plan)
-    precision = precision_for(plan.shape)
+    precision = np.float32 if is_large(plan.shape) else np.float64
 
     def average(samples: Samples) -> Gridded:
         shear = lensmass.shear_from_galaxies(
@@ -479,7 +474,9 @@ def grid_catalogue(catalogue: Catalogue, options: MapOptions, sources: Sources) 
             wcs=wcs,
             pixel=plan.pixel,
             smoothing=plan.smoothing,
-            unit=frame.unit,
+            unit=frame.unit or "units of x and y",
+            is_catalogue=True,
+            looks_flat=looks_flat(catalogue),
             unit_in_doubt=unit_in_doubt,
         )
 

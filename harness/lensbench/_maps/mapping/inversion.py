@@ -156,6 +156,7 @@ class Convergence:
     b_mode: Array
     e_mode: Array
     weak: WeakMaps
+    field: ShearField
     mask: Mask
     cores: Mask
     solver: str
@@ -192,6 +193,7 @@ def by_fourier(field: ShearField, mean_kappa: float | None) -> Convergence:
         mask=mask,
         cores=np.zeros(mask.shape, bool),
         solver="",
+        field=field,
         model=LINEAR,
     )
 
@@ -326,6 +328,7 @@ def by_finite_field(field: ShearField, mean_kappa: float | None) -> Convergence:
         mask=domain.mask,
         cores=domain.cores & filling.mask,
         solver=domain.solver.method,
+        field=field,
         model=model,
         notes=domain.notes,
     )

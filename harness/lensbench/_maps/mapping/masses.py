@@ -11,7 +11,6 @@ from scipy import ndimage
 
 from lensbench._types import Array, Mask
 
-from .gaps import ShearField
 from .grid import Gridded, blurred
 from .halos import OUTER_MPC, HaloFit, Halos, MeanKappa, find_halos
 from .inversion import Convergence
@@ -19,7 +18,7 @@ from .noise import Noise, NoiseMap
 from .options import MapOptions
 from .peaks import Summit, as_peak, halo_threshold
 from .profiles import PIXEL_SOFTENING, NfwHalo, convergence_of, shear_profile
-from .records import Aperture, Peak, ShearProfile
+from .records import Aperture, Cards, MassMap, Peak, ShearProfile
 from .sky import Geometry, ShearModel
 
 # --- The projected mass within a circle around a peak, and its error.
@@ -35,7 +34,7 @@ _SHEET_STEP = 0.01  # the change in the mean kappa for which a mass's change is 
 def _aperture_radius(options: MapOptions, geometry: Geometry, gridded: Gridded) -> float:
     """In arcminutes."""
     pixel = gridded.pixel * max(gridded.spacing)
-    given = options.aperture_radius(geometry)
+    given = options.aperture_mpc / geometry.scale if options.aperture_mpc else options.aperture
     if given is None:
         of_windows = _LEAST_WINDOWS * (gridded.smoothing or 0)
         return float(f"{max(_DEFAULT_MPC / geometry.scale, of_windows, pixel):.3g}")
@@ -186,19 +185,6 @@ _MEANING = (
 )
 
 
-@dataclass(frozen=True)
-class Masses:
-    """``kappa`` has the fitted sheet, if ``fitted_mean`` is not None. ``radius`` is in arcmin."""
-
-    kappa: Array
-    peaks: tuple[Peak, ...]
-    profile: ShearProfile | None
-    halo_count: int
-    fitted_mean: float | None
-    radius: float
-    notes: tuple[str, ...]
-
-
 def _with_model_sheet(found: Convergence, halos: list[NfwHalo], gridded: Gridded) -> Array:
     """Make the mass-sheet transformation that gives the map the mean of the halos."""
     kappa = found.kappa.astype(float)
@@ -224,15 +210,6 @@ def _profile(
     return replace(profile, peak=listed.index(main), fitted_range=fitted)
 
 
-def _reasons_for_no_mass(
-    halos: Halos, failure: str | None, options: MapOptions
-) -> dict[Summit, str]:
-    reasons = dict(halos.rejected)
-    if failure is not None and options.mean_kappa is None:
-        reasons |= dict.fromkeys(halos.members, "the data cannot fix the mass sheet")
-    return reasons
-
-
 def _sheet_note(halos: Halos, failure: str | None, mean: float | None, options: MapOptions) -> str:
     if options.mean_kappa is not None:
         note = f"The mass sheet is fixed by the given mean kappa, {options.mean_kappa:.4g}."
@@ -248,10 +225,8 @@ def _sheet_note(halos: Halos, failure: str | None, mean: float | None, options: 
         f"The data cannot fix the mass sheet, since {failure or 'no peak is clearly a halo'}. So "
         "there is no mass, and the map's zero is arbitrary."
     )
-    remedy = "If you know the mean kappa, give --mean-kappa."
-    if failure is None:
-        remedy = "If you know where the halo is, give --centre."
-    warnings.warn(f"{note} {remedy}", stacklevel=4)
+    remedy = "the mean kappa, give --mean-kappa" if failure else "where the halo is, give --centre"
+    warnings.warn(f"{note} If you know {remedy}.", stacklevel=4)
     return "The mass sheet is not fixed."
 
 
@@ -303,19 +278,34 @@ def _reasons_to_doubt_all(
         )
 
 
-def measure_masses(
+def _mass_cards(options: MapOptions, geometry: Geometry, radius: float, halos: Halos) -> Cards:
+    return {
+        "ZLENS": (options.z_lens, "redshift of the lens"),
+        "ZSOURCE": (options.z_source or "column", "redshift of the sources"),
+        "ZKAPPA": (geometry.z_kappa, "kappa is for a source at this redshift"),
+        "COSMO": (geometry.cosmology, "cosmology"),
+        "SIGCRIT": (geometry.critical, "for the mean source [solMass / Mpc2]"),
+        "ZSPREAD": (geometry.sources.mean_square, "<Z^2> / <Z>^2 of the sources"),
+        "APERTURE": (radius, "radius for the peaks' masses [arcmin]"),
+        "ARCMIN": (geometry.scale, "one arcmin at the lens [Mpc]"),
+        "NHALOS": (len(halos.models), "NFW halos that were fitted together"),
+    }
+
+
+def with_masses(
+    result: MassMap,
     found: Convergence,
     summits: list[Summit],
     noise: NoiseMap,
-    field: ShearField,
     geometry: Geometry,
     options: MapOptions,
-) -> Masses:
-    gridded = field.gridded
-    spread = field.model.spread
+) -> MassMap:
+    gridded = found.field.gridded
+    spread = found.field.model.spread
     radius = _aperture_radius(options, geometry, gridded)
     halos, failure = find_halos(summits, noise.rms, found.mask, gridded, geometry, spread)
     fit = halos.fit
+    settings = result.settings | _mass_cards(options, geometry, radius, halos)
 
     kappa = found.kappa
     fitted_mean = None
@@ -324,9 +314,13 @@ def measure_masses(
         kappa = _with_model_sheet(found, fit.halos, gridded)
         fitted_mean = float(kappa[found.mask].mean())
         sheet = MeanKappa(gridded, found.mask)
+        settings["MEANKAPP"] = (fitted_mean, "that of the fitted halos")
+        settings["SHEETFIX"] = ("NFW fit", "how the mass sheet was fixed")
 
     apertures = Apertures(kappa, found.mask, gridded, geometry, found.model)
-    reasons = _reasons_for_no_mass(halos, failure, options)
+    reasons = dict(halos.rejected)
+    if failure is not None and options.mean_kappa is None:
+        reasons |= dict.fromkeys(halos.members, "the data cannot fix the mass sheet")
     listed = [summit for summit in summits if summit.is_listed]
     with_mass = [summit for summit in listed if summit not in reasons]
     measured = apertures.measure(with_mass, radius, halos, noise.source, sheet)
@@ -355,18 +349,19 @@ def measure_masses(
         warnings.warn(doubt, stacklevel=4)
 
     notes = (
+        *result.notes,
         *geometry.notes,
         _sheet_note(halos, failure, fitted_mean, options),
         f"Masses are within {radius:.3g} arcmin, or {radius * geometry.scale:.3g} Mpc, of a peak.",
         *(_MEANING if ranked else ()),
         *_aperture_notes(peaks, ranked, radius, gridded),
     )
-    return Masses(
-        kappa=kappa,
+    return replace(
+        result,
+        kappa=shown,
+        surface_density=shown * geometry.critical,
         peaks=tuple(peaks),
         profile=_profile(listed, halos, gridded, geometry, spread),
-        halo_count=len(halos.models),
-        fitted_mean=fitted_mean,
-        radius=radius,
+        settings=settings,
         notes=notes,
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from lensbench._types import Shape
 
-from .sky import LINEAR, Geometry, ShearModel
+from .sky import LINEAR, Geometry, ShearModel, Sources
 
 Signs = tuple[int, int]
 """The factors of g1 and of g2."""
@@ -62,15 +62,7 @@ class MapOptions:
     def shear_model(self, geometry: Geometry | None) -> ShearModel:
         if self.linear:
             return LINEAR
-        if geometry is None:
-            return ShearModel(spread=1.0)  # all sources lie in one plane
-        return ShearModel(geometry.sources.spread)
-
-    def aperture_radius(self, geometry: Geometry) -> float | None:
-        """In arcminutes, if it was given."""
-        if self.aperture_mpc is not None:
-            return self.aperture_mpc / geometry.scale
-        return self.aperture
+        return ShearModel((Sources() if geometry is None else geometry.sources).spread)
 
 
 def is_quantity_in(unit: str, value: Any) -> bool:

@@ -10,7 +10,6 @@ from scipy import ndimage
 from lensbench._types import Array, Mask
 
 from .doubts import highest_by_chance
-from .gaps import ShearField
 from .grid import Gridded
 from .inversion import Convergence
 from .records import Peak
@@ -123,16 +122,17 @@ def _maxima(kappa: Array, significance: Array, cores: Mask, gridded: Gridded) ->
 
 
 def _joined_across_gap(
-    summit: Summit, lower: list[Summit], e_mode: Array, field: ShearField
+    summit: Summit, lower: list[Summit], found: Convergence
 ) -> tuple[Summit, list[Summit]]:
     """Return the summit that a peak on a gap's rim stands for, and the lower peaks that it joins.
 
     A gap over a halo's core leaves a ring of peaks. The halo's outline at half its height still
     goes around them all, and its middle is the halo's centre.
     """
-    filling = field.filling
+    filling = found.field.filling
+    e_mode = found.e_mode
     assert filling.weights is not None
-    window = max(field.gridded.widths.max(), 1)
+    window = max(found.field.gridded.widths.max(), 1)
     box = _box(summit, _AROUND_A_GAP * window)
     corner = np.array([side.start for side in box])
     depth = filling.kept[box] * filling.weights[box]
@@ -157,17 +157,15 @@ def _joined_across_gap(
     return Summit(column, row, summit.significance, core_radius=gap_radius, is_in_gap=True), joined
 
 
-def _one_for_each_gap(
-    maxima: list[Summit], threshold: float, e_mode: Array, field: ShearField
-) -> list[Summit]:
-    if field.filling.weights is None:  # the field has no gaps
+def _one_for_each_gap(maxima: list[Summit], threshold: float, found: Convergence) -> list[Summit]:
+    if found.field.filling.weights is None:  # the field has no gaps
         return maxima
     waiting = sorted(maxima, key=lambda each: each.significance, reverse=True)
     summits = []
     while waiting:
         summit = waiting.pop(0)
         if summit.significance >= threshold and not summit.core_radius:
-            summit, joined = _joined_across_gap(summit, waiting, e_mode, field)
+            summit, joined = _joined_across_gap(summit, waiting, found)
             waiting = [each for each in waiting if each not in joined]
         summits.append(summit)
     return summits
@@ -185,7 +183,7 @@ def _warn_if_missed(peak: Summit, given: list[Summit], gridded: Gridded) -> None
     x, y = gridded.wcs.pixel_to_world_values(peak.column, peak.row)
     warnings.warn(
         f"Centre {given.index(best) + 1} has S/N {best.significance:.1f}, and takes the place of a "
-        f"peak of S/N {peak.significance:.1f} that is {offset:.2g} {gridded.unit or 'units'} away, "
+        f"peak of S/N {peak.significance:.1f} that is {offset:.2g} {gridded.unit} away, "
         f"at {x:.4f},{y:.4f}. A mass around the wrong centre is too low. Check --centre, or leave "
         "it out.",
         stacklevel=4,
@@ -208,18 +206,17 @@ def find_summits(
     found: Convergence,
     significance: Array,
     has_noise_map: bool,
-    field: ShearField,
     centres: Sequence[tuple[float, float]],
 ) -> list[Summit]:
     """Return the given centres, the highest maxima of kappa, and then those that are not listed.
 
     With a noise map, a listed peak reaches S/N 3, or else is the best that there is.
     """
-    gridded = field.gridded
+    gridded = found.field.gridded
     kappa = found.masked(found.kappa)
     threshold = halo_threshold(gridded, found.mask)
     maxima = _maxima(kappa, significance, found.cores, gridded)
-    maxima = _one_for_each_gap(maxima, threshold, found.e_mode, field)
+    maxima = _one_for_each_gap(maxima, threshold, found)
     maxima = [each for each in maxima if np.isfinite(height_of(each, kappa, gridded))]
     maxima.sort(key=lambda each: height_of(each, kappa, gridded), reverse=True)
     least = min(_WORTH_LISTING, max((each.significance for each in maxima), default=0))

@@ -1,36 +1,28 @@
 """The steps from data to a mass map, in their order."""
 
-import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
-import lensmass
 from lensbench._maps.readers.records import Catalogue, ShearMaps
 from lensbench._maps.threads import meanwhile
-from lensbench._output.errors import with_arguments
+from lensbench._output.errors import noted_warnings
 from lensbench._output.progress import Progress, silent
 from lensbench._types import Shape
 
-from .doubts import check_signs, looks_flat
+from .doubts import check_signs
 from .gaps import ShearField, fill_gaps
 from .grid import Gridded, grid_catalogue, grid_maps, is_large
 from .inversion import Convergence, by_finite_field, by_fourier
-from .masses import Masses, measure_masses
+from .masses import with_masses
 from .noise import NoiseMap, noise_from_b_mode, noise_map
 from .options import FLIPS, MapOptions, grid_shape, is_quantity_in, positions, positive
 from .peaks import as_peak, find_summits
 from .profiles import shear_profile
-from .records import MassMap
+from .records import Cards, MassMap
 from .sky import Geometry, Sources, for_each_galaxy, for_one_plane
 
 _PROFILE_WINDOWS = 15  # how far the shear profile reaches, in widths of the window
-
-
 # Messages are written with flags. These ones are the reader's arguments.
 _OF_THE_READER = {
     "--flat": "read_catalogue's flat=True",
@@ -40,46 +32,6 @@ _OF_THE_READER = {
     "--response": "read_catalogue's response",
     "--ra-unit": "read_catalogue's ra_unit",
 }
-_FLAG_WITH_VALUE = re.compile(r"(--flip|--ra-unit) (g1|g2|both|rad)\b")
-_IS_FOR_A_COMMAND = ContextVar("is_for_a_command", default=False)
-
-
-@contextmanager
-def for_a_command() -> Iterator[None]:
-    """Within this, messages keep their flags."""
-    token = _IS_FOR_A_COMMAND.set(True)
-    try:
-        yield
-    finally:
-        _IS_FOR_A_COMMAND.reset(token)
-
-
-def _for_the_caller(message: str) -> str:
-    if _IS_FOR_A_COMMAND.get():
-        return message
-    quoted = _FLAG_WITH_VALUE.sub(r'\1 = "\2"', message)
-    return with_arguments(quoted, reconstruct, _OF_THE_READER).replace(' = "', '="')
-
-
-@contextmanager
-def noted_warnings() -> Iterator[list[str]]:
-    """Keep the text of each warning. Warnings and errors go on to the caller, in their terms."""
-    texts: list[str] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            yield texts
-    except (ValueError, lensmass.TooLargeError) as error:
-        if "--" in str(error):
-            error.args = (_for_the_caller(str(error)),)
-        raise
-    finally:
-        for each in caught:
-            message = each.message
-            if each.category is UserWarning:
-                message = _for_the_caller(str(message))
-                texts.append(message)
-            warnings.warn(message, stacklevel=4)
 
 
 def reconstruct(
@@ -158,7 +110,7 @@ def reconstruct(
     """
     angle = "arcmin" if _is_angular(data) else None
     is_length = is_quantity_in("Mpc", aperture)
-    with noted_warnings() as doubts:
+    with noted_warnings(reconstruct, _OF_THE_READER) as doubts:
         options = MapOptions(
             smoothing=positive("smoothing", smoothing, angle),
             pixel=positive("pixel", pixel, angle),
@@ -177,30 +129,12 @@ def reconstruct(
             centres=positions(centre),
         )
         geometry = _geometry(data, options, cosmology)
-        origin = _Origin.of(data)
         gridded = _on_a_grid(data, options, geometry)
         del data  # which frees a large catalogue, unless the caller has kept it
         if mean_kappa is None and geometry is None:  # masses are measured as for real data
             options = replace(options, mean_kappa=gridded.true_mean_kappa)
-        result = _mass_map(gridded, origin, options, geometry, progress)
+        result = _mass_map(gridded, options, geometry, progress)
     return replace(result, warnings=tuple(doubts))
-
-
-@dataclass(frozen=True)
-class _Origin:
-    """What is still needed of the data, once they are on a grid."""
-
-    name: str
-    notes: tuple[str, ...]
-    is_catalogue: bool
-    looks_flat: bool
-
-    @classmethod
-    def of(cls, data: Catalogue | ShearMaps) -> Self:
-        if isinstance(data, Catalogue):
-            is_flat = len(data.x) > 0 and looks_flat(data)
-            return cls(data.name, data.notes, is_catalogue=True, looks_flat=is_flat)
-        return cls(data.name, data.notes, is_catalogue=False, looks_flat=False)
 
 
 def _is_angular(data: Catalogue | ShearMaps) -> bool:
@@ -227,18 +161,15 @@ def _on_a_grid(
     data: Catalogue | ShearMaps, options: MapOptions, geometry: Geometry | None
 ) -> Gridded:
     if isinstance(data, Catalogue):
-        sources = Sources() if geometry is None else geometry.sources
-        return grid_catalogue(data, options, sources)
-    if options.pixel or options.size:
+        gridded = grid_catalogue(data, options, Sources() if geometry is None else geometry.sources)
+    elif options.pixel or options.size:
         raise ValueError("Shear maps keep their own grid. Leave out --pixel and --size.")
-    return grid_maps(data, FLIPS[options.flip], options.smoothing)
-
-
-def _grid_note(gridded: Gridded) -> str:
+    else:
+        gridded = grid_maps(data, FLIPS[options.flip], options.smoothing)
     ny, nx = gridded.mask.shape
     smoothing = f"{gridded.smoothing:.4g}" if gridded.smoothing else "none"
-    unit = _unit_name(gridded)
-    return f"Grid {ny} x {nx}; pixel {gridded.pixel:.4g}, smoothing {smoothing} ({unit})."
+    note = f"Grid {ny} x {nx}; pixel {gridded.pixel:.4g}, smoothing {smoothing} ({gridded.unit})."
+    return replace(gridded, name=data.name, notes=(*data.notes, note, *gridded.notes))
 
 
 def _map_and_noise(
@@ -258,11 +189,7 @@ def _map_and_noise(
 
 
 def _mass_map(
-    gridded: Gridded,
-    origin: _Origin,
-    options: MapOptions,
-    geometry: Geometry | None,
-    progress: Progress,
+    gridded: Gridded, options: MapOptions, geometry: Geometry | None, progress: Progress
 ) -> MassMap:
     filling = fill_gaps(gridded)
     field = ShearField(gridded, filling, options.shear_model(geometry))
@@ -271,14 +198,11 @@ def _mass_map(
         # Without smoothing, the noise is only a guess from the B-mode.
         rms = noise.rms if gridded.smoothing else None
         windows = gridded.windows_in(filling.mask)
-        check_signs(found.weak, rms, filling.mask, windows, options.flip, origin.looks_flat)
+        check_signs(found.weak, rms, filling.mask, windows, options.flip, gridded.looks_flat)
 
     kappa = found.masked(found.kappa)
     significance = found.e_mode / noise.rms
-    summits = find_summits(found, significance, noise.is_reported, field, options.centres)
-    settings = _map_cards(origin.name, options, gridded, found.solver, noise.draws)
-    if origin.is_catalogue:
-        settings |= _catalogue_cards(options, gridded)
+    summits = find_summits(found, significance, noise.is_reported, options.centres)
     listed = [summit for summit in summits if summit.is_listed]
     result = MassMap(
         kappa=kappa,
@@ -288,22 +212,12 @@ def _mass_map(
         mask=found.mask,
         wcs=gridded.wcs,
         peaks=tuple(as_peak(summit, kappa, noise.is_reported, gridded) for summit in listed),
-        settings=settings,
-        unit=_unit_name(gridded),
-        notes=(*origin.notes, _grid_note(gridded), *gridded.notes, *filling.notes, *found.notes),
+        settings=_map_cards(options, gridded, found.solver, noise.draws),
+        unit=gridded.unit,
+        notes=(*gridded.notes, *filling.notes, *found.notes),
     )
     if geometry is not None:
-        masses = measure_masses(found, summits, noise, field, geometry, options)
-        kappa = found.masked(masses.kappa)
-        return replace(
-            result,
-            kappa=kappa,
-            peaks=masses.peaks,
-            settings=settings | _mass_cards(options, geometry, masses),
-            notes=(*result.notes, *masses.notes),
-            surface_density=kappa * geometry.critical,
-            profile=masses.profile,
-        )
+        return with_masses(result, found, summits, noise, geometry, options)
     if not listed:
         return result
     reach = _PROFILE_WINDOWS * max(gridded.resolution, 4 * gridded.pixel)
@@ -311,25 +225,16 @@ def _mass_map(
     return replace(result, profile=profile)
 
 
-# --- The header cards that say how a map was made.
-
-Cards = dict[str, tuple[Any, str]]
-"""By name: a value and a comment."""
-
-
-def _unit_name(gridded: Gridded) -> str:
-    return gridded.unit or "units of x and y"
-
-
-def _map_cards(name: str, options: MapOptions, gridded: Gridded, solver: str, draws: int) -> Cards:
+def _map_cards(options: MapOptions, gridded: Gridded, solver: str, draws: int) -> Cards:
+    """The header cards that say how a map was made."""
     of_solver = (solver, "Neumann solver, fourth order")
     method = (options.method, "binned, padded and smoothed") if options.by_fourier else of_solver
     cards: Cards = {
-        "SOURCE": (name, "input file"),
+        "SOURCE": (gridded.name, "input file"),
         "METHOD": method,
         "LINEAR": (options.linear or options.by_fourier, "input taken as shear, not reduced shear"),
-        "SMOOTH": (gridded.smoothing or 0.0, f"Gaussian sigma [{_unit_name(gridded)}]"),
-        "PIXEL": (gridded.pixel, f"pixel size [{_unit_name(gridded)}]"),
+        "SMOOTH": (gridded.smoothing or 0.0, f"Gaussian sigma [{gridded.unit}]"),
+        "PIXEL": (gridded.pixel, f"pixel size [{gridded.unit}]"),
         "ASPECT": (gridded.aspect, "a pixel's height over its width"),
         "FLIP": (options.flip or "none", "components whose sign was changed"),
         "MEANKAPP": ("none", "none: ln(1-kappa) has mean 0"),
@@ -341,29 +246,7 @@ def _map_cards(name: str, options: MapOptions, gridded: Gridded, solver: str, dr
     if options.mean_kappa is not None:
         cards["MEANKAPP"] = (options.mean_kappa, "the mean kappa that was given")
         cards["SHEETFIX"] = ("given", "how the mass sheet was fixed")
-    return cards
-
-
-def _catalogue_cards(options: MapOptions, gridded: Gridded) -> Cards:
-    return {
-        "NGAL": (len(gridded.samples), "usable galaxies"),
-        "MINGAL": (options.min_galaxies, "fewest under a pixel's window"),
-    }
-
-
-def _mass_cards(options: MapOptions, geometry: Geometry, masses: Masses) -> Cards:
-    cards: Cards = {
-        "ZLENS": (options.z_lens, "redshift of the lens"),
-        "ZSOURCE": (options.z_source or "column", "redshift of the sources"),
-        "ZKAPPA": (geometry.z_kappa, "kappa is for a source at this redshift"),
-        "COSMO": (geometry.cosmology, "cosmology"),
-        "SIGCRIT": (geometry.critical, "for the mean source [solMass / Mpc2]"),
-        "ZSPREAD": (geometry.sources.mean_square, "<Z^2> / <Z>^2 of the sources"),
-        "APERTURE": (masses.radius, "radius for the peaks' masses [arcmin]"),
-        "ARCMIN": (geometry.scale, "one arcmin at the lens [Mpc]"),
-        "NHALOS": (masses.halo_count, "NFW halos that were fitted together"),
-    }
-    if masses.fitted_mean is not None:
-        cards["MEANKAPP"] = (masses.fitted_mean, "that of the fitted halos")
-        cards["SHEETFIX"] = ("NFW fit", "how the mass sheet was fixed")
+    if gridded.is_catalogue:
+        cards["NGAL"] = (len(gridded.samples), "usable galaxies")
+        cards["MINGAL"] = (options.min_galaxies, "fewest under a pixel's window")
     return cards

@@ -5,6 +5,9 @@ from typing import Any
 
 from lensbench._types import Array, Mask
 
+Cards = dict[str, tuple[Any, str]]
+"""By name: a value and a comment."""
+
 
 @dataclass(frozen=True)
 class Aperture:
@@ -110,7 +113,7 @@ class MassMap:
     mask: Mask
     wcs: Any
     peaks: tuple[Peak, ...]
-    settings: dict[str, tuple[Any, str]]
+    settings: Cards
     notes: tuple[str, ...]
     surface_density: Array | None = None
     warnings: tuple[str, ...] = ()

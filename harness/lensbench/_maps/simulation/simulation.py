@@ -9,7 +9,7 @@ import numpy as np
 import lensmass
 from lensbench._maps.fits import add_cards, image_units, write_units
 from lensbench._maps.mapping.grid import HINT_CARDS
-from lensbench._maps.mapping.sky import project
+from lensbench._maps.mapping.sky import ShearModel, project
 from lensbench._output.tables import Table
 from lensbench._types import Array
 
@@ -43,8 +43,8 @@ def simulate(setup: Setup) -> Simulation:
     relaxed = lensmass.solve(*u, "sor-plain")
 
     def kappa(log: Array) -> Array:
-        remainder: Array = np.exp(log)
-        return 1 - remainder * ((1 - scene.mean_kappa) / float(remainder.mean()))
+        unfixed = -np.expm1(log)
+        return ShearModel(spread=1.0).move_sheet(unfixed, unfixed.mean(), scene.mean_kappa)
 
     return Simulation(
         scene=scene,
