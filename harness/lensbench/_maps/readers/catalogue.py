@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from lensbench._output.errors import names_arguments
+
 from .calibration import (
     Response,
     Terms,
@@ -25,6 +27,7 @@ from .records import Catalogue
 from .rows import Comparison, parse_selection, selected_rows, usable_rows, warn_of_flags
 
 
+@names_arguments()
 def read_catalogue(
     path: str | Path,
     columns: Sequence[str | int] | None = None,

@@ -186,3 +186,8 @@ def test_too_much_text_is_refused_before_it_is_kept(read, monkeypatch):
     monkeypatch.setattr("lensbench._maps.readers.opening.MOST_TEXT_BYTES", 1000)
     with pytest.raises(ValueError, match="the limit"):
         read(gzip.compress(text().encode()))
+
+
+def test_an_error_names_the_reader_s_argument():
+    with pytest.raises(ValueError, match=r"^ra_unit is 'furlong'"):
+        read_catalogue("a.csv", ra_unit="furlong")
