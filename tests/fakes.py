@@ -41,6 +41,10 @@ def watch(scale=lambda: 1.0):
 class BriefWorker(SolverWorker):
     """A real solver takes no fake time, so filling a sample would take thousands of calls."""
 
+    def code(self):
+        """To list all the modules of the process that holds pytest would be slow."""
+        return {"fakes": "unchanged"}
+
     def probed_sample(self, key, wait=None):
         self._cases[key] = replace(self._cases[key], loops=min(self._cases[key].loops, 4))
         return super().probed_sample(key, wait)
