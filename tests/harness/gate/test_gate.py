@@ -4,6 +4,7 @@ import itertools
 import math
 import random
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -84,14 +85,22 @@ def test_frequent_outliers_raise_no_alarm_and_hide_no_slowdown():
     """One call in seven takes four times as long."""
     for seed in range(2):
         (case,) = checked(1.0, seed=seed, outliers=0.15).cases
-        assert case.verdict != "regression"
+        assert case.verdict == "pass"
         assert case.ratio == pytest.approx(1)
         assert checked(1.1, seed=seed, outliers=0.15).status == 1
 
 
+def without_memory(case):
+    """Memory is really measured, in the process that holds pytest, so no seed fixes it."""
+    base = replace(case.base, peak_bytes=None)
+    head = replace(case.head, peak_bytes=None)
+    return replace(case, base=base, head=head)
+
+
 def test_one_seed_gives_one_result():
-    first, second = (checked(1.1, seed=1, **NOISES[-1]).cases[0] for _ in range(2))
-    assert (first.ratio, first.low, first.high) == (second.ratio, second.low, second.high)
+    (first,) = checked(1.1, seed=1, **NOISES[-1]).cases
+    (second,) = checked(1.1, seed=1, **NOISES[-1]).cases
+    assert without_memory(first) == without_memory(second)
 
 
 def test_a_large_bias_is_too_noisy_to_tell():
