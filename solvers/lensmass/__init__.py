@@ -3,7 +3,7 @@
 Arrays are ``[y, x]``, sampled at pixel centres. The names listed here are the public ones.
 """
 
-from ._errors import ConvergenceError, TooLargeError
+from ._errors import ConvergenceError, LensmassError, TooLargeError
 from ._lensing.critical import subcritical
 from ._lensing.galaxies import ShearMap, shear_from_galaxies
 from ._lensing.shear import b_mode_from_shear, kappa_from_shear, u_from_shear
@@ -17,6 +17,7 @@ from ._runtime.host import host
 __all__ = [
     "ConvergenceError",
     "Expansion",
+    "LensmassError",
     "ShearMap",
     "Solution",
     "Solver",

@@ -1,7 +1,20 @@
 """The library's own exceptions."""
 
 
-class TooLargeError(ValueError):
+class LensmassError(ValueError):
+    """Any refusal that the library makes on purpose. Its message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     lensmass.plan("dct", (64, 64), spacing=-1)
+    ... except lensmass.LensmassError:
+    ...     print("refused")
+    refused
+    """
+
+
+class TooLargeError(LensmassError):
     """The grid needs more memory than there is. Raised before any of it is taken.
 
     Examples
@@ -14,7 +27,7 @@ class TooLargeError(ValueError):
     """
 
 
-class ConvergenceError(ValueError, RuntimeError):
+class ConvergenceError(LensmassError, RuntimeError):
     """An iteration did not reach ``tol`` within ``max_iterations``.
 
     Examples
@@ -35,5 +48,5 @@ def not_converged(method: str, iterations: int, residual: float, tol: float) -> 
     )
 
 
-def overflow(dtype: object) -> ValueError:
-    return ValueError(f"u1 and u2 are so large that K overflows {dtype}. Rescale them.")
+def overflow(dtype: object) -> LensmassError:
+    return LensmassError(f"u1 and u2 are so large that K overflows {dtype}. Rescale them.")

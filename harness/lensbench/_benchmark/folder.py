@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 
 from lensbench._output import files
-from lensbench._output.errors import names_arguments
+from lensbench._output.errors import UsageError, names_arguments
 from lensbench._output.progress import Progress
 
 from .analysis.orders import fit_orders
@@ -101,7 +101,7 @@ def sweep_into(
         else:
             run = new_run(replace(defaults, **given))
             if record.exists() and not overwrite:
-                raise ValueError(
+                raise UsageError(
                     f"{folder} already holds a run. Choose another --out, or add --extend, "
                     "--resume or --overwrite."
                 )

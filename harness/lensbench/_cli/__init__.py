@@ -11,7 +11,7 @@ from typing import Annotated, Any, TextIO
 
 import typer
 
-from lensbench._output.errors import command_wording
+from lensbench._output.errors import UsageError, command_wording
 
 from . import advise, gate, history, plot, reconstruct, simulate, sweep
 
@@ -67,8 +67,14 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     warn(str(message))
 
 
+def _is_bad_usage(error: Exception) -> bool:
+    library = sys.modules.get("lensmass")  # it is slow to import, and can raise nothing before
+    is_from_library = library is not None and isinstance(error, library.LensmassError)
+    return is_from_library or isinstance(error, UsageError)
+
+
 def _explain(error: Exception) -> str:
-    if isinstance(error, ValueError):
+    if _is_bad_usage(error):
         return command_wording(error)
     if isinstance(error, OSError):
         return f"{error}. Check the path, its permissions and the free space."

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from lensbench._output import quantities as parse
+from lensbench._output.errors import UsageError
 
 from .options import Json, Overwrite, RunPath, count, text, wrote
 from .sweep import Field, Sizes
@@ -77,7 +78,7 @@ class _Delivery:
         from lensbench._output.files import locked, require_free
 
         if self.json and self.markdown:
-            raise ValueError("Give only one of --json and --markdown. --out DIR writes both.")
+            raise UsageError("Give only one of --json and --markdown. --out DIR writes both.")
         if self.out is None:
             yield
             return

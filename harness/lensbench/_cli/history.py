@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit
 
+from lensbench._output.errors import UsageError
+
 from . import gate
 from .options import Folder, Json, Overwrite, Resume, output_folder, resumable, wrote
 from .sweep import Field, Sizes
@@ -32,7 +34,7 @@ def _deliver(result: "History", folder: Path, json: bool) -> None:
 
     if result.complete and not any(result.times.values()):
         reasons = [failure.reason for each in result.comparisons for failure in each.failures]
-        raise ValueError(f"No two commits of the range could be compared: {reasons[-1]}")
+        raise UsageError(f"No two commits of the range could be compared: {reasons[-1]}")
     if json:
         print(to_json(result), end="")
     else:

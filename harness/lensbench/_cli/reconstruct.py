@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 from lensbench._maps.writers.painter import Painter, painter
 from lensbench._output import quantities as parse
+from lensbench._output.errors import UsageError
 
 from .compiling import announcing_compilation
 from .options import Overwrite, Seed, count, text, wrote
@@ -35,7 +36,7 @@ def _outputs(out: Path, inputs: list[Path], picture: bool, overwrite: bool) -> l
     from lensbench._output.files import require_free
 
     if out.is_dir() or out.suffix.lower() == ".png":
-        raise ValueError(f"--out is {out}. Name the FITS file to write, such as map.fits.")
+        raise UsageError(f"--out is {out}. Name the FITS file to write, such as map.fits.")
     paths = [out]
     if picture and out.suffix == ".gz":
         paths.append(out.with_suffix("").with_suffix(".png"))
@@ -81,11 +82,11 @@ def _require_fitting_options(
     is_catalogue: bool, of_catalogue: dict[str, Any], weights: Any
 ) -> None:
     if is_catalogue and weights is not None:
-        raise ValueError(
+        raise UsageError(
             "--weights is for a pair of shear maps. Name a catalogue's with --columns."
         )
     if not is_catalogue and any(of_catalogue.values()):
-        raise ValueError(
+        raise UsageError(
             "--columns, --select, --hdu, --ra-unit, --flat, the calibration and a column of "
             "redshifts are for a catalogue. Leave them out."
         )
@@ -142,7 +143,7 @@ def reconstruct(
     }
     _require_fitting_options(second is None, of_catalogue, weights)
     if z_source is not None and z_lens is None:
-        raise ValueError("A mass needs both --z-lens and --z-source. Give the other too.")
+        raise UsageError("A mass needs both --z-lens and --z-source. Give the other too.")
     centres = [parse.position("--centre", each) for each in centre or ()]
     radius = _aperture(aperture)
 

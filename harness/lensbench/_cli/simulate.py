@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 from lensbench._output import quantities as parse
+from lensbench._output.errors import UsageError
 
 from .options import Folder, Overwrite, Resume, count, output_folder, resumable, text, wrote
 
@@ -97,7 +98,7 @@ def ensemble(
     from lensbench._timing.machine import usable_cores
 
     if workers and scheduler:
-        raise ValueError("--workers is for local processes. With --scheduler, leave it out.")
+        raise UsageError("--workers is for local processes. With --scheduler, leave it out.")
     given = _given(
         field=field,
         density=density,
@@ -122,7 +123,7 @@ def ensemble(
             ):
                 done = ensemble_files.finish_ensemble(scene, done, wanted, engine, folder, report)
         except engines.CutOffError as error:
-            raise ValueError(f"{error} To go on, add: --resume --out {folder}") from None
+            raise UsageError(f"{error} To go on, add: --resume --out {folder}") from None
         with renewing(folder, overwrite) as drafts:
             ensemble_files.draw(scene, done, drafts)
     show(ensemble_files.summary(scene, done))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Exit, Option
 
 from lensbench._output import quantities as parse
+from lensbench._output.errors import UsageError
 
 from .options import Folder, Overwrite, Resume, count, output_folder, resumable, text, wrote
 
@@ -90,7 +91,7 @@ def conclude(run: "Run", folder: Path) -> None:
     if "failed" in statuses:
         raise Exit(1)
     if "ok" not in statuses:
-        raise ValueError("Every case was skipped. Change the methods, --budget or --memory.")
+        raise UsageError("Every case was skipped. Change the methods, --budget or --memory.")
 
 
 def sweep(
@@ -140,7 +141,7 @@ def sweep(
         given["plain_reach"] = 0
     if extend:
         if out is None or resume or quick:
-            raise ValueError(
+            raise UsageError(
                 "--extend needs the run's folder as --out, and no --resume or --quick."
             )
         with output_folder(out, "sweep") as folder, progress() as report:

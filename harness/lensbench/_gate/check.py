@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from lensbench._output.errors import names_arguments
+from lensbench._output.errors import UsageError, names_arguments
 from lensbench._output.progress import Progress, silent
 from lensbench._output.tables import some_of
 from lensbench._timing.child import require_posix
@@ -122,7 +122,7 @@ def check_with(
 
     result = compare_sides(sides, settings, progress, keep=keep)
     if not result.cases and result.status:
-        raise ValueError(f"--only {settings.only[0]!r} matches no case. A * stands for any text.")
+        raise UsageError(f"--only {settings.only[0]!r} matches no case. A * stands for any text.")
     warnings = [*_about_accepting(result, settings), *_about_limits(result, chosen, sides.base)]
     rerun = _rerun_command(given, head, result.cases)
     return replace(result, warnings=(*result.warnings, *warnings), rerun=rerun)

@@ -10,6 +10,7 @@ from lensbench._benchmark.analysis.orders import fit
 from lensbench._benchmark.analysis.saved import Saved, sweep_name
 from lensbench._benchmark.cases.methods import PEERS, name_in
 from lensbench._benchmark.sweep.results import Measurement
+from lensbench._output.errors import UsageError
 from lensbench._output.tables import some_of
 
 from .decision import t_quantile
@@ -229,7 +230,7 @@ def _choose_baseline(old: Saved, new: Saved, asked: str | None) -> str | None:
     shared = {method for method, _ in old.timed} & {method for method, _ in new.timed}
     if asked is not None and asked not in shared:
         choices = some_of(sorted(shared), most=20)
-        raise ValueError(f"--baseline {asked} is not in both runs. Choose from: {choices}.")
+        raise UsageError(f"--baseline {asked} is not in both runs. Choose from: {choices}.")
     if asked is not None or old.shares_machine_with(new):
         return asked
     return next((name for name in _BASELINES if name in shared), None)
@@ -313,7 +314,7 @@ def _named_as_in_a_sweep(saved: Saved) -> Saved:
 
 def compare(old: Saved, new: Saved, threshold: float, baseline: str | None = None) -> Check:
     if old.run and new.run and _workload(old) != _workload(new):
-        raise ValueError(
+        raise UsageError(
             f"The runs solved different problems ({_workload(old)}; {_workload(new)}). "
             "Sweep again with the same settings."
         )
@@ -365,5 +366,5 @@ def for_github(saved: Saved) -> list[dict[str, object]]:
             }
         )
     if not exported:
-        raise ValueError(f"{saved.name} has no timed case to export. Give another run.")
+        raise UsageError(f"{saved.name} has no timed case to export. Give another run.")
     return exported

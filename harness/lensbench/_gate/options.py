@@ -6,6 +6,8 @@ import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
+from lensbench._output.errors import UsageError
+
 from .settings import READERS, GateSettings, Limits, Options, is_given
 from .sides.files import text_of
 from .sides.sources import Side
@@ -21,7 +23,7 @@ def _table_in(file: Path) -> object:
     try:
         tools = tomllib.loads(text).get("tool")
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"pyproject.toml is not valid TOML: {error}. Mend that line.") from None
+        raise UsageError(f"pyproject.toml is not valid TOML: {error}. Mend that line.") from None
     if not isinstance(tools, dict):
         return None
     return tools.get("lensbench")
@@ -29,13 +31,13 @@ def _table_in(file: Path) -> object:
 
 def _read_table(table: object) -> Options:
     if not isinstance(table, dict):
-        raise ValueError("tool.lensbench in pyproject.toml must be a table: [tool.lensbench].")
+        raise UsageError("tool.lensbench in pyproject.toml must be a table: [tool.lensbench].")
     options = {}
     for key, value in table.items():
         name = key.replace("-", "_")
         if name not in READERS:
             nearest = difflib.get_close_matches(name, READERS, n=1, cutoff=0)[0]
-            raise ValueError(
+            raise UsageError(
                 f"[tool.lensbench] in pyproject.toml has the unknown key {key!r}. The nearest "
                 f"known one is {nearest.replace('_', '-')!r}."
             )
@@ -92,13 +94,13 @@ class Chosen:
             options.pop(name, None)
         settings = GateSettings(**options, limits=self.limits)
         if not settings.pytest and settings.keyword is not None:
-            raise ValueError("-k chooses among the tests of --pytest. Give that too.")
+            raise UsageError("-k chooses among the tests of --pytest. Give that too.")
         if not settings.pytest and (settings.pytest_args or settings.one_at_a_time):
-            raise ValueError(
+            raise UsageError(
                 "--one-at-a-time and the arguments after -- are for --pytest. Give that too."
             )
         if not settings.has_factories and (settings.sizes or settings.field):
-            raise ValueError(
+            raise UsageError(
                 "--sizes and --field are for --methods. With --pytest, choose with -k."
             )
         return settings

@@ -11,6 +11,7 @@ from numbers import Integral
 from typing import Any
 
 from lensbench._output import quantities as parse
+from lensbench._output.errors import UsageError
 
 from .decision import MOST_PAIRS
 
@@ -24,7 +25,7 @@ _LONGEST_WAIT = 1e6  # seconds: the system's calls overflow on a far longer one
 
 def _text(option: str, value: object) -> str:
     if not isinstance(value, str | os.PathLike):
-        raise ValueError(f"{option} is {value!r}. Give text, in quotes.")
+        raise UsageError(f"{option} is {value!r}. Give text, in quotes.")
     return str(value)
 
 
@@ -48,14 +49,14 @@ def _methods(option: str, value: object) -> tuple[str, ...]:
 
 def _switch(option: str, value: object) -> bool:
     if not isinstance(value, bool):
-        raise ValueError(f"{option} is {value!r}. Give true or false.")
+        raise UsageError(f"{option} is {value!r}. Give true or false.")
     return value
 
 
 def _count(least: int) -> Callable[[str, object], int]:
     def checked(option: str, value: object) -> int:
         if not isinstance(value, Integral) or not least <= int(value) <= 1000:
-            raise ValueError(f"{option} is {value!r}. Give a whole number from {least} to 1000.")
+            raise UsageError(f"{option} is {value!r}. Give a whole number from {least} to 1000.")
         return int(value)
 
     return checked
@@ -71,7 +72,7 @@ def _field(option: str, value: object) -> str:
     for name in _FIELDS:
         if str(value).lower() == name.lower():
             return name
-    raise ValueError(f"{option} is {value!r}. Choose from {', '.join(_FIELDS)}.")
+    raise UsageError(f"{option} is {value!r}. Choose from {', '.join(_FIELDS)}.")
 
 
 def _seconds(option: str, value: Any) -> float:
@@ -99,13 +100,13 @@ class Shard:
 def _shard(option: str, value: object) -> Shard:
     found = re.fullmatch(r"(\d{1,4})/(\d{1,4})", str(value).strip())
     if not found or not 1 <= int(found[1]) <= int(found[2]):
-        raise ValueError(f"{option} is {value!r}. Give a part and their number, such as 2/4.")
+        raise UsageError(f"{option} is {value!r}. Give a part and their number, such as 2/4.")
     return Shard(int(found[1]), int(found[2]))
 
 
 def _thresholds(option: str, value: object) -> tuple[tuple[str, float], ...]:
     if not isinstance(value, Mapping):
-        raise ValueError(f'{option} must be a table, with lines such as "*test_start*" = "25%".')
+        raise UsageError(f'{option} must be a table, with lines such as "*test_start*" = "25%".')
     return tuple((name, parse.share(f"{option}: {name}", share)) for name, share in value.items())
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from astropy.io import fits
 
+from lensbench._output.errors import UsageError
 from lensbench._output.files import atomic
 
 # 1: the first, for mass maps, simulations and ensembles.
@@ -36,7 +37,7 @@ def open_fits(path: Path) -> Iterator[Any]:
             zlib.error,
             fits.VerifyError,
         ) as error:
-            raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
+            raise UsageError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
 
 
 def sky_at(wcs: Any, x: Any, y: Any) -> tuple[Any, Any]:
@@ -58,7 +59,7 @@ def _sky_frame(wcs: Any) -> Any:
     if axis == "ELON":
         year = 2000 if math.isnan(wcs.wcs.equinox) else wcs.wcs.equinox
         return coordinates.BarycentricMeanEcliptic(equinox=f"J{year}")
-    raise ValueError(
+    raise UsageError(
         f"The sky axis {axis} cannot be matched with another. Give every file the same axes."
     )
 

@@ -1,4 +1,4 @@
-"""One message for two kinds of caller: the command line's flags, and Python's arguments.
+"""Bad usage, told to two kinds of caller: by the command line's flags, or by Python's arguments.
 
 Messages are written with flags. A public function rewrites those of its own arguments, and keeps
 the original for the command line to print.
@@ -20,6 +20,13 @@ _FLAG = re.compile(r"(?<![\w'\"/-])(--[a-z][a-z0-9-]*|-k)(?![\w=])")
 _FLAG_WITH_WORD = re.compile(r"(--flip|--ra-unit) (g1|g2|both|hour|rad)\b")
 _COMMAND_WORDING = "command_wording"
 _IS_FOR_A_COMMAND = ContextVar("is_for_a_command", default=False)
+
+
+class UsageError(ValueError):
+    """The user's mistake, in a message that names the cause and the remedy.
+
+    Any other ValueError, such as one from NumPy, is shown as a fault of ours.
+    """
 
 
 def command_wording(error: Exception) -> str:

@@ -13,6 +13,8 @@ from pathlib import Path
 
 import msgspec
 
+from .errors import UsageError
+
 SIGNATURE = "Drawn by lensbench"  # in each figure and report, so that a redraw knows its own
 _DIGESTS = ".lensbench-digests"  # of the files that we wrote in a folder, so that an edit shows
 
@@ -28,21 +30,21 @@ def require_free(
     for path in paths:
         target = Path(os.path.realpath(path))  # what a write would replace, however it is spelt
         if target.is_dir():
-            raise ValueError(f"{path} is a folder. Give the name of a file.")
+            raise UsageError(f"{path} is a folder. Give the name of a file.")
         if target.exists() and any(each.exists() and target.samefile(each) for each in inputs):
-            raise ValueError(f"{path} is an input. Choose another --out.")
+            raise UsageError(f"{path} is an input. Choose another --out.")
         taken = (os.path.lexists(path) or target.exists()) and not overwrite
         if taken and not (redraw and SIGNATURE.encode() in target.read_bytes()):
-            raise ValueError(f"{path} exists. Choose another name, or add --overwrite.")
+            raise UsageError(f"{path} exists. Choose another name, or add --overwrite.")
         _require_writable(path.absolute().parent, path)
 
 
 def _require_writable(folder: Path, wanted: Path) -> None:
     nearest = next(each for each in (folder, *folder.parents) if each.exists())
     if not nearest.is_dir():
-        raise ValueError(f"Cannot write {wanted}: {nearest} is not a folder. Choose another place.")
+        raise UsageError(f"Cannot write {wanted}: {nearest} is not a folder. Choose another place.")
     if not os.access(nearest, os.W_OK | os.X_OK):
-        raise ValueError(f"Cannot write {wanted}: {nearest} is read-only. Choose another place.")
+        raise UsageError(f"Cannot write {wanted}: {nearest} is read-only. Choose another place.")
 
 
 @contextmanager
@@ -63,7 +65,7 @@ def locked(folder: Path) -> Iterator[Path]:
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise ValueError(
+                raise UsageError(
                     f"Another lensbench is writing to {folder}. Wait for it, or choose another "
                     "--out."
                 ) from None
@@ -145,7 +147,7 @@ def atomic(path: Path) -> Iterator[Path]:
     """Yield a draft to write, which takes the path's place once it is complete."""
     path = path.resolve()
     if path.exists() and not path.is_file():
-        raise ValueError(f"{path} is not a regular file. Give the name of a file.")
+        raise UsageError(f"{path} is not a regular file. Give the name of a file.")
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=path.parent) as folder:
         draft = Path(folder) / path.name

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from msgspec import Meta
 
 from .encodings import decoded
+from .errors import UsageError
 
 _LARGEST_FILE = 200_000_000
 _GZIP_MARK = b"\x1f\x8b"
@@ -39,7 +40,7 @@ def _parsed(data: bytes) -> Any:
 def read_json(path: Path) -> Any:
     """Read a results file in any Unicode encoding, gzipped or not."""
     if not path.is_file():
-        raise ValueError(
+        raise UsageError(
             f"There is no results file {path}. Give a sweep's folder or its sweep.json."
         )
     try:
@@ -47,8 +48,8 @@ def read_json(path: Path) -> Any:
         if len(data) <= _LARGEST_FILE:
             return _parsed(data)
     except (ValueError, EOFError, RecursionError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(
+        raise UsageError(
             f"{path} is truncated or is not JSON ({error}). Give the sweep.json that a sweep "
             "wrote, or copy it again."
         ) from None
-    raise ValueError(f"{path} is over 200 MB, so it is not a results file. Give a sweep.json.")
+    raise UsageError(f"{path} is over 200 MB, so it is not a results file. Give a sweep.json.")

@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import TypeVar
 
+from .errors import UsageError
+
 Given = TypeVar("Given")
 Parsed = TypeVar("Parsed")
 
@@ -35,7 +37,7 @@ def _quantity(option: str, given: str | float, units: Mapping[str, float], examp
     if 0 < value < math.inf:
         return value
     names = ", ".join(filter(None, units))
-    raise ValueError(
+    raise UsageError(
         f"{option} is {given!r}. Give a positive number with a unit ({names}), such as {example}."
     )
 
@@ -83,7 +85,7 @@ def position(option: str, text: str) -> tuple[float, float]:
     except ValueError:
         place = math.nan, math.nan
     if not all(map(math.isfinite, place)):
-        raise ValueError(f"{option} is {text!r}. Give RA and Dec in degrees, such as 150.1,2.2.")
+        raise UsageError(f"{option} is {text!r}. Give RA and Dec in degrees, such as 150.1,2.2.")
     return place
 
 
@@ -99,7 +101,7 @@ def inches(option: str, text: str) -> list[float]:
     try:
         return [_quantity(option, length, _INCHES, "") for length in lengths]
     except ValueError:
-        raise ValueError(
+        raise UsageError(
             f"{option} is {text!r}. Give a width, or a width and a height, in inches or with a "
             "unit (in, cm, mm): 3.5, 3.5x2.8 or 88x70mm."
         ) from None
@@ -110,7 +112,7 @@ def plain_length(option: str, text: str) -> float:
     try:
         return _quantity(option, text, dict.fromkeys(("", "px", "pix", "pixel", "pixels"), 1.0), "")
     except ValueError:
-        raise ValueError(
+        raise UsageError(
             f"{option} is {text!r}, but the file's positions have no angular unit. "
             "Give a plain positive number in the unit of the positions."
         ) from None
@@ -121,13 +123,13 @@ def share(option: str, given: str | float) -> float:
     value = _quantity(option, given, {"%": 0.01, "": 1.0}, "5%")
     if value >= 1 and "%" not in str(given):
         percent = f"{str(given).strip()}%"
-        raise ValueError(f"{option} is {given!r}, which is ambiguous. Write {percent}.")
+        raise UsageError(f"{option} is {given!r}, which is ambiguous. Write {percent}.")
     return value
 
 
 def require_size(option: str, n: int) -> int:
     if not 4 <= n <= LARGEST_N:
-        raise ValueError(f"{option} has the size {n}. Sizes run from 4 to {LARGEST_N}.")
+        raise UsageError(f"{option} has the size {n}. Sizes run from 4 to {LARGEST_N}.")
     return n
 
 
@@ -139,7 +141,7 @@ def _size_range(item: str) -> range:
         step = int(match[3] or 1)
         if first <= last and step > 0:
             return range(require_size("--sizes", first), require_size("--sizes", last) + 1, step)
-    raise ValueError(
+    raise UsageError(
         f"--sizes has {item!r}. Give numbers and rising ranges, such as 121,122,393-408 "
         "or 100-400:50."
     )
@@ -151,7 +153,7 @@ def sizes(text: str) -> tuple[int, ...]:
     for item in text.split(","):
         found.update(_size_range(item))
     if len(found) > _MOST_SIZES:
-        raise ValueError(f"--sizes has {len(found)} sizes; the limit is {_MOST_SIZES}. Add a step.")
+        raise UsageError(f"--sizes has {len(found)} sizes; the limit is {_MOST_SIZES}. Add a step.")
     return tuple(sorted(found))
 
 
@@ -159,7 +161,7 @@ def shape(text: str) -> tuple[int, int]:
     """400, or 300x500 for rows x columns."""
     match = re.fullmatch(r"(\d{1,9})(?:\s*[x\u00d7]\s*(\d{1,9}))?", text.strip().lower())
     if not match:
-        raise ValueError(f"The size is {text!r}. Give a whole number such as 400, or 300x500.")
+        raise UsageError(f"The size is {text!r}. Give a whole number such as 400, or 300x500.")
     return require_size("N", int(match[1])), require_size("N", int(match[2] or match[1]))
 
 

@@ -25,6 +25,7 @@ from matplotlib.ticker import (
     NullLocator,
 )
 
+from .errors import UsageError
 from .files import SIGNATURE, atomic
 from .tables import printable
 
@@ -163,7 +164,7 @@ def legends_below(
     if grow:
         figure.set_figheight(figure.get_figheight() + strip)
     elif figure.get_figheight() - strip < least_height:
-        raise ValueError(
+        raise UsageError(
             f"The legend takes {strip:.1f} inches, which leaves no room for the curves. Give "
             "--size a greater height or a width alone, or choose fewer --methods."
         )
@@ -206,7 +207,7 @@ def legend_inside(axes: Axes, lines: Sequence[Line2D], points: float, *, may_res
 
 def require_picture_name(path: Path) -> None:
     if path.suffix.lower() not in PICTURE_SUFFIXES:
-        raise ValueError(f"Cannot draw {path}. End the name in .png, .pdf or .svg.")
+        raise UsageError(f"Cannot draw {path}. End the name in .png, .pdf or .svg.")
 
 
 def rendered(figure: Figure, kind: str) -> bytes:

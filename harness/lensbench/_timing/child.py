@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
+from .._output.errors import UsageError
 from .failures import HangError, WorkerError, dumped_frames, place
 from .parent import receive, send
 from .tracing import high_water_mark
@@ -57,7 +58,7 @@ class Patience:
 
 def require_posix() -> None:
     if os.name != "posix":
-        raise ValueError("Timing needs Linux or macOS. On Windows, use WSL.")
+        raise UsageError("Timing needs Linux or macOS. On Windows, use WSL.")
 
 
 def is_readable(pipe: IO[bytes], seconds: float) -> bool:

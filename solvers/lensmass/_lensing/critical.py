@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._errors import LensmassError
 from .._problem.inputs import field_pair, require_finite
 from .._types import Array, Mask
 
@@ -41,7 +42,7 @@ def subcritical(g1: ArrayLike, g2: ArrayLike) -> Mask:
     """
     a, b = field_pair(("g1", "g2"), g1, g2)
     if a.ndim != 2:
-        raise ValueError(f"g1 has shape {a.shape}. Pass one 2-D field at a time.")
+        raise LensmassError(f"g1 has shape {a.shape}. Pass one 2-D field at a time.")
     finite = np.isfinite(a) & np.isfinite(b)
     with np.errstate(all="ignore"):
         is_critical = finite & (a * a + b * b >= 1)
@@ -73,7 +74,7 @@ def require_weak(g1: Array, g2: Array, mask: Mask | None, depth: int) -> None:
     if mask is not None:
         worst[~mask] = 0
     if (largest := float(worst.max())) >= 1:
-        raise ValueError(
+        raise LensmassError(
             f"|g| reaches 1 in {_where(worst >= 1)} (largest {largest:.3g}). The method holds "
             f"outside the critical curves only. {_REMEDY}, or smooth g more."
         )

@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._errors import LensmassError
 from .._problem.grid import make_grid
 from .._problem.inputs import positive_number, real_array, whole_number
 from .._problem.wrappers import pure_number, require_one_unit
@@ -51,10 +52,12 @@ def _column(name: str, value: ArrayLike, count: int | None) -> Array:
     if type(value) is not np.ndarray or value.dtype not in (np.float32, np.float64):
         column = real_array(name, value)
     if column.ndim != 1 or count not in (None, len(column)):
-        raise ValueError(f"{name} has shape {column.shape}. Give one number for each galaxy in x.")
+        raise LensmassError(
+            f"{name} has shape {column.shape}. Give one number for each galaxy in x."
+        )
     if not np.isfinite(column).all():
         row = int(np.argmin(np.isfinite(column)))
-        raise ValueError(f"{name} has NaN or infinity, first in row {row}. Drop those galaxies.")
+        raise LensmassError(f"{name} has NaN or infinity, first in row {row}. Drop those galaxies.")
     return cast(Array, column)
 
 
@@ -113,7 +116,7 @@ def shear_from_galaxies(
     smoothing = positive_number("smoothing", smoothing)
     min_galaxies = positive_number("min_galaxies", min_galaxies)
     if smoothing < min(grid.dx, grid.dy) / 4:
-        raise ValueError(
+        raise LensmassError(
             f"smoothing ({smoothing:g}) is below a quarter of a pixel, so most galaxies would "
             "count for none. Raise it, or use smaller pixels."
         )
@@ -129,7 +132,7 @@ def shear_from_galaxies(
         weights=_column("weights", weights, len(x)),
     )
     if galaxies.weights.min(initial=0) < 0:
-        raise ValueError("weights must not be negative. Drop those galaxies.")
+        raise LensmassError("weights must not be negative. Drop those galaxies.")
     nodes_per_pixel = grid.dx * grid.dy / smoothing**2
     needed = grid.ny * grid.nx * (50 + 130 * nodes_per_pixel)
     require_memory(f"A shear map of shape {grid.ny} x {grid.nx}", needed, "Use fewer pixels.")

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._errors import LensmassError
 from .._methods.registry import Request
 from .._problem.inputs import real_array
 from .._problem.regions import Regions
@@ -128,7 +129,7 @@ class Inversion:
     def _fix_sheet(self, kappa: Array, remainder: float, mean: float | None) -> None:
         """``remainder`` is the sum of 1 - kappa or, with a mask, about its largest."""
         if not remainder < self._ceiling:
-            raise ValueError(
+            raise LensmassError(
                 "g1 and g2 give a kappa that overflows. Mask the pixels with |g| near 1."
             )
         if mean is None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._errors import LensmassError
 from .._methods.registry import checked_request, solve
 from .._problem.grid import Grid, make_grid
 from .._problem.inputs import field_pair
@@ -104,7 +105,7 @@ def kappa_from_shear(
     """
     if mean_kappa is not None:
         if not (isinstance(mean_kappa, Real) and -np.inf < mean_kappa < 1):
-            raise ValueError(f"mean_kappa must be a finite number below 1, not {mean_kappa!r}.")
+            raise LensmassError(f"mean_kappa must be a finite number below 1, not {mean_kappa!r}.")
         mean_kappa = float(mean_kappa)
     from .inversion import Inversion
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import overflow
+from .._errors import LensmassError, overflow
 from .._problem.contrast import warn_if_below_float32
 from .._problem.grid import Grid
 from .._problem.inputs import all_finite, field_pair, require_finite
@@ -111,7 +111,7 @@ class Solver(ABC):
         """
         a, b = field_pair(("u1", "u2"), u1, u2, self._options.dtype)
         if a.shape[-2:] != self._grid.shape:
-            raise ValueError(
+            raise LensmassError(
                 f"u1 and u2 have shape {a.shape}, but this solver was planned for "
                 f"{self._grid.shape}. Make a plan for each shape."
             )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
+from .._errors import LensmassError
 from .._problem.contrast import needs_float64, warn_if_below_float32
 from .._problem.grid import Grid, make_grid
 from .._problem.inputs import field_pair
@@ -85,7 +86,7 @@ def traits(method: str) -> Traits:
 
 def require_method(method: object) -> None:
     if not isinstance(method, str) or method not in _METHODS:
-        raise ValueError(f"Unknown method {method!r}. Choose one of {', '.join(_METHODS)}.")
+        raise LensmassError(f"Unknown method {method!r}. Choose one of {', '.join(_METHODS)}.")
 
 
 @cache
@@ -126,10 +127,12 @@ def _require_able(method: str, grid: Grid) -> None:
     own = _METHODS[method].traits
     if grid.weights is not None and not own.takes_weights:
         able = ", ".join(name for name, each in _METHODS.items() if each.traits.takes_weights)
-        raise ValueError(f"{method} takes no weights. Use {able}, or give a mask instead.")
+        raise LensmassError(f"{method} takes no weights. Use {able}, or give a mask instead.")
     if grid.mask is not None and not own.takes_masks:
         able = ", ".join(name for name, each in _METHODS.items() if each.traits.takes_masks)
-        raise ValueError(f"{method} works on full rectangles only. With a mask, use one of {able}.")
+        raise LensmassError(
+            f"{method} works on full rectangles only. With a mask, use one of {able}."
+        )
 
 
 def checked_request(
@@ -145,7 +148,7 @@ def checked_request(
     chosen = make_options(method, solver._OPTIONS, defaults | options)
     _require_able(method, grid)
     if "order" in options and chosen.order > _METHODS[method].traits.order:
-        raise ValueError(f"{method} has no order {chosen.order}. Leave order out, or use dct.")
+        raise LensmassError(f"{method} has no order {chosen.order}. Leave order out, or use dct.")
     solver._warn_of(grid, method)
     return Request(method, chosen, grid)
 

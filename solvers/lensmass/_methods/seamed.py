@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import LensmassError
 from .._multigrid.elimination import apply_inverse, elimination_order, factorise
 from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
@@ -62,7 +63,7 @@ class SeamedSolver(Solver):
         increments = np.ravel(self._problem.increments(u1, u2))[self._edges]
         scale = float(abs(increments).max(initial=0)) or 1.0
         if not math.isfinite(scale):
-            raise ValueError("u1 and u2 are so large that K overflows. Rescale them.")
+            raise LensmassError("u1 and u2 are so large that K overflows. Rescale them.")
         increments /= scale
         values = np.zeros(len(self._pixels))
         residual = self._imbalance(values, increments)

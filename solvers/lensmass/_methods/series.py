@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._errors import LensmassError
 from .._problem.grid import Grid, make_grid, single_field
 from .._problem.inputs import real_array, require_finite, whole_number
 from .._problem.options import checked_order
@@ -48,13 +49,15 @@ def _mode_counts(grid: Grid, modes: Modes) -> tuple[int, int]:
     if modes is None:
         return grid.shape
     if np.shape(modes) not in ((), (2,)):
-        raise ValueError(f"modes must be one number or (along y, along x), not {modes!r}.")
+        raise LensmassError(f"modes must be one number or (along y, along x), not {modes!r}.")
     pair = np.broadcast_to(np.array(modes, dtype=object), 2)
     along_y, along_x = (whole_number("modes", count, 1) for count in pair)
     if not np.ndim(modes) and along_x <= max(grid.shape):  # the shorter side holds what it can
         return min(along_y, grid.ny), min(along_x, grid.nx)
     if along_y > grid.ny or along_x > grid.nx:
-        raise ValueError(f"modes is {modes!r}, but the grid holds {grid.shape} at most. Use fewer.")
+        raise LensmassError(
+            f"modes is {modes!r}, but the grid holds {grid.shape} at most. Use fewer."
+        )
     return along_y, along_x
 
 
@@ -168,7 +171,7 @@ def _with_gradient(function: ArrayLike, name: str, grid: Grid) -> Array:
 
     array = real_array(name, function)
     if array.shape not in (grid.shape, (3, *grid.shape)):
-        raise ValueError(
+        raise LensmassError(
             f"{name} has shape {array.shape}. Give f with shape {grid.shape}, or (f, df/dx, df/dy)."
         )
     require_finite(name, array, grid.mask)
@@ -222,7 +225,7 @@ def direct_method(
         needed = 4 * len(samples) * samples[0].nbytes
         require_memory(f"A basis of {len(samples)} functions", needed, "Use fewer.")
     if not samples:
-        raise ValueError("basis is empty. Give at least one function, or use cosine_basis.")
+        raise LensmassError("basis is empty. Give at least one function, or use cosine_basis.")
     table = np.array(samples)
     slopes = table[:, 1:].reshape(len(table), -1).T
     target = np.append(a[inside], b[inside])

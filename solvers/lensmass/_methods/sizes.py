@@ -2,6 +2,7 @@
 
 import math
 
+from .._errors import LensmassError
 from .._fast.lengths import is_small, padded_length
 from .._problem.inputs import whole_number
 from .registry import require_method, traits
@@ -38,7 +39,7 @@ def _checked_size(n: int, method: str) -> int:
     require_method(method)
     n = whole_number("n", n, 2)
     if n > _LARGEST:
-        raise ValueError(f"n is {n}, but no grid above {_LARGEST} pixels a side fits in memory.")
+        raise LensmassError(f"n is {n}, but no grid above {_LARGEST} pixels a side fits in memory.")
     return n
 
 

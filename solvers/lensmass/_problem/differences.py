@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from .._errors import LensmassError
 from .._types import Array, Mask
 from .discrete import apply_rules
 from .grid import Grid
@@ -70,7 +71,7 @@ def derivative_rules(inside: Mask, axis: int) -> tuple[NDArray[np.uint8], Pixels
     if not len(lacking):
         return rules, lacking, lacking
     if not known.any():
-        raise ValueError(
+        raise LensmassError(
             f"mask is nowhere more than one pixel wide along {'yx'[axis]}, so there is "
             "no derivative to take. Use a finer grid or a wider mask."
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .._errors import LensmassError
 from .._runtime.compiled import compiled, inlined
 from .._types import Array
 from .grid import Grid
@@ -96,7 +97,7 @@ def normalise(source: Array) -> float:
         return math.sqrt(squares)
     largest = float(np.maximum(source.max(), -source.min()))
     if not np.isfinite(largest):
-        raise ValueError("u1 and u2 are so large that K overflows. Rescale them.")
+        raise LensmassError("u1 and u2 are so large that K overflows. Rescale them.")
     if largest == 0:
         return 0.0
     source /= largest  # first, so that the squares can neither overflow nor vanish

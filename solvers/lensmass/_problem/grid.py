@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._errors import LensmassError
 from .._types import Array, Mask, Spacing
 from .inputs import field_pair, positive_number, real_array, require_finite, whole_number
 from .wrappers import bare
@@ -83,9 +84,9 @@ def make_grid(
     try:
         ny, nx = (whole_number("shape", n, 0) for n in shape)
     except (TypeError, ValueError):
-        raise ValueError(f"shape must be two whole numbers (ny, nx), not {shape!r}.") from None
+        raise LensmassError(f"shape must be two whole numbers (ny, nx), not {shape!r}.") from None
     if min(ny, nx) < 2:
-        raise ValueError(f"shape {ny} x {nx} is too small: a grid needs at least 2 x 2 pixels.")
+        raise LensmassError(f"shape {ny} x {nx} is too small: a grid needs at least 2 x 2 pixels.")
     dy, dx = _checked_spacing(spacing)
     inside = _checked_mask(mask, (ny, nx))
     if weights is None:
@@ -101,10 +102,12 @@ def _checked_spacing(spacing: Any) -> tuple[float, float]:
         return step, step
     steps = [positive_number("spacing", step) for step in spacing]
     if len(steps) != 2:
-        raise ValueError(f"spacing must be one number or (dy, dx), not {spacing!r}.")
+        raise LensmassError(f"spacing must be one number or (dy, dx), not {spacing!r}.")
     dy, dx = steps
     if not 1e-6 <= dy / dx <= 1e6:
-        raise ValueError(f"spacing {spacing!r} is over 1e6 : 1. Give dy and dx in the same unit.")
+        raise LensmassError(
+            f"spacing {spacing!r} is over 1e6 : 1. Give dy and dx in the same unit."
+        )
     return dy, dx
 
 
@@ -113,11 +116,11 @@ def _checked_mask(mask: ArrayLike | None, shape: tuple[int, int]) -> Mask | None
         return None
     given = np.asarray(bare(mask, hidden_as=False))
     if given.shape != shape:
-        raise ValueError(f"mask has shape {given.shape}; give it the grid's shape, {shape}.")
+        raise LensmassError(f"mask has shape {given.shape}; give it the grid's shape, {shape}.")
     if given.dtype != bool and (given.dtype.kind not in "iuf" or not np.isin(given, (0, 1)).all()):
-        raise ValueError("mask must hold only True and False, or 1 and 0. Try mask=weights > 0.")
+        raise LensmassError("mask must hold only True and False, or 1 and 0. Try mask=weights > 0.")
     if not given.any():
-        raise ValueError("mask is false everywhere. It must be true where there is data.")
+        raise LensmassError("mask is false everywhere. It must be true where there is data.")
     if given.all():
         return None
     return np.array(given, dtype=bool, order="C")
@@ -126,17 +129,19 @@ def _checked_mask(mask: ArrayLike | None, shape: tuple[int, int]) -> Mask | None
 def _checked_weights(weights: ArrayLike, shape: tuple[int, int], mask: Mask | None) -> Array:
     given = real_array("weights", bare(weights, hidden_as=0))
     if given.shape != shape:
-        raise ValueError(f"weights has shape {given.shape}; give it the grid's shape, {shape}.")
+        raise LensmassError(f"weights has shape {given.shape}; give it the grid's shape, {shape}.")
     if mask is not None:
         given = np.where(mask, given, 0)
     require_finite("weights", given)
     if given.min() < 0:
         first = np.argwhere(given < 0)[0].tolist()
-        raise ValueError(f"weights is negative, first at {first}. Give 0 where there is no data.")
+        raise LensmassError(
+            f"weights is negative, first at {first}. Give 0 where there is no data."
+        )
     if not (heaviest := given.max()):
-        raise ValueError("weights is zero everywhere. It must be positive where there is data.")
+        raise LensmassError("weights is zero everywhere. It must be positive where there is data.")
     if np.any((given > 0) & (given < _LIGHTEST * heaviest)):
-        raise ValueError(
+        raise LensmassError(
             f"weights has values under {_LIGHTEST:g} of its largest, which rounding would hide. "
             "Set those to 0, or raise them."
         )
@@ -154,7 +159,7 @@ def single_field(
     """Check one field and its grid. Values outside the mask come back as zero."""
     a, b = field_pair(names, first, second)
     if a.ndim != 2:
-        raise ValueError(f"{names[0]} has shape {a.shape}. Pass one 2-D field at a time.")
+        raise LensmassError(f"{names[0]} has shape {a.shape}. Pass one 2-D field at a time.")
     grid = make_grid(a.shape, spacing, mask)
     require_finite(names[0], a, grid.mask)
     require_finite(names[1], b, grid.mask)

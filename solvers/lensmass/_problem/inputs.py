@@ -6,6 +6,7 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._errors import LensmassError
 from .._types import Array, Mask
 from .wrappers import bare, pure_number, require_one_unit
 
@@ -14,7 +15,7 @@ def whole_number(name: str, value: object, least: int) -> int:
     if type(value) is int and value >= least:
         return value
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise LensmassError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
@@ -24,7 +25,7 @@ def positive_number(name: str, value: object) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0 and not hasattr(value, "unit"):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise ValueError(f"{name} must be a plain positive, finite number, not {value!r}.")
+        raise LensmassError(f"{name} must be a plain positive, finite number, not {value!r}.")
     return float(value)
 
 
@@ -46,11 +47,11 @@ def _converted(name: str, value: ArrayLike, dtype: DTypeLike) -> Array:
     try:
         array = np.asarray(bare(value))
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must be an array of numbers with equally long rows.") from None
+        raise LensmassError(f"{name} must be an array of numbers with equally long rows.") from None
     if array.dtype.kind == "c":
-        raise ValueError(f"{name} is complex. Pass the two components as separate real arrays.")
+        raise LensmassError(f"{name} is complex. Pass the two components as separate real arrays.")
     if array.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers, not {array.dtype}. Convert it first.")
+        raise LensmassError(f"{name} must hold real numbers, not {array.dtype}. Convert it first.")
     with np.errstate(over="ignore"):  # the infinities are reported by require_finite
         array = np.require(array, dtype, ["C", "A"])
     return array.view()
@@ -69,12 +70,12 @@ def field_pair(
     a = real_array(names[0], first, dtype)
     b = real_array(names[1], second, dtype)
     if a.shape != b.shape:
-        raise ValueError(
+        raise LensmassError(
             f"{names[0]} has shape {a.shape} and {names[1]} has shape {b.shape}. "
             "Give both components on the same grid."
         )
     if a.ndim not in (2, 3):
-        raise ValueError(
+        raise LensmassError(
             f"{names[0]} and {names[1]} have shape {a.shape}. They must be 2-D, [y, x], "
             "or a stack, [field, y, x]."
         )
@@ -95,7 +96,7 @@ def all_finite(array: Array, mask: Mask | None) -> bool:
 def require_finite(name: str, array: Array, mask: Mask | None = None) -> None:
     if not (good := _acceptable(array, mask)).all():
         first = np.argwhere(~good)[0].tolist()
-        raise ValueError(
+        raise LensmassError(
             f"{name} must be finite, but has NaN or infinity in {np.count_nonzero(~good)} "
             f"place(s), the first at {first}. Fill them in, or leave them out with a mask."
         )

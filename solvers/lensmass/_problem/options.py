@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import LensmassError
 from .inputs import positive_number, whole_number
 
 
@@ -25,7 +26,7 @@ _DEFAULTS = Options()
 
 def checked_order(value: Any) -> int:
     if not isinstance(value, int | np.integer) or value not in (2, 4):
-        raise ValueError(f"order must be 2 or 4, not {value!r}.")
+        raise LensmassError(f"order must be 2 or 4, not {value!r}.")
     return int(value)
 
 
@@ -38,19 +39,19 @@ def checked_dtype(value: Any) -> np.dtype[Any]:
             return np.dtype(dtype.type)
     except (TypeError, ValueError):
         pass
-    raise ValueError(f"dtype must be float64 or float32, not {value!r}.")
+    raise LensmassError(f"dtype must be float64 or float32, not {value!r}.")
 
 
 def _checked_planning(value: Any) -> str:
     if not isinstance(value, str) or value not in ("measure", "estimate"):
-        raise ValueError(f"planning must be 'measure' or 'estimate', not {value!r}.")
+        raise LensmassError(f"planning must be 'measure' or 'estimate', not {value!r}.")
     return value
 
 
 def _checked_tol(value: Any) -> float:
     tol = positive_number("tol", value)
     if tol >= 1:
-        raise ValueError(f"tol is a relative residual and must be below 1, not {value!r}.")
+        raise LensmassError(f"tol is a relative residual and must be below 1, not {value!r}.")
     return tol
 
 
@@ -70,7 +71,7 @@ def make_options(method: str, accepted: Collection[str], given: Mapping[str, Any
         return _DEFAULTS
     for name in given:
         if name not in accepted:
-            raise ValueError(
+            raise LensmassError(
                 f"Unknown option {name!r} for method {method!r}. "
                 f"Its options are {', '.join(sorted(accepted))}."
             )

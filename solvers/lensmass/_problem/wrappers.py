@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import LensmassError
+
 _PLAIN = frozenset({float, int, bool, np.float64, np.ndarray})
 
 
@@ -43,7 +45,7 @@ def require_one_unit(names: tuple[str, str], first: Any, second: Any, used_by: s
     found += [(names[1], unit) for unit in _units(second)]
     for (name, unit), (next_name, next_unit) in itertools.pairwise(found):
         if next_unit != unit:
-            raise ValueError(
+            raise LensmassError(
                 f"{name} is in {unit or 'no unit'} and {next_name} in "
                 f"{next_unit or 'no unit'}. Convert both to match {used_by}."
             )
@@ -58,5 +60,5 @@ def pure_number(name: str, value: Any) -> Any:
     if type(units[0]).__name__ == "UnrecognizedUnit":  # a table's note, such as "none"
         return bare(value)
     if not units[0].is_equivalent(""):
-        raise ValueError(f"{name} is in {units[0]}, but must be a pure number. Remove the unit.")
+        raise LensmassError(f"{name} is in {units[0]}, but must be a pure number. Remove the unit.")
     return bare(value) * units[0].to("")

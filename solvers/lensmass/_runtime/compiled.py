@@ -6,10 +6,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from .._errors import LensmassError
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 if numba.config.DISABLE_JIT:
-    raise ValueError(
+    raise LensmassError(
         "NUMBA_DISABLE_JIT is set, and lensmass's loops run only when they are compiled. Unset it."
     )
 

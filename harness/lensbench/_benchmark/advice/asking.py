@@ -17,7 +17,7 @@ from lensbench._benchmark.cases.methods import Factory, Method, NamedLabel, labe
 from lensbench._benchmark.cases.problems import FIELDS
 from lensbench._benchmark.sweep.results import Run, read_run
 from lensbench._output import quantities as parse
-from lensbench._output.errors import names_arguments
+from lensbench._output.errors import UsageError, names_arguments
 from lensbench._output.progress import Notice, Progress, silent
 from lensbench._timing.machine import this_machine
 from lensbench._types import Shape
@@ -35,7 +35,7 @@ _FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fz")
 def _require_grid(shape: tuple[int, ...]) -> None:
     sides = [side for side in shape if side != 1]
     if len(sides) != 2 or min(sides) < 4 or max(sides) > parse.LARGEST_N:
-        raise ValueError(f"its shape is {shape}, not two sides of 4 to {parse.LARGEST_N} pixels")
+        raise UsageError(f"its shape is {shape}, not two sides of 4 to {parse.LARGEST_N} pixels")
 
 
 def _fits_image(path: Path) -> Any:
@@ -44,7 +44,7 @@ def _fits_image(path: Path) -> Any:
     with fits.open(path) as units:
         images = [unit for unit in units if unit.is_image and unit.shape]
         if not images:
-            raise ValueError("it has no image")
+            raise UsageError("it has no image")
         # A map of `reconstruct` has its mask in a unit of that name.
         image = next((unit for unit in images if unit.name == "MASK"), images[0])
         _require_grid(image.shape)
@@ -58,12 +58,12 @@ def _stored_array(path: Path) -> Any:
     if name.endswith(".npy"):
         return np.load(path, mmap_mode="r")
     if not name.endswith(".npz"):
-        raise ValueError("it is not a FITS, .npy or .npz file")
+        raise UsageError("it is not a FITS, .npy or .npz file")
     with np.load(path) as arrays:
         if "mask" in arrays:
             return arrays["mask"]
         if len(arrays) > 1:
-            raise ValueError(f"it has several arrays ({', '.join(arrays)}), and none named mask")
+            raise UsageError(f"it has several arrays ({', '.join(arrays)}), and none named mask")
         return arrays[arrays.files[0]]
 
 
@@ -71,10 +71,10 @@ def _own_field(values: Any) -> Field:
     """Data are wherever the value is finite and not zero, so a map of weights serves too."""
     _require_grid(values.shape)
     if values.dtype.kind not in "biuf":
-        raise ValueError(f"it holds {values.dtype}, not numbers")
+        raise UsageError(f"it holds {values.dtype}, not numbers")
     inside = np.squeeze(np.isfinite(values) & (values != 0))
     if not inside.any():
-        raise ValueError("no pixel in it is true")
+        raise UsageError("no pixel in it is true")
     # One that masks nothing still has a shape.
     return Field("square" if inside.all() else "your mask", inside)
 
@@ -86,14 +86,14 @@ def field_of(mask: str | Path | ArrayLike | None) -> Field:
     if isinstance(mask, str) and mask.lower() in names:
         return Field(names[mask.lower()])
     if isinstance(mask, str | Path) and not Path(mask).is_file():
-        raise ValueError(
+        raise UsageError(
             f"--mask is {str(mask)!r}, which is neither a file nor one of {', '.join(FIELDS)}."
         )
     try:
         values = _stored_array(Path(mask)) if isinstance(mask, str | Path) else np.asarray(mask)
         return _own_field(values)
     except (ValueError, TypeError, OSError, EOFError, IndexError, zipfile.BadZipFile) as error:
-        raise ValueError(
+        raise UsageError(
             f"Cannot use --mask: {str(error).rstrip('.')}. Give one image that is true, or not "
             "zero, where there is data."
         ) from None
@@ -104,7 +104,7 @@ def _shape(size: Any) -> Shape:
         return parse.shape(size)
     sides = tuple(size) if isinstance(size, Sequence) else (size, size)
     if len(sides) != 2 or not all(isinstance(side, Integral) for side in sides):
-        raise ValueError(f"size is {size!r}. Give a whole number such as 400, or (300, 500).")
+        raise UsageError(f"size is {size!r}. Give a whole number such as 400, or (300, 500).")
     return parse.require_size("size", int(sides[0])), parse.require_size("size", int(sides[1]))
 
 
@@ -112,21 +112,21 @@ def _relative_smoothing(field: str | float | None, smoothing: str | float | None
     if field is None and smoothing is None:
         return MODEL_SMOOTHING
     if field is None or smoothing is None:
-        raise ValueError("Give --field and --smoothing together: accuracy depends on their ratio.")
+        raise UsageError("Give --field and --smoothing together: accuracy depends on their ratio.")
     ratio = parse.arcminutes("--smoothing", smoothing) / parse.arcminutes("--field", field)
     if not 1e-6 < ratio < 1:
-        raise ValueError("--smoothing must be between a millionth of --field and all of it.")
+        raise UsageError("--smoothing must be between a millionth of --field and all of it.")
     return ratio
 
 
 def _require_sensible(tolerance: Any, calls: Any, derivatives: Any) -> None:
     is_reachable = isinstance(tolerance, Real) and _BEST_TOLERANCE <= float(tolerance) < math.inf
     if tolerance is not None and not is_reachable:
-        raise ValueError(f"--tolerance is {tolerance!r}. Rounding allows 1e-11 at best; try 1e-4.")
+        raise UsageError(f"--tolerance is {tolerance!r}. Rounding allows 1e-11 at best; try 1e-4.")
     if calls is not None and not (isinstance(calls, Real) and 1 <= float(calls) < math.inf):
-        raise ValueError(f"--calls is {calls!r}. Give a number from 1 up.")
+        raise UsageError(f"--calls is {calls!r}. Give a number from 1 up.")
     if derivatives not in get_args(Derivatives):
-        raise ValueError(f"--derivatives is {derivatives!r}. Choose exact or three-point.")
+        raise UsageError(f"--derivatives is {derivatives!r}. Choose exact or three-point.")
 
 
 def _labels(method: str | Factory | None, needs: Needs) -> list[str]:
@@ -144,7 +144,7 @@ def _labels(method: str | Factory | None, needs: Needs) -> list[str]:
 def _require_masks_taken(labels: Sequence[str], needs: Needs) -> None:
     for label in labels:
         if needs.field.is_masked and not Method.of(label).traits.takes_masks:
-            raise ValueError(f"{label} takes no mask. Choose another --method.")
+            raise UsageError(f"{label} takes no mask. Choose another --method.")
 
 
 def _saved_run(run: Run | str | Path, needs: Needs) -> Run:
@@ -154,10 +154,10 @@ def _saved_run(run: Run | str | Path, needs: Needs) -> Run:
     if timed_field == needs.field.name:
         return saved
     if needs.field.is_masked:
-        raise ValueError(
+        raise UsageError(
             f"{name} timed the field {timed_field}, not {needs.field.name}. Leave --from out."
         )
-    raise ValueError(
+    raise UsageError(
         f"{name} timed a masked field. Set --mask to {timed_field}, or give a sweep of the square."
     )
 
@@ -192,7 +192,7 @@ def advice_from_run(run: Run, labels: Sequence[str], measurer: Measurer, retime:
 def advice_from_scratch(labels: Sequence[str], measurer: Measurer) -> Advice:
     require_known(labels)
     if "floor" in labels:
-        raise ValueError("floor is no solver. Choose another --method.")
+        raise UsageError("floor is no solver. Choose another --method.")
     _require_masks_taken(labels, measurer.needs)
     models = [measurer.survey(Method.of(label)) for label in labels]
     return advice_from(measurer.proposals(models), measurer.needs)
@@ -270,7 +270,7 @@ def advise(
     )
     if needs.wants_the_largest and budget is None and memory is None:
         if needs.field.own is None:
-            raise ValueError(
+            raise UsageError(
                 "Give a size such as 400, or one of --tolerance, --budget and --memory."
             )
         needs = replace(needs, shape=_shape(needs.field.own.shape))

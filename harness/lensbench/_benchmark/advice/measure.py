@@ -12,6 +12,7 @@ from lensbench._benchmark.cases import running
 from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.cases.solver_worker import FirstCall, SolverWorker
+from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress, silent
 from lensbench._output.quantities import LARGEST_N
 from lensbench._timing.clock import Wait
@@ -128,7 +129,7 @@ class Measurer:
                 running.load(worker, method, field, self.threads, running.WARM_UP_SIZES)
             except WorkerError as error:
                 message = f"{method.label} failed to load: {error}."
-                raise ValueError(str(error) if error.kind == "absent" else message) from None
+                raise UsageError(str(error) if error.kind == "absent" else message) from None
             yield worker
 
     def _first_taken(
@@ -168,7 +169,7 @@ class Measurer:
                 if cost.seconds > _SURVEY_SECONDS or (cost.peak_bytes or 0) > _SURVEY_BYTES:
                     break
         if not model.costs:
-            raise ValueError(
+            raise UsageError(
                 f"{method.label} took none of the grids tried ({refusal}). Choose another --method."
             )
         return model
@@ -389,11 +390,11 @@ def _blaming(method: Method, shape: Shape) -> Iterator[None]:
         raise _failed(error, method, shape) from None
 
 
-def _failed(error: WorkerError, method: Method, shape: Shape) -> ValueError:
+def _failed(error: WorkerError, method: Method, shape: Shape) -> UsageError:
     message = f"{method.label} failed at N = {shape_name(shape)}: {error}."
     if method.is_factory and error.kind == "raised":
         message += " If it takes only some sizes, have it raise NotImplementedError for the others."
-    return ValueError(message)
+    return UsageError(message)
 
 
 def _raise_unless_declined(error: WorkerError, method: Method, shape: Shape) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 import lensmass
 from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.sweep.results import Run, probes_of
+from lensbench._output.errors import UsageError
 from lensbench._timing.quiet import spell_slowdown
 from lensbench._types import Shape
 
@@ -111,7 +112,7 @@ class Model:
     def of_run(cls, run: Run, label: str) -> Self:
         timed = run.timed(label)
         if not timed:
-            raise ValueError(
+            raise UsageError(
                 f"The run has no times for {label}. It has: {', '.join(run.methods) or 'none'}."
             )
         in_spells = spell_slowdown(probes_of(run), run.quiet_probe_seconds or 1)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import lensmass
+from lensbench._output.errors import UsageError
 from lensbench._output.quantities import LARGEST_N
 from lensbench._output.tables import MISSING, Table, duration, memory, number, times
 from lensbench._types import Shape
@@ -213,7 +214,7 @@ def advice_from(proposals: Sequence[Proposal], needs: Needs) -> Advice:
     proposal = leading(proposals, needs)
     best = proposal.best
     if best is None:
-        raise ValueError(_conflict(proposal, needs, among_several=len(proposals) > 1))
+        raise UsageError(_conflict(proposal, needs, among_several=len(proposals) > 1))
     model = proposal.model
     first = proposal.first.shape
     below = choice.shapes_below(model, needs.shape) if needs.shape else ()

@@ -13,6 +13,7 @@ from lensbench._benchmark.cases.methods import name_in
 from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._benchmark.sweep.sizes import PAPER_SECONDS
 from lensbench._output import quantities, style
+from lensbench._output.errors import UsageError
 from lensbench._output.tables import BUSY, marked
 
 from .looks import Look, draw_guides, looks_of, name_of
@@ -215,7 +216,7 @@ def _set_limits(axes: Axes, design: Design, inches: float) -> None:
         axes.autoscale_view()
         low, high = set_limits(*limits)
         if low >= high:
-            raise ValueError(f"{option} leaves out every point. Give wider limits.")
+            raise UsageError(f"{option} leaves out every point. Give wider limits.")
         if high / low < 1.1 and limits == (None, None):  # or rounding errors would fill the axis
             set_limits(low / 1.2, high * 1.2)
         style.plain_ticks(axis, most=max(3, int(1.9 * inches)) if axis is axes.xaxis else 7)

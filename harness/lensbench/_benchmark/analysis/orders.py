@@ -9,6 +9,7 @@ from typing import Final
 
 from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._benchmark.sweep.sizes import size_class
+from lensbench._output.errors import UsageError
 from lensbench._output.tables import marked
 
 from .saved import Curve, PytestCase, curves_of
@@ -202,7 +203,7 @@ def fit_orders(run: Run) -> dict[str, Order]:
     3
     """
     if not isinstance(run, Run):
-        raise ValueError(f"run is {run!r}. Give what sweep or read_run returns.")
+        raise UsageError(f"run is {run!r}. Give what sweep or read_run returns.")
     return {
         curve.name if curve.size_class == "bad" else curve.method: order
         for curve, order in exponents(run)

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from lensbench._benchmark.cases.methods import Factory, labels_of
 from lensbench._benchmark.sweep.results import Run
-from lensbench._output.errors import names_arguments
+from lensbench._output.errors import UsageError, names_arguments
 from lensbench._output.tables import some_of
 
 from . import figures
@@ -44,7 +44,7 @@ def _path_names(paths: Sequence[Path]) -> list[str]:
         names = ["/".join(each[-length:]).removesuffix(".json") for each in parts]
         if len(set(names)) == len(names):
             return names
-    raise ValueError("The same run is given twice. Give each once.")
+    raise UsageError("The same run is given twice. Give each once.")
 
 
 def _names(sources: Sequence[Source]) -> list[str]:
@@ -65,7 +65,7 @@ def _names(sources: Sequence[Source]) -> list[str]:
 def _saved(source: Source) -> Saved:
     saved = from_sweep(source) if isinstance(source, Run) else read_saved(source)
     if saved.run is None and not saved.curves:
-        raise ValueError(
+        raise UsageError(
             f"No benchmark in {saved.name} has a positive numeric parameter to plot against. "
             "Give its tests one with pytest.mark.parametrize."
         )
@@ -81,11 +81,11 @@ def _read(run: Source | Sequence[Source] | Mapping[str, Source]) -> dict[str, Sa
     else:
         sources = [run]
     if not sources or not all(isinstance(source, Run | str | Path) for source in sources):
-        raise ValueError(
+        raise UsageError(
             "run must be a Run or the path of a saved one, or a list or dict of those."
         )
     if len(sources) > MOST_RUNS:
-        raise ValueError(f"A figure can tell {MOST_RUNS} runs apart, not {len(sources)}.")
+        raise UsageError(f"A figure can tell {MOST_RUNS} runs apart, not {len(sources)}.")
 
     if len(sources) == 1:
         names = [""]
@@ -121,7 +121,7 @@ def _chosen(curves: list[Curve], methods: Sequence[str]) -> list[Curve]:
         matches = _called(method, curves)
         matches = matches or [curve for curve in curves if curve.method.startswith(f"{method}[")]
         if not matches:
-            raise ValueError(f"--methods has {method!r}, which has no times. {_choices(curves)}")
+            raise UsageError(f"--methods has {method!r}, which has no times. {_choices(curves)}")
         kept += [curve for curve in matches if curve not in kept]
     return kept
 
@@ -139,7 +139,7 @@ def _relative(curves: list[Curve], everything: list[Curve], baseline: str) -> li
         in_run = [each for each in everything if each.run == (baseline if is_run else curve.run)]
         references = _called(curve.method if is_run else baseline, in_run)
         if not references and not is_run:
-            raise ValueError(
+            raise UsageError(
                 f"--relative-to is {baseline!r}, which has no times in {curve.run or 'the run'}. "
                 f"{_choices(in_run)}"
             )
@@ -178,7 +178,7 @@ def _families(curves: list[Curve]) -> list[Curve]:
 def _labelled(curves: list[Curve], labels: str | Sequence[str]) -> list[Curve]:
     """The number of labels says whether they are for the curves, the methods or the runs."""
     if isinstance(labels, Mapping) or not isinstance(labels, Iterable):
-        raise ValueError(f"labels is {labels!r}. Give a list of names, in the legend's order.")
+        raise UsageError(f"labels is {labels!r}. Give a list of names, in the legend's order.")
     names = split_names(labels) if isinstance(labels, str) else [str(each) for each in labels]
     entries = [name_of(curve) for curve in curves]
     for field, keys in (
@@ -192,7 +192,7 @@ def _labelled(curves: list[Curve], labels: str | Sequence[str]) -> list[Curve]:
             changes: list[dict[str, Any]] = [{field: given[key]} for key in keys]
             return [replace(each, **new) for each, new in zip(curves, changes, strict=True)]
     wanted = some_of(list(map(repr, dict.fromkeys(entries))), most=12)
-    raise ValueError(f"--labels has {names}. Give one name for each of {wanted}.")
+    raise UsageError(f"--labels has {names}. Give one name for each of {wanted}.")
 
 
 def _joined(curves: list[Curve]) -> list[Curve]:
@@ -255,12 +255,12 @@ def _left_out(
 
 def _axes(x: str, y: str | None, runs: Mapping[str, Saved]) -> tuple[Quantity, Quantity]:
     if x not in ("n", "N", "time"):
-        raise ValueError(f"--x is {x!r}. Choose n or time.")
+        raise UsageError(f"--x is {x!r}. Choose n or time.")
     if y is None:
         y = "error" if x == "time" else "time"
     choices = [name for name in QUANTITIES if name != x]
     if y not in choices:
-        raise ValueError(f"--y is {y!r}. Against {x}, choose from: {', '.join(choices)}.")
+        raise UsageError(f"--y is {y!r}. Against {x}, choose from: {', '.join(choices)}.")
     size_name = " or ".join(dict.fromkeys(saved.size_name for saved in runs.values()))
     return TIME if x == "time" else size_axis(size_name), QUANTITIES[y]
 
@@ -283,7 +283,7 @@ def _limits(option: str, given: Any, quantity: Quantity) -> Limits:
             return low, high
     except (TypeError, ValueError):
         pass
-    raise ValueError(
+    raise UsageError(
         f"{option} is {given!r}. Give two limits of {quantity.name}: positive, the smaller first."
     )
 
@@ -295,7 +295,7 @@ def _size(given: Any) -> tuple[float | None, float | None]:
     least, most = _INCHES
     are_in_range = all(isinstance(side, Real) and least <= float(side) <= most for side in sides)
     if len(sides) not in (1, 2) or not are_in_range:
-        raise ValueError(
+        raise UsageError(
             f"--size is {given!r}. Give a width, or a width and a height, of {least:g} to "
             f"{most:g} inches."
         )
@@ -376,7 +376,7 @@ def plot(
     if x_axis is TIME:
         curves = _joined(curves)
     if len(curves) > _MOST_CURVES:
-        raise ValueError(
+        raise UsageError(
             f"A figure can tell {_MOST_CURVES} curves apart, not {len(curves)}. Choose --methods."
         )
 
@@ -395,12 +395,12 @@ def plot(
     )
     left_out = some_of(_left_out(runs, wanted, curves, design), most=8, separator="; ")
     if curves and not any(point_of(case, each, design) for each in curves for case in each.cases):
-        raise ValueError(f"Nothing can be drawn: {left_out}. Choose other --methods or --y.")
+        raise UsageError(f"Nothing can be drawn: {left_out}. Choose other --methods or --y.")
     if left_out:
         warnings.warn(f"Not drawn: {left_out}.", stacklevel=3)
     if ax is None:
         return figures.figure_of(curves, design)
     if not isinstance(ax, Axes) or size is not None:
-        raise ValueError("ax must be one pair of matplotlib's axes, and goes without size.")
+        raise UsageError("ax must be one pair of matplotlib's axes, and goes without size.")
     figures.draw_on(ax, curves, design)
     return ax.figure.figure  # the whole figure, even if the axes are in a part of one

@@ -15,6 +15,7 @@ import msgspec
 from lensbench._benchmark.cases.methods import name_in
 from lensbench._benchmark.sweep.results import Measurement, Run, as_run, results_path
 from lensbench._benchmark.sweep.sizes import SizeClass
+from lensbench._output.errors import UsageError
 from lensbench._output.json_files import Amount, Count, Positive, read_json
 
 _USUAL_SIZE_NAMES = ("n", "size", "length", "count")
@@ -291,6 +292,6 @@ def read_saved(path: str | Path) -> Saved:
     try:
         return _from_pytest(msgspec.convert(document, _PytestFile), str(path))
     except msgspec.ValidationError as error:
-        raise ValueError(
+        raise UsageError(
             f"{file} is not a whole pytest-benchmark file: {error}. Save one with --benchmark-json."
         ) from None

@@ -10,6 +10,7 @@ from importlib import import_module, util
 from itertools import chain, count
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
+from lensbench._output.errors import UsageError
 from lensbench._timing.failures import AbsentError
 
 if TYPE_CHECKING:  # a worker must not import the library before it is told which one
@@ -66,7 +67,7 @@ class NamedLabel(str):
         try:
             return None if self.factory is None else bytes(cloudpickle.dumps(self.factory))
         except Exception as error:  # pickling runs the user's own code, which may raise anything
-            raise ValueError(
+            raise UsageError(
                 f"The function {self} cannot be sent to a worker ({error}). Make such objects "
                 "inside it, or put it in a module."
             ) from None
@@ -83,7 +84,7 @@ class Method:
     def __post_init__(self) -> None:
         name, *options = self.text.split("@")
         if not _NAME.fullmatch(name) or not all(map(_OPTION.fullmatch, options)):
-            raise ValueError(
+            raise UsageError(
                 f"Cannot read the method {self.text!r}. Write a name such as dct, a name with "
                 "options such as sor@order=2@tol=1e-4, or package.module:factory."
             )
@@ -174,7 +175,7 @@ def built_in_names() -> list[str]:
     import lensmass
 
     for name in PEERS.keys() & set(lensmass.methods()):
-        raise ValueError(f"The library's method {name} has the name of a peer. Rename it.")
+        raise UsageError(f"The library's method {name} has the name of a peer. Rename it.")
     return [*lensmass.methods(), *PEERS]
 
 
@@ -201,16 +202,16 @@ def labels_of(methods: Methods) -> tuple[str, ...]:
 
 def _named(name: Any, method: Any) -> str:
     if not (isinstance(name, str) and name.strip() and name.isprintable()):
-        raise ValueError(f"methods has the key {name!r}. Give a name on one line, such as 'Mine'.")
+        raise UsageError(f"methods has the key {name!r}. Give a name on one line, such as 'Mine'.")
     if name == method:
         return name
     if name_in(name) in built_in_names():  # a saved run would pass it off as that method
-        raise ValueError(f"{name!r} names a built-in method. Choose another, such as 'My {name}'.")
+        raise UsageError(f"{name!r} names a built-in method. Choose another, such as 'My {name}'.")
     if isinstance(method, str):
         return NamedLabel(name, method)
     if callable(method):
         return NamedLabel(name, factory=method)
-    raise ValueError(f"methods has {method!r}. Give names such as 'dct', or functions.")
+    raise UsageError(f"methods has {method!r}. Give names such as 'dct', or functions.")
 
 
 def _free_name(factory: Factory, taken: set[str]) -> str:
@@ -227,15 +228,15 @@ def require_known(labels: Sequence[str]) -> None:
     known = built_in_names()
     for method in map(Method.of, labels):
         if method.stands_for == _FUNCTION and not method.is_factory:
-            raise ValueError(f"{method.label} was a function in a Python session. Sweep it again.")
+            raise UsageError(f"{method.label} was a function in a Python session. Sweep it again.")
         if not method.is_factory and method.name not in known:
-            raise ValueError(
+            raise UsageError(
                 f"Unknown method {method.name!r}. Choose from {', '.join(known)}, "
                 "or give package.module:factory."
             )
         if method.name in PEERS and not installed(method.name):
             package = PEERS[method.name].package
-            raise ValueError(f"{method.name} is not installed. Run: pip install {package}")
+            raise UsageError(f"{method.name} is not installed. Run: pip install {package}")
 
 
 def load_module(name: str) -> Any:

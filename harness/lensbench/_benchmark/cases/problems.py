@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask, Shape
 
 FIELDS = ("square", "disc", "L", "holes", "islands")
@@ -52,7 +53,7 @@ def field_mask(field: str, shape: Shape) -> Mask | None:
         for x0, y0, radius in np.random.default_rng(0).uniform([0, 0, 0.01], [1, 1, 0.03], (30, 3)):
             mask &= (x - x0) ** 2 + (y - y0) ** 2 > radius**2
         return mask
-    raise ValueError(f"Unknown field {field!r}. Choose one of {', '.join(FIELDS)}.")
+    raise UsageError(f"Unknown field {field!r}. Choose one of {', '.join(FIELDS)}.")
 
 
 def model(

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from lensbench._benchmark.cases.methods import can_be_loaded
 from lensbench._benchmark.cases.running import Start
+from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress, silent
 
 from .results import Extension, Measurement, Run, Settings
@@ -68,12 +69,12 @@ def extend(
 ) -> Run:
     """Return the run with the missing cases timed. Its old times are kept as they are."""
     if not run.complete:
-        raise ValueError("That run is unfinished. Finish it with --resume, and then extend it.")
+        raise UsageError("That run is unfinished. Finish it with --resume, and then extend it.")
     require_same_machine(run)
     settings = _widened(run, asked)
     added = _cases_to_add(run, settings)
     if not added:
-        raise ValueError("The run already has all of those cases. Give other --sizes or --methods.")
+        raise UsageError("The run already has all of those cases. Give other --sizes or --methods.")
     retimed = _cases_to_retime(run)
 
     cases = added | {(each.method, each.n) for each in retimed}

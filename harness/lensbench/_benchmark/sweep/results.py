@@ -14,6 +14,7 @@ import msgspec
 from msgspec import Meta
 
 from lensbench._benchmark.cases.methods import Methods, NamedLabel, labels_of
+from lensbench._output.errors import UsageError
 from lensbench._output.json_files import Amount, Count, Positive, read_json
 from lensbench._output.quantities import share
 from lensbench._output.tables import BUSY, MISSING, duration, marked
@@ -125,12 +126,12 @@ def _plain(kind: type, name: str, value: Any) -> Any:
     try:
         return kind(value)
     except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{name} has {value!r}, where a number belongs.") from None
+        raise UsageError(f"{name} has {value!r}, where a number belongs.") from None
 
 
 def _whole_numbers(sizes: SupportsInt | Iterable[SupportsInt]) -> tuple[int, ...]:
     if isinstance(sizes, str):
-        raise ValueError(f"sizes is the text {sizes!r}. Give numbers, such as [64, 128].")
+        raise UsageError(f"sizes is the text {sizes!r}. Give numbers, such as [64, 128].")
     if not isinstance(sizes, Iterable):
         sizes = [sizes]
     return tuple(_plain(int, "sizes", size) for size in sizes)
@@ -173,9 +174,9 @@ class Measurement:
 
     def __post_init__(self) -> None:
         if self.status == "ok" and self.seconds is None:
-            raise ValueError("a measurement that is ok needs seconds")
+            raise UsageError("a measurement that is ok needs seconds")
         if max(len(self.probe_samples), len(self.sample_states)) > len(self.samples):
-            raise ValueError("a measurement has more probes than samples")
+            raise UsageError("a measurement has more probes than samples")
 
     @property
     def time(self) -> float:
@@ -399,16 +400,16 @@ def _was_declined(old: Measurement) -> bool:
 def as_run(document: Any, path: Path) -> Run:
     version = document.get("format") if isinstance(document, dict) else None
     if type(version) is int and version > FORMAT:
-        raise ValueError(
+        raise UsageError(
             f"{path} has format {version}, from a newer lensbench; this one reads format "
             f"{FORMAT}. Upgrade lensbench."
         )
     if version != FORMAT or "measurements" not in document:
-        raise ValueError(f"{path} is not a lensbench results file. Give the sweep.json of a sweep.")
+        raise UsageError(f"{path} is not a lensbench results file. Give the sweep.json of a sweep.")
     try:
         return _restored(msgspec.convert(document, Run), document)
     except (msgspec.ValidationError, UnicodeError) as error:
-        raise ValueError(f"{path} is damaged: {error}. Restore it, or sweep again.") from None
+        raise UsageError(f"{path} is damaged: {error}. Restore it, or sweep again.") from None
 
 
 def read_run(path: str | Path) -> Run:
@@ -441,5 +442,5 @@ def read_square_run(path: Path) -> Run:
     """Read a sweep for a purpose that the times of a masked field would mislead."""
     run = read_run(path)
     if run.settings.field != "square":
-        raise ValueError(f"{path} timed a masked field. Give a sweep of the full square.")
+        raise UsageError(f"{path} timed a masked field. Give a sweep of the full square.")
     return run

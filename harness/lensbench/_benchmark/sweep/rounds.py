@@ -14,6 +14,7 @@ from typing import NamedTuple
 from lensbench._benchmark.cases.methods import Method, NamedLabel, can_be_loaded, require_known
 from lensbench._benchmark.cases.problems import Problem, field_mask, make_problem
 from lensbench._benchmark.cases.running import Start, start_worker
+from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress, shown_in_a_notebook, silent
 from lensbench._output.quantities import require_size
 from lensbench._timing.child import require_posix
@@ -37,13 +38,13 @@ def checked_settings(settings: Settings) -> Settings:
     require_known(settings.methods)
     field_mask(settings.field, (4, 4))
     if not (settings.methods and settings.sizes):
-        raise ValueError("A sweep needs at least one method and one size.")
+        raise UsageError("A sweep needs at least one method and one size.")
     if min(settings.rounds, settings.passes, settings.threads) < 1 or settings.seed < 0:
-        raise ValueError("rounds, passes and threads must be at least 1, and seed at least 0.")
+        raise UsageError("rounds, passes and threads must be at least 1, and seed at least 0.")
     if not (settings.budget_seconds > 0 and settings.memory_bytes > 0):
-        raise ValueError("budget_seconds and memory_bytes must be positive.")
+        raise UsageError("budget_seconds and memory_bytes must be positive.")
     if settings.max_error is not None and not 1e-15 < settings.max_error <= _MOST_ERROR:
-        raise ValueError("The largest error is a share of the map's rms. Give one such as 30%.")
+        raise UsageError("The largest error is a share of the map's rms. Give one such as 30%.")
     return replace(
         settings,
         methods=tuple(dict.fromkeys(settings.methods)),
@@ -73,11 +74,11 @@ def require_same_machine(run: Run) -> None:
     remedy = "Start a new sweep in another folder."
     here = this_machine()
     if not here.same_hardware(run.machine):
-        raise ValueError(f"That run is from another machine ({run.machine}). {remedy}")
+        raise UsageError(f"That run is from another machine ({run.machine}). {remedy}")
     # A peer that was installed since is no change to what the run timed.
     same_libraries = run.machine.libraries.items() <= here.libraries.items()
     if here.python != run.machine.python or not same_libraries:
-        raise ValueError(f"That run used other versions of Python or the libraries. {remedy}")
+        raise UsageError(f"That run used other versions of Python or the libraries. {remedy}")
 
 
 def require_same_settings(saved: Settings, asked: Settings) -> None:
@@ -85,7 +86,7 @@ def require_same_settings(saved: Settings, asked: Settings) -> None:
         f"{name} was {value}" for name, value in vars(saved).items() if value != vars(asked)[name]
     ]
     if changed:
-        raise ValueError(
+        raise UsageError(
             f"That run has other settings: {'; '.join(changed)}. "
             "Leave those options out, or sweep into another folder."
         )
@@ -94,7 +95,7 @@ def require_same_settings(saved: Settings, asked: Settings) -> None:
 def require_resumable(run: Run, settings: Settings) -> None:
     require_same_machine(run)
     if run.measurements and not run.code and not run.complete:
-        raise ValueError(
+        raise UsageError(
             "That run does not record which code it timed. Start a new sweep in another folder."
         )
     require_same_settings(run.settings, settings)
@@ -287,7 +288,7 @@ def sweep(settings: Settings, progress: Progress | None = None) -> Run:
     <Run of scipy at N = 16 to 32: 2 ok>
     """
     if not isinstance(settings, Settings):
-        raise ValueError(f"settings is {settings!r}. Give lensbench.Settings(methods, sizes).")
+        raise UsageError(f"settings is {settings!r}. Give lensbench.Settings(methods, sizes).")
     run = new_run(settings)
     try:
         for latest in rounds(run, progress or shown_in_a_notebook()):

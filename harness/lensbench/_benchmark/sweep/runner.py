@@ -12,6 +12,7 @@ from lensbench._benchmark.cases import answers, running
 from lensbench._benchmark.cases.methods import PEERS, Method
 from lensbench._benchmark.cases.problems import Problem
 from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, SolverWorker, Task
+from lensbench._output.errors import UsageError
 from lensbench._output.tables import duration, memory
 from lensbench._timing.clock import Wait
 from lensbench._timing.failures import WorkerError
@@ -135,7 +136,7 @@ class MethodRunner:
         except WorkerError as error:
             self.close()
             if error.kind == "absent":
-                raise ValueError(str(error)) from None
+                raise UsageError(str(error)) from None
 
     def admit(self, n: int) -> int:
         """Set a size up and check its answer. Returns how many samples it should get."""
@@ -226,7 +227,7 @@ class MethodRunner:
     def _require_same_code(self, now: dict[str, str]) -> None:
         changed = [name for name in now if self._code.setdefault(name, now[name]) != now[name]]
         if changed:
-            raise ValueError(
+            raise UsageError(
                 f"The code of {self.method.label} has changed since the earlier rounds "
                 f"({', '.join(changed[:3])}), so their times do not belong together. Undo the edit "
                 "and add --resume, or start a new sweep."

@@ -17,6 +17,7 @@ from lensbench._gate.sides.git import git, require_working_tree, working_tree
 from lensbench._gate.sides.roles import Both, LackingError, Role
 from lensbench._gate.sides.sources import find_head, require_commit, revision
 from lensbench._gate.verdicts import Finding
+from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress
 from lensbench._timing.child import OutOfTimeError, require_posix
 from lensbench._timing.machine import this_machine
@@ -61,12 +62,12 @@ def commits_in(text: str) -> list[Commit]:
     require_working_tree("Run history inside yours.")
     start, dots, end = text.partition("..")
     if not (start and dots) or end.startswith("."):
-        raise ValueError(f"{text!r} is no range of commits. Give one such as v1.0..main.")
+        raise UsageError(f"{text!r} is no range of commits. Give one such as v1.0..main.")
     first = require_commit("The start", start)
     last = require_commit("The end", end or "HEAD")
     line = (git("rev-list", "--first-parent", "--reverse", f"{first}..{last}") or "").split()
     if not line:
-        raise ValueError(f"{text} has no commits. Give the older one first.")
+        raise UsageError(f"{text} has no commits. Give the older one first.")
     # A may lie on a branch that was merged. The line then starts from its own first parent.
     parent = git("rev-parse", "--verify", "--quiet", f"{line[0]}^") or line[0]
     listed = git("log", "--first-parent", "--format=%H %s", f"-{len(line) + 1}", last, "--") or ""
@@ -172,7 +173,7 @@ def new_history(commits: list[Commit], settings: GateSettings) -> History:
 
 def resumed(saved: History, new: History) -> History:
     if not new.machine.same_hardware(saved.machine):
-        raise ValueError(
+        raise UsageError(
             f"That history is from another machine ({saved.machine}). Start a new one in another "
             "--out."
         )
@@ -180,7 +181,7 @@ def resumed(saved: History, new: History) -> History:
     used = {end for each in saved.comparisons for end in (each.older, each.newer)}
     used |= {failure.commit for each in saved.comparisons for failure in each.failures}
     if saved.settings != new.settings or not used <= hashes:
-        raise ValueError(
+        raise UsageError(
             "That history was made with other commits or options. Give the same ones, or choose "
             "another --out."
         )

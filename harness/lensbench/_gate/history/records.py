@@ -6,6 +6,7 @@ from typing import Literal
 
 import msgspec
 
+from lensbench._output.errors import UsageError
 from lensbench._output.json_files import Positive, read_json
 from lensbench._timing.machine import Machine
 
@@ -93,11 +94,11 @@ class History:
 
 def read_history(path: Path) -> History:
     if not path.is_file():
-        raise ValueError(f"There is no {path} to go on from. Check --out, or leave --resume out.")
+        raise UsageError(f"There is no {path} to go on from. Check --out, or leave --resume out.")
     try:
         history = msgspec.convert(read_json(path), History)
     except msgspec.ValidationError as error:
-        raise ValueError(f"{path} is not a history ({error}). Choose another --out.") from None
+        raise UsageError(f"{path} is not a history ({error}). Choose another --out.") from None
     if history.format > FORMAT:
-        raise ValueError(f"{path} has format {history.format}. Upgrade lensbench to read it.")
+        raise UsageError(f"{path} has format {history.format}. Upgrade lensbench to read it.")
     return history

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from lensbench._output.errors import UsageError
 from lensbench._timing.machine import cache_folder
 
 from .files import digest, text_of, walk
@@ -25,7 +26,7 @@ def _folder(kind: str) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise ValueError(
+        raise UsageError(
             f"Cannot write to the cache folder ({error}). Set LENSBENCH_CACHE to a writable one."
         ) from None
     return folder
@@ -127,5 +128,5 @@ def cached(kind: str, key: str, fill: Callable[[Path], str | None]) -> Entry:
             with suppress(OSError):  # another check got there first
                 draft.rename(home)
     if not (home / "seal").exists():
-        raise ValueError(f"{home} is damaged, and cannot be replaced. Delete it.")
+        raise UsageError(f"{home} is damaged, and cannot be replaced. Delete it.")
     return Entry(home / "files", text_of(home / "log"), is_reused)

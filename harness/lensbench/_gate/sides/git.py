@@ -5,12 +5,14 @@ import shutil
 import subprocess
 from pathlib import Path
 
+from lensbench._output.errors import UsageError
+
 # In a git hook, these would point every command at the user's repository.
 REPOSITORY_VARIABLES = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR")
 _SETTINGS = ("core.splitIndex=false", "core.sparseCheckout=false", "core.hooksPath=/dev/null")
 
 
-class GitError(ValueError):
+class GitError(UsageError):
     """Its text is git's own, which often has the remedy."""
 
 
@@ -56,7 +58,7 @@ def require_working_tree(remedy: str) -> Path:
     try:
         return Path(_run("rev-parse", "--show-toplevel")).resolve()
     except GitError as error:
-        raise ValueError(
+        raise UsageError(
             f"git finds no repository here that it can use. {remedy} ({error})"
         ) from None
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from lensbench._gate.settings import GateSettings
+from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress
 from lensbench._timing.child import Patience
 from lensbench._timing.guard import Audit, Owner, Scope
@@ -63,7 +64,7 @@ def _interpreter(option: str, given: str | None, settings: GateSettings) -> Inte
     python = find_interpreter(option, given, for_suite=not settings.has_factories)
     is_used_as_it_is = not (settings.isolate or settings.install)
     if settings.pytest and is_used_as_it_is and "pytest" not in python.tools:
-        raise ValueError(
+        raise UsageError(
             f"{python.python} has no pytest. Give the project's own environment with {option}, "
             'install pytest there, or have one made with --install "pip install -e ."'
         )
@@ -82,7 +83,7 @@ class Launcher:
         deadline = time.monotonic() + (settings.max_time or math.inf)
         if sides.base.repository is None and not sides.base.files:
             name = sides.base.name
-            raise ValueError(f"There is no lensmass in {name}, nor any file. Check --base.")
+            raise UsageError(f"There is no lensmass in {name}, nor any file. Check --base.")
         head = _interpreter("--python", settings.python, settings)
         given = settings.base_python
         base = _interpreter("--base-python", given, settings) if given else head
@@ -165,7 +166,7 @@ class Launcher:
         """Install each side by its own command, or else build it if there is a reason to."""
         command = self.settings.install
         if reason and not any(self.layout.projects):
-            raise ValueError(
+            raise UsageError(
                 "Neither side has a pyproject.toml or setup.py. Leave --build out, or give the "
                 'command that builds a side, as in --install "make".'
             )

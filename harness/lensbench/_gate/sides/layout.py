@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
+from lensbench._output.errors import UsageError
 from lensbench._timing.modules import is_installed
 
 from . import packaging
@@ -53,11 +54,11 @@ def ask_python(python: str, option: str, variables: dict[str, str] | None = None
         )
         release, version, prefixes, paths, tools = json.loads(done.stdout.splitlines()[-1])
     except (OSError, ValueError, TypeError, IndexError, subprocess.TimeoutExpired):
-        raise ValueError(
+        raise UsageError(
             f"{option} {python} does not run as Python. Give one such as .venv/bin/python."
         ) from None
     if release < [3, 10]:
-        raise ValueError(f"{python} is Python {version.split()[0]}. Give {option} 3.10 or newer.")
+        raise UsageError(f"{python} is Python {version.split()[0]}. Give {option} 3.10 or newer.")
     homes = [Path(prefix).resolve() for prefix in prefixes]
     folders = [Path(entry).resolve() for entry in paths if entry]
     return Interpreter(python, version, homes, folders, tools)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from enum import IntEnum
 from typing import Generic, NamedTuple, TypeVar
 
+from lensbench._output.errors import UsageError
 from lensbench._timing.failures import Failure, HangError, WorkerError
 
 Value = TypeVar("Value")
@@ -51,7 +52,7 @@ class SideError(Exception):
         return SideError(role, str(error), error.kind)
 
 
-class LackingError(ValueError):
+class LackingError(UsageError):
     """Those sides have nothing of what was to be timed."""
 
     def __init__(self, message: str, *roles: Role) -> None:

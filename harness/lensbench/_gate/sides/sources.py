@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+from lensbench._output.errors import UsageError
+
 from .cache import cached
 from .files import copy_files, differ, files_of, walk
 from .git import (
@@ -107,7 +109,7 @@ def require_commit(option: str, name: str) -> str:
         if is_shallow()
         else "Check the name, or get it with git fetch (a remote branch is origin/NAME)."
     )
-    raise ValueError(f"{option} {name!r} is neither a folder nor a known revision. {remedy}")
+    raise UsageError(f"{option} {name!r} is neither a folder nor a known revision. {remedy}")
 
 
 def revision(commit: str, top: Path, name: str = "", note: str = "") -> Side:
@@ -134,7 +136,7 @@ def _where_it_branched(name: str, commit: str, top: Path) -> Side:
 def _named_side(option: str, name: str, follows_working_tree: bool = False) -> Side:
     if name and Path(name).is_dir():
         if commit_of(name):
-            raise ValueError(
+            raise UsageError(
                 f"{option} {name} is both a folder and a git revision. Write ./{name} for the "
                 f"folder, or {name}~0 for the revision."
             )
@@ -167,7 +169,7 @@ def find_base(name: str | None, head: Side) -> Side:
         name = next(filter(commit_of, _USUAL_BASES), None)
     if name is None:
         require_working_tree("Give --base a folder, or run inside your repository.")
-        raise ValueError("git finds no branch main or master here. Give --base.")
+        raise UsageError("git finds no branch main or master here. Give --base.")
     base = _named_side("--base", name, follows_working_tree=head.is_working_tree)
     left_out = left_out_of(head.top) if head.is_working_tree else None
     if not left_out:

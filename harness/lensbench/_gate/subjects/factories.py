@@ -25,6 +25,7 @@ from lensbench._gate.sides.roles import Both, LackingError, Role, SideError
 from lensbench._gate.sides.sources import Side
 from lensbench._gate.verdicts import Metrics
 from lensbench._gate.visits import Benchmark, settle_untimed, survey_both
+from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress
 from lensbench._timing.child import at_once
 from lensbench._timing.clock import Sample
@@ -257,7 +258,7 @@ class Factories:
         named = [Method(label) for label in labels if label != _ALL]
         for method in named:
             if method.name in PEERS:
-                raise ValueError(
+                raise UsageError(
                     f"{method.name} is part of the harness, not of either side. Leave it out."
                 )
         declared: dict[str, dict[str, Any] | None] = {}

@@ -15,6 +15,7 @@ from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.packaging import PACKAGING_FILES
 from lensbench._gate.sides.roles import LackingError, Role
 from lensbench._gate.sides.sources import Side
+from lensbench._output.errors import UsageError
 
 _GOVERNING = {"conftest.py", "pytest.ini", ".pytest.ini", "pytest.toml", ".pytest.toml"}
 _GOVERNING |= {"pyproject.toml", "tox.ini", "setup.cfg"}
@@ -43,7 +44,7 @@ def suite_paths(given: Sequence[str], head: Side, base: Side) -> list[str]:
         else:
             whole = Path(os.path.normpath(top / head.place / file))
         if not whole.is_relative_to(top):
-            raise ValueError(f"--pytest {path} is outside {top}. Give a path inside the project.")
+            raise UsageError(f"--pytest {path} is outside {top}. Give a path inside the project.")
         inner = whole.relative_to(top)
         if not any((side.top / inner).exists() for side in (head, base)):
             raise LackingError(

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 import lensmass
+from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
 from .grid import Gridded, blurred
@@ -108,7 +109,7 @@ def without_specks(mask: Mask) -> tuple[Mask, list[str]]:
 
 def _require_data(mask: Mask, notes: Sequence[str]) -> None:
     if not mask.any():
-        raise ValueError(f"Every pixel is masked. {' '.join(notes)} Smooth more.")
+        raise UsageError(f"Every pixel is masked. {' '.join(notes)} Smooth more.")
 
 
 def _cut_at_gaps(gridded: Gridded) -> Filling:

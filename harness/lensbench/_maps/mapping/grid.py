@@ -13,6 +13,7 @@ import lensmass
 from lensbench._maps.fits import sky_at
 from lensbench._maps.readers.opening import LARGEST_SIDE, require_side
 from lensbench._maps.readers.records import Catalogue, ShearMaps
+from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask, Shape
 
 from .doubts import looks_flat, repeated_rows, warn_of_density
@@ -282,7 +283,7 @@ def _choose_grid(
     ny = math.ceil(height / pixel - rounding)
     nx = math.ceil(width / pixel - rounding)
     if min(ny, nx) < 4:
-        raise ValueError(f"The field is only {ny} x {nx} pixels. Give a smaller --pixel.")
+        raise UsageError(f"The field is only {ny} x {nx} pixels. Give a smaller --pixel.")
     return (ny, nx), pixel
 
 
@@ -303,7 +304,7 @@ def plan_grid(
     width = (high - low).real
     height = (high - low).imag
     if on_sky and max(width, height) > _WIDEST:
-        raise ValueError(
+        raise UsageError(
             "The field is over 30 degrees wide, too wide for a flat map. Split it; or, if the "
             "positions are x and y, add --flat."
         )
@@ -313,7 +314,7 @@ def plan_grid(
     shape, pixel = _choose_grid(width, height, smoothing, options.pixel, size)
     require_room(shape, "Give a smaller --size, or a larger --pixel or --smoothing.")
     if smoothing < pixel / 4:
-        raise ValueError(
+        raise UsageError(
             f"The smoothing, {smoothing:g}, is below a quarter of a pixel, {pixel:g}. "
             "Raise it, or use smaller pixels."
         )
@@ -377,7 +378,7 @@ def _usable(galaxies: Samples, catalogue: Catalogue, notes: list[str]) -> Sample
     if not kept.all():
         galaxies = galaxies[kept]
     if len(galaxies) < _FEWEST_GALAXIES or not (np.ptp(galaxies.x) > 0 and np.ptp(galaxies.y) > 0):
-        raise ValueError(
+        raise UsageError(
             f"The catalogue's {len(galaxies)} galaxies do not cover a field. A map needs at least "
             f"{_FEWEST_GALAXIES}, spread along both axes. Check --columns, and any --select or "
             "--mask."
@@ -513,7 +514,7 @@ def _sky_scales(wcs: Any, shape: Shape) -> Array:
     in_the_middle = _steps(wcs, nx / 2 - 1, ny / 2 - 1)
     scales: Array = np.hypot(*in_the_middle)
     if not np.all(scales > 0):
-        raise ValueError("The maps' WCS puts their centre off the sky. Correct their headers.")
+        raise UsageError("The maps' WCS puts their centre off the sky. Correct their headers.")
     dx, dy = scales
     if not np.allclose(in_the_middle, [[-dx, 0], [0, dy]], atol=0.02 * dx):
         warnings.warn(
@@ -563,11 +564,11 @@ def grid_maps(maps: ShearMaps, signs: Signs, smoothing: float | None) -> Gridded
     dx, dy = pixel_scales(maps)
     require_room(shape, "Bin the maps first.")
     if smoothing is not None and smoothing > max(shape[0] * dy, shape[1] * dx):
-        raise ValueError(
+        raise UsageError(
             f"The smoothing, {smoothing:g}, is wider than the maps. Give a smaller one."
         )
     if not maps.mask.any():
-        raise ValueError(f"Every pixel is masked. {' '.join(maps.notes[1:])} Check the maps.")
+        raise UsageError(f"Every pixel is masked. {' '.join(maps.notes[1:])} Check the maps.")
     wcs = maps.wcs or Frame(shape, 1.0, (-0.5, -0.5), None, angular=False).wcs()
     widths = (smoothing or 0) / np.array([dy, dx])
     window_area = max(1.0, 2 * math.pi * widths.prod())  # so that the window's height is 1

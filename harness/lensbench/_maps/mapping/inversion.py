@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 import lensmass
+from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask, Shape
 
 from .doubts import WeakMaps
@@ -280,7 +281,7 @@ def _without_cores(whole: _Domain, g: Any, field: ShearField) -> _Domain:
     notes += of_specks
     mask = whole.mask & solved
     if not mask.any():
-        raise ValueError(f"Every pixel is masked. {' '.join(notes)} Smooth more, or add --linear.")
+        raise UsageError(f"Every pixel is masked. {' '.join(notes)} Smooth more, or add --linear.")
     g[cores] = 0
     return _Domain(mask, cores, _solver(field.gridded, weights * solved), tuple(notes))
 
@@ -290,7 +291,7 @@ def by_finite_field(field: ShearField, mean_kappa: float | None) -> Convergence:
     filling = field.filling
     model = field.model
     if mean_kappa is not None and model.remainder(mean_kappa) <= 0:
-        raise ValueError(f"mean_kappa must be below {1 / model.spread:.3g}, not {mean_kappa!r}.")
+        raise UsageError(f"mean_kappa must be below {1 / model.spread:.3g}, not {mean_kappa!r}.")
     g = field.shear()
     no_cores = np.zeros(filling.mask.shape, bool)
     domain = _Domain(filling.mask, no_cores, _solver(gridded, filling.weights))

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
 from .grid import Gridded, blurred
@@ -39,7 +40,7 @@ def _aperture_radius(options: MapOptions, geometry: Geometry, gridded: Gridded) 
         of_windows = _LEAST_WINDOWS * (gridded.smoothing or 0)
         return float(f"{max(_DEFAULT_MPC / geometry.scale, of_windows, pixel):.3g}")
     if given < pixel:
-        raise ValueError(
+        raise UsageError(
             f"The aperture's radius, {given:.3g} arcmin, is less than a pixel, {pixel:.3g} arcmin, "
             "so the map cannot give its mass. Give a larger --aperture."
         )

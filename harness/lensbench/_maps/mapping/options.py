@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lensbench._output.errors import UsageError
 from lensbench._types import Shape
 
 from .sky import LINEAR, Geometry, ShearModel, Sources
@@ -41,19 +42,19 @@ class MapOptions:
 
     def __post_init__(self) -> None:
         if self.method not in _METHODS:
-            raise ValueError(f"--method is {self.method!r}. Choose {' or '.join(_METHODS)}.")
+            raise UsageError(f"--method is {self.method!r}. Choose {' or '.join(_METHODS)}.")
         if self.flip not in FLIPS:
-            raise ValueError(f"--flip is {self.flip!r}. Choose g1, g2 or both.")
+            raise UsageError(f"--flip is {self.flip!r}. Choose g1, g2 or both.")
         if not isinstance(self.rotations, Integral) or self.rotations < 0 or self.rotations == 1:
-            raise ValueError(
+            raise UsageError(
                 f"--rotations is {self.rotations}. Give 0 for no noise map, or at least 2."
             )
         mean_kappa: Any = self.mean_kappa
         is_finite = isinstance(mean_kappa, Real) and math.isfinite(mean_kappa)
         if mean_kappa is not None and not is_finite:
-            raise ValueError(f"mean_kappa must be a finite number, not {mean_kappa!r}.")
+            raise UsageError(f"mean_kappa must be a finite number, not {mean_kappa!r}.")
         if self.z_lens is None and (self.aperture or self.aperture_mpc):
-            raise ValueError("--aperture is for masses. Give --z-lens and --z-source too.")
+            raise UsageError("--aperture is for masses. Give --z-lens and --z-source too.")
 
     @property
     def by_fourier(self) -> bool:
@@ -76,7 +77,7 @@ def grid_shape(size: Any) -> Shape | None:
         return None
     sides = np.ravel(size)
     if len(sides) not in (1, 2) or sides.dtype.kind not in "iu" or sides.min() < 1:
-        raise ValueError(f"size must be a number of pixels, or (rows, columns), not {size!r}.")
+        raise UsageError(f"size must be a number of pixels, or (rows, columns), not {size!r}.")
     return int(sides[0]), int(sides[-1])
 
 
@@ -87,7 +88,7 @@ def positive(name: str, value: Any, unit: str | None = None) -> Any:
     if unit is not None and is_quantity_in(unit, value):
         value = value.to_value(unit)
     if not (isinstance(value, Real) and 0 < float(value) < math.inf):
-        raise ValueError(f"{name} must be a plain positive number, not {value!r}.")
+        raise UsageError(f"{name} must be a plain positive number, not {value!r}.")
     return float(value)
 
 
@@ -100,5 +101,5 @@ def positions(centre: Any) -> tuple[tuple[float, float], ...]:
     except (TypeError, ValueError):
         pairs = np.array([[math.nan]])
     if pairs.shape[1:] != (2,) or not np.isfinite(pairs).all():
-        raise ValueError(f"centre must be a pair of numbers, or a list of pairs, not {centre!r}.")
+        raise UsageError(f"centre must be a pair of numbers, or a list of pairs, not {centre!r}.")
     return tuple((x, y) for x, y in pairs.tolist())

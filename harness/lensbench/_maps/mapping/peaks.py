@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
 from .doubts import highest_by_chance
@@ -195,7 +196,7 @@ def _given_summit(centre: tuple[float, float], significance: Array, gridded: Gri
     column, row = map(float, gridded.wcs.world_to_pixel_values(*centre))
     if not (-0.5 < column < nx - 0.5 and -0.5 < row < ny - 0.5):
         x, y = gridded.wcs.pixel_to_world_values((nx - 1) / 2, (ny - 1) / 2)
-        raise ValueError(
+        raise UsageError(
             f"--centre {centre[0]:g},{centre[1]:g} is outside the map, whose middle is at "
             f"{x:.4f},{y:.4f}. Give a position inside it, in the same unit."
         )
@@ -230,7 +231,7 @@ def find_summits(
         core_radius = max((each.core_radius for each in replaced), default=0)
         given.append(replace(summit, core_radius=core_radius))
     if len({each.pixel for each in given}) < len(given):
-        raise ValueError("Two values of --centre are in one pixel. Leave one out.")
+        raise UsageError("Two values of --centre are in one pixel. Leave one out.")
     for peak in real_peaks:
         if peak not in maxima:
             _warn_if_missed(peak, given, gridded)

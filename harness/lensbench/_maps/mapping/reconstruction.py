@@ -6,7 +6,7 @@ from typing import Any
 
 from lensbench._maps.readers.records import Catalogue, ShearMaps
 from lensbench._maps.threads import meanwhile
-from lensbench._output.errors import noted_warnings
+from lensbench._output.errors import UsageError, noted_warnings
 from lensbench._output.progress import Progress, silent
 from lensbench._types import Shape
 
@@ -146,9 +146,9 @@ def _geometry(data: Catalogue | ShearMaps, options: MapOptions, cosmology: Any) 
         return None
     has_column = isinstance(data, Catalogue) and data.redshift is not None
     if options.z_lens is None or (options.z_source is None and not has_column):
-        raise ValueError("A mass needs both --z-lens and --z-source. Give the other too.")
+        raise UsageError("A mass needs both --z-lens and --z-source. Give the other too.")
     if not _is_angular(data):
-        raise ValueError(
+        raise UsageError(
             "A mass needs angles, and the positions have no angular unit. Give them one."
         )
     if options.z_source is not None:
@@ -163,7 +163,7 @@ def _on_a_grid(
     if isinstance(data, Catalogue):
         gridded = grid_catalogue(data, options, Sources() if geometry is None else geometry.sources)
     elif options.pixel or options.size:
-        raise ValueError("Shear maps keep their own grid. Leave out --pixel and --size.")
+        raise UsageError("Shear maps keep their own grid. Leave out --pixel and --size.")
     else:
         gridded = grid_maps(data, FLIPS[options.flip], options.smoothing)
     ny, nx = gridded.mask.shape

@@ -9,6 +9,7 @@ import numpy as np
 from lensbench._maps.fits import pixels_at
 from lensbench._maps.readers.records import Catalogue, SkyFrame
 from lensbench._maps.threads import on_two_cores
+from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask, Shape
 
 # --- The tangent plane, with x towards the West and y towards the North, in arcminutes.
@@ -229,7 +230,7 @@ def _cosmology(given: Any) -> Any:
         hubble = math.nan
         matter = math.nan
     if not (10 <= hubble <= 200 and 0 < matter <= 1):
-        raise ValueError(
+        raise UsageError(
             f"--cosmology is {given!r}. Choose from {', '.join(named.values())}, or give H0 and "
             "Omega_m of a flat universe, such as 70,0.3."
         )
@@ -241,7 +242,7 @@ class _Efficiency:
 
     def __init__(self, model: Any, z_lens: float, z_highest: float) -> None:
         if not z_lens < z_highest <= _LAST_SCATTERING:
-            raise ValueError(
+            raise UsageError(
                 f"No source is behind the lens at z = {z_lens:g}. Check --z-lens and --z-source."
             )
         self._redshifts = np.geomspace(z_lens, z_highest, 400)
@@ -266,7 +267,7 @@ def _sources(catalogue: Catalogue, strength: Array) -> Sources:
     if catalogue.response is not None:
         responding = counted * catalogue.response
     if not responding.sum() > 0:
-        raise ValueError("The sources behind the lens have no positive response. Check --response.")
+        raise UsageError("The sources behind the lens have no positive response. Check --response.")
     return Sources(
         strength=strength,
         response=float(responding.sum() / counted.sum()),

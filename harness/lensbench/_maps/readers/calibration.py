@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
 from .columns import Choice, Column, describe, find, read_numbers
@@ -103,7 +104,7 @@ class Calibration:
         response = _mean(responses, weight)
         gain = _mean(gains, weight)
         if not (np.all(response > 0.05) and np.all(abs(gain - 1) < 0.9)):
-            raise ValueError(
+            raise UsageError(
                 f"The mean response is {response.min():.3g} and the mean m is "
                 f"{gain.max() - 1:.3g}. Check --response, which is near 1, and --m-bias, near 0."
             )
@@ -123,10 +124,10 @@ def _number_or_column(columns: Sequence[Column], flag: str, item: float | str) -
     except ValueError:
         index = find(columns, str(item).strip())
         if columns[index].values.ndim != 1:
-            raise ValueError(f"{item} has several values in a row. Give {flag} one.") from None
+            raise UsageError(f"{item} has several values in a row. Give {flag} one.") from None
         return read_numbers(columns[index], describe(columns, index)).values
     if not math.isfinite(number):
-        raise ValueError(f"{flag} is {item}. Give a finite number, or a column's name.")
+        raise UsageError(f"{flag} is {item}. Give a finite number, or a column's name.")
     return number
 
 
@@ -136,7 +137,7 @@ def _pair(columns: Sequence[Column], flag: str, given: Any) -> list[Any]:
     items = given if np.ndim(given) else [given]
     if len(items) not in (1, 2):
         shown = ",".join(map(str, items))
-        raise ValueError(f"{flag} is {shown!r}. Give one number or column, or two.")
+        raise UsageError(f"{flag} is {shown!r}. Give one number or column, or two.")
     values = [_number_or_column(columns, flag, item) for item in items]
     return [values[0], values[-1]]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lensbench._output.errors import names_arguments
+from lensbench._output.errors import UsageError, names_arguments
 
 from .calibration import (
     Response,
@@ -95,7 +95,7 @@ def read_catalogue(
     table = read_table(path, by_number, hdu, as_text)
     choice = choose(table.columns, columns, flat)
     if choice.flat and ra_unit:
-        raise ValueError("--ra-unit does not apply to flat x and y. Leave it out.")
+        raise UsageError("--ra-unit does not apply to flat x and y. Leave it out.")
     if choice.flat and table.joined > 1 and hdu is None:
         warnings.warn(
             "Several tables were joined, and x and y may start again in each. If so, choose one "
@@ -163,9 +163,9 @@ def _require_plain(columns: Sequence[Column], indices: Sequence[int], path: Path
     for index in indices:
         if columns[index].values.ndim != 1:
             label = describe(columns, index)
-            raise ValueError(f"{label} has several values in a row. Choose with --columns.")
+            raise UsageError(f"{label} has several values in a row. Choose with --columns.")
         if not len(columns[index].values):
-            raise ValueError(f"{path} has no rows. Give a catalogue with galaxies in it.")
+            raise UsageError(f"{path} has no rows. Give a catalogue with galaxies in it.")
 
 
 @dataclass(frozen=True)

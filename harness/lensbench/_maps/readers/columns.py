@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lensbench._output.errors import UsageError
 from lensbench._output.quantities import from_sexagesimal
 from lensbench._types import Array, Mask
 
@@ -131,10 +132,10 @@ def find(columns: Sequence[Column], wanted: str) -> int:
         if len(found) == 1:
             return found[0]
         if found:
-            raise ValueError(f"Several columns are named {wanted!r}. Give its number instead.")
+            raise UsageError(f"Several columns are named {wanted!r}. Give its number instead.")
     if wanted.isdecimal() and 1 <= int(wanted) <= len(columns):
         return int(wanted) - 1
-    raise ValueError(f"There is no column {wanted!r}; numbers start at 1. {_what_it_has(columns)}")
+    raise UsageError(f"There is no column {wanted!r}; numbers start at 1. {_what_it_has(columns)}")
 
 
 def _role(column: Column) -> Kind | None:
@@ -165,7 +166,7 @@ class Choice:
 def _by_names(columns: Sequence[Column], flat: bool) -> Choice:
     roles = [_role(column) for column in columns]
     if not {Kind.RA, Kind.DEC, Kind.X, Kind.Y} & set(roles):
-        raise ValueError(
+        raise UsageError(
             "The table seems to have no positions. No column looks like ra and dec, or x and y. "
             f"{_what_it_has(columns)} Add them, or give {_USAGE}."
         )
@@ -178,9 +179,9 @@ def _by_names(columns: Sequence[Column], flat: bool) -> Choice:
         name = role.name.lower()
         if len(found) > 1:
             options = " or ".join(describe(columns, index) for index in found)
-            raise ValueError(f"Which is {name}: {options}? Say with {_USAGE}.")
+            raise UsageError(f"Which is {name}: {options}? Say with {_USAGE}.")
         if not found and role is not Kind.WEIGHT:
-            raise ValueError(f"No column looks like {name}. {_what_it_has(columns)} Give {_USAGE}.")
+            raise UsageError(f"No column looks like {name}. {_what_it_has(columns)} Give {_USAGE}.")
         chosen += found
     return Choice(chosen, flat or use_plane)
 
@@ -189,16 +190,16 @@ def choose(columns: Sequence[Column], wanted: Sequence[str | int] | None, flat: 
     if wanted is not None:
         chosen = [find(columns, str(each).strip()) for each in wanted]
         if len(chosen) not in (4, 5) or len(set(chosen)) < len(chosen):
-            raise ValueError(f"Give four or five different columns: {_USAGE}.")
+            raise UsageError(f"Give four or five different columns: {_USAGE}.")
         for index in chosen[:4]:
             if columns[index].is_boolean:
-                raise ValueError(f"{describe(columns, index)} is true or false. Give {_USAGE}.")
+                raise UsageError(f"{describe(columns, index)} is true or false. Give {_USAGE}.")
         positions = {role_of(columns[index].name) for index in chosen[:2]}
         return Choice(chosen, flat or positions == {Kind.X, Kind.Y})
     if any(column.name for column in columns):
         return _by_names(columns, flat)
     if len(columns) < 4:
-        raise ValueError(f"A catalogue needs two positions, g1 and g2. {_what_it_has(columns)}")
+        raise UsageError(f"A catalogue needs two positions, g1 and g2. {_what_it_has(columns)}")
     return Choice(list(range(min(len(columns), 5))), flat)
 
 
@@ -245,7 +246,7 @@ def _of_text(column: Column, label: str, is_angle: bool) -> Numbers:
     texts, is_given = _numerals(column)
     has_comma = np.strings.find(texts, ",") >= 0
     if has_comma.any() and np.any(np.strings.find(texts, ".") >= 0):
-        raise ValueError(
+        raise UsageError(
             f"{label} has both commas and points in its numbers, as in "
             f"{str(texts[has_comma][0])!r}. Save it with one decimal mark and no thousands "
             "separator."
@@ -259,7 +260,7 @@ def _of_text(column: Column, label: str, is_angle: bool) -> Numbers:
     unread = [words[row] for row in np.flatnonzero(np.isnan(found.values) & is_given)]
     mangled = [word for word in unread if re.match(r"[-+(]?[\d.]", word)]
     if mangled or 2 * len(unread) > len(words):
-        raise ValueError(
+        raise UsageError(
             f"{label} has {(mangled or unread)[0]!r}, which is not a number. Correct it, or choose "
             "another column with --columns."
         )
@@ -273,5 +274,5 @@ def read_numbers(column: Column, label: str, is_angle: bool = False) -> Numbers:
             return Numbers(np.ma.filled(values.astype(float), np.nan))
     holds_objects = values.dtype.kind == "O"
     if not column.is_text or (holds_objects and not all(isinstance(v, str) for v in values.flat)):
-        raise ValueError(f"{label} does not hold real numbers. Choose another with --columns.")
+        raise UsageError(f"{label} does not hold real numbers. Choose another with --columns.")
     return _of_text(column, label, is_angle)

@@ -19,6 +19,7 @@ import numpy as np
 from astropy.io import fits
 
 from lensbench._maps.fits import open_fits
+from lensbench._output.errors import UsageError
 
 from .columns import Column, Table, holds_lists, of_astropy, of_varying_length, split_pairs
 from .opening import (
@@ -127,7 +128,7 @@ def _read_fits_table(path: Path, wanted: Wanted) -> Table:
 
 def _require_extra(path: Path, kind: str, module: str) -> None:
     if find_spec(module) is None:
-        raise ValueError(f"{path} is {kind}. To read it, run: pip install {module}")
+        raise UsageError(f"{path} is {kind}. To read it, run: pip install {module}")
 
 
 def _npy_type(path: Path, file: Any) -> Any:
@@ -151,7 +152,7 @@ def _of_array(path: Path, array: Any) -> Table:
     if array.dtype.names:
         return _of_named({name: array.ravel()[name] for name in array.dtype.names})
     if array.ndim != 2 or max(array.shape) < 4 * min(array.shape):
-        raise ValueError(f"{path} is one array. Give two shear maps: reconstruct G1 G2.")
+        raise UsageError(f"{path} is one array. Give two shear maps: reconstruct G1 G2.")
     if array.shape[0] > array.shape[1]:  # there are more galaxies than columns
         array = array.T
     return Table([Column("", "", values) for values in array])
@@ -167,7 +168,7 @@ def _read_npy(path: Path) -> Table:
 def _read_npz(path: Path, wanted: Wanted) -> Table:
     with parsing(path, "as npz, and a spreadsheet is not read"), zipfile.ZipFile(path) as archive:
         if not all(name.endswith(".npy") for name in archive.namelist()):
-            raise ValueError(f"{path} is a spreadsheet or a zip archive. Save or unpack it as CSV.")
+            raise UsageError(f"{path} is a spreadsheet or a zip archive. Save or unpack it as CSV.")
         plain = []
         for name in archive.namelist():
             with archive.open(name) as file:
@@ -349,7 +350,7 @@ def _read_votable(path: Path, text: str, wanted: Wanted) -> Table:
     from astropy.io import votable
 
     if re.search(r"<(\w+:)?STREAM[^>]*\bhref", text):
-        raise ValueError(f"{path} only points to its data. Save it with the rows inside.")
+        raise UsageError(f"{path} only points to its data. Save it with the rows inside.")
     require_rows(path, text.count("<TR"))
     with parsing(path, "VOTable"):
         in_utf8 = re.sub(r"\A\s*<\?xml[^>]*>", '<?xml version="1.0"?>', text).encode()
@@ -384,15 +385,15 @@ _OTHER_TEXT = {
 }
 
 
-def _not_read(path: Path, kind: str) -> ValueError:
-    return ValueError(
+def _not_read(path: Path, kind: str) -> UsageError:
+    return UsageError(
         f"{path} is {kind}, which is not read here. Save it as FITS, VOTable, Parquet or CSV."
     )
 
 
 def _require_no_choice(path: Path, wanted: Wanted) -> None:
     if wanted is not None:
-        raise ValueError(f"{path} holds one table. Leave out --hdu.")
+        raise UsageError(f"{path} holds one table. Leave out --hdu.")
 
 
 def _read_text_table(path: Path, by_number: bool, wanted: Wanted, as_text: Sequence[str]) -> Table:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lensbench._maps.fits import open_fits, pixels_at, sky_at
+from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
 from .opening import first_bytes, is_fits, require_side, require_whole_fits
@@ -23,7 +24,7 @@ _OF_FURTHER_AXES = re.compile(r"WCSAXES|(NAXIS|C[A-Z]{4})[3-9]|(PC|CD)([3-9]_\d|
 def _require_image(shape: tuple[int, ...], path: Path) -> None:
     sides = [side for side in shape if side != 1]
     if len(sides) != 2 or min(sides) < 4:
-        raise ValueError(f"{path} has shape {shape}. Give one 2-D image, at least 4 x 4, a file.")
+        raise UsageError(f"{path} has shape {shape}. Give one 2-D image, at least 4 x 4, a file.")
     require_side(max(sides), f"Bin {path} first.")
 
 
@@ -47,7 +48,7 @@ def _wcs_of(unit: Any, units: Any, path: Path) -> Any:
     from astropy.wcs import WCS
 
     if any(str(unit.header.get(f"CTYPE{axis}")).endswith("-TAB") for axis in (1, 2)):
-        raise ValueError(
+        raise UsageError(
             f"{path} lists its coordinates in a table (-TAB). Resample it onto a projection."
         )
     header = unit.header.copy()
@@ -69,7 +70,7 @@ def _fits_image(path: Path) -> tuple[Any, Any]:
         unit = next((each for each in units if each.is_image and each.shape), None)
         if unit is None:
             require_whole_fits(path)
-            raise ValueError(f"{path} has no image. Give a catalogue alone, or two images.")
+            raise UsageError(f"{path} has no image. Give a catalogue alone, or two images.")
         _require_image(unit.shape, path)
         unit.verify("silentfix+ignore")
         has_lost_distortion = _drop_lost_distortions(unit.header, units)
@@ -85,11 +86,11 @@ def _fits_image(path: Path) -> tuple[Any, Any]:
 
 def _npy_image(path: Path) -> Any:
     if not first_bytes(path).startswith(b"\x93NUMPY"):
-        raise ValueError(f"{path} is neither FITS nor .npy. Give a catalogue alone, or two images.")
+        raise UsageError(f"{path} is neither FITS nor .npy. Give a catalogue alone, or two images.")
     try:
         data = np.load(path, mmap_mode="r")
     except (ValueError, EOFError) as error:
-        raise ValueError(f"Cannot read {path} ({error}). Save it with numpy.save.") from None
+        raise UsageError(f"Cannot read {path} ({error}). Save it with numpy.save.") from None
     _require_image(data.shape, path)
     return data
 
@@ -98,14 +99,14 @@ def _read_image(path: Path) -> tuple[Array, Any]:
     """Return the values, and their WCS or None."""
     data, wcs = _fits_image(path) if is_fits(path) else (_npy_image(path), None)
     if data.dtype.kind not in "biuf":
-        raise ValueError(f"{path} holds {data.dtype}. Give each real component its own file.")
+        raise UsageError(f"{path} holds {data.dtype}. Give each real component its own file.")
     return np.array(data.squeeze(), float), wcs
 
 
 def _as_mask(flags: Array, path: Path) -> Mask:
     flags = np.nan_to_num(flags)
     if not np.isin(flags, (0, 1)).all():
-        raise ValueError(f"{path} must hold only 1 (data) and 0. Apply your threshold first.")
+        raise UsageError(f"{path} must hold only 1 (data) and 0. Apply your threshold first.")
     inside: Mask = flags == 1
     return inside
 
@@ -114,7 +115,7 @@ def read_footprint(path: Path, flat: bool) -> Footprint:
     flags, wcs = _read_image(path)
     if wcs is None or wcs.has_celestial == flat:
         kind = "linear" if flat else "celestial"
-        raise ValueError(
+        raise UsageError(
             f"--mask is for a catalogue only as a FITS image with a {kind} WCS, which {path} "
             "lacks. Add one that places it."
         )
@@ -182,11 +183,11 @@ def read_shear_maps(
     def on_the_same_grid(path: str | Path) -> Array:
         values, other = _read_image(Path(path))
         if values.shape != first.shape:
-            raise ValueError(
+            raise UsageError(
                 f"{g1} has shape {first.shape} and {path} has {values.shape}. Put them on one grid."
             )
         if wcs is not None and other is not None and not _same_place(wcs, other, first.shape):
-            raise ValueError(f"{g1} and {path} cover different sky. Put them on one grid.")
+            raise UsageError(f"{g1} and {path} cover different sky. Put them on one grid.")
         return values
 
     second = on_the_same_grid(g2)

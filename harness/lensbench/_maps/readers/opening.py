@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from lensbench._output.encodings import decoded
+from lensbench._output.errors import UsageError
 
 from .columns import Column, Table, abridged
 
@@ -29,7 +30,7 @@ _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xf
 @contextmanager
 def stream(path: Path) -> Iterator[Any]:
     if not path.is_file():
-        raise ValueError(f"There is no file {path}. Check the name.")
+        raise UsageError(f"There is no file {path}. Check the name.")
     with path.open("rb") as file:
         start = file.read(8)
     opener = next((way for magic, way in _COMPRESSED.items() if start.startswith(magic)), open)
@@ -37,7 +38,7 @@ def stream(path: Path) -> Iterator[Any]:
         with opener(path, "rb") as file:
             yield file
     except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-        raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
+        raise UsageError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
 
 
 @contextmanager
@@ -49,7 +50,7 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:
         if str(path) in str(error) and isinstance(error, ValueError):  # one of our own
             raise
-        raise ValueError(
+        raise UsageError(
             f"{path} is not valid {kind}: it may be cut short ({error}). Save it again."
         ) from None
 
@@ -67,13 +68,13 @@ def require_whole_fits(path: Path) -> None:
     """astropy takes a file that ends inside a header to end before it."""
     with stream(path) as file:
         if file.seek(0, 2) % 2880:
-            raise ValueError(f"{path} is cut short. Copy it again.")
+            raise UsageError(f"{path} is cut short. Copy it again.")
 
 
 def read_text(path: Path) -> str:
     """Return the text with plain line ends."""
     if first_bytes(path).startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is a spreadsheet. Save it as CSV.")
+        raise UsageError(f"{path} is a spreadsheet. Save it as CSV.")
     size = path.stat().st_size
     with stream(path) as file:  # counted before it is kept, since a small archive can be huge
         if size <= MOST_TEXT_BYTES:
@@ -81,12 +82,12 @@ def read_text(path: Path) -> str:
             while size <= MOST_TEXT_BYTES and (block := file.read(1 << 24)):
                 size += len(block)
         if size > MOST_TEXT_BYTES:
-            raise ValueError(f"{path} has over 1 GB of text, the limit. Save it as a FITS table.")
+            raise UsageError(f"{path} has over 1 GB of text, the limit. Save it as a FITS table.")
         file.seek(0)
         data: bytes = file.read()
     text = decoded(data).rstrip("\0\x1a")
     if "\0" in text:
-        raise ValueError(
+        raise UsageError(
             f"{path} is neither text nor FITS. Save the catalogue as FITS, ECSV or CSV."
         )
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
@@ -94,12 +95,12 @@ def read_text(path: Path) -> str:
 
 def require_rows(path: Path, rows: int) -> None:
     if rows > MOST_ROWS:
-        raise ValueError(f"{path} has {rows:,} rows; the limit is {MOST_ROWS:,}. Split it by area.")
+        raise UsageError(f"{path} has {rows:,} rows; the limit is {MOST_ROWS:,}. Split it by area.")
 
 
 def require_side(side: float, remedy: str) -> None:
     if not side <= LARGEST_SIDE:
-        raise ValueError(
+        raise UsageError(
             f"The grid would be {side:.0f} pixels a side; the limit is {LARGEST_SIDE}. {remedy}"
         )
 
@@ -132,7 +133,7 @@ def _named(path: Path, candidates: Sequence[Candidate], wanted: Wanted) -> list[
         found = [each for each in candidates if key == each.name.strip("/").casefold()]
         found = found or [each for each in candidates if key == str(each.number)]
         if not found:
-            raise ValueError(
+            raise UsageError(
                 f"{path} has no table {item!r}. Give --hdu one of these: {_listing(candidates)}."
             )
         numbers |= {each.number for each in found}
@@ -143,7 +144,7 @@ def _by_default(path: Path, candidates: Sequence[Candidate]) -> Sequence[Candida
     """Tables of one name are the chips of a camera, or the like. SExtractor's are OBJECTS."""
     likely = [each for each in candidates if each.name.endswith("OBJECTS")] or candidates
     if len(likely) > 1 and (len({each.name for each in likely}) > 1 or not likely[0].name):
-        raise ValueError(
+        raise UsageError(
             f"{path} has several tables ({_listing(likely)}). Choose one with --hdu, or several "
             "to join, between commas."
         )
@@ -153,7 +154,7 @@ def _by_default(path: Path, candidates: Sequence[Candidate]) -> Sequence[Candida
 def _joined_column(path: Path, parts: Sequence[Column]) -> Column:
     kinds = {(part.unit, part.is_text, part.values.shape[1:]) for part in parts}
     if len(kinds) > 1:
-        raise ValueError(
+        raise UsageError(
             f"The tables of {path} differ in the unit or the type of {parts[0].name}. "
             "Choose one with --hdu."
         )
@@ -168,17 +169,17 @@ def _joined(path: Path, tables: Sequence[Table]) -> Table:
         for table in tables
     ]
     if any(each.keys() != by_name[0].keys() for each in by_name):
-        raise ValueError(f"The tables of {path} have different columns. Choose one with --hdu.")
+        raise UsageError(f"The tables of {path} have different columns. Choose one with --hdu.")
     columns = [_joined_column(path, [each[name] for each in by_name]) for name in by_name[0]]
     return Table(columns, tables[0].cards, joined=len(tables))
 
 
 def read_chosen(path: Path, candidates: Sequence[Candidate], wanted: Wanted) -> Table:
     if not candidates:
-        raise ValueError(f"{path} has no catalogue. For shear maps, give two: G1 G2.")
+        raise UsageError(f"{path} has no catalogue. For shear maps, give two: G1 G2.")
     chosen = _by_default(path, candidates) if wanted is None else _named(path, candidates, wanted)
     if not chosen:
-        raise ValueError(f"--hdu is empty. Give one of these: {_listing(candidates)}.")
+        raise UsageError(f"--hdu is empty. Give one of these: {_listing(candidates)}.")
     require_rows(path, sum(each.rows for each in chosen))
     filled = [each for each in chosen if each.rows] or chosen[:1]
     tables = [each.read() for each in filled]

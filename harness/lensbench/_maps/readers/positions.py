@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lensbench._output.errors import UsageError
 from lensbench._types import Array
 
 from .columns import Column
@@ -59,7 +60,7 @@ def checked_ra_unit(given: str | None) -> str | None:
         return None
     name = given.lower().removesuffix("s")
     if name not in RA_UNITS:
-        raise ValueError(f"--ra-unit is {given!r}. Choose deg, hour or rad.")
+        raise UsageError(f"--ra-unit is {given!r}. Choose deg, hour or rad.")
     return name
 
 
@@ -128,7 +129,7 @@ def on_sky(
     largest_ra = max(ra.max(), -ra.min())
     largest_dec = max(dec.max(), -dec.min())
     if largest_ra > 360 or largest_dec > 90:
-        raise ValueError(
+        raise UsageError(
             f"{labels[0]} and {labels[1]} reach {largest_ra:g} and {largest_dec:g} degrees, "
             "which is off the sky. Check --columns and --ra-unit, or add --flat for x and y."
         )

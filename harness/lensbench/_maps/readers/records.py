@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
 
@@ -41,7 +42,7 @@ def _plain(name: str, values: Any, unit: Any = "") -> Array:
     if unit is None or (given := _unit(values)) is None:
         return numbers
     if not given.is_equivalent(unit):
-        raise ValueError(f"{name} is in {given}. Give it in {unit or 'plain numbers'}.")
+        raise UsageError(f"{name} is in {given}. Give it in {unit or 'plain numbers'}.")
     return numbers * float(given.to(unit))
 
 
@@ -112,7 +113,7 @@ class Catalogue:
         kept = np.ones(columns["x"].size, bool)
         for name, values in columns.items():
             if values.shape != kept.shape:
-                raise ValueError(f"{name} has shape {values.shape}. Give one number a galaxy.")
+                raise UsageError(f"{name} has shape {values.shape}. Give one number a galaxy.")
             if name != "redshift":
                 kept &= np.isfinite(values)
         if not kept.all():
@@ -162,11 +163,11 @@ class ShearMaps:
         maps = {name: _plain(name, getattr(self, name), unit) for name, unit in units.items()}
         for name, values in maps.items():
             if values.ndim != 2 or values.shape != maps["g1"].shape:
-                raise ValueError(f"{name} has shape {values.shape}. Give 2-D maps on one grid.")
+                raise UsageError(f"{name} has shape {values.shape}. Give 2-D maps on one grid.")
         mask = np.isfinite(maps["g1"]) & np.isfinite(maps["g2"]) & (maps.pop("mask") > 0)
         if self.weights is not None:
             if np.any(mask & ((maps["weights"] < 0) | np.isinf(maps["weights"]))):
-                raise ValueError("Some weights are negative or infinite. Give 0 for no data.")
+                raise UsageError("Some weights are negative or infinite. Give 0 for no data.")
             mask &= maps["weights"] > 0
         vars(self).update(maps, mask=mask)
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
 from .columns import TRUTHS, Column, describe, find, numbers_among_words, read_numbers
@@ -88,7 +89,7 @@ def parse_selection(given: str | Sequence[str] | None) -> list[Comparison]:
             if isinstance(text, str) and len(text) <= _LONGEST:
                 match = _NEXT.match(text, start)
             if match is None:
-                raise ValueError(
+                raise UsageError(
                     f"--select is {text!r}. Compare a column with a value, as in 'flags == 0' or "
                     "'0.4 < z <= 1.2'. Join several comparisons with 'and'."
                 )
@@ -119,7 +120,7 @@ def _passing_as_numerals(column: Column, label: str, comparison: Comparison, num
 def _passing(column: Column, label: str, comparison: Comparison) -> Mask:
     """A row with no value passes nothing."""
     if column.values.ndim != 1:
-        raise ValueError(f"{label} has several values in a row, so --select cannot use it.")
+        raise UsageError(f"{label} has several values in a row, so --select cannot use it.")
     compare = _OPERATORS[comparison.operator]
     number = _as_number(comparison.value)
     if column.is_boolean:
@@ -129,7 +130,7 @@ def _passing(column: Column, label: str, comparison: Comparison) -> Mask:
         words = column.words()
         return np.asarray(compare(words, comparison.value) & (words != ""))
     if number is None:
-        raise ValueError(
+        raise UsageError(
             f"--select compares {label} with {comparison.value!r}. Give a number there."
         )
     if column.is_text:
@@ -146,7 +147,7 @@ def selected_rows(columns: Sequence[Column], comparisons: Sequence[Comparison]) 
         index = find(columns, comparison.column)
         rows &= _passing(columns[index], describe(columns, index), comparison)
         if not rows.any():
-            raise ValueError(
+            raise UsageError(
                 f"No row is left after --select {comparison.column} {comparison.operator} "
                 f"{comparison.value}. Check that value."
             )
@@ -219,7 +220,7 @@ def usable_rows(values: list[Array], path: Path, labels: list[str]) -> tuple[Mas
     wild = (e1 >= WILD_SHAPE) | (e1 <= -WILD_SHAPE) | (e2 >= WILD_SHAPE) | (e2 <= -WILD_SHAPE)
     first = e1[:10000][~wild[:10000]]
     if wild.mean() > 0.9 or (first.size and np.median(np.nan_to_num(abs(first))) > 1.5):
-        raise ValueError(
+        raise UsageError(
             f"{labels[2]} and {labels[3]} are too large for ellipticities. "
             "Name the right ones with --columns."
         )
@@ -241,7 +242,7 @@ def usable_rows(values: list[Array], path: Path, labels: list[str]) -> tuple[Mas
             notes.append(f"Dropped {count} row(s) with {reason}.")
         kept &= ~rows
     if not kept.any():
-        raise ValueError(f"{path} has no usable row. {' '.join(notes)} Check --columns.")
+        raise UsageError(f"{path} has no usable row. {' '.join(notes)} Check --columns.")
     notes.append(f"Kept {np.count_nonzero(kept)} of {len(x)} rows.")
     return kept, notes
 

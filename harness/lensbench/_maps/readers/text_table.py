@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 from astropy.io import ascii
 
+from lensbench._output.errors import UsageError
+
 from .columns import Column, find
 from .known_names import role_of
 
@@ -82,7 +84,7 @@ def _layout(lines: list[str], path: Path) -> _Layout:
         if layout is not None and (best is None or layout.score > 1.1 * best.score):
             best = layout
     if best is None:
-        raise ValueError(
+        raise UsageError(
             f"{path} has no rows of numbers, or too few for positions and shapes. A catalogue has "
             "two positions, g1 and g2 in each row, between spaces, tabs, commas or semicolons."
         )
@@ -150,23 +152,23 @@ def _header(preamble: list[str], layout: _Layout, path: Path) -> tuple[list[str]
         return blank, blank
     names = max(reversed(headers), key=lambda each: (len(each) == width, _names(each)))
     if len(names) != width:
-        raise ValueError(
+        raise UsageError(
             f"{path} has {len(names)} names in its header and {width} values in a row. Give each "
             "column one name, or give --columns as numbers. With decimal commas, use semicolons."
         )
     return names, units
 
 
-def _ragged(text: str, layout: _Layout, path: Path) -> ValueError:
+def _ragged(text: str, layout: _Layout, path: Path) -> UsageError:
     for index, line in enumerate(io.StringIO(text)):
         fields = _fields(line.rstrip("\n"), layout.delimiter)
         is_row = index >= layout.first_row and any(fields) and not fields[0].startswith("#")
         if is_row and len(fields) != layout.width:
-            return ValueError(
+            return UsageError(
                 f"{path}, line {index + 1}, has {len(fields)} value(s) where the others have "
                 f"{layout.width}. Complete or remove that line."
             )
-    return ValueError(f"Cannot split the rows of {path}. Look for a stray quotation mark.")
+    return UsageError(f"Cannot split the rows of {path}. Look for a stray quotation mark.")
 
 
 def _plain_rows(body: str, delimiter: str, has_names: bool) -> bytes:

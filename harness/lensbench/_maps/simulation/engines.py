@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from operator import methodcaller
 from typing import Any
 
+from lensbench._output.errors import UsageError
 from lensbench._output.progress import warn
 
 _LONGEST_FETCH = 600  # seconds. A fetch that runs out of time starts again from nothing
@@ -64,11 +65,11 @@ def dask_engine(address: str) -> Iterator[Engine]:
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError('--scheduler needs Dask. Run: pip install "dask[distributed]"') from None
+        raise UsageError('--scheduler needs Dask. Run: pip install "dask[distributed]"') from None
     try:
         client = Client(address, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise ValueError(
+        raise UsageError(
             f"Cannot reach a Dask scheduler at {address!r} ({error}). Start one with "
             "dask scheduler, and give the address that it prints."
         ) from None
@@ -76,7 +77,7 @@ def dask_engine(address: str) -> Iterator[Engine]:
         try:
             client.wait_for_workers(1, timeout=_PATIENCE)
         except TimeoutError:
-            raise ValueError(f"The scheduler has no workers. Run: dask worker {address}") from None
+            raise UsageError(f"The scheduler has no workers. Run: dask worker {address}") from None
         cluster = _Cluster(client, address)
         yield Engine(cluster.submit, cluster.slots, cluster.result)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lensbench._maps.fits import FORMAT, image_units, open_fits, write_units
+from lensbench._output.errors import UsageError
 from lensbench._output.files import require_free, starting
 from lensbench._output.progress import Progress
 from lensbench._output.tables import Table
@@ -30,9 +31,9 @@ def read_ensemble(path: Path) -> tuple[Setup, int, Moments]:
     with open_fits(path) as units:
         header = units[0].header
         if "NWANTED" not in header or not isinstance(header.get("LBFORMAT"), int):
-            raise ValueError(f"{path} is not a lensbench ensemble. Choose another --out.")
+            raise UsageError(f"{path} is not a lensbench ensemble. Choose another --out.")
         if header["LBFORMAT"] > FORMAT:
-            raise ValueError(f"{path} is from a newer lensbench. Upgrade lensbench.")
+            raise UsageError(f"{path} is from a newer lensbench. Upgrade lensbench.")
         setup = Setup(*(header[name] for name in Setup().cards))
         mean, squares = (np.array(units[name].data, float) for name in ("MEAN", "SQUARES"))
         return setup, header["NWANTED"], Moments(header["NDONE"], mean, squares)
@@ -51,7 +52,7 @@ def open_ensemble(
         # A header keeps sixteen digits, not seventeen.
         if changed := [name for name in asked if not math.isclose(saved[name], asked[name])]:
             differences = "; ".join(f"{name} was {saved[name]:g}" for name in changed)
-            raise ValueError(
+            raise UsageError(
                 f"That ensemble has other settings: {differences}. "
                 "Leave those options out to resume it, or choose another --out."
             )
@@ -59,7 +60,7 @@ def open_ensemble(
         return
     setup = Setup(**given)
     if path.exists() and not overwrite:
-        raise ValueError(f"{path} exists. Choose another --out, or add --resume or --overwrite.")
+        raise UsageError(f"{path} exists. Choose another --out, or add --resume or --overwrite.")
     require_free((folder / name for name in FILES), overwrite)
     scene = Scene.of(setup)
     wanted = realisations or 1000

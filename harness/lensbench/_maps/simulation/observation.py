@@ -8,6 +8,7 @@ import numpy as np
 
 import lensmass
 from lensbench._maps.mapping.sky import Frame
+from lensbench._output.errors import UsageError
 from lensbench._types import Array
 
 from .cluster import Cluster, make_cluster
@@ -46,7 +47,7 @@ class Setup:
         )
         for holds, rule in rules:
             if not holds:
-                raise ValueError(f"The simulation needs {rule}. Change that option.")
+                raise UsageError(f"The simulation needs {rule}. Change that option.")
 
     @property
     def pixel(self) -> float:
@@ -97,7 +98,7 @@ class Scene:
         cluster = make_cluster(setup.field, setup.mass, setup.z_lens, setup.z_source)
         x, y = np.array(cluster.components)[:, :2].T
         if (peak := float(cluster.lensing(x, y)[0].max())) >= 1:
-            raise ValueError(
+            raise UsageError(
                 f"This cluster is critical (kappa reaches {peak:.2g}), and the method holds "
                 "outside critical curves only. Lower --mass, or widen --field."
             )
@@ -143,7 +144,7 @@ class Scene:
             x, y, e.real, e.imag, (setup.size,) * 2, smoothing=setup.smoothing, spacing=setup.pixel
         )
         if not shear.mask.all():
-            raise ValueError("Some pixels have too few galaxies. Raise --density or --smoothing.")
+            raise UsageError("Some pixels have too few galaxies. Raise --density or --smoothing.")
         return shear.g1, shear.g2
 
     def reconstruct(self, galaxies: Galaxies) -> Array:
