@@ -61,6 +61,7 @@ TRIALS = [
     ("faster but wrong", "factory", "5%", 2),
     ("broken import", "factory", "5%", 2),
 ]
+PEER_RUNS = 10  # the first of each row, which are enough to show the rate of its errors
 OUTCOMES = {0: "pass", 1: "fail", 2: "broken", 3: "too noisy"}
 
 
@@ -99,7 +100,8 @@ def trial(base, head, way, threshold, runs):
             start = time.perf_counter()
             ours[OUTCOMES[status("lensbench", "check", *options, cwd=head)]] += 1
             seconds.append(time.perf_counter() - start)
-            theirs[pytest_benchmark(base, head, threshold)] += 1
+            if run < PEER_RUNS:
+                theirs[pytest_benchmark(base, head, threshold)] += 1
         print(dict(ours), dict(theirs), f"{seconds[-1]:.0f} s", file=sys.stderr, flush=True)
     counts = [", ".join(f"{n} {what}" for what, n in c.most_common()) for c in (ours, theirs)]
     return counts[0], f"{statistics.median(seconds):.0f} s", counts[1]
