@@ -1,4 +1,4 @@
-"""Fuzz the text-table reader: every input must give a catalogue or a ValueError.
+"""Fuzz the text-table reader: every input must give a catalogue or a message for the user.
 
 Usage: python benchmarks/fuzz_text.py -max_total_time=600
 
@@ -15,6 +15,7 @@ import atheris
 with atheris.instrument_imports(include=["lensbench._maps.readers"]):
     import lensbench._maps.readers.text_table  # noqa: F401
     from lensbench import read_catalogue
+    from lensbench._output.errors import UsageError
 
 ROWS = "150.1,-2.2,0.1,-0.3,1\n150.2,-2.1,1e-2,0.2,2\n150.3,-2.4,-0.2,0.1,1.5\n"
 SEEDS = [
@@ -31,7 +32,7 @@ def read(data, path):
     path.write_bytes(data)
     try:
         catalogue = read_catalogue(path)
-    except ValueError:
+    except UsageError:
         return
     assert len(catalogue.x) == len(catalogue.e2) > 0
 

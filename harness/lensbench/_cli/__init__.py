@@ -18,7 +18,7 @@ from . import advise, gate, history, plot, reconstruct, simulate, sweep
 app = typer.Typer(
     help="Solve the weak-lensing Neumann problem, and measure the solvers.",
     epilog="Exit status: 0 success, 1 a regression or a wrong result, 2 bad usage, bad input or "
-    "a run that could not be made, 3 too noisy to tell.",
+    "a run that could not be made, 3 too noisy to tell, 130 interrupted.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,

@@ -1,9 +1,10 @@
 """The commands that simulate the paper's cluster, and the one that checks the paper."""
 
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Exit, Option
+from typer import Context, Exit, Option
 
 from lensbench._output import quantities as parse
 from lensbench._output.errors import UsageError
@@ -21,8 +22,11 @@ Size = Annotated[int | None, count("Pixels a side. Default: 128.", 8, 2048)]
 Seed = Annotated[int | None, count("Of the galaxies. Default: 0.", 0, 2**32 - 1)]
 
 
-def _given(**options: Any) -> dict[str, Any]:
+def _given(context: Context) -> dict[str, Any]:
     """The options that were typed, as fields of `Setup`."""
+    from lensbench._maps.simulation.observation import Setup
+
+    options = {each.name: context.params[each.name] for each in fields(Setup)}
     given = {name: value for name, value in options.items() if value is not None}
     for angle in ("field", "smoothing"):
         if angle in given:
@@ -31,6 +35,7 @@ def _given(**options: Any) -> dict[str, Any]:
 
 
 def simulate(
+    context: Context,
     out: Folder = None,
     field: Side = None,
     density: Density = None,
@@ -49,18 +54,7 @@ def simulate(
     from lensbench._output.files import require_free
     from lensbench._output.tables import show
 
-    given = _given(
-        field=field,
-        density=density,
-        sigma=sigma,
-        z_lens=z_lens,
-        z_source=z_source,
-        mass=mass,
-        smoothing=smoothing,
-        size=size,
-        seed=seed,
-    )
-    setup = Setup(**given)
+    setup = Setup(**_given(context))
     with output_folder(out, "simulation") as folder:
         paths = [folder / name for name in simulation.FILES]
         require_free(paths, overwrite)
@@ -71,6 +65,7 @@ def simulate(
 
 
 def ensemble(
+    context: Context,
     realisations: Annotated[
         int | None,
         Option("--realisations", "-n", min=2, max=10**9, metavar="N", help="Default: 1000."),
@@ -91,7 +86,8 @@ def ensemble(
     overwrite: Overwrite = False,
 ) -> None:
     """Observe the cluster many times, and map the bias and the variance."""
-    from lensbench._maps.simulation import engines, ensemble_files
+    from lensbench._maps.simulation import ensemble_files
+    from lensbench._maps.simulation.ensemble import CutOffError, dask_engine, local_engine
     from lensbench._output.files import edited, renewing
     from lensbench._output.progress import progress
     from lensbench._output.tables import show
@@ -99,19 +95,9 @@ def ensemble(
 
     if workers and scheduler:
         raise UsageError("--workers is for local processes. With --scheduler, leave it out.")
-    given = _given(
-        field=field,
-        density=density,
-        sigma=sigma,
-        z_lens=z_lens,
-        z_source=z_source,
-        mass=mass,
-        smoothing=smoothing,
-        size=size,
-        seed=seed,
-    )
+    given = _given(context)
     cores = workers or usable_cores()
-    place = engines.dask_engine(scheduler) if scheduler else engines.local_engine(cores)
+    place = dask_engine(scheduler) if scheduler else local_engine(cores)
     with output_folder(out, "ensemble", resume) as folder:
         opened = ensemble_files.open_ensemble(folder, given, realisations, resume, overwrite)
         try:
@@ -122,7 +108,7 @@ def ensemble(
                 progress() as report,
             ):
                 done = ensemble_files.finish_ensemble(scene, done, wanted, engine, folder, report)
-        except engines.CutOffError as error:
+        except CutOffError as error:
             raise UsageError(f"{error} To go on, add: --resume --out {folder}") from None
         with renewing(folder, overwrite) as drafts:
             ensemble_files.draw(scene, done, drafts)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from astropy.io import fits
+from astropy.io.fits import VerifyError
 
 from lensbench._output.errors import UsageError
 from lensbench._output.files import atomic
@@ -17,6 +18,9 @@ from lensbench._output.files import atomic
 # 1: the first, for mass maps, simulations and ensembles.
 FORMAT = 1
 Cards = Mapping[str, tuple[Any, str]]
+
+# What astropy raises, depending on where a file is damaged.
+_OF_DAMAGE = OSError, EOFError, KeyError, TypeError, ValueError, Warning, zlib.error, VerifyError
 
 
 @contextmanager
@@ -28,15 +32,9 @@ def open_fits(path: Path) -> Iterator[Any]:
         try:
             with fits.open(path) as units:
                 yield units
-        except (
-            OSError,
-            EOFError,
-            TypeError,
-            KeyError,
-            Warning,
-            zlib.error,
-            fits.VerifyError,
-        ) as error:
+        except UsageError:
+            raise
+        except _OF_DAMAGE as error:
             raise UsageError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
 
 
@@ -86,12 +84,9 @@ def add_cards(header: Any, cards: Cards) -> None:
     header["CREATOR"] = f"lensbench {version('lensbench')}"
     header["LBFORMAT"] = FORMAT, "version of this file's layout"
     for name, (value, comment) in cards.items():
-        if not isinstance(value, str):
-            header[name] = value, comment
-        elif len(card_text(value)) < 20:
-            header[name] = card_text(value), comment
-        else:  # the card has no room for a comment
-            header[name] = card_text(value)
+        written = card_text(value) if isinstance(value, str) else value
+        is_long = isinstance(written, str) and len(written) >= 20  # too long for a comment too
+        header[name] = written if is_long else (written, comment)
 
 
 def write_units(path: Path, units: Sequence[Any]) -> None:

@@ -91,7 +91,7 @@ def noted_warnings(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             yield texts
-    except ValueError as error:
+    except UsageError as error:
         if is_for_python:
             _reword(error, function, renamed)
         raise
@@ -118,7 +118,7 @@ def names_arguments(
         def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
             try:
                 return function(*arguments, **keywords)
-            except ValueError as error:
+            except UsageError as error:
                 _reword(error, function, renamed or {})
                 raise
 

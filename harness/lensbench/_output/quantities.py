@@ -93,14 +93,10 @@ def inches(option: str, text: str) -> list[float]:
     """Parse 3.5, 3.5x2.8 or 88x70mm. The last unit holds for a number that has none."""
     parts = re.split(r"[x\u00d7,]", text.lower())
     unit = re.sub(r"[^a-z]", "", parts[-1]) or "in"
-    lengths = []
-    for part in parts:
-        if not part.strip()[-1:].isalpha():
-            part += unit
-        lengths.append(part)
+    lengths = [part if part.strip()[-1:].isalpha() else part + unit for part in parts]
     try:
         return [_quantity(option, length, _INCHES, "") for length in lengths]
-    except ValueError:
+    except UsageError:
         raise UsageError(
             f"{option} is {text!r}. Give a width, or a width and a height, in inches or with a "
             "unit (in, cm, mm): 3.5, 3.5x2.8 or 88x70mm."
@@ -111,7 +107,7 @@ def plain_length(option: str, text: str) -> float:
     """A length in the file's own unit."""
     try:
         return _quantity(option, text, dict.fromkeys(("", "px", "pix", "pixel", "pixels"), 1.0), "")
-    except ValueError:
+    except UsageError:
         raise UsageError(
             f"{option} is {text!r}, but the file's positions have no angular unit. "
             "Give a plain positive number in the unit of the positions."
@@ -169,6 +165,4 @@ def optional(
     parser: Callable[[str, Given], Parsed], option: str, given: Given | None
 ) -> Parsed | None:
     """Parse an option that may have been left out."""
-    if given is None:
-        return None
-    return parser(option, given)
+    return None if given is None else parser(option, given)

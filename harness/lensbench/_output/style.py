@@ -26,7 +26,7 @@ from matplotlib.ticker import (
 )
 
 from .errors import UsageError
-from .files import SIGNATURE, atomic
+from .files import SIGNATURE, write_bytes
 from .tables import printable
 
 # Okabe and Ito's colour-blind-safe palette.
@@ -60,10 +60,9 @@ class _PublishableFigure(Figure):
 
 def new_figure(width: float, height: float, *, automatic_layout: bool = True) -> Figure:
     """The size is in inches."""
-    figure = _PublishableFigure(figsize=(width, height), dpi=150)
+    layout = "constrained" if automatic_layout else None
+    figure = _PublishableFigure(figsize=(width, height), dpi=150, layout=layout)
     FigureCanvasAgg(figure)  # so that text is measured with one renderer, and not a new one each
-    if automatic_layout:
-        figure.set_layout_engine("constrained")
     return figure
 
 
@@ -219,5 +218,4 @@ def rendered(figure: Figure, kind: str) -> bytes:
 
 def save(figure: Figure, *paths: Path) -> None:
     for path in paths:
-        with atomic(path) as draft:
-            draft.write_bytes(rendered(figure, path.suffix[1:].lower()))
+        write_bytes(path, rendered(figure, path.suffix[1:].lower()))

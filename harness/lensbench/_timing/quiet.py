@@ -19,7 +19,7 @@ from pathlib import Path
 import msgspec
 
 from lensbench._output.files import to_json, write_text
-from lensbench._output.json_files import Amount, Count, Positive
+from lensbench._output.reading import Amount, Count, Positive
 
 from .clock import Wait
 from .machine import cache_folder, this_machine

@@ -15,7 +15,7 @@ import lensmass
 from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._benchmark.sweep.sizes import PAPER_N, PAPER_SECONDS, size_class
-from lensbench._output.json_files import read_json
+from lensbench._output.reading import read_json
 from lensbench._output.tables import MISSING, Table, duration, marked, memory, times
 from lensbench._types import Array
 

@@ -16,7 +16,7 @@ from lensbench._benchmark.cases.methods import name_in
 from lensbench._benchmark.sweep.results import Measurement, Run, as_run, results_path
 from lensbench._benchmark.sweep.sizes import SizeClass
 from lensbench._output.errors import UsageError
-from lensbench._output.json_files import Amount, Count, Positive, read_json
+from lensbench._output.reading import Amount, Count, Positive, read_json
 
 _USUAL_SIZE_NAMES = ("n", "size", "length", "count")
 _BETWEEN_PARTS = re.compile(r"(?<!\de)-")  # of a test's id, in which 1e-05 is one part

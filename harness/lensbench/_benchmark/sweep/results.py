@@ -15,8 +15,8 @@ from msgspec import Meta
 
 from lensbench._benchmark.cases.methods import Methods, NamedLabel, labels_of
 from lensbench._output.errors import UsageError
-from lensbench._output.json_files import Amount, Count, Positive, read_json
 from lensbench._output.quantities import share
+from lensbench._output.reading import Amount, Count, Positive, read_json
 from lensbench._output.tables import BUSY, MISSING, duration, marked
 from lensbench._timing.machine import Machine
 from lensbench._timing.quiet import is_quiet

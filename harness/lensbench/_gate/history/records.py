@@ -7,7 +7,7 @@ from typing import Literal
 import msgspec
 
 from lensbench._output.errors import UsageError
-from lensbench._output.json_files import Positive, read_json
+from lensbench._output.reading import Positive, read_json
 from lensbench._timing.machine import Machine
 
 FORMAT = 1

@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from lensbench._output.encodings import decoded
+from lensbench._output.reading import decoded
 
 from .git import listed_files
 

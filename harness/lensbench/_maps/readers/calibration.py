@@ -185,17 +185,13 @@ def _weights(columns: Sequence[Column], choice: Choice) -> Array:
 
 def _mean_shape(shapes: Array, weights: Array, rows: Mask) -> float:
     rows = rows & (abs(shapes) < WILD_SHAPE) & (weights > 0) & np.isfinite(weights)
-    if not rows.any():
-        return np.nan
-    return float(np.average(shapes[rows], weights=weights[rows]))
+    return float(np.average(shapes[rows], weights=weights[rows])) if rows.any() else np.nan
 
 
 def _for_both_components(responses: list[float]) -> Response | None:
     """Some surveys shear the first component alone."""
     known = [each for each in responses if np.isfinite(each)]
-    if not known:
-        return None
-    return known[0], known[-1]
+    return (known[0], known[-1]) if known else None
 
 
 def response_of_rows(

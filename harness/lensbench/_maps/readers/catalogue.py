@@ -184,9 +184,7 @@ def _chosen_rows(
     if not comparisons and label_index is None:
         return _Chosen(columns)
     rows = selected_rows(columns, comparisons)
-    notes = []
-    if comparisons:
-        notes.append(f"Selected {np.count_nonzero(rows)} of {len(rows)} rows.")
+    notes = [f"Selected {np.count_nonzero(rows)} of {len(rows)} rows."] if comparisons else []
     response = None
     if label_index is not None:
         labels = np.strings.lower(columns[label_index].words())

@@ -9,6 +9,7 @@ import numpy as np
 
 from lensbench._output.errors import UsageError
 from lensbench._output.quantities import from_sexagesimal
+from lensbench._output.tables import some_of
 from lensbench._types import Array, Mask
 
 from .known_names import Kind, is_a, role_of, split_unit
@@ -52,7 +53,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     """``cards`` are what the file says of the columns, in the manner of a FITS header."""
 
     columns: list[Column]
@@ -92,7 +93,7 @@ def split_pairs(column: Column) -> list[Column]:
     return [column]
 
 
-def of_astropy(table: Any) -> Table:
+def of_astropy(table: Any) -> RawTable:
     found = []
     for name in table.colnames:
         given = table[name]
@@ -104,12 +105,7 @@ def of_astropy(table: Any) -> Table:
         hidden = getattr(plain, "mask", np.ma.nomask)
         values = np.ma.array(getattr(plain, "unmasked", plain), mask=hidden)
         found += split_pairs(Column(name, unit, values))
-    return Table(found, dict(table.meta))
-
-
-def abridged(names: Sequence[str], most: int) -> str:
-    listed = ", ".join(names[:most])
-    return f"{listed}, ..." if len(names) > most else listed
+    return RawTable(found, dict(table.meta))
 
 
 def describe(columns: Sequence[Column], index: int) -> str:
@@ -121,7 +117,7 @@ def _what_it_has(columns: Sequence[Column]) -> str:
     if not any(column.name for column in columns):
         return f"The file has {len(columns)} columns and no header."
     names = [f"{number} {column.name}" for number, column in enumerate(columns, 1)]
-    return f"The file has: {abridged(names, 40)}."
+    return f"The file has: {some_of(names, 40)}."
 
 
 def find(columns: Sequence[Column], wanted: str) -> int:

@@ -21,7 +21,7 @@ from astropy.io import fits
 from lensbench._maps.fits import open_fits
 from lensbench._output.errors import UsageError
 
-from .columns import Column, Table, holds_lists, of_astropy, of_varying_length, split_pairs
+from .columns import Column, RawTable, holds_lists, of_astropy, of_varying_length, split_pairs
 from .opening import (
     Candidate,
     Wanted,
@@ -41,16 +41,14 @@ from .opening import (
 def _binary_column(unit: Any, number: int) -> list[Column]:
     column = unit.columns[number]
     if column.format.p_format == "A":  # text of varying length
-        return [
-            Column(column.name, "", np.array(["".join(each) for each in unit.data.field(number)]))
-        ]
+        texts = ["".join(characters) for characters in unit.data.field(number)]
+        return [Column(column.name, "", np.array(texts))]
     if column.format.p_format:
         return [of_varying_length(column.name, len(unit.data))]
     values = np.asarray(unit.data.field(number))
     stored = unit.data.view(np.ndarray)
-    hidden: Any = np.ma.nomask
-    if isinstance(column.null, int):  # the stored integer, before any scaling
-        hidden = stored[stored.dtype.names[number]] == column.null
+    unscaled = stored[stored.dtype.names[number]]  # a null is the integer that is stored
+    hidden = unscaled == column.null if isinstance(column.null, int) else np.ma.nomask
     return split_pairs(Column(column.name, column.unit or "", np.ma.array(values, mask=hidden)))
 
 
@@ -84,10 +82,9 @@ def _fits_columns(unit: Any) -> list[Column]:
 
 def _with_astropy_classes(unit: Any) -> list[Column]:
     """Such as a SkyCoord with its frame. Only then, since astropy's tables are slow to import."""
-    from astropy.table import MaskedColumn
-    from astropy.table import Table as AstropyTable
+    from astropy.table import MaskedColumn, Table
 
-    table = AstropyTable.read(unit, mask_invalid=False, unit_parse_strict="silent")
+    table = Table.read(unit, mask_invalid=False, unit_parse_strict="silent")
     for number, column in enumerate(unit.columns):
         if isinstance(column.null, int) and column.name in table.colnames:
             parts = _binary_column(unit, number)
@@ -96,15 +93,15 @@ def _with_astropy_classes(unit: Any) -> list[Column]:
     return of_astropy(table).columns
 
 
-def _of_hdu(primary: Any, unit: Any) -> Table:
+def _of_hdu(primary: Any, unit: Any) -> RawTable:
     cards = {}
     for card in (*primary.header.cards, *unit.header.cards):
         with suppress(fits.VerifyError):
             cards[card.keyword] = card.value
-    return Table(_fits_columns(unit), cards)
+    return RawTable(_fits_columns(unit), cards)
 
 
-def _read_fits_table(path: Path, wanted: Wanted) -> Table:
+def _read_fits_table(path: Path, wanted: Wanted) -> RawTable:
     with open_fits(path) as units:
         tables = {
             number: unit
@@ -141,31 +138,31 @@ def _npy_type(path: Path, file: Any) -> Any:
     return dtype
 
 
-def _of_named(arrays: dict[str, Any]) -> Table:
+def _of_named(arrays: dict[str, Any]) -> RawTable:
     """One array for each column. Those of another length say something else."""
     rows = max((len(each) for each in arrays.values() if each.ndim), default=0)
     columns = [Column(name, "", each) for name, each in arrays.items() if each.shape[:1] == (rows,)]
-    return Table([part for column in columns for part in split_pairs(column)])
+    return RawTable([part for column in columns for part in split_pairs(column)])
 
 
-def _of_array(path: Path, array: Any) -> Table:
+def _of_array(path: Path, array: Any) -> RawTable:
     if array.dtype.names:
         return _of_named({name: array.ravel()[name] for name in array.dtype.names})
     if array.ndim != 2 or max(array.shape) < 4 * min(array.shape):
         raise UsageError(f"{path} is one array. Give two shear maps: reconstruct G1 G2.")
     if array.shape[0] > array.shape[1]:  # there are more galaxies than columns
         array = array.T
-    return Table([Column("", "", values) for values in array])
+    return RawTable([Column("", "", values) for values in array])
 
 
-def _read_npy(path: Path) -> Table:
+def _read_npy(path: Path) -> RawTable:
     with parsing(path, "NumPy data"), stream(path) as file:
         _npy_type(path, file)
         file.seek(0)
         return _of_array(path, np.load(file))
 
 
-def _read_npz(path: Path, wanted: Wanted) -> Table:
+def _read_npz(path: Path, wanted: Wanted) -> RawTable:
     with parsing(path, "as npz, and a spreadsheet is not read"), zipfile.ZipFile(path) as archive:
         if not all(name.endswith(".npy") for name in archive.namelist()):
             raise UsageError(f"{path} is a spreadsheet or a zip archive. Save or unpack it as CSV.")
@@ -208,26 +205,26 @@ def _arrow_columns(table: Any) -> list[Column]:
     return columns
 
 
-def _read_parquet(path: Path) -> Table:
+def _read_parquet(path: Path) -> RawTable:
     _require_extra(path, "Parquet", "pyarrow")
-    from astropy.table import Table as AstropyTable
+    from astropy.table import Table
     from pyarrow import parquet
 
     with parsing(path, "Parquet"):
         about = parquet.read_metadata(path)
         require_rows(path, about.num_rows)
         if b"table_meta_yaml" in (about.metadata or {}) and find_spec("pandas"):
-            table = AstropyTable.read(path, format="parquet")  # with its units; that needs pandas
+            table = Table.read(path, format="parquet")  # with its units; that needs pandas
             return of_astropy(table)
-        return Table(_arrow_columns(parquet.read_table(path)))
+        return RawTable(_arrow_columns(parquet.read_table(path)))
 
 
-def _of_datasets(path: Path, datasets: list[Any]) -> Table:
-    from astropy.table import Table as AstropyTable
+def _of_datasets(path: Path, datasets: list[Any]) -> RawTable:
+    from astropy.table import Table
 
     first = datasets[0]
     if first.dtype.names:
-        table = AstropyTable.read(first.file, path=first.name, format="hdf5")
+        table = Table.read(first.file, path=first.name, format="hdf5")
         return of_astropy(table)
     if len(datasets) == 1:
         return _of_array(path, first[()])
@@ -237,10 +234,10 @@ def _of_datasets(path: Path, datasets: list[Any]) -> Table:
         for name, each in named.items()
     }
     columns = _of_named({name: each[()] for name, each in named.items()}).columns
-    return Table([replace(column, unit=units.get(column.name, "")) for column in columns])
+    return RawTable([replace(column, unit=units.get(column.name, "")) for column in columns])
 
 
-def _read_hdf5(path: Path, wanted: Wanted) -> Table:
+def _read_hdf5(path: Path, wanted: Wanted) -> RawTable:
     """A table is one dataset, or a group with a dataset for each column."""
     _require_extra(path, "HDF5", "h5py")
     import h5py
@@ -299,12 +296,10 @@ def _readme_for(path: Path) -> Path | None:
     if not readme.is_file() or readme.stat().st_size > _CHARACTERS_SEEN:
         return None
     heading = rf"(?m)^Byte-by-byte Description of file:.*\b{re.escape(path.name)}\b"
-    if not re.search(heading, readme.read_text("latin-1")):
-        return None
-    return readme
+    return readme if re.search(heading, readme.read_text("latin-1")) else None
 
 
-def _read_described(path: Path, text: str) -> Table | None:
+def _read_described(path: Path, text: str) -> RawTable | None:
     """Return None for plain text, whose layout has to be worked out."""
     start = text[:_CHARACTERS_SEEN]
     dialect = next((each for each in _DIALECTS if re.search(each.mark, start, re.MULTILINE)), None)
@@ -333,20 +328,20 @@ def _with_description(readme: str, name: str, text: str) -> list[str]:
     return [*lines[first:end], *text.rstrip("\n").split("\n")]
 
 
-def _of_votable(file: Any, element: Any) -> Table:
+def _of_votable(file: Any, element: Any) -> RawTable:
     columns = of_astropy(element.to_table(use_names_over_ids=True)).columns
     if len(columns) != len(element.fields):  # a column of pairs was split
-        return Table(columns)
+        return RawTable(columns)
     systems = list(file.iter_coosys())
     for column, field in zip(columns, element.fields, strict=True):
         for system in systems:
             if field.ref == system.ID or (not field.ref and len(systems) == 1):
                 column.cards["RADESYS"] = str(system.system).removeprefix("eq_")
                 column.cards["EQUINOX"] = system.equinox
-    return Table(columns)
+    return RawTable(columns)
 
 
-def _read_votable(path: Path, text: str, wanted: Wanted) -> Table:
+def _read_votable(path: Path, text: str, wanted: Wanted) -> RawTable:
     from astropy.io import votable
 
     if re.search(r"<(\w+:)?STREAM[^>]*\bhref", text):
@@ -396,7 +391,9 @@ def _require_no_choice(path: Path, wanted: Wanted) -> None:
         raise UsageError(f"{path} holds one table. Leave out --hdu.")
 
 
-def _read_text_table(path: Path, by_number: bool, wanted: Wanted, as_text: Sequence[str]) -> Table:
+def _read_text_table(
+    path: Path, by_number: bool, wanted: Wanted, as_text: Sequence[str]
+) -> RawTable:
     text = read_text(path)
     if re.match(r"\s*<", text) and "VOTABLE" in text[:10000]:
         return _read_votable(path, text, wanted)
@@ -407,10 +404,10 @@ def _read_text_table(path: Path, by_number: bool, wanted: Wanted, as_text: Seque
     require_rows(path, text.count("\n") - 1)
     from .text_table import text_columns
 
-    return _read_described(path, text) or Table(text_columns(text, path, by_number, as_text))
+    return _read_described(path, text) or RawTable(text_columns(text, path, by_number, as_text))
 
 
-def read_table(path: Path, by_number: bool, wanted: Wanted, as_text: Sequence[str]) -> Table:
+def read_table(path: Path, by_number: bool, wanted: Wanted, as_text: Sequence[str]) -> RawTable:
     """``by_number`` and ``as_text`` are for plain text, as in `text_table.text_columns`."""
     if is_fits(path):
         return _read_fits_table(path, wanted)

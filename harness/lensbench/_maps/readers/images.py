@@ -57,7 +57,13 @@ def _wcs_of(unit: Any, units: Any, path: Path) -> Any:
         header["NAXIS"] = 2
         for key in filter(_OF_FURTHER_AXES.fullmatch, set(header)):
             del header[key]
-    wcs = WCS(header, units)
+    try:
+        wcs = WCS(header, units)
+    except (ValueError, MemoryError) as error:  # astropy raises the last for a bad distortion
+        reason = str(error).strip().rpartition("\n")[2]  # the rest names a line of wcslib
+        raise UsageError(
+            f"The WCS of {path} is not valid ({reason}). Correct those cards, or remove them."
+        ) from None
     if wcs.has_celestial:
         return wcs.celestial
     if not any(key.startswith(("CDELT", "CD1_", "CRVAL")) for key in unit.header):

@@ -52,11 +52,9 @@ WILD_SHAPE = 9.0  # no measured component of an ellipticity is this large; -9 an
 
 def split_unit(name: str) -> tuple[str, str]:
     """'RA (deg)' is ra, in degrees."""
-    stem = name.strip()
-    unit = ""
-    if match := _UNIT_SUFFIX.search(stem):
-        stem = stem[: match.start()]
-        unit = match[1] or match[2]
+    match = _UNIT_SUFFIX.search(name.strip())
+    stem = _UNIT_SUFFIX.sub("", name.strip())
+    unit = (match[1] or match[2]) if match else ""
     return re.sub(r"[\s.-]+", "_", stem.lower()), unit
 
 

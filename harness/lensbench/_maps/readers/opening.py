@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from lensbench._output.encodings import decoded
 from lensbench._output.errors import UsageError
+from lensbench._output.reading import decoded
+from lensbench._output.tables import some_of
 
-from .columns import Column, Table, abridged
+from .columns import Column, RawTable
 
 # Bytes and text.
 
@@ -47,9 +48,9 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
+    except UsageError:
+        raise
     except Exception as error:
-        if str(path) in str(error) and isinstance(error, ValueError):  # one of our own
-            raise
         raise UsageError(
             f"{path} is not valid {kind}: it may be cut short ({error}). Save it again."
         ) from None
@@ -118,11 +119,11 @@ class Candidate:
     number: int
     name: str
     rows: int
-    read: Callable[[], Table]
+    read: Callable[[], RawTable]
 
 
 def _listing(candidates: Sequence[Candidate]) -> str:
-    return abridged([f"{each.number} {each.name or 'unnamed'}" for each in candidates], 12)
+    return some_of([f"{each.number} {each.name or 'unnamed'}" for each in candidates], 12)
 
 
 def _named(path: Path, candidates: Sequence[Candidate], wanted: Wanted) -> list[Candidate]:
@@ -163,7 +164,7 @@ def _joined_column(path: Path, parts: Sequence[Column]) -> Column:
     return replace(parts[0], values=np.ma.array(values, mask=hidden))
 
 
-def _joined(path: Path, tables: Sequence[Table]) -> Table:
+def _joined(path: Path, tables: Sequence[RawTable]) -> RawTable:
     by_name = [
         {each.name.casefold() or str(index): each for index, each in enumerate(table.columns)}
         for table in tables
@@ -171,10 +172,10 @@ def _joined(path: Path, tables: Sequence[Table]) -> Table:
     if any(each.keys() != by_name[0].keys() for each in by_name):
         raise UsageError(f"The tables of {path} have different columns. Choose one with --hdu.")
     columns = [_joined_column(path, [each[name] for each in by_name]) for name in by_name[0]]
-    return Table(columns, tables[0].cards, joined=len(tables))
+    return RawTable(columns, tables[0].cards, joined=len(tables))
 
 
-def read_chosen(path: Path, candidates: Sequence[Candidate], wanted: Wanted) -> Table:
+def read_chosen(path: Path, candidates: Sequence[Candidate], wanted: Wanted) -> RawTable:
     if not candidates:
         raise UsageError(f"{path} has no catalogue. For shear maps, give two: G1 G2.")
     chosen = _by_default(path, candidates) if wanted is None else _named(path, candidates, wanted)

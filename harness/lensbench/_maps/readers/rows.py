@@ -66,9 +66,8 @@ def _as_number(text: str) -> int | float | None:
             number: int | float = convert(text)
         except ValueError:
             continue
-        if number != number:  # NaN, which may well be a word in a column of text
-            return None
-        return number
+        is_nan = number != number  # which may well be a word in a column of text
+        return None if is_nan else number
     return None
 
 
@@ -85,9 +84,8 @@ def parse_selection(given: str | Sequence[str] | None) -> list[Comparison]:
     for text in given or ():
         start = 0
         while start == 0 or start < len(text):
-            match = None
-            if isinstance(text, str) and len(text) <= _LONGEST:
-                match = _NEXT.match(text, start)
+            is_readable = isinstance(text, str) and len(text) <= _LONGEST
+            match = _NEXT.match(text, start) if is_readable else None
             if match is None:
                 raise UsageError(
                     f"--select is {text!r}. Compare a column with a value, as in 'flags == 0' or "
@@ -284,10 +282,8 @@ def _as_flag(column: Column, kept: Mask) -> _Flag | None:
 
 
 def warn_of_flags(columns: Sequence[Column], used: Collection[int], kept: Mask) -> None:
-    found = []
-    for index, column in enumerate(columns):
-        if index not in used and (flag := _as_flag(column, kept)):
-            found.append(flag)
+    unused = [column for index, column in enumerate(columns) if index not in used]
+    found = [flag for column in unused if (flag := _as_flag(column, kept))]
     if not found:
         return
     named = found[:_MOST_NAMED]

@@ -216,7 +216,7 @@ def text_columns(text: str, path: Path, by_number: bool, as_text: Sequence[str])
     layout = _layout(lines[:_LINES_SEEN], path)
     try:
         names, units = _header(lines[: layout.first_row], layout, path)
-    except ValueError:
+    except UsageError:
         if not by_number:
             raise
         names = [""] * layout.width

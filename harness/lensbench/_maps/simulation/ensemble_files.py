@@ -16,8 +16,7 @@ from lensbench._output.progress import Progress
 from lensbench._output.tables import Table
 from lensbench._types import Array
 
-from .engines import Engine
-from .ensemble import Moments, accumulate
+from .ensemble import Engine, Moments, accumulate
 from .observation import Scene, Setup
 from .simulation import field_panels, inner
 

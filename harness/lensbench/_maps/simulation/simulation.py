@@ -13,8 +13,7 @@ from lensbench._maps.mapping.sky import ShearModel, project
 from lensbench._output.tables import Table
 from lensbench._types import Array
 
-from .cluster import distances
-from .observation import SKY_CENTRE, Galaxies, Scene, Setup
+from .observation import SKY_CENTRE, Galaxies, Scene, Setup, distances
 
 FILES = ("catalogue.fits", "maps.fits", "reconstruction.png", "reconstruction.pdf")
 
@@ -72,7 +71,7 @@ def ring(values: Array, depth: int) -> float:
 
 def summary(result: Simulation) -> Table:
     scene = result.scene
-    setup = result.scene.setup
+    setup = scene.setup
     scale, critical = distances(setup.z_lens, setup.z_source)
     side = scale * setup.field
     error = inner(result.kappa - scene.smoothed_kappa())
@@ -130,8 +129,8 @@ def save(result: Simulation, folder: Path) -> None:
     from lensbench._output import style
 
     scene = result.scene
-    setup = result.scene.setup
-    truth = result.scene.kappa()
+    setup = scene.setup
+    truth = scene.kappa()
     catalogue, maps, *pictures = (folder / name for name in FILES)
     _write_catalogue(result, catalogue)
     images = {"KAPPA": result.kappa, "TRUE": truth, "SMOOTHED": scene.smoothed_kappa()}

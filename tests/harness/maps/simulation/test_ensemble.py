@@ -12,8 +12,13 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from lensbench._maps.simulation.engines import Engine, _Cluster, dask_engine
-from lensbench._maps.simulation.ensemble import Moments, accumulate
+from lensbench._maps.simulation.ensemble import (
+    Engine,
+    Moments,
+    _DaskCluster,
+    accumulate,
+    dask_engine,
+)
 from lensbench._maps.simulation.ensemble_files import finish_ensemble, read_ensemble
 from lensbench._maps.simulation.observation import Scene, Setup
 from lensbench._maps.simulation.simulation import inner
@@ -122,7 +127,7 @@ def test_a_lost_cluster_is_explained(cli, monkeypatch, lost, words):
                     (cluster.scheduler if lost == "scheduler" else cluster.workers[0]).close
                 )
 
-        monkeypatch.setattr("lensbench._maps.simulation.engines._PATIENCE", 3)
+        monkeypatch.setattr("lensbench._maps.simulation.ensemble._PATIENCE", 3)
         monkeypatch.setattr("lensbench._output.progress._lines", lambda: lose)
         where = "--scheduler", cluster.scheduler_address, "--out", "a"
         result = cli("ensemble", *OPTIONS, "-n", 2000, *where)
@@ -179,4 +184,4 @@ def test_a_result_that_is_slow_to_arrive_is_fetched_once():
 
     client = SimpleNamespace(status="running", scheduler=SimpleNamespace(ncores=None))
     client.sync = lambda *_, **__: {"worker": 1}
-    assert _Cluster(client, "here").result(SlowFuture()) == "the batch"
+    assert _DaskCluster(client, "here").result(SlowFuture()) == "the batch"

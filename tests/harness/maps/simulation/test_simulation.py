@@ -9,8 +9,7 @@ from astropy.io import fits
 from fakes import made_run
 from lensbench._benchmark.analysis.claims import check_claims, speed_up_claim
 from lensbench._benchmark.folder import write_run
-from lensbench._maps.simulation.cluster import distances
-from lensbench._maps.simulation.observation import Scene, Setup, lensed
+from lensbench._maps.simulation.observation import Scene, Setup, distances, lensed
 from lensbench._maps.simulation.simulation import ring, simulate
 
 SCENE = Scene.of(Setup())

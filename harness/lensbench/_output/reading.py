@@ -1,5 +1,6 @@
-"""Read JSON as people really save it."""
+"""Read text and JSON as people and their editors really save them."""
 
+import codecs
 import gzip
 import json
 import zlib
@@ -8,16 +9,43 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from .encodings import decoded
 from .errors import UsageError
 
 _LARGEST_FILE = 200_000_000
 _GZIP_MARK = b"\x1f\x8b"
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 # Numbers in a saved file are held to ranges in which no later arithmetic can overflow.
 Positive = Annotated[float, Meta(gt=1e-15, lt=1e15)]
 Amount = Annotated[float, Meta(ge=0, lt=1e300)]
 Count = Annotated[int, Meta(ge=0, lt=10**15)]
+
+
+def _encoding(start: bytes) -> str:
+    for mark, name in _BYTE_ORDER_MARKS:
+        if start.startswith(mark):
+            return name
+    # Without a mark, UTF-16 shows by its zeros: every second byte of plain text is one.
+    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if 2 * high_bytes.count(0) > len(high_bytes):
+            return name
+    return "utf-8-sig"
+
+
+def decoded(data: bytes) -> str:
+    """What is not Unicode is taken for Windows' Western code page. Others differ only in names."""
+    encoding = _encoding(data[:1024])
+    if encoding != "utf-8-sig":
+        return data.decode(encoding, "replace")
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
 
 
 def _contents(path: Path) -> bytes:
