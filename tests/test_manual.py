@@ -92,8 +92,12 @@ def test_a_solver_added_by_the_recipe_is_checked_by_the_gate(cli):
         )
     source = Path("new/solvers/lensmass/_methods/cosines.py")
     source.write_text(solver.replace("out[:] = ", "out[:] = 1.001 * "))
-    result = cli("check", "--base", "old", "--head", "new", "--only", "cosines*", "--json")
+    # The grid's own error falls as N^-4. It is 6.6e-6 at N = 128, and 4e-7 here.
+    options = "--only", "cosines*", "--sizes", 256, "--json"
+    result = cli("check", "--base", "old", "--head", "new", *options)
     (case,) = json.loads(result.out)["cases"]
     # Head's small error fails the strict rule of the order that was declared, and base passes it.
-    assert (case["case"], case["verdict"], case["at_fault"]) == ("cosines N=128", "wrong", "head")
-    assert case["base"]["rms_error"] < 1e-4
+    assert case["case"] == "cosines N=256"
+    assert case["verdict"] == "wrong"
+    assert case["at_fault"] == "head"
+    assert case["base"]["rms_error"] < 1e-6

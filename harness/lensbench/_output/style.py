@@ -60,8 +60,9 @@ class _PublishableFigure(Figure):
 
 def new_figure(width: float, height: float, *, automatic_layout: bool = True) -> Figure:
     """The size is in inches."""
-    layout = "constrained" if automatic_layout else None
-    figure = _PublishableFigure(figsize=(width, height), dpi=150, layout=layout)
+    figure = _PublishableFigure(
+        figsize=(width, height), dpi=150, layout="constrained" if automatic_layout else None
+    )
     FigureCanvasAgg(figure)  # so that text is measured with one renderer, and not a new one each
     return figure
 

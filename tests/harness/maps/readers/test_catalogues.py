@@ -9,6 +9,7 @@ from astropy.coordinates import Angle
 from astropy.table import Table
 
 from lensbench import read_catalogue
+from lensbench._output.errors import UsageError
 
 RNG = np.random.default_rng(0)
 DATA = RNG.uniform([150, -2.2, -1.2, -1.2, 0.5], [150.4, -1.8, 1.2, 1.2, 2], (30, 5)).round(6)
@@ -110,33 +111,53 @@ def test_columns_by_name_or_number(read, columns):
 
 @pytest.mark.parametrize("first", [True, False])
 def test_untidy_rows_are_dropped_and_counted(read, first):
-    bad = "150,,,0,1\n150,-2,NA,0,1\n#DIV/0!,-2,nan,#N/A,1\n"
-    bad += "150,-2,-99,0,1\n-999,-2,0,0,1\n150,-99,0,0,1\n"
-    bad += "150,-2,0,0,9999\n150,-2,0,0,0\n150,-2,0,0,-1\n"
+    empty = "150,,,0,1\n150,-2,NA,0,1\n#DIV/0!,-2,nan,#N/A,1\n"
+    sentinels = "150,-2,-99,0,1\n-999,-2,0,0,1\n150,-99,0,0,1\n150,-2,0,0,9999\n"
+    weightless = "150,-2,0,0,0\n150,-2,0,0,-1\n"
+    bad = empty + sentinels + weightless
     catalogue = read(text(f"ra,dec,g1,g2,weight\n{bad}") if first else text() + bad)
     assert np.array_equal(values(catalogue), DATA)
-    assert [note.split()[1] for note in catalogue.notes[1:]] == ["3", "4", "2", "30"]
+    assert catalogue.notes[1:] == (
+        "Dropped 3 row(s) with NaN or an empty value.",
+        "Dropped 4 row(s) with a sentinel such as -99.",
+        "Dropped 2 row(s) with zero or negative weight.",
+        "Kept 30 of 39 rows.",
+    )
 
 
 def test_a_position_of_99_inside_the_field_is_no_sentinel(read):
     rows = "".join(f"{x},{x * 7 % 30},0.1,0.1\n" for x in range(80, 120))
     catalogue = read("x,y,e1,e2\n" + rows)
-    assert (len(catalogue.x), catalogue.flat) == (40, True)
+    assert catalogue.flat
+    assert len(catalogue.x) == 40
 
 
 def test_numbers_get_past_a_header_that_does_not_fit(read):
-    assert np.array_equal(
-        values(read(text("# ra dec g1 g2 shear weight\n", " "), "1,2,3,4,5")), DATA
-    )
+    six_names = text("# ra dec g1 g2 shear weight\n", " ")
+    assert np.array_equal(values(read(six_names, "1,2,3,4,5")), DATA)
 
 
-def test_ra_in_hours(read):
-    table = Table(DATA / [15, 1, 1, 1, 1], names=NAMES)
+def in_hours(unit=None):
+    return Table(DATA / [15, 1, 1, 1, 1], names=NAMES, units={"ra": unit})
+
+
+def test_hours_with_no_unit_get_a_warning(read):
     with pytest.warns(UserWarning, match="--ra-unit"):
-        read(written(table, "csv"))
-    assert values(read(written(table, "csv"), ra_unit="hour")) == pytest.approx(DATA)
-    table["ra"].unit = "hourangle"
-    assert values(read(written(table, "ascii.ecsv"))) == pytest.approx(DATA)
+        read(written(in_hours(), "csv"))
+
+
+def test_hours_by_the_option(read):
+    catalogue = read(written(in_hours(), "csv"), ra_unit="hour")
+    assert values(catalogue) == pytest.approx(DATA)
+
+
+def test_hours_by_the_file_s_unit(read):
+    catalogue = read(written(in_hours("hourangle"), "ascii.ecsv"))
+    assert values(catalogue) == pytest.approx(DATA)
+
+
+def test_sexagesimal_positions(read):
+    table = TABLE.copy()
     table["ra"] = Angle(DATA[:, 0], "deg").to_string("hour", sep=":", precision=6)
     table["dec"] = Angle(DATA[:, 1], "deg").to_string(sep=":", precision=6)
     assert values(read(written(table, "csv"))) == pytest.approx(DATA)
@@ -144,7 +165,8 @@ def test_ra_in_hours(read):
 
 @pytest.mark.filterwarnings("error")
 def test_a_small_ra_in_degrees_gets_no_warning(read):
-    assert read(written(Table(DATA - [140, 0, 0, 0, 0], names=NAMES), "csv")).x.max() < 24
+    near_ra_10 = Table(DATA - [140, 0, 0, 0, 0], names=NAMES)
+    assert read(written(near_ra_10, "csv")).x.max() < 24
 
 
 @pytest.mark.parametrize(
@@ -171,23 +193,23 @@ def test_a_small_ra_in_degrees_gets_no_warning(read):
     ids=lambda value: str(value)[:24],
 )
 def test_what_cannot_be_read_is_explained(read, content, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(UsageError, match=message):
         read(content)
 
 
 @pytest.mark.parametrize("name", ["fits", "csv"])
 def test_too_many_rows_are_refused(read, monkeypatch, name):
     monkeypatch.setattr("lensbench._maps.readers.opening.MOST_ROWS", 29)
-    with pytest.raises(ValueError, match="30 rows; the limit is 29"):
+    with pytest.raises(UsageError, match="30 rows; the limit is 29"):
         read(FILES[name])
 
 
 def test_too_much_text_is_refused_before_it_is_kept(read, monkeypatch):
     monkeypatch.setattr("lensbench._maps.readers.opening.MOST_TEXT_BYTES", 1000)
-    with pytest.raises(ValueError, match="the limit"):
+    with pytest.raises(UsageError, match="the limit"):
         read(gzip.compress(text().encode()))
 
 
 def test_an_error_names_the_reader_s_argument():
-    with pytest.raises(ValueError, match=r"^ra_unit is 'furlong'"):
+    with pytest.raises(UsageError, match=r"^ra_unit is 'furlong'"):
         read_catalogue("a.csv", ra_unit="furlong")

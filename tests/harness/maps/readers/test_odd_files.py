@@ -10,11 +10,12 @@ from astropy.table import MaskedColumn, Table
 from astropy.wcs import WCS, DistortionLookupTable
 
 from lensbench import read_catalogue, read_shear_maps, reconstruct, write_map
+from lensbench._output.errors import UsageError
 from skies import wcs_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 COUNT = 120
-KIND = np.arange(COUNT) % 4
+KIND = np.arange(COUNT) % 4  # the rows are of four kinds, in turn
 
 
 @pytest.fixture(autouse=True)
@@ -24,9 +25,9 @@ def _in_own_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def rows():
-    values = np.random.default_rng(0).uniform(
-        [30, 5, -0.4, -0.4], [30.1, 5.1, 0.4, 0.4], (COUNT, 4)
-    )
+    least = [30, 5, -0.4, -0.4]
+    most = [30.1, 5.1, 0.4, 0.4]
+    values = np.random.default_rng(0).uniform(least, most, (COUNT, 4))
     return Table(values.round(6), names=["ra", "dec", "g1", "g2"])
 
 
@@ -69,8 +70,9 @@ def test_rows_between_tabs_may_have_empty_cells(rows, empty, select):
 
 def write_parquet(rows):
     arrow = pytest.importorskip("pyarrow")
+    parquet = pytest.importorskip("pyarrow.parquet")
     columns = {name: rows[name].tolist() for name in rows.colnames}
-    pytest.importorskip("pyarrow.parquet").write_table(arrow.table(columns), "rows")
+    parquet.write_table(arrow.table(columns), "rows")
 
 
 def test_long_integers_beside_nulls_in_parquet(rows):
@@ -90,7 +92,7 @@ def test_a_column_of_varying_length_blocks_nothing(rows, kind):
     else:
         rows.write("rows", format=kind)
     np.testing.assert_allclose(read_catalogue("rows").x, rows["ra"])
-    with pytest.raises(ValueError, match="neighbours"):
+    with pytest.raises(UsageError, match="neighbours"):
         read_catalogue("rows", select="neighbours == 0")
 
 
@@ -120,7 +122,7 @@ def test_epoch_is_the_old_name_of_equinox(rows, cards, system):
 def test_a_table_with_no_positions_says_so(rows, kind, names):
     rows["weight"] = 1.0
     rows[names].write("rows", format=kind)
-    with pytest.raises(ValueError, match=r"no positions|too few for positions"):
+    with pytest.raises(UsageError, match=r"no positions|too few for positions"):
         read_catalogue("rows")
 
 
@@ -134,16 +136,17 @@ def sky_wcs(axes=("RA---TAN", "DEC--TAN"), centre=(30.05, 5.05)):
     return wcs_of(list(axes), cdelt=[-0.01, 0.01], crval=centre, crpix=[8.5, 8.5])
 
 
-def write_shear_maps(units, shape=(16, 16)):
+def shear_maps(units, shape=(16, 16)):
+    """Write noise under that header, and read it again."""
     for seed, name in enumerate(("g1.fits", "g2.fits")):
         units[0].data = np.random.default_rng(seed).normal(0, 0.01, shape)
         units.writeto(name)
-    return "g1.fits", "g2.fits"
+    return read_shear_maps("g1.fits", "g2.fits")
 
 
 @pytest.mark.parametrize("axes", [("SLON-TAN", "SLAT-TAN"), ("ELON-TAN", "ELAT-TAN")])
 def test_shear_maps_on_other_sky_axes(axes):
-    result = reconstruct(read_shear_maps(*write_shear_maps(sky_wcs(axes).to_fits())))
+    result = reconstruct(shear_maps(sky_wcs(axes).to_fits()))
     assert result.settings["PIXEL"][0] == pytest.approx(0.6, rel=1e-4)
 
 
@@ -174,7 +177,7 @@ def distorted_wcs():
 
 @pytest.mark.parametrize("shape", [(16, 16), (1, 16, 16)])
 def test_a_lookup_table_distortion_is_kept(shape):
-    result = reconstruct(read_shear_maps(*write_shear_maps(distorted_wcs().to_fits(), shape)))
+    result = reconstruct(shear_maps(distorted_wcs().to_fits(), shape))
     write_map(result, "map.fits")
     with fits.open("map.fits") as units:
         found = WCS(units["BMODE"].header, units).pixel_to_world_values(3, 4)
@@ -182,20 +185,39 @@ def test_a_lookup_table_distortion_is_kept(shape):
 
 
 def test_a_distortion_whose_tables_are_missing_is_named():
-    paths = write_shear_maps(fits.HDUList(distorted_wcs().to_fits()[0]))
+    header_alone = fits.HDUList(distorted_wcs().to_fits()[0])
     with pytest.warns(UserWarning, match="lacks the lookup tables"):
-        read_shear_maps(*paths)
+        shear_maps(header_alone)
 
 
 def test_coordinates_in_a_table_are_named():
     units = sky_wcs().to_fits()
     units[0].header.update(CTYPE1="RA---TAB", CTYPE2="DEC--TAB")
-    with pytest.raises(ValueError, match="Resample"):
-        read_shear_maps(*write_shear_maps(units))
+    with pytest.raises(UsageError, match="Resample"):
+        shear_maps(units)
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"CTYPE1": "RA---XYZ", "CTYPE2": "DEC--XYZ"},
+        {"CTYPE2": "GLAT-TAN"},
+        {"CUNIT1": "furlong"},
+        {"CDELT1": 0.0},
+        {"A_ORDER": 2},
+    ],
+    ids=str,
+)
+def test_a_wcs_that_is_not_valid_is_named(cards):
+    units = sky_wcs().to_fits()
+    units[0].header.update(cards)
+    with pytest.raises(UsageError, match=r"The WCS of g1\.fits is not valid"):
+        shear_maps(units)
 
 
 def test_the_peaks_positions_have_units():
-    write_map(reconstruct(read_shear_maps(*write_shear_maps(sky_wcs().to_fits()))), "map.fits")
+    result = reconstruct(shear_maps(sky_wcs().to_fits()))
+    write_map(result, "map.fits")
     assert fits.getdata("map.fits", "PEAKS").columns.units[:2] == ["deg", "deg"]
 
 

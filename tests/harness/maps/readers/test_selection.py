@@ -1,6 +1,5 @@
 """Choosing rows and tables, and the layouts that describe themselves."""
 
-import shlex
 import warnings
 
 import numpy as np
@@ -8,7 +7,9 @@ import pytest
 from astropy.io import fits
 from astropy.table import MaskedColumn, Table, vstack
 
+from advised import advised_options
 from lensbench import Catalogue, read_catalogue, reconstruct
+from lensbench._output.errors import UsageError
 from skies import flat_catalogue
 
 COUNT = 120
@@ -36,11 +37,7 @@ def advice(path, **options):
     """The options that the warnings name."""
     with pytest.warns(UserWarning, match="add: ") as caught:
         read_catalogue(path, **options)
-    words = [word for each in caught for word in shlex.split(str(each.message).split("add: ")[1])]
-    return {
-        flag[2:].replace("-", "_"): value
-        for flag, value in zip(words[::2], words[1::2], strict=True)
-    }
+    return advised_options(caught)
 
 
 @pytest.mark.parametrize("kind", ["fits", "csv"])
@@ -85,7 +82,7 @@ def test_a_selection(rows, path, kind, select, kept):
 )
 def test_a_bad_selection(rows, path, select, message):
     rows.write(path, format="fits")
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(UsageError, match=message):
         read_catalogue(path, select=select)
 
 
@@ -105,38 +102,39 @@ def test_following_the_warning_drops_flagged_rows(rows, path, kind):
 
 
 STEPS = {"1p": (0.01, 0), "1m": (-0.01, 0), "2p": (0, 0.01), "2m": (0, -0.01)}
+STEPS["noshear"] = (0, 0)
 
 
 def measured(rows, step=(0, 0)):
+    """The shapes as a pipeline with responses of 0.7 and 0.6 finds them, after a step of shear."""
     return 0.7 * (rows["e1"] + step[0]), 0.6 * (rows["e2"] + step[1])
 
 
 @pytest.mark.parametrize("select", [None, "kind == noshear"])
 def test_sheared_rows_give_the_response(rows, path, select):
-    copies = [
-        Table(
-            [rows["ra"], rows["dec"], *measured(rows, step), [label] * COUNT],
-            names=[*rows.colnames, "kind"],
-        )
-        for label, step in (STEPS | {"noshear": (0, 0)}).items()
-    ]
+    copies = []
+    for label, step in STEPS.items():
+        copy = rows.copy()
+        copy["e1"], copy["e2"] = measured(rows, step)
+        copy["kind"] = label
+        copies.append(copy)
     vstack(copies).write(path, format="fits")
-    assert_same(read_catalogue(path, select=select, **advice(path, select=select)), rows)
+    options = advice(path, select=select)
+    assert_same(read_catalogue(path, select=select, **options), rows)
 
 
 @pytest.mark.parametrize("name", ["mcal_g{}_{}", "e_{}_{}", "{1}_e{0}"])
 def test_sheared_columns_give_the_response(rows, path, name):
     table = rows["ra", "dec"]
-    for label, step in (STEPS | {"noshear": (0, 0)}).items():
+    for label, step in STEPS.items():
         table[name.format(1, label)], table[name.format(2, label)] = measured(rows, step)
     table.write(path, format="fits")
     assert_same(read_catalogue(path, **advice(path)), rows)
 
 
 def test_the_advice_names_a_pair_of_columns_and_trusts_no_name(rows, path):
-    table = Table(
-        [rows["ra"], rows["dec"], *measured(rows)], names=["ra", "dec", "e1_calib", "e2_calib"]
-    )
+    table = rows["ra", "dec"]
+    table["e1_calib"], table["e2_calib"] = measured(rows)
     table["R"] = np.tile([[0.7, 0], [0, 0.6]], (COUNT, 1, 1))
     table["m"] = table["m1"] = table["m2"] = 0.0
     table.write(path, format="fits")
@@ -145,31 +143,42 @@ def test_the_advice_names_a_pair_of_columns_and_trusts_no_name(rows, path):
 
 
 def write_units(path, **tables):
+    """A trailing underscore lets two tables have one name."""
     units = [fits.BinTableHDU(table, name=name.rstrip("_")) for name, table in tables.items()]
     fits.HDUList([fits.PrimaryHDU(), *units]).writeto(path, overwrite=True)
 
 
-def test_tables_are_chosen_and_joined(rows, path):
+def test_tables_of_one_name_are_joined_by_their_columns_names(rows, path):
     write_units(path, CHIP=rows[:50], CHIP_=rows[50:]["e2", "e1", "ra", "dec"])
     assert_same(read_catalogue(path), rows)
+
+
+@pytest.fixture
+def three_tables(rows, path):
     write_units(path, NORTH=rows[:50], STARS=rows["ra", "dec", "e1"], SOUTH=rows[50:])
-    assert_same(read_catalogue(path, hdu="north"), rows[:50])
-    assert_same(read_catalogue(path, hdu=3), rows[50:])
-    assert_same(read_catalogue(path, hdu="NORTH,SOUTH"), rows)
-    for hdu, message in {
-        None: "several tables",
-        "x": "1 NORTH",
-        "1,2": "different columns",
-    }.items():
-        with pytest.raises(ValueError, match=message):
-            read_catalogue(path, hdu=hdu)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("hdu", "part"), [("north", np.s_[:50]), (3, np.s_[50:]), ("NORTH,SOUTH", np.s_[:])]
+)
+def test_tables_are_chosen_by_name_or_number(rows, three_tables, hdu, part):
+    assert_same(read_catalogue(three_tables, hdu=hdu), rows[part])
+
+
+@pytest.mark.parametrize(
+    ("hdu", "message"), [(None, "several tables"), ("x", "1 NORTH"), ("1,2", "different columns")]
+)
+def test_an_unclear_choice_of_tables_is_refused(three_tables, hdu, message):
+    with pytest.raises(UsageError, match=message):
+        read_catalogue(three_tables, hdu=hdu)
 
 
 def test_tables_in_other_units_are_not_joined(rows, path):
     other = rows[50:].copy()
     other["ra"].unit = "rad"
     write_units(path, CHIP=rows[:50], CHIP_=other)
-    with pytest.raises(ValueError, match="unit or the type of ra"):
+    with pytest.raises(UsageError, match="unit or the type of ra"):
         read_catalogue(path)
 
 
@@ -209,6 +218,5 @@ def test_rows_that_repeat_do_not_raise_the_significance(jitter, share):
     with pytest.warns(UserWarning, match="repeat"):
         found = reconstruct(both, smoothing=0.8)
     assert found.settings["NGAL"][0] == pytest.approx(3000, rel=0.01)
-    assert found.peaks[0].snr == pytest.approx(
-        reconstruct(plain, smoothing=0.8).peaks[0].snr, rel=0.02
-    )
+    without_copies = reconstruct(plain, smoothing=0.8)
+    assert found.peaks[0].snr == pytest.approx(without_copies.peaks[0].snr, rel=0.02)

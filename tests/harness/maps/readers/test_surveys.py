@@ -1,23 +1,23 @@
 """Catalogues as surveys ship them: formats, nulls, units, frames and calibration."""
 
 import gzip
-import shlex
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
 
+from advised import advised_options
 from lensbench import read_catalogue
+from lensbench._output.errors import UsageError
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-DATA = (
-    np.random.default_rng(0)
-    .uniform([150, -2.2, -0.6, -0.6], [150.4, -1.8, 0.6, 0.6], (200, 4))
-    .round(4)
-)
+RNG = np.random.default_rng(0)
+DATA = RNG.uniform([150, -2.2, -0.6, -0.6], [150.4, -1.8, 0.6, 0.6], (200, 4)).round(4)
 NAMES = ["ra", "dec", "g1", "g2"]
-E = DATA[:, 2:].T
+COLUMNS = dict(zip(NAMES, DATA.T, strict=True))
+POSITIONS = {"ra": COLUMNS["ra"], "dec": COLUMNS["dec"]}
+E = DATA[:, 2:].T  # the true ellipticities
 ONE = np.ones(200)
 
 
@@ -31,24 +31,33 @@ def path(tmp_path):
 
 
 def in_radians():
-    return Table(
-        DATA * [np.pi / 180, np.pi / 180, 1, 1], names=NAMES, units=["rad", "rad", None, None]
-    )
+    scale = [np.pi / 180, np.pi / 180, 1, 1]
+    return Table(DATA * scale, names=NAMES, units={"ra": "rad", "dec": "rad"})
+
+
+def parquet_table(file):
+    pytest.importorskip("pyarrow")
+    in_radians().write(file.name, format="parquet", overwrite=True)
+
+
+def parquet_with_nulls(file):
+    arrow = pytest.importorskip("pyarrow")
+    parquet = pytest.importorskip("pyarrow.parquet")
+    rows = [*DATA.tolist(), [150, -2, None, 0]]
+    records = [dict(zip(NAMES, row, strict=True), tile="a") for row in rows]
+    parquet.write_table(arrow.Table.from_pylist(records), file)
+
+
+def hdf5_table(file):
+    pytest.importorskip("h5py")
+    in_radians().write(file.name, "a/b", format="hdf5", serialize_meta=True, overwrite=True)
 
 
 def hdf5_columns(file):
-    with pytest.importorskip("h5py").File(file, "w") as top:
-        for name, column in zip(NAMES, DATA.T, strict=True):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(file, "w") as top:
+        for name, column in COLUMNS.items():
             top[f"catalog/unsheared/{name}"] = column
-
-
-def arrow(file):
-    parquet = pytest.importorskip("pyarrow.parquet")
-    rows = [
-        dict(zip(NAMES, row, strict=True)) | {"tile": "a"}
-        for row in [*DATA.tolist(), [150, -2, None, 0]]
-    ]
-    parquet.write_table(pytest.importorskip("pyarrow").Table.from_pylist(rows), file)
 
 
 WRITERS = {
@@ -56,38 +65,40 @@ WRITERS = {
     "binary votable": lambda file: in_radians().write(
         file, format="votable", tabledata_format="binary2"
     ),
-    "records": lambda file: np.save(file, np.array(Table(DATA, names=NAMES))),
+    "records": lambda file: np.save(file, np.array(Table(COLUMNS))),
     "rows": lambda file: np.save(file, DATA),
     "columns": lambda file: np.save(file, DATA.T),
-    "npz": lambda file: np.savez_compressed(
-        file, z_lens=0.3, **dict(zip(NAMES, DATA.T, strict=True))
-    ),
+    "npz": lambda file: np.savez_compressed(file, z_lens=0.3, **COLUMNS),
     "npz of one table": lambda file: np.savez(file, DATA),
-    "parquet": lambda file: (
-        pytest.importorskip("pyarrow")
-        and in_radians().write(file.name, format="parquet", overwrite=True)
-    ),
-    "parquet with nulls": arrow,
-    "hdf5": lambda file: (
-        pytest.importorskip("h5py")
-        and in_radians().write(file.name, "a/b", format="hdf5", serialize_meta=True, overwrite=True)
-    ),
+    "parquet": parquet_table,
+    "parquet with nulls": parquet_with_nulls,
+    "hdf5": hdf5_table,
     "hdf5 columns": hdf5_columns,
 }
 
 
-@pytest.mark.parametrize("name", WRITERS)
-def test_formats_are_read_and_half_a_file_is_named(path, name, monkeypatch):
+@pytest.fixture(params=WRITERS)
+def saved(request, path):
     with path.open("w+b") as file:
-        WRITERS[name](file)
-    np.testing.assert_allclose(values(read_catalogue(path)), DATA)
-    with monkeypatch.context() as patch:
-        patch.setattr("lensbench._maps.readers.opening.MOST_ROWS", 150)
-        with pytest.raises(ValueError, match="the limit is 150"):
-            read_catalogue(path)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    with pytest.raises(ValueError, match="cut short"):
-        read_catalogue(path)
+        WRITERS[request.param](file)
+    return path
+
+
+def test_each_format_is_read(saved):
+    np.testing.assert_allclose(values(read_catalogue(saved)), DATA)
+
+
+def test_each_format_has_the_limit_on_rows(saved, monkeypatch):
+    monkeypatch.setattr("lensbench._maps.readers.opening.MOST_ROWS", 150)
+    with pytest.raises(UsageError, match="the limit is 150"):
+        read_catalogue(saved)
+
+
+def test_half_a_file_is_named_in_each_format(saved):
+    whole = saved.read_bytes()
+    saved.write_bytes(whole[: len(whole) // 2])
+    with pytest.raises(UsageError, match="cut short"):
+        read_catalogue(saved)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +115,7 @@ def test_formats_are_read_and_half_a_file_is_named(path, name, monkeypatch):
 def test_what_is_not_read_is_named(path, monkeypatch, content, words):
     monkeypatch.setattr("lensbench._maps.readers.formats.find_spec", lambda _: None)
     path.write_bytes(content)
-    with pytest.raises(ValueError, match=words):
+    with pytest.raises(UsageError, match=words):
         read_catalogue(path)
 
 
@@ -112,29 +123,37 @@ def test_what_is_not_read_is_named(path, monkeypatch, content, words):
 @pytest.mark.parametrize("share", [0.3, 0.7])
 def test_a_fits_file_cut_anywhere(path, pack, share):
     Table(DATA, names=NAMES).write(path, format="fits")
-    path.write_bytes((whole := pack(path.read_bytes()))[: int(share * len(whole))])
-    with pytest.raises(ValueError, match="cut short"):
+    whole = pack(path.read_bytes())
+    path.write_bytes(whole[: int(share * len(whole))])
+    with pytest.raises(UsageError, match="cut short"):
         read_catalogue(path)
 
 
-@pytest.mark.parametrize("null", [b"-777", b"NULL", b""])
-def test_fits_nulls_apply_before_scaling(path, null):
-    stored, plain = np.rint((DATA[:, 2] - 0.1) * 1e4).astype("i2"), null == b"-777"
+def add_cards_to_last_header(path, cards):
+    """In the bytes, since astropy would scale the data to match the cards."""
+    added = "".join(fits.Card(*card).image for card in cards.items()).encode() + b"END"
+    data = path.read_bytes()
+    end = data.rindex(b"END".ljust(80))
+    path.write_bytes(data[:end] + added + data[end + len(added) :])
+
+
+@pytest.mark.parametrize(
+    ("kind", "real", "integer", "null", "field"),
+    [
+        (fits.BinTableHDU, "D", "I", -777, b"-777"),
+        (fits.TableHDU, "F9.4", "I6", "NULL", b"NULL"),
+        (fits.TableHDU, "F9.4", "I6", "NULL", b"    "),
+    ],
+)
+def test_fits_nulls_apply_before_scaling(path, kind, real, integer, null, field):
+    stored = np.rint((COLUMNS["g1"] - 0.1) * 1e4).astype("i2")
     stored[:2] = -777
-    columns = [
-        fits.Column(name, "D" if plain else "F9.4", array=v)
-        for name, v in zip(NAMES, DATA.T, strict=True)
-    ]
-    columns[2] = fits.Column("g1", "I" if plain else "I6", array=stored)
-    table = (fits.BinTableHDU if plain else fits.TableHDU).from_columns(columns)
-    table.writeto(path)
-    cards = [("TSCAL3", 1e-4), ("TZERO3", 0.1), ("TNULL3", -777 if plain else "NULL")]
-    added, data = (
-        "".join(fits.Card(*card).image for card in cards).encode() + b"END",
-        path.read_bytes(),
-    )
-    end = data.rindex(b"END" + 77 * b" ")
-    path.write_bytes(data[:end] + added + data[end + len(added) :].replace(b"-777", null.rjust(4)))
+    columns = [fits.Column(name, real, array=column) for name, column in COLUMNS.items()]
+    columns[2] = fits.Column("g1", integer, array=stored)
+    kind.from_columns(columns).writeto(path)
+    path.write_bytes(path.read_bytes().replace(b"-777", field))  # which only text has
+    add_cards_to_last_header(path, {"TSCAL3": 1e-4, "TZERO3": 0.1, "TNULL3": null})
+
     catalogue = read_catalogue(path)
     np.testing.assert_allclose(values(catalogue), DATA[2:], atol=1e-12)
     assert "Dropped 2 row" in catalogue.notes[1]
@@ -143,17 +162,17 @@ def test_fits_nulls_apply_before_scaling(path, null):
 @pytest.mark.parametrize(
     "filler",
     [
-        (None, None, -5, -5),
-        (None, None, 2, None),
-        (None, None, -1, -1),
-        (None, None, 0, 0),
-        (150, -2.5, None, None),
+        {"g1": -5, "g2": -5},
+        {"g1": 2},
+        {"g1": -1, "g2": -1},
+        {"g1": 0, "g2": 0},
+        {"ra": 150, "dec": -2.5},
     ],
 )
 def test_a_filler_that_repeats_is_dropped(path, filler):
-    bad = np.column_stack(
-        [DATA[:12, k] if each is None else [each] * 12 for k, each in enumerate(filler)]
-    )
+    bad = DATA[:12].copy()
+    for name, value in filler.items():
+        bad[:, NAMES.index(name)] = value
     np.savetxt(path, np.vstack([bad, DATA]))
     catalogue = read_catalogue(path)
     assert np.array_equal(values(catalogue), DATA)
@@ -173,20 +192,19 @@ def test_rounding_is_no_filler(path, digits):
     [("mas", 3.6e6), ("Degrees", 1), ("mrad", 1000 * np.pi / 180), ("arcmin", 60)],
 )
 def test_units(path, unit, per_degree):
-    np.savetxt(
-        path,
-        DATA * [per_degree, per_degree, 1, 1],
-        delimiter=",",
-        header=f"ra [{unit}],dec [{unit}],g1,g2",
-    )
+    header = f"ra [{unit}],dec [{unit}],g1,g2"
+    np.savetxt(path, DATA * [per_degree, per_degree, 1, 1], delimiter=",", header=header)
     np.testing.assert_allclose(values(read_catalogue(path)), DATA)
 
 
-def test_units_that_are_no_angle(path):
-    Table(
-        DATA * [1000, 1, 1, 1], names=["x", "y", "g1", "g2"], units=["kpc", "Mpc", None, None]
-    ).write(path, format="fits")
+def test_y_is_brought_to_the_length_unit_of_x(path):
+    table = Table(DATA, names=["x", "y", "g1", "g2"], units={"x": "kpc", "y": "Mpc"})
+    table["x"] *= 1000
+    table.write(path, format="fits")
     np.testing.assert_allclose(values(read_catalogue(path)), DATA * [1000, 1000, 1, 1])
+
+
+def test_ra_in_a_unit_that_is_no_angle_gets_a_warning(path):
     np.savetxt(path, DATA, delimiter=",", header="ra [px],dec,g1,g2")
     with pytest.warns(UserWarning, match="'px', which is no angle"):
         read_catalogue(path)
@@ -210,22 +228,22 @@ def test_frames(path, cards, names, frame):
     assert (found.system, found.equinox) == frame
 
 
-HSC, RMS = "i_hsmshaperegauss_", 0.4
+HSC = "i_hsmshaperegauss_"
+HSC_RMS = 0.4
+HSC_RESPONSE = 2 * (1 - HSC_RMS**2)
+DISTORTIONS = 2 * E / (1 + (E**2).sum(axis=0))
 SURVEYS = {
-    "LSST": dict(
-        zip(
-            [f"ext_shapeHSM_HsmShapeRegauss_e{k}" for k in "12"],
-            2 * E / (1 + (E**2).sum(0)),
-            strict=True,
-        )
-    ),
+    "LSST": {
+        "ext_shapeHSM_HsmShapeRegauss_e1": DISTORTIONS[0],
+        "ext_shapeHSM_HsmShapeRegauss_e2": DISTORTIONS[1],
+    },
     "HSC": {
-        **{f"{HSC}e{k + 1}": 2 * (1 - RMS**2) * (0.9 * E[k] + 0.01 * k) for k in (0, 1)},
-        **{
-            f"{HSC}derived_shear_bias_{name}": v * ONE
-            for name, v in (("m", -0.1), ("c1", 0), ("c2", 0.01))
-        },
-        f"{HSC}derived_rms_e": RMS * ONE,
+        f"{HSC}e1": HSC_RESPONSE * 0.9 * E[0],
+        f"{HSC}e2": HSC_RESPONSE * (0.9 * E[1] + 0.01),
+        f"{HSC}derived_shear_bias_m": -0.1 * ONE,
+        f"{HSC}derived_shear_bias_c1": 0 * ONE,
+        f"{HSC}derived_shear_bias_c2": 0.01 * ONE,
+        f"{HSC}derived_rms_e": HSC_RMS * ONE,
     },
     "DES": {
         "e_1": 0.7 * E[0],
@@ -242,27 +260,22 @@ def test_the_warning_names_the_options_that_give_the_shear(path, survey):
     Table({"i_ra": DATA[:, 0], "i_dec": DATA[:, 1]} | SURVEYS[survey]).write(path, format="csv")
     with pytest.warns(UserWarning, match="kappa would be off") as caught:
         read_catalogue(path)
-    words = shlex.split(
-        str(caught[0].message).partition("add: ")[2].replace("--distortion", "--distortion 1")
-    )
-    options = {
-        flag[2:].replace("-", "_"): value
-        for flag, value in zip(words[::2], words[1::2], strict=True)
-    }
+    options = advised_options(caught)
     np.testing.assert_allclose(values(read_catalogue(path, **options)), DATA, atol=1e-12)
 
 
-def test_calibration_by_numbers_and_columns_that_only_look_like_it(path):
-    e = 0.8 * (1.1 * E + [[0.01], [-0.02]])
-    Table([*DATA.T[:2], *e, 22 * ONE, 0.8 * ONE], names=[*NAMES, "m", "c1"]).write(
-        path, format="csv"
-    )
-    read_catalogue(path)
-    np.testing.assert_allclose(
-        values(read_catalogue(path, response=0.8, m_bias="0.1", c_bias=(0.01, -0.02))),
-        DATA,
-        atol=1e-12,
-    )
+def test_calibration_by_numbers(path):
+    e1 = 0.8 * (1.1 * E[0] + 0.01)
+    e2 = 0.8 * (1.1 * E[1] - 0.02)
+    Table(POSITIONS | {"g1": e1, "g2": e2}).write(path, format="csv")
+    catalogue = read_catalogue(path, response=0.8, m_bias="0.1", c_bias=(0.01, -0.02))
+    np.testing.assert_allclose(values(catalogue), DATA, atol=1e-12)
+
+
+def test_a_magnitude_and_a_colour_are_not_taken_for_biases(path):
+    """A warning would be an error in this file."""
+    Table(COLUMNS | {"m": 22 * ONE, "c1": 0.8 * ONE}).write(path, format="csv")
+    np.testing.assert_allclose(values(read_catalogue(path)), DATA)
 
 
 def test_noisy_distortions_get_their_responsivity(path):
@@ -275,11 +288,10 @@ def test_noisy_distortions_get_their_responsivity(path):
 
 
 def test_raw_and_corrected_shapes_side_by_side(path):
-    Table(
-        [*DATA.T, *E, 0.01 * ONE],
-        names=["ra", "dec", "e1", "e2", "bias_corrected_e1", "bias_corrected_e2", "c1"],
-    ).write(path, format="csv")
-    with pytest.raises(ValueError, match="Which is g1"):
+    raw = {"e1": E[0], "e2": E[1]}
+    corrected = {"bias_corrected_e1": E[0], "bias_corrected_e2": E[1]}
+    Table(POSITIONS | raw | corrected | {"c1": 0.01 * ONE}).write(path, format="csv")
+    with pytest.raises(UsageError, match="Which is g1"):
         read_catalogue(path)
     with pytest.warns(UserWarning, match="Unless that is done already"):  # a name proves nothing
         assert np.array_equal(values(read_catalogue(path, "1,2,5,6")), DATA)
@@ -300,16 +312,18 @@ def test_a_votable_keeps_its_frame(path, ref):
 
 
 def test_an_ascii_field_with_no_point_has_its_implied_decimals(path):
-    columns = [fits.Column(n, "F10.4", array=v) for n, v in zip(NAMES, DATA.T, strict=True)]
+    columns = [fits.Column(name, "F10.4", array=column) for name, column in COLUMNS.items()]
     fits.TableHDU.from_columns(columns).writeto(path)
-    first, content = f"{DATA[0, 0]:10.4f}".encode(), path.read_bytes()
+    first = f"{DATA[0, 0]:10.4f}".encode()
+    content = path.read_bytes()
     assert first in content
     path.write_bytes(content.replace(first, b" " + first.replace(b".", b"")))
     np.testing.assert_allclose(values(read_catalogue(path)), DATA)
 
 
 def test_a_distortions_own_response_and_weighted_means(path):
-    weight, response = np.resize([1.0, 3.0], 200), np.resize([0.5, 0.9], 200)
+    weight = np.resize([1.0, 3.0], 200)
+    response = np.resize([0.5, 0.9], 200)  # whose weighted mean is 0.8
     columns = [*DATA.T[:2], *(2 * 0.8 * 1.1 * E), weight, response]
     Table(columns, names=[*NAMES, "weight", "mine"]).write(path, format="fits")
     found = read_catalogue(path, distortion=True, response="mine", m_bias=0.1)
@@ -319,6 +333,8 @@ def test_a_distortions_own_response_and_weighted_means(path):
 
 def test_a_shared_position_is_dropped_but_not_its_row_or_column(path):
     rows = DATA.copy()
-    rows[:30, :2], rows[30, 0], rows[31, 1] = (150.2, -2.0), 150.2, -2.0
+    rows[:30, :2] = 150.2, -2.0
+    rows[30, 0] = 150.2
+    rows[31, 1] = -2.0
     Table(rows, names=NAMES).write(path, format="fits")
     np.testing.assert_allclose(values(read_catalogue(path)), rows[30:])

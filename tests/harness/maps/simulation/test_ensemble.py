@@ -25,6 +25,8 @@ from lensbench._maps.simulation.simulation import inner
 
 SMALL = Scene.of(Setup(size=16, density=10, smoothing=1))
 OPTIONS = ("--size", 16, "--density", 10, "--smoothing", "1arcmin")
+LOCAL_CLUSTER = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+IN_THIS_PROCESS = LOCAL_CLUSTER | {"n_workers": 1, "protocol": "tcp://", "processes": False}
 
 
 def at_once(function, *arguments):
@@ -33,9 +35,23 @@ def at_once(function, *arguments):
     return future
 
 
+SERIAL = Engine(at_once, slots=lambda: 1)
+
+
 def total(scene, count):
-    *_, last = accumulate(scene, Moments.empty(scene.setup.size), count, Engine(at_once, lambda: 1))
+    *_, last = accumulate(scene, Moments.empty(scene.setup.size), count, SERIAL)
     return last
+
+
+def saved_count(folder):
+    return fits.getheader(f"{folder}/ensemble.fits")["NDONE"]
+
+
+@pytest.fixture
+def old_ensemble(cli, samples):
+    """The folder a, with 20 of 30 realisations as the first release saved them."""
+    Path("a").mkdir()
+    return Path(shutil.copy(samples / "ensemble-format-1.fits", "a/ensemble.fits"))
 
 
 def test_the_moments_are_numpys():
@@ -57,7 +73,8 @@ def test_few_batches_are_held_however_many_there_are():
     alive = weakref.WeakSet()
 
     def submit(function, scene, first, stop):
-        alive.add(future := at_once(Moments, stop - first, np.zeros(1), np.zeros(1)))
+        future = at_once(Moments, stop - first, np.zeros(1), np.zeros(1))
+        alive.add(future)
         return future
 
     steps = accumulate(SMALL, Moments.empty(1), 10**5, Engine(submit, lambda: 2))
@@ -69,63 +86,65 @@ def test_any_number_of_workers_and_a_resumed_run_give_the_same_bits(cli):
         if share > 0.5:
             raise KeyboardInterrupt
 
-    engine, clock = Engine(at_once, lambda: 1), itertools.count(step=9).__next__
+    clock = itertools.count(step=9).__next__  # so that every batch is saved
     with pytest.raises(KeyboardInterrupt):
-        finish_ensemble(SMALL, Moments.empty(16), 70, engine, Path("a"), stop, clock)
-    assert read_ensemble(Path("a/ensemble.fits"))[2].count == 40
+        finish_ensemble(SMALL, Moments.empty(16), 70, SERIAL, Path("resumed"), stop, clock)
+    assert saved_count("resumed") == 40
+
+    assert cli("ensemble", "--resume", "--out", "resumed", "--workers", 1).status == 0
+    assert cli("ensemble", *OPTIONS, "-n", 70, "--out", "whole", "--workers", 2).status == 0
+    expected = total(SMALL, 70).variance
+    assert np.array_equal(fits.getdata("resumed/ensemble.fits", "VARIANCE"), expected)
+    assert np.array_equal(fits.getdata("whole/ensemble.fits", "VARIANCE"), expected)
+
+
+def test_resuming_with_other_settings_is_refused(cli, old_ensemble):
     assert "seed was 0" in cli("ensemble", "--resume", "--out", "a", "--seed", 1).err
+
+
+def test_a_saved_ensemble_is_not_replaced_unasked(cli, old_ensemble):
     assert "--resume" in cli("ensemble", "--out", "a").err
-    assert cli("ensemble", "--resume", "--out", "a", "--workers", 1).status == 0
-    assert cli("ensemble", *OPTIONS, "-n", 70, "--out", "b", "--workers", 2).status == 0
-    for folder in "ab":
-        assert np.array_equal(
-            fits.getdata(f"{folder}/ensemble.fits", "VARIANCE"), total(SMALL, 70).variance
-        )
+    assert saved_count("a") == 20
 
 
-def test_a_checkpoint_of_format_1_resumes(cli, samples):
-    Path("a").mkdir()
-    shutil.copy(samples / "ensemble-format-1.fits", "a/ensemble.fits")
+def test_a_checkpoint_of_format_1_resumes(cli, old_ensemble):
     Path("a/ensemble.png").write_text("edited")
-    assert read_ensemble(Path("a/ensemble.fits"))[2].count == 20
     assert cli("ensemble", "--resume", "--out", "a", "--workers", 1).status == 0
     assert Path("a/ensemble.png").read_text() == "edited"
-    assert fits.getdata("a/ensemble.fits", "VARIANCE") == pytest.approx(total(SMALL, 30).variance)
+    assert fits.getdata(old_ensemble, "VARIANCE") == pytest.approx(total(SMALL, 30).variance)
 
 
-def test_an_ensemble_is_saved_before_its_first_batch(cli, samples, monkeypatch):
+def test_an_ensemble_is_saved_before_its_first_batch(cli, old_ensemble, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    Path("a").mkdir()
-    shutil.copy(samples / "ensemble-format-1.fits", "a/ensemble.fits")
     monkeypatch.setattr("lensbench._maps.simulation.ensemble_files.accumulate", interrupt)
-    cli("ensemble", *OPTIONS, "-n", 7, "--out", "a", "--overwrite")
-    _, wanted, done = read_ensemble(Path("a/ensemble.fits"))
+    result = cli("ensemble", *OPTIONS, "-n", 7, "--out", "a", "--overwrite")
+    assert result.status == 130
+    _, wanted, done = read_ensemble(old_ensemble)
     assert wanted == 7
     assert done.count == 0
 
 
-def test_a_truncated_checkpoint_is_explained(cli, samples):
-    Path("a").mkdir()
-    Path("a/ensemble.fits").write_bytes((samples / "ensemble-format-1.fits").read_bytes()[:9000])
+def test_a_truncated_checkpoint_is_explained(cli, old_ensemble):
+    old_ensemble.write_bytes(old_ensemble.read_bytes()[:9000])
     assert "cut short" in cli("ensemble", "--resume", "--out", "a").err
 
 
 @pytest.mark.parametrize(("lost", "words"), [("scheduler", "Lost the"), ("worker", "no worker")])
 def test_a_lost_cluster_is_explained(cli, monkeypatch, lost, words):
     distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    dask = pytest.importorskip("dask")
     with (
-        pytest.importorskip("dask").config.set({"distributed.comm.timeouts.connect": "2s"}),
-        distributed.LocalCluster(n_workers=1, protocol="tcp://", **options) as cluster,
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
+        distributed.LocalCluster(**IN_THIS_PROCESS) as cluster,
     ):
+        victim = cluster.scheduler if lost == "scheduler" else cluster.workers[0]
 
         def lose(share, doing):
-            if share == 0.01:
-                cluster.sync(
-                    (cluster.scheduler if lost == "scheduler" else cluster.workers[0]).close
-                )
+            is_first_batch = share == 0.01
+            if is_first_batch:
+                cluster.sync(victim.close)
 
         monkeypatch.setattr("lensbench._maps.simulation.ensemble._PATIENCE", 3)
         monkeypatch.setattr("lensbench._output.progress._lines", lambda: lose)
@@ -134,18 +153,15 @@ def test_a_lost_cluster_is_explained(cli, monkeypatch, lost, words):
     assert result.status == 2
     assert words in result.err
     assert "--resume --out a" in result.err
-    assert read_ensemble(Path("a/ensemble.fits"))[2].count >= 20
+    assert saved_count("a") >= 20
 
 
 def test_dasks_own_tracebacks_are_not_logged(caplog):
     """The client's logger has a level of its own, and logs one when a scheduler is killed."""
-    distributed, logger = (
-        pytest.importorskip("distributed"),
-        logging.getLogger("distributed.client"),
-    )
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    distributed = pytest.importorskip("distributed")
+    logger = logging.getLogger("distributed.client")
     caplog.set_level("WARNING", logger.name)
-    with distributed.LocalCluster(n_workers=1, protocol="tcp://", **options) as cluster:
+    with distributed.LocalCluster(**IN_THIS_PROCESS) as cluster:
         with dask_engine(cluster.scheduler_address):
             assert not logger.isEnabledFor(logging.ERROR)
         assert logger.isEnabledFor(logging.ERROR)
@@ -153,9 +169,8 @@ def test_dasks_own_tracebacks_are_not_logged(caplog):
 
 def test_dask_survives_a_killed_worker():
     distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
-        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL_CLUSTER) as cluster,
         dask_engine(cluster.scheduler_address) as engine,
     ):
         victim = cluster.workers[0].pid
