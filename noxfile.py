@@ -41,6 +41,20 @@ def quick(session):
 
 
 @nox.session
+def coverage(session):
+    """Run the tests, and report the branches that they and their child processes miss."""
+    with tempfile.TemporaryDirectory() as folder:
+        # Child processes run in other folders, so they need whole paths.
+        session.env["COVERAGE_FILE"] = f"{folder}/data"
+        tests = session.posargs or ["--numprocesses", "auto"]
+        try:
+            run(session, "coverage", "run", "--module", "pytest", *tests)
+        finally:
+            run(session, "coverage", "combine", "--quiet")
+            run(session, "coverage", "report")
+
+
+@nox.session
 def reference(session):
     """Write docs/reference.md from the docstrings."""
     session.run(sys.executable, "docs/make_reference.py")

@@ -111,8 +111,13 @@ def _masks():
     return found
 
 
+def _noise(shape):
+    """The u of both tables, since the count of iterations depends on it."""
+    return np.random.default_rng(0).standard_normal((2, *shape))
+
+
 def _against_rivals(mask, rivals):
-    u = np.random.default_rng(0).standard_normal((2, *mask.shape))
+    u = _noise(mask.shape)
     box = np.ascontiguousarray(u[:, mask.any(axis=1).argmax() :, mask.any(axis=0).argmax() :])
     box = box[:, : np.ptp(mask.nonzero()[0]) + 1, : np.ptp(mask.nonzero()[1]) + 1].copy()
     solver, plain = (
@@ -135,23 +140,26 @@ def _against_rivals(mask, rivals):
     return *own, f"{1e3 * ours:.3g} ms", *(f"{each / ours:.1f}x" for each in times.values())
 
 
+def _smooth_weights(n):
+    y, x = np.indices((n, n)) / n
+    return 10 ** (2 * np.sin(7 * x) * np.cos(9 * y))
+
+
+def _iterations(n, **field):
+    return lensmass.plan("multigrid", (n, n), **field).solve(*_noise((n, n))).iterations
+
+
 def masks():
     rivals = ["dct", *filter(installed, ("cholmod", "pyamg", "splu"))]
     names = (f"`{name}`" for name in rivals)
     header("mask", "iterations", "a call", "over `dct` on the box", "with set-up", *names)
     for name, mask in _masks().items():
         row(name, *_against_rivals(mask, rivals))
-    header("iterations", 128, 512, 2048)
-    for field in ("square", "disc", "L", "holes", "islands", "weights over four decades"):
-        counts = []
-        for n in (128, 512, 2048):
-            y, x = np.indices((n, n)) / n
-            smooth = 10 ** (2 * np.sin(7 * x) * np.cos(9 * y))
-            given = {"weights": smooth} if " " in field else {"mask": field_mask(field, (n, n))}
-            counts.append(
-                lensmass.plan("multigrid", (n, n), **given).solve(np.sin(5 * x) * y, x).iterations
-            )
-        row(field, *counts)
+    sizes = 128, 512, 2048
+    header("iterations at N =", *sizes)
+    for field in ("square", "disc", "L", "holes", "islands"):
+        row(field, *(_iterations(n, mask=field_mask(field, (n, n))) for n in sizes))
+    row("weights over four decades", *(_iterations(n, weights=_smooth_weights(n)) for n in sizes))
 
 
 if __name__ == "__main__":
