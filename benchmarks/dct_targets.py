@@ -17,9 +17,9 @@ from scipy import fft
 import lensbench
 import lensmass
 from lensbench._benchmark.cases.peers import scipy_recipe
+from lensbench._timing.child import steady_environment
 from lensbench._timing.clock import spin, stopwatch
 from lensbench._timing.quiet import Lookout, is_quiet
-from lensbench._timing.worker import steady_environment
 
 LOOKOUT = Lookout()
 

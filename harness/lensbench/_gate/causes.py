@@ -10,7 +10,7 @@ from functools import cache
 from itertools import takewhile
 from pathlib import Path
 
-from lensbench._timing.child import HARNESS
+from lensbench._timing.guard import HARNESS
 from lensbench._timing.tracing import FunctionTime
 
 from .pairs import Profiles

@@ -1,5 +1,5 @@
 """Workers and the clock, for the benchmark and the gate.
 
-The gate's pytest plug-in imports `clock`, `failures`, `guard`, `modules`, `parent` and `tracing` in
-a project's own environment. So those use the standard library alone, as it is in Python 3.10.
+The gate's pytest plug-in imports `clock`, `failures`, `guard`, `serve` and `tracing` in a
+project's own environment. So those use the standard library alone, as it is in Python 3.10.
 """

@@ -1,4 +1,7 @@
-"""A child process that cannot outlive this one, and the time for which it is waited."""
+"""Start a child process that cannot outlive this one, and wait for its replies.
+
+A `Child` runs any program of the harness. A `Process` holds one object, whose methods are called.
+"""
 
 import math
 import os
@@ -6,6 +9,7 @@ import pickle
 import selectors
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -14,11 +18,12 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar
 
 from .._output.errors import UsageError
-from .failures import HangError, WorkerError, dumped_frames, place
-from .parent import receive, send
+from .failures import HangError, WorkerError, last_whereabouts
+from .guard import HARNESS, Audit, Scope
+from .serve import Call, receive, send
 from .tracing import high_water_mark
 
 # The child runs this very harness, whatever its interpreter has installed or would find first.
@@ -30,12 +35,17 @@ sys.modules[spec.name] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(sys.modules[spec.name])
 importlib.import_module({program!r}).main()
 """
-HARNESS = Path(__file__).resolve().parents[1]
+# By default glibc returns large arrays to the system, and whether the next call must fault them
+# in again depends on the process's history: a bias of 30% from one process to the next.
+_ALLOCATOR = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
+_THREAD_COUNTS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "DUCC0")
 _HEARING_SECONDS = 0.2  # how soon a thread that waits for a child hears of Ctrl-C
 _KEPT_OUTPUT = 100_000  # bytes
 _interrupted = threading.Event()
 
-Value = TypeVar("Value")
+Service = TypeVar("Service", covariant=True)
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class OutOfTimeError(Exception):
@@ -61,6 +71,17 @@ def require_posix() -> None:
         raise UsageError("Timing needs Linux or macOS. On Windows, use WSL.")
 
 
+def thread_counts(threads: int) -> dict[str, str]:
+    """Return the variables that numerical libraries take their thread counts from."""
+    counts = {f"{library}_NUM_THREADS": str(threads) for library in _THREAD_COUNTS}
+    return counts | {"VECLIB_MAXIMUM_THREADS": str(threads)}
+
+
+def steady_environment(threads: int) -> dict[str, str]:
+    """Return the variables that fix a process's allocator, hashes and thread counts."""
+    return _ALLOCATOR | {"PYTHONHASHSEED": "0"} | thread_counts(threads)
+
+
 def is_readable(pipe: IO[bytes], seconds: float) -> bool:
     """Wait for something to read. Plain ``select`` fails once 1,024 files are open."""
     with selectors.DefaultSelector() as selector:
@@ -74,7 +95,7 @@ def is_readable(pipe: IO[bytes], seconds: float) -> bool:
     return False
 
 
-def at_once(steps: Sequence[Callable[[], Value]]) -> list[Value]:
+def at_once(steps: Sequence[Callable[[], Result]]) -> list[Result]:
     """Take steps that wait for children, each in a thread. The first one's error is raised first.
 
     Only the main thread gets Ctrl-C. It passes that on, so that each step closes its own children.
@@ -96,7 +117,7 @@ def at_once(steps: Sequence[Callable[[], Value]]) -> list[Value]:
 
 
 class Child:
-    """Runs the ``main`` of a module of the harness, which talks back through `parent.Parent`.
+    """Runs the ``main`` of a module of the harness, which talks back through `serve.Parent`.
 
     ``program`` is that module. Its first part is the name by which the child imports the harness.
     ``environment`` is the child's whole environment, and ``log`` is given the end of what it has
@@ -186,11 +207,9 @@ class Child:
 
     def _end(self) -> str:
         """Close, and say where the child last reported itself to be."""
-        stacks = b""
-        if not self._stacks.closed:
-            stacks = os.pread(self._stacks.fileno(), 1 << 16, 0)
+        stacks = b"" if self._stacks.closed else os.pread(self._stacks.fileno(), 1 << 16, 0)
         self.close()
-        return place(dumped_frames(stacks.decode(errors="replace")))
+        return last_whereabouts(stacks.decode(errors="replace"))
 
     def interrupt(self) -> None:
         self._process.send_signal(signal.SIGINT)
@@ -219,3 +238,61 @@ class Child:
                 file.seek(max(0, file.seek(0, os.SEEK_END) - _KEPT_OUTPUT))
                 self.last_output = file.read().decode(errors="replace")
             self._log.append(self.last_output)
+
+
+class Worker(Protocol[Service]):
+    def call(
+        self,
+        method: Callable[Concatenate[Service, Arguments], Result],
+        *arguments: Arguments.args,
+        **keywords: Arguments.kwargs,
+    ) -> Result:
+        """Call a method of the worker's object. Raises `WorkerError`."""
+
+    def close(self) -> None: ...
+
+
+class Process(Child, Generic[Service]):
+    """A `Worker` in a process of its own.
+
+    ``service`` is the class of the worker's object. ``paths`` are put first on its import path.
+    With a ``scope``, it can import only that version of a project.
+    """
+
+    def __init__(
+        self,
+        service: type[Service],
+        variables: Mapping[str, str],
+        paths: Sequence[str] = (),
+        patience: Patience | None = None,
+        python: str = sys.executable,
+        scope: Scope | None = None,
+        log: list[str] | None = None,
+    ) -> None:
+        program = "lensbench._timing.serve"
+        super().__init__(python, program, os.environ | variables, patience or Patience(), log=log)
+        # It stays pickled, since the scope must be in place before the service's own imports run.
+        self._opening: object = (pickle.dumps(service), paths, scope)
+
+    def call(
+        self,
+        method: Callable[Concatenate[Service, Arguments], Result],
+        *arguments: Arguments.args,
+        **keywords: Arguments.kwargs,
+    ) -> Result:
+        result: Result = self._result_of(Call(method.__name__, arguments, keywords))
+        return result
+
+    def audit(self) -> Audit:
+        """Say what a worker that has a scope has loaded of the project."""
+        audit: Audit = self._result_of(None)
+        return audit
+
+    def _result_of(self, request: Call | None) -> Any:
+        if self._opening is not None:  # only now, so that several workers start up together
+            self.ask(self._opening)
+            self._opening = None
+        outcome, result = self.ask(request)
+        if outcome != "ok":
+            raise WorkerError(outcome, result)
+        return result

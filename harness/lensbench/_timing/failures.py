@@ -1,32 +1,29 @@
 """How a worker's trouble is told to the process that drives it."""
 
-import os
 import re
 import traceback
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Literal
 
-from .modules import is_installed
+from .guard import HARNESS, is_installed, is_standard
 
-Failure = Literal["absent", "declined", "raised", "wrong", "died"]
+FailureKind = Literal["absent", "declined", "raised", "wrong", "died"]
 """``declined`` is a case that the solver does not take: too large, or not implemented."""
 
 Frame = tuple[str, int]
-_HARNESS = Path(__file__).parents[1]
-_STANDARD = Path(os.__file__).parent
 
 
 class AbsentError(ValueError):
     """This source has no such method."""
 
 
-class UseError(RuntimeError):
+class MisuseError(RuntimeError):
     """The project has used the harness wrongly."""
 
 
 class WorkerError(Exception):
-    def __init__(self, kind: Failure, message: str) -> None:
+    def __init__(self, kind: FailureKind, message: str) -> None:
         super().__init__(message[:700])
         self.kind = kind
 
@@ -35,33 +32,29 @@ class HangError(WorkerError):
     """A worker gave no answer in time."""
 
 
-def place(frames: Sequence[Frame]) -> str:
+def _is_pythons(file: str) -> bool:
+    """Generated code, or the standard library."""
+    return file.startswith("<") or is_standard(Path(file))
+
+
+def _innermost(frames: Sequence[Frame]) -> str:
     """Name the innermost frame of the user's code, or else of a library. Innermost comes first.
 
     The path is cut short, since it may be saved in a results file.
     """
-    places = [(Path(file), line) for file, line in frames if _is_worth_naming(file)]
+    places = [(Path(file), line) for file, line in frames if not _is_pythons(file)]
+    places = [(file, line) for file, line in places if not file.is_relative_to(HARNESS)]
     if not places:
         return ""
     file, line = min(places, key=lambda each: is_installed(each[0]))  # the user's own come first
-    if file.with_name("__init__.py").exists():
-        return f" (at {file.parent.name}/{file.name}:{line})"
-    return f" (at {file.name}:{line})"
+    package = f"{file.parent.name}/" if file.with_name("__init__.py").exists() else ""
+    return f" (at {package}{file.name}:{line})"
 
 
-def _is_pythons(file: str) -> bool:
-    """Generated code, or the standard library."""
-    path = Path(file)
-    return file.startswith("<") or (path.is_relative_to(_STANDARD) and not is_installed(path))
-
-
-def _is_worth_naming(file: str) -> bool:
-    return not _is_pythons(file) and not Path(file).is_relative_to(_HARNESS)
-
-
-def dumped_frames(dump: str) -> list[Frame]:
-    """Read what faulthandler wrote."""
-    return [(file, int(line)) for file, line in re.findall(r'File "(.*)", line (\d+)', dump)]
+def last_whereabouts(dump: str) -> str:
+    """Say where a process was, from the stacks that faulthandler wrote."""
+    frames = re.findall(r'File "(.*)", line (\d+)', dump)
+    return _innermost([(file, int(line)) for file, line in frames])
 
 
 def described(error: BaseException) -> str:
@@ -74,8 +67,8 @@ def described(error: BaseException) -> str:
     if isinstance(error, AssertionError) and re.match(r"assert\b", statement):
         # Its message is empty, or has only values, so the statement must say what was expected.
         values = " ".join(summary.split())
-        return f"{values}, from `{statement}`{place(frames[-1:])}"
-    return summary + place(frames[::-1])
+        return f"{values}, from `{statement}`{_innermost(frames[-1:])}"
+    return summary + _innermost(frames[::-1])
 
 
 def own_fault(error: BaseException, callers: Collection[str] = ()) -> str:
@@ -85,10 +78,10 @@ def own_fault(error: BaseException, callers: Collection[str] = ()) -> str:
     """
     stack = traceback.extract_tb(error.__traceback__)
     frames = [each for each in stack if not _is_pythons(each.filename)]
-    if not frames or isinstance(error, UseError):
+    if not frames or isinstance(error, MisuseError):
         return ""
     file = Path(frames[-1].filename)
-    if not file.is_relative_to(_HARNESS) or file.name in callers:
+    if not file.is_relative_to(HARNESS) or file.name in callers:
         return ""
     return (
         f"a fault of lensbench, and not of the project: {type(error).__name__}: {error} "
@@ -96,7 +89,7 @@ def own_fault(error: BaseException, callers: Collection[str] = ()) -> str:
     )
 
 
-def failure(error: BaseException) -> tuple[Failure, str]:
+def failure(error: BaseException) -> tuple[FailureKind, str]:
     if isinstance(error, AbsentError):
         return "absent", str(error)
     name = type(error).__name__

@@ -1,18 +1,64 @@
-"""Hold a worker to one side's code, and account for all of the project that it loads."""
+"""What code a worker has loaded, and how it is held to one side's."""
 
+import hashlib
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any, Literal
 
-from .modules import loaded_files
+HARNESS = Path(__file__).resolve().parents[1]
+_STANDARD = Path(os.__file__).parent
+_LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
 Owner = Literal["own", "foreign", "library"]
 """``foreign`` is the project's, but another version's."""
+
+
+def is_installed(file: Path) -> bool:
+    return not _LIBRARY_FOLDERS.isdisjoint(file.parts)
+
+
+def is_standard(file: Path) -> bool:
+    """Say whether a file is of the standard library, whose folder may hold site-packages too."""
+    return file.is_relative_to(_STANDARD) and not is_installed(file)
+
+
+def _loaded_files() -> dict[str, Path]:
+    """The file of each loaded module, source or compiled, but for the standard library's."""
+    found = {}
+    for name, module in list(sys.modules.items()):
+        with suppress(AttributeError, TypeError):  # not through getattr, which wakes lazy modules
+            file = Path(object.__getattribute__(module, "__dict__").get("__file__"))
+            if not is_standard(file):
+                found[name] = file
+    return found
+
+
+class Ledger:
+    """Remembers each module as it was when first seen, since its file may be edited later."""
+
+    def __init__(self) -> None:
+        self._seen: dict[str, str] = {}
+
+    def fingerprints(self, timed: Collection[str]) -> dict[str, str]:
+        """Digests of the ``timed`` packages and of all loose code; versions of the rest."""
+        own = {module.partition(".")[0] for module in (*timed, "lensmass")}
+        for name, file in _loaded_files().items():
+            top = name.partition(".")[0]
+            if name in self._seen or (top in ("lensbench", "__main__") and name not in timed):
+                continue
+            if top in own or not is_installed(file):
+                with suppress(OSError):
+                    self._seen[name] = hashlib.sha256(file.read_bytes()).hexdigest()[:12]
+            elif name == top:
+                version = vars(sys.modules[name]).get("__version__")
+                if isinstance(version, str):
+                    self._seen[name] = version
+        return dict(self._seen)
 
 
 @dataclass(frozen=True)
@@ -40,10 +86,8 @@ class Scope:
     last: tuple[str, ...] = ()
 
     def _holder(self, file: str) -> Owner | None:
-        for folder in (file, *map(str, Path(file).parents)):
-            if folder in self.folders:
-                return self.folders[folder]
-        return None
+        holders = (file, *map(str, Path(file).parents))
+        return next((self.folders[each] for each in holders if each in self.folders), None)
 
     def whose(self, file: str, module: str = "") -> Owner:
         real = os.path.realpath(file)
@@ -144,7 +188,7 @@ class Guard:
     def audit(self) -> Audit:
         """This sees what got past the finder too: files run by path, and those of ctypes."""
         modules = dict.fromkeys(_mapped_code(), "")
-        for name, file in loaded_files().items():
+        for name, file in _loaded_files().items():
             if name.partition(".")[0] not in self._exempt and name not in self._earlier:
                 modules[str(file)] = name
         files: dict[Owner, list[str]] = {"own": [], "foreign": [], "library": []}

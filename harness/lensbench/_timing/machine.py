@@ -69,9 +69,6 @@ def this_machine() -> Machine:
     with suppress(OSError):
         identity = Path("/etc/machine-id").read_text().strip()
     digest = hashlib.sha256(f"lensbench {identity or platform.node()}".encode()).hexdigest()
-    fft = "SciPy"
-    if "pyfftw" in libraries and find_spec("pyfftw"):
-        fft = "FFTW"
     return Machine(
         processor=_processor(),
         cores=os.cpu_count() or 1,
@@ -80,5 +77,5 @@ def this_machine() -> Machine:
         python=platform.python_version(),
         libraries=libraries,
         fingerprint=digest[:8],
-        fft=fft,
+        fft="FFTW" if "pyfftw" in libraries and find_spec("pyfftw") else "SciPy",
     )

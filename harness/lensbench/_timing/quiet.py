@@ -161,9 +161,8 @@ class Lookout:
     def _seconds_left(self, level: float) -> float:
         """Of the time that may be spent on going back to cases."""
         spent = self._clock() - self._began
-        earned = _WAITING_SHARE * (spent - self._waited)
-        if self._unseen_seconds(level) > _HOPELESS_AFTER:
-            earned = 0.0
+        is_hopeless = self._unseen_seconds(level) > _HOPELESS_AFTER
+        earned = 0.0 if is_hopeless else _WAITING_SHARE * (spent - self._waited)
         return earned + self._extra_seconds - self._waited
 
     def top_up(self, cases: Sequence[Owed]) -> None:

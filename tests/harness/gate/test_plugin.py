@@ -15,7 +15,7 @@ from lensbench._gate.plugin.messages import Closed, Collected, Ended, Outcome, R
 from lensbench._gate.sides.roles import Both
 from lensbench._timing.child import Child, Patience
 from lensbench._timing.guard import Scope
-from lensbench._timing.parent import Call
+from lensbench._timing.serve import Call
 from lensbench._timing.tracing import FunctionTime
 
 TIME = Call("time", (1, False), {})

@@ -15,10 +15,10 @@ from lensbench._benchmark.cases.solver_worker import FirstCall, SolverWorker
 from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress, silent
 from lensbench._output.quantities import LARGEST_N
+from lensbench._timing.child import Process, Worker
 from lensbench._timing.clock import Wait
 from lensbench._timing.failures import WorkerError
 from lensbench._timing.quiet import Lookout, Owed, is_quiet
-from lensbench._timing.worker import Process, Worker
 from lensbench._types import Shape
 
 from .choice import (

@@ -10,9 +10,8 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import astuple
 from pathlib import Path
 
-from lensbench._timing.child import Patience
+from lensbench._timing.child import Patience, Process, Worker, steady_environment
 from lensbench._timing.failures import WorkerError
-from lensbench._timing.worker import Process, Worker, steady_environment
 from lensmass import Traits
 
 from . import answers

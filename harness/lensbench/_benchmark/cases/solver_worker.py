@@ -15,7 +15,7 @@ import numpy as np
 
 from lensbench._timing.clock import WARM_BELOW, Reading, Sample, Stopwatch, Wait, spin, stopwatch
 from lensbench._timing.failures import failure
-from lensbench._timing.modules import Ledger
+from lensbench._timing.guard import Ledger
 from lensbench._timing.tracing import (
     FunctionTime,
     forget_the_peak,

@@ -14,10 +14,10 @@ from lensbench._benchmark.cases.problems import Problem
 from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, SolverWorker, Task
 from lensbench._output.errors import UsageError
 from lensbench._output.tables import duration, memory
+from lensbench._timing.child import Worker
 from lensbench._timing.clock import Wait
 from lensbench._timing.failures import WorkerError
 from lensbench._timing.quiet import Lookout, Owed
-from lensbench._timing.worker import Worker
 
 from .results import Measurement, Settings, Status
 from .sizes import size_class

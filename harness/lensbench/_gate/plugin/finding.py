@@ -14,7 +14,7 @@ from typing import Any
 
 import pytest
 
-from ..._timing.modules import is_installed
+from ..._timing.guard import is_installed
 
 _NAMES = frozenset({"benchmark", "codspeed_benchmark"})  # of the fixtures, and of the markers
 _NEVER_ASK = sys.stdlib_module_names | {"_pytest"}  # for a benchmark fixture

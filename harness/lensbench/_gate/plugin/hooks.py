@@ -13,8 +13,8 @@ from typing import Any, Literal
 
 import pytest
 
-from ..._timing.failures import UseError, described, own_fault
-from ..._timing.parent import Parent
+from ..._timing.failures import MisuseError, described, own_fault
+from ..._timing.serve import Parent
 from . import messages as said
 from .finding import Namer, has_benchmarks, has_fixture, has_marker, may_ask
 from .messages import Ended, Outcome
@@ -145,7 +145,7 @@ class Plugin:
     def _serve(self, target: Target, fixture: Any) -> Any:
         running = self._running
         if running.served:
-            raise UseError("A benchmark fixture can only be used once in a test.")
+            raise MisuseError("A benchmark fixture can only be used once in a test.")
         running.fixture = fixture
         running.served = Ended(Outcome.TIMED)
         running.dropped_coroutines = 0

@@ -7,7 +7,7 @@ from importlib import metadata
 
 from ..._timing.failures import described
 from ..._timing.guard import Audit, Guard
-from ..._timing.parent import Parent
+from ..._timing.serve import Parent
 from .messages import Closed, Collected, Start
 
 _LOWEST = {"pytest": (7, 0), "pytest-benchmark": (3, 2), "pytest-codspeed": (2, 0)}

@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from lensbench._timing.child import thread_counts
 from lensbench._timing.guard import Scope
-from lensbench._timing.worker import thread_counts
 
 from .files import copy_files, is_binary, is_litter, is_program, walk
 from .git import REPOSITORY_VARIABLES, listed_files

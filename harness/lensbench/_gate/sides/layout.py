@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from lensbench._output.errors import UsageError
-from lensbench._timing.modules import is_installed
+from lensbench._timing.guard import is_installed
 
 from . import packaging
 from .roles import Both, Role

@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import Generic, NamedTuple, TypeVar
 
 from lensbench._output.errors import UsageError
-from lensbench._timing.failures import Failure, HangError, WorkerError
+from lensbench._timing.failures import FailureKind, HangError, WorkerError
 
 Value = TypeVar("Value")
 
@@ -39,7 +39,7 @@ class Both(NamedTuple, Generic[Value]):
 class SideError(Exception):
     """One side could not be built or run."""
 
-    def __init__(self, role: Role, reason: str, kind: Failure = "raised") -> None:
+    def __init__(self, role: Role, reason: str, kind: FailureKind = "raised") -> None:
         super().__init__(f"{role}: {reason}")
         self.role = role
         self.reason = reason[:900]

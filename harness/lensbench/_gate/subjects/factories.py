@@ -27,12 +27,11 @@ from lensbench._gate.verdicts import Metrics
 from lensbench._gate.visits import Benchmark, settle_untimed, survey_both
 from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress
-from lensbench._timing.child import at_once
+from lensbench._timing.child import Child, Process, Result, Worker, at_once, steady_environment
 from lensbench._timing.clock import Sample
-from lensbench._timing.failures import Failure, HangError, WorkerError
+from lensbench._timing.failures import FailureKind, HangError, WorkerError
 from lensbench._timing.guard import Audit
 from lensbench._timing.tracing import FunctionTime
-from lensbench._timing.worker import Process, Result, Worker, steady_environment
 from lensmass import Traits
 
 from .provenance import Watch
@@ -46,7 +45,7 @@ _OWN_SIZES = {"dct": (256, 401), "dct-paper": (122,), "sor-plain": (32,)}
 _USUAL_MASK = "disc"
 _ALL = "all"  # as a method, it stands for all those of the library
 _KEY = "case"  # a worker holds one at a time
-_OUTCOMES: dict[Failure, Outcome] = {
+_OUTCOMES: dict[FailureKind, Outcome] = {
     "absent": Outcome.ABSENT,
     "declined": Outcome.SKIPPED,
     "wrong": Outcome.WRONG,
@@ -123,7 +122,7 @@ class _SolverRunner:
         self._first_uses: dict[str, float] = {}
         self.is_first = is_first
         self.worker, self._account = workers.start(role, is_first)
-        self.child = self.worker.child if isinstance(self.worker, Process) else None
+        self.child: Child | None = self.worker if isinstance(self.worker, Child) else None
         self.is_alive = True
         self.has_hung = False
 

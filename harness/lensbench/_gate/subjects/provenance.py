@@ -16,8 +16,7 @@ from lensbench._gate.sameness import Witness
 from lensbench._gate.sides.files import is_source, text_of
 from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Role, SideError
-from lensbench._timing.child import HARNESS
-from lensbench._timing.guard import Audit, Scope
+from lensbench._timing.guard import HARNESS, Audit, Scope
 
 _WATCHER = HARNESS / "_gate/plugin/watcher"
 _PYTHON = re.compile(r"(python|pypy)[\d.]*t?")

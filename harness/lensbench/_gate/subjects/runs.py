@@ -14,13 +14,12 @@ from lensbench._gate.sides.checkouts import Checkout
 from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Both, Role, SideError
 from lensbench._gate.verdicts import Metrics
-from lensbench._timing.child import Child
+from lensbench._timing.child import Arguments, Child, Result
 from lensbench._timing.clock import Sample
 from lensbench._timing.failures import HangError, WorkerError
 from lensbench._timing.guard import Audit
-from lensbench._timing.parent import Call
+from lensbench._timing.serve import Call
 from lensbench._timing.tracing import FunctionTime
-from lensbench._timing.worker import Arguments, Result
 
 from .provenance import Watch
 
