@@ -13,14 +13,16 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from lensbench._gate.options import project_options
+from lensbench._gate.check import project_options
 from lensbench._gate.sides import packaging
 from lensbench._gate.sides.git import commit_of, is_shallow, require_working_tree
 from lensbench._gate.sides.sources import Side, find_head
+from lensbench._output.errors import UsageError
 from lensbench._output.tables import markdown_text, printable
 
 _FAILURES = {"1", "2", "3"}
 _NO_CHECK = 2  # the status of a run that could not be made
+_REPORT = "check.md"
 _AUTHOR = "github-actions[bot]"  # of what is written with a job's token
 
 
@@ -50,9 +52,9 @@ def read_inputs() -> Inputs:
     keys = [field.name.replace("_", "-") for field in fields(Inputs)]
     inputs = Inputs(*(given.get(key, "").strip() for key in keys))
     if inputs.fail_on != "none" and not (inputs.failing and inputs.failing <= _FAILURES):
-        raise ValueError(f"fail-on is {inputs.fail_on!r}. Give some of 1 2 3, or none.")
+        raise UsageError(f"fail-on is {inputs.fail_on!r}. Give some of 1 2 3, or none.")
     if inputs.comment not in ("true", "false"):
-        raise ValueError(f"comment is {inputs.comment!r}. Give true or false.")
+        raise UsageError(f"comment is {inputs.comment!r}. Give true or false.")
     return inputs
 
 
@@ -81,14 +83,14 @@ def fetched(name: str) -> str:
     if commit is None and fetch(name.removeprefix("origin/")):
         commit = commit_of("FETCH_HEAD")
     if commit is None:
-        raise ValueError(
+        raise UsageError(
             f"{name} is not in the checkout, and could not be fetched. Check the input base, or "
             "give actions/checkout fetch-depth: 0."
         )
     return commit
 
 
-def find_base(given: str) -> str:
+def choose_base(given: str) -> str:
     require_working_tree("Run actions/checkout before this action.")
     if is_shallow():  # it lacks the parents, and the commits whose messages may accept a change
         fetch(fetched("HEAD"), "--unshallow")
@@ -106,7 +108,7 @@ def find_base(given: str) -> str:
         # A new branch or tag has nothing before it.
         default = event["repository"]["default_branch"]
         return fetched(default if event["created"] else event["before"])
-    raise ValueError(f"A {kind} event has no base of its own. Give the input base.")
+    raise UsageError(f"A {kind} event has no base of its own. Give the input base.")
 
 
 def usual_install(head: Side) -> str:
@@ -131,7 +133,7 @@ def given_arguments(inputs: Inputs) -> list[str]:
     try:
         return [*words, *shlex.split(inputs.args)]
     except ValueError as error:
-        raise ValueError(f"The input args cannot be read: {error}. Check its quotes.") from None
+        raise UsageError(f"The input args cannot be read: {error}. Check its quotes.") from None
 
 
 def missing_arguments(given: list[str]) -> list[str]:
@@ -146,34 +148,37 @@ def missing_arguments(given: list[str]) -> list[str]:
     if python and (shutil.which(python) or Path(python).is_dir()):
         chosen.add("python")
     if "out" in chosen:
-        raise ValueError("Leave --out out of args. The output report names the folder.")
+        raise UsageError("Leave --out out of args. The output report names the folder.")
     if not chosen & {"pytest", "methods"}:
-        raise ValueError("Name the benchmarks, with the input pytest or in [tool.lensbench].")
+        raise UsageError("Name the benchmarks, with the input pytest or in [tool.lensbench].")
     words = [] if "python" in chosen else ["--python", "python3"]
     if not chosen & {"python", "install", "isolate"}:
         words += ["--install", usual_install(head)]
     return words
 
 
+def run_gate(inputs: Inputs, folder: Path) -> int:
+    """Return the gate's status. Its report is then in the folder."""
+    lensbench = Path(os.environ["RUNNER_TEMP"], "lensbench/bin/lensbench")
+    given = given_arguments(inputs)
+    words = ["--base", choose_base(inputs.base), *missing_arguments(given), *given]
+    status = subprocess.run([lensbench, "check", "--out", folder, *words]).returncode
+    if not (folder / _REPORT).exists():
+        raise UsageError("The check left no report. The job's log says why.")
+    return status if status in range(4) else _NO_CHECK  # or else it was interrupted
+
+
 def check(inputs: Inputs) -> int:
     """Succeed whatever the verdict, which is for `conclude`."""
     folder = Path(tempfile.mkdtemp(prefix="lensbench-report-", dir=os.environ["RUNNER_TEMP"]))
-    report = folder / "check.md"
-    lensbench = Path(os.environ["RUNNER_TEMP"], "lensbench/bin/lensbench")
-    trouble = "The job's log says why."
+    report = folder / _REPORT
     try:
-        given = given_arguments(inputs)
-        words = ["--base", find_base(inputs.base), *missing_arguments(given), *given]
-        status = subprocess.run([lensbench, "check", "--out", folder, *words]).returncode
-    except ValueError as error:
-        trouble = str(error)
-        print(f"Error: {printable(trouble)}", file=sys.stderr)
-    # Without a report of its own, a comment would go on showing the last commit's verdict.
-    if not report.exists():
-        status = _NO_CHECK
-        text = f"### No verdict: the check could not be run\n\n{markdown_text(trouble)}\n"
+        status = run_gate(inputs, folder)
+    except UsageError as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        # Without a report of its own, a comment would go on showing the last commit's verdict.
+        text = f"### No verdict: the check could not be run\n\n{markdown_text(str(error))}\n"
         report.write_text(text, encoding="utf-8")
-    if status not in range(4):  # it was interrupted
         status = _NO_CHECK
     append("GITHUB_STEP_SUMMARY", report.read_text(encoding="utf-8"))
     append("GITHUB_OUTPUT", f"status={status}\nreport={folder}\n")
@@ -197,9 +202,8 @@ def github(path: str, *options: str, body: str | None = None) -> Any:
 
 def comment(number: int, report: str, job: str) -> None:
     mark = f"<!-- lensbench {hashlib.sha256(job.encode()).hexdigest()[:16]} -->"
-    run = "{GITHUB_SERVER_URL}/{GITHUB_REPOSITORY}/actions/runs/{GITHUB_RUN_ID}".format(
-        **os.environ
-    )
+    repository = f"{os.environ['GITHUB_SERVER_URL']}/{os.environ['GITHUB_REPOSITORY']}"
+    run = f"{repository}/actions/runs/{os.environ['GITHUB_RUN_ID']}"
     body = f"{mark}\n{report}\n<sub>lensbench in [{markdown_text(job[:200])}]({run})</sub>\n"
     thread = f"issues/{number}/comments"
     comments = [each for page in github(thread, "--paginate", "--slurp") for each in page]
@@ -212,7 +216,7 @@ def comment(number: int, report: str, job: str) -> None:
 
 def conclude(inputs: Inputs) -> int:
     status = os.environ["LENSBENCH_STATUS"]
-    report = Path(os.environ["LENSBENCH_REPORT"], "check.md").read_text(encoding="utf-8")
+    report = Path(os.environ["LENSBENCH_REPORT"], _REPORT).read_text(encoding="utf-8")
     pull_request = read_event().get("pull_request")
     if inputs.comment == "true" and pull_request:
         try:
@@ -233,7 +237,7 @@ def conclude(inputs: Inputs) -> int:
 if __name__ == "__main__":
     try:
         asked = read_inputs()
-    except ValueError as error:
+    except UsageError as error:
         annotate("error", str(error))
         sys.exit(1)
     step = {"check": check, "conclude": conclude}[sys.argv[1]]

@@ -13,7 +13,7 @@ import typer
 
 from lensbench._output.errors import UsageError, command_wording
 
-from . import advise, gate, history, plot, reconstruct, simulate, sweep
+from . import advise, gate, plot, reconstruct, simulate, sweep
 
 app = typer.Typer(
     help="Solve the weak-lensing Neumann problem, and measure the solvers.",
@@ -31,7 +31,7 @@ _COMMANDS = (  # in the order that --help lists them
     plot.plot,
     plot.report,
     gate.check,
-    history.history,
+    gate.history,
     gate.compare,
     gate.export,
     advise.advise,

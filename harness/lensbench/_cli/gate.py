@@ -1,7 +1,7 @@
-"""The commands that compare two versions."""
+"""The commands that compare versions: two sides, a range of commits, or two saved runs."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,14 +11,26 @@ from typer import Argument, Exit, Option
 from lensbench._output import quantities as parse
 from lensbench._output.errors import UsageError
 
-from .options import Json, Overwrite, RunPath, count, text, wrote
+from .options import (
+    Folder,
+    Json,
+    Overwrite,
+    Resume,
+    RunPath,
+    count,
+    output_folder,
+    resumable,
+    text,
+    wrote,
+)
 from .sweep import Field, Sizes
 
 if TYPE_CHECKING:
+    from lensbench._gate.history.search import History
     from lensbench._gate.verdicts import Check
 
 
-def _switch(name: str, help: str) -> Any:
+def _on_or_off(name: str, help: str) -> Any:
     return Option(f"--{name}/--no-{name}", help=help, show_default=False)
 
 
@@ -33,7 +45,7 @@ Keyword = Annotated[
 PytestArguments = Annotated[
     list[str] | None, Argument(metavar="[-- PYTEST-ARGUMENTS]", help="These go to pytest.")
 ]
-Methods = Annotated[
+GateMethods = Annotated[
     str | None, text("A,B", "The library's (default: all), or package.module:factory.")
 ]
 Only = Annotated[list[str] | None, text("PATTERN", "Run only these cases. May be repeated.")]
@@ -41,16 +53,18 @@ Python = Annotated[str | None, text("PATH", "The Python of the project's own env
 Install = Annotated[
     str | None, text("COMMAND", "Installs a side from its checkout, into a fresh environment.")
 ]
-Threads = Annotated[int | None, count("Default: 1 for a method, and the usual for a suite.")]
+GateThreads = Annotated[int | None, count("Default: 1 for a method, and the usual for a suite.")]
 OneAtATime = Annotated[
-    bool | None, _switch("one-at-a-time", "For a suite whose fixtures hold a port or a lock.")
+    bool | None, _on_or_off("one-at-a-time", "For a suite whose fixtures hold a port or a lock.")
 ]
 Build = Annotated[
     bool | None,
-    _switch("build", "Build each side, or run its source. Default: build if source will not do."),
+    _on_or_off(
+        "build", "Build each side, or run its source. Default: build if source will not do."
+    ),
 ]
 Isolate = Annotated[
-    bool | None, _switch("isolate", "Give each side the dependencies that it declares.")
+    bool | None, _on_or_off("isolate", "Give each side the dependencies that it declares.")
 ]
 MaxPairs = Annotated[int | None, count("Pairs of processes before giving up. Default: 96.", 6)]
 MaxTime = Annotated[str | None, text("TIME", "Stop after this long, and print what is known.")]
@@ -60,6 +74,8 @@ Timeout = Annotated[
 _INTERRUPTED = 130  # the status that a shell expects after Ctrl-C
 _JSON_FILE = "check.json"
 _MARKDOWN_FILE = "check.md"
+_HISTORY_FILE = "history.json"
+_HISTORY_FIGURE = "history.png"
 
 
 @dataclass(frozen=True)
@@ -120,7 +136,7 @@ def check(
     head: Annotated[str | None, text("REF_OR_DIR", "Default: the working tree.")] = None,
     pytest: Pytest = None,
     keyword: Keyword = None,
-    methods: Methods = None,
+    methods: GateMethods = None,
     sizes: Sizes = None,
     field: Field = None,
     only: Only = None,
@@ -129,16 +145,18 @@ def check(
     ] = None,
     shard: Annotated[str | None, text("I/N", "Run one of N parts of the cases, as in 2/4.")] = None,
     always_time: Annotated[
-        bool | None, _switch("always-time", "Time the sides even if they are the same program.")
+        bool | None, _on_or_off("always-time", "Time the sides even if they are the same program.")
     ] = None,
     threshold: Threshold = None,
-    memory: Annotated[bool | None, _switch("memory", "Compare a suite's peak memory too.")] = None,
+    memory: Annotated[
+        bool | None, _on_or_off("memory", "Compare a suite's peak memory too.")
+    ] = None,
     python: Python = None,
     base_python: Annotated[
         str | None, text("PATH", "Another environment for base. Default: that of --python.")
     ] = None,
     install: Install = None,
-    threads: Threads = None,
+    threads: GateThreads = None,
     one_at_a_time: OneAtATime = None,
     build: Build = None,
     isolate: Isolate = None,
@@ -167,6 +185,84 @@ def check(
         delivery.deliver(result)
 
 
+def history(
+    commits: Annotated[str, Argument(metavar="A..B", help="A range, such as v1.0..main.")],
+    pytest_args: PytestArguments = None,
+    pytest: Pytest = None,
+    keyword: Keyword = None,
+    methods: GateMethods = None,
+    sizes: Sizes = None,
+    field: Field = None,
+    only: Only = None,
+    threshold: Threshold = None,
+    python: Python = None,
+    install: Install = None,
+    threads: GateThreads = None,
+    one_at_a_time: OneAtATime = None,
+    build: Build = None,
+    isolate: Isolate = None,
+    max_pairs: MaxPairs = None,
+    max_time: MaxTime = None,
+    timeout: Timeout = None,
+    json: Json = False,
+    out: Folder = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find the commits at which a case became slower or faster."""
+    arguments = dict(locals())
+    from lensbench._gate.history import measuring
+    from lensbench._gate.settings import given_options
+    from lensbench._output.files import require_free, starting, to_json, write_text
+    from lensbench._output.progress import progress
+    from lensbench._timing.child import OutOfTimeError
+
+    given = given_options(arguments)
+    line = measuring.commits_in(commits)
+    settings = measuring.history_settings(given)
+    latest = measuring.new_history(line, settings)
+
+    def keep(result: "History") -> None:
+        nonlocal latest
+        latest = result
+        write_text(file, to_json(result))
+
+    with output_folder(out, "history", resume) as folder:
+        file = folder / _HISTORY_FILE
+        figure = folder / _HISTORY_FIGURE
+        require_free([file, figure], overwrite or resume)
+        with ExitStack() as stack:
+            if resume:
+                latest = measuring.resumed(measuring.read_history(file), latest)
+            else:
+                stack.enter_context(starting(file, [figure], lambda: keep(latest)))
+            with resumable(folder), progress() as report, suppress(OutOfTimeError):
+                measuring.trace(latest, settings, measuring.Gate(settings), keep, report)
+        _deliver_history(latest, folder, json, overwrite)
+
+
+def _deliver_history(result: "History", folder: Path, json: bool, overwrite: bool) -> None:
+    from lensbench._gate.history.display import history_figure, history_text
+    from lensbench._output.files import edited, renewing, to_json
+    from lensbench._output.progress import warn
+    from lensbench._output.style import save
+
+    has_times = any(result.times.values())
+    if result.complete and not has_times:
+        reasons = [failure.reason for each in result.comparisons for failure in each.failures]
+        raise UsageError(f"No two commits of the range could be compared: {reasons[-1]}")
+    if has_times:
+        with renewing(folder, overwrite) as drafts:
+            save(history_figure(result), drafts / _HISTORY_FIGURE)
+        left = edited(folder, [_HISTORY_FIGURE])
+        wrote(folder / _HISTORY_FILE, folder / _HISTORY_FIGURE, left=left)
+    if not result.complete:
+        warn(f"Out of time. To go on, add: --resume --out {folder}")
+    print(to_json(result) if json else history_text(result), end="")
+    if result.unclear or not result.complete:
+        raise Exit(3)
+
+
 def compare(
     old: Annotated[Path, Argument(metavar="OLD", help="A sweep, or pytest-benchmark's JSON.")],
     new: Annotated[Path, Argument(metavar="NEW")],
@@ -182,7 +278,7 @@ def compare(
     """Compare two saved runs."""
     from lensbench._benchmark.analysis.saved import read_saved
     from lensbench._benchmark.sweep.results import results_path
-    from lensbench._gate.compare import compare as compare_runs
+    from lensbench._gate.saved_runs import compare_runs
 
     limit = parse.share("--threshold", threshold)
     delivery = _Delivery(json, markdown, out)
@@ -198,7 +294,7 @@ def export(
     """Convert a saved run for github-action-benchmark (customSmallerIsBetter)."""
     from lensbench._benchmark.analysis.saved import read_saved
     from lensbench._benchmark.sweep.results import results_path
-    from lensbench._gate.compare import for_github
+    from lensbench._gate.saved_runs import for_github
     from lensbench._output.files import require_free, to_json, write_text
 
     content = to_json(for_github(read_saved(run)))

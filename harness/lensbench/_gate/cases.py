@@ -10,13 +10,13 @@ from typing import Any
 from lensbench._output.tables import duration
 from lensbench._timing.clock import Sample
 
-from .decision import PAIRS_FOR_A_FIGURE, Hearing, Measure, Ruling, Series, Variance
+from .decision import PAIRS_FOR_A_FIGURE, Hearing, Measure, Series, Variance
 from .settings import GateSettings, matches_any
 from .sides.roles import Both, Role
 from .verdicts import (
+    CaseKind,
     Explanation,
     Finding,
-    Kind,
     Metrics,
     Verdict,
     is_less_accurate,
@@ -51,7 +51,10 @@ class Evidence:
     def seconds(self) -> dict[Measure, Both[float]]:
         sides = [self.samples(role) for role in Role]
         typical = (statistics.median(each.seconds for each in samples) for samples in sides)
-        return {Measure.CALL: Both(*typical), Measure.TOTAL: Both(*map(_mean, sides))} | self.starts
+        return {
+            Measure.CALL: Both(*typical),
+            Measure.TOTAL: Both(*map(_mean_call, sides)),
+        } | self.starts
 
     @cached_property
     def log_ratios(self) -> dict[Measure, float]:
@@ -73,8 +76,8 @@ class Case:
 
     Attributes
     ----------
-    at_fault
-        The side that could not run it.
+    at_fault, failure
+        The side that could not run it, unless both failed alike, and what went wrong.
     slower
         The measure by which it is a regression.
     worse
@@ -86,11 +89,12 @@ class Case:
     """
 
     name: str
-    kind: Kind = "whole"
+    kind: CaseKind = "whole"
     metrics: Both[Metrics] = field(default_factory=lambda: Both(Metrics(), Metrics()))
     verdict: Verdict | None = None
     notes: list[str] = field(default_factory=list)
     at_fault: Role | None = None
+    failure: str = ""
     slower: Measure | None = None
     is_faster: bool = False
     worse: list[str] = field(default_factory=list)
@@ -110,12 +114,13 @@ class Case:
         self.verdict = verdict
         self.notes += [*self.worse, *notes]
 
-    def blame(self, role: Role | None, verdict: Verdict, message: str) -> None:
+    def blame(self, role: Role | None, verdict: Verdict, message: str, *advice: str) -> None:
         """Settle a case that one side could not run, or with None, that both failed alike."""
-        self.at_fault = role
-        self.settle(verdict, f"{'both sides' if role is None else role}: {message}")
         if role is None and verdict == "broken":
-            self.notes.append(_NOT_THE_CHANGE)
+            advice = (*advice, _NOT_THE_CHANGE)
+        self.at_fault = role
+        self.failure = " ".join([message, *advice])
+        self.settle(verdict, f"{'both sides' if role is None else role}: {message}", *advice)
 
     def compare(self, metrics: Both[Metrics]) -> None:
         self.metrics = metrics
@@ -129,7 +134,7 @@ class Case:
         most_pairs = settings.max_pairs
         if self.worse or matches_any(self.name, settings.accept):
             most_pairs = min(most_pairs, PAIRS_FOR_A_FIGURE)
-        self.hearing = kind(1 + settings.limits.of(self.name), cases, most_pairs)
+        self.hearing = kind(1 + settings.threshold_of(self.name), cases, most_pairs)
 
     def add(self, evidence: Evidence) -> None:
         """Take in a pair, and see whether head stalls more than base, in all the pairs so far."""
@@ -160,10 +165,9 @@ class Case:
 
     def judge(self, lent: Mapping[Measure, Variance]) -> None:
         assert self.hearing is not None
-        if (ruling := self.hearing.judge(self.series, lent)) is not None:
-            self._follow(ruling)
-
-    def _follow(self, ruling: Ruling) -> None:
+        ruling = self.hearing.judge(self.series, lent)
+        if ruling is None:
+            return
         self.slower = ruling.slower
         self.is_faster = ruling.is_faster
         if ruling.slower is not None:
@@ -197,34 +201,33 @@ class Case:
 
     def finding(self, settings: GateSettings) -> Finding:
         assert self.verdict is not None
+        is_accepted = self.is_accepted(settings)
         finding = Finding(
             case=self.name,
-            verdict=self.verdict,
+            verdict="accepted" if is_accepted else self.verdict,
+            accepted_as=self.verdict if is_accepted else None,
             notes=tuple(self.notes),
             base=self._metrics(Role.BASE),
             head=self._metrics(Role.HEAD),
             pairs=len(self.evidence),
             group=self.group,
             extra_info=self.extra_info,
-            threshold=settings.limits.of(self.name),
+            threshold=settings.threshold_of(self.name),
             at_fault=None if self.at_fault is None else str(self.at_fault),
             explanation=self.explanation,
             faster=self.is_faster,
             kind=self.kind,
         )
-        if self.is_accepted(settings):
-            finding = replace(finding, verdict="accepted", accepted_as=self.verdict)
         if self.hearing is None or not self.evidence:
             return finding
-        estimate = self.hearing.call.estimate(self.series[Measure.CALL])
-        return with_interval(finding, estimate.centre, estimate.low, estimate.high)
+        return with_interval(finding, self.hearing.call.estimate(self.series[Measure.CALL]))
 
     def is_accepted(self, settings: GateSettings) -> bool:
         is_acceptable = self.may_be_accepted and self.verdict in _ACCEPTABLE
         return is_acceptable and matches_any(self.name, settings.accept)
 
 
-def _mean(samples: Sequence[Sample]) -> float:
+def _mean_call(samples: Sequence[Sample]) -> float:
     return sum(each.total for each in samples) / sum(each.calls for each in samples)
 
 

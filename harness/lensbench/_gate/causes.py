@@ -49,15 +49,15 @@ class _Definition:
 
 
 @dataclass(frozen=True)
-class _Function:
-    """The same on both sides, even if it has moved within its file."""
+class _Identity:
+    """Of a function. It is the same on both sides, even if it has moved within its file."""
 
     file: str
     name: str
 
 
 @dataclass
-class _Cost:
+class _OwnTime:
     """``seconds`` includes those of the ``compiled`` functions that it calls."""
 
     seconds: float = 0.0
@@ -102,7 +102,7 @@ def _definitions(file: Path) -> Iterator[_Definition]:
                 yield _definition(".".join(scopes.values()), statements, rank)
 
 
-class _Source:
+class _SideCode:
     """One side's functions. ``tops`` are the folders that have its files."""
 
     def __init__(self, tops: Sequence[Path]) -> None:
@@ -110,10 +110,7 @@ class _Source:
         self._definitions = cache(lambda file: list(_definitions(file)))
 
     def _inner_path(self, file: Path) -> Path | None:
-        for top in self._tops:
-            if file.is_relative_to(top):
-                return file.relative_to(top)
-        return None
+        return next((file.relative_to(top) for top in self._tops if file.is_relative_to(top)), None)
 
     def _holder(self, file: Path, line: int) -> _Definition | None:
         """The innermost of the project's functions that has this line."""
@@ -122,25 +119,23 @@ class _Source:
         holders = [each for each in self._definitions(file) if each.first <= line <= each.last]
         return holders[-1] if holders else None
 
-    def code(self, function: _Function) -> list[list[tuple[int, str]]]:
+    def code(self, function: _Identity) -> list[list[tuple[int, str]]]:
         """All that goes by that name, whether or not this side has called it."""
         files = [top / function.file for top in self._tops if (top / function.file).is_file()]
         definitions = self._definitions(files[0]) if files else []
         return [each.code for each in definitions if each.name == function.name]
 
-    def costs(self, entries: list[FunctionTime]) -> dict[_Function, _Cost]:
+    def costs(self, entries: list[FunctionTime]) -> dict[_Identity, _OwnTime]:
         """A comprehension or a lambda counts towards the function that it is written in."""
-        costs: dict[_Function, _Cost] = defaultdict(_Cost)
+        costs: dict[_Identity, _OwnTime] = defaultdict(_OwnTime)
         for entry in entries:
             file = Path(entry.file)
             holder = self._holder(file, entry.line)
             shown = self._inner_path(file) or Path(*file.parts[-2:])
             if file.is_relative_to(HARNESS):  # our loop, which called a compiled function itself
-                function = _Function("", "the benchmarked call")
-            elif holder is None:
-                function = _Function(str(shown), entry.name)
+                function = _Identity("", "the benchmarked call")
             else:
-                function = _Function(str(shown), holder.name)
+                function = _Identity(str(shown), entry.name if holder is None else holder.name)
             cost = costs[function]
             cost.seconds += entry.seconds
             cost.line = entry.line if holder is None else holder.line
@@ -152,7 +147,7 @@ class _Source:
         return costs
 
 
-def _least_costs(source: _Source, rounds: list[list[FunctionTime]]) -> dict[_Function, _Cost]:
+def _least_costs(source: _SideCode, rounds: list[list[FunctionTime]]) -> dict[_Identity, _OwnTime]:
     """Noise only adds time, so each function's fastest round is the best guide."""
     costs = [source.costs(entries) for entries in rounds]
     functions = {function: None for found in costs for function in found}
@@ -162,11 +157,11 @@ def _least_costs(source: _Source, rounds: list[list[FunctionTime]]) -> dict[_Fun
     }
 
 
-def _cause(
-    function: _Function,
-    sources: Both[_Source],
-    base: _Cost,
-    head: _Cost,
+def _as_cause(
+    function: _Identity,
+    sources: Both[_SideCode],
+    base: _OwnTime,
+    head: _OwnTime,
     loops: int,
     all_growth: float,
 ) -> Cause:
@@ -193,10 +188,10 @@ def explain(profiles: Profiles, sites: Both[Path | None], changed: Sequence[Path
     if not all(profiles.rounds):
         return Explanation(note="the profile failed")
     sources = Both(
-        *(_Source(list(filter(None, tops))) for tops in zip(sites, profiles.tops, strict=True))
+        *(_SideCode(list(filter(None, tops))) for tops in zip(sites, profiles.tops, strict=True))
     )
-    base = defaultdict(_Cost, _least_costs(sources.base, profiles.rounds.base))
-    head = defaultdict(_Cost, _least_costs(sources.head, profiles.rounds.head))
+    base = defaultdict(_OwnTime, _least_costs(sources.base, profiles.rounds.base))
+    head = defaultdict(_OwnTime, _least_costs(sources.head, profiles.rounds.head))
     growth = {function: cost.seconds - base[function].seconds for function, cost in head.items()}
     all_growth = sum(seconds for seconds in growth.values() if seconds > 0)
     base_seconds = sum(cost.seconds for cost in base.values())
@@ -208,16 +203,16 @@ def explain(profiles: Profiles, sites: Both[Path | None], changed: Sequence[Path
     if not named:
         return Explanation(note="the time is spread too thinly over the functions to name one")
     causes = [
-        _cause(each, sources, base[each], head[each], profiles.loops, all_growth) for each in named
+        _as_cause(each, sources, base[each], head[each], profiles.loops, all_growth)
+        for each in named
     ]
-    first = causes[0]
-    is_as_before = not first.touched and first.base_calls == first.head_calls
-    has_new_compiled_code = any(is_source(path) and path.suffix != ".py" for path in changed)
-    note = ""
-    if first.compiled or not first.file:
-        note = "the time is in compiled code, which a profile cannot see into"
-    elif is_as_before and has_new_compiled_code:
-        note = "the time is probably in compiled code that it calls, whose source has changed"
-    elif sum(growth[function] for function in named) < all_growth / 2:
-        note = "most of the time is spread thinly over other functions"
-    return Explanation(tuple(causes), note)
+    return Explanation(tuple(causes), _about_compiled_code(causes[0], changed))
+
+
+def _about_compiled_code(cause: Cause, changed: Sequence[Path]) -> str:
+    if cause.compiled or not cause.file:
+        return "the time is in compiled code, which a profile cannot see into"
+    is_as_before = not cause.touched and cause.base_calls == cause.head_calls
+    if is_as_before and any(is_source(path) and path.suffix != ".py" for path in changed):
+        return "the time is probably in compiled code that it calls, whose source has changed"
+    return ""

@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Literal
+from collections.abc import Sequence
 
 from lensbench._output.files import to_json
 from lensbench._output.progress import Notice, Progress, part_of, silent
@@ -22,11 +21,11 @@ from .sides.launch import Launcher, NeedsBuildError
 from .sides.roles import Both, Role, SideError
 from .sides.sources import Side
 from .subjects.suite import Suite
-from .verdicts import Check, Explanation, exit_status
+from .verdicts import SAME_PROGRAM, Check, Explanation, Stop, exit_status
 from .visits import SLOW_CALL, Benchmark, Subject
 
-EVERY_CASE = "every case"  # the name of a finding that is about a whole side
 KEPT_FILES = ("base.log", "head.log", "profiles.json")
+_EVERY_CASE = "every case"  # the name of a finding that is about a whole side
 _MOST_EXPLAINED = 6  # regressions that are profiled, the worst first
 
 
@@ -85,24 +84,32 @@ def decide(
                 benchmark.case.judge(lent)
 
 
-class _Comparison:
-    """It keeps what it has found so far, so that it can be stopped at any moment."""
+class Inquiry:
+    """It keeps what it has found so far, so that it can be stopped at any moment.
+
+    ``whole`` stands for all the cases, if a side cannot be run or they have not all been found.
+    """
 
     def __init__(self, launcher: Launcher, hearing: type[Hearing]) -> None:
         self._launcher = launcher
         self._settings = launcher.settings
         self._hearing = hearing
-        self.benchmarks: list[Benchmark] = []
+        self._benchmarks: list[Benchmark] = []
         self._subjects: list[Subject] = []
-        self._whole: Case | None = None
-        self.suite: Suite | None = None
-        self.profiles: dict[str, object] = {}  # by case, as they are saved
+        self._suite: Suite | None = None
+        self._profiles: dict[str, object] = {}  # by case, as they are saved
+        self.whole: Case | None = None
+        self.stopped: Stop | None = None
 
     @property
     def cases(self) -> list[Case]:
-        if self._whole is not None:
-            return [self._whole]
+        if self.whole is not None:
+            return [self.whole]
         return [case for subject in self._subjects for case in subject.cases]
+
+    @property
+    def _waiting(self) -> list[Benchmark]:
+        return [each for each in self._benchmarks if each.case.verdict is None]
 
     def run(self, progress: Progress) -> None:
         try:
@@ -111,21 +118,21 @@ class _Comparison:
             except NeedsBuildError as need:
                 self._judge(str(need), progress)
         except SideError as error:
-            self._whole = Case(EVERY_CASE)
-            self._whole.blame(error.role, "broken", error.reason)
+            self.whole = Case(_EVERY_CASE)
+            self.whole.blame(error.role, "broken", error.reason)
             return
-        if self._hearing is Hearing:
+        if self._hearing is Hearing:  # a history shows no causes
             self._explain(progress)
 
     def _judge(self, reason_to_build: str | None, progress: Progress) -> None:
         launcher = self._launcher
         settings = self._settings
         self._subjects = []
-        self.benchmarks = []
+        self._benchmarks = []
         launcher.prepare(reason_to_build, progress)
         if settings.pytest:
-            self.suite = Suite(launcher)
-            self._subjects.append(self.suite)
+            self._suite = Suite(launcher)
+            self._subjects.append(self._suite)
         if settings.has_factories:
             # Only now, since they bring NumPy and numba, which a suite has no use for.
             from .subjects.factories import Factories, Processes
@@ -133,36 +140,24 @@ class _Comparison:
             workers = Processes(launcher, settings.threads or 1)
             self._subjects.append(Factories(launcher.sides, settings, workers))
         for subject in self._subjects:
-            self.benchmarks += subject.first_look(part_of(progress, 0, 0.2))
-        self.benchmarks = admitted(self.benchmarks, launcher, self.suite)
-        self._pass_the_same_programs()
+            self._benchmarks += subject.first_look(part_of(progress, 0, 0.2))
+        self._benchmarks = admitted(self._benchmarks, launcher, self._suite)
+        for benchmark in self._benchmarks:
+            if not benchmark.source.witness.doubts:
+                benchmark.case.worse = []
+                benchmark.case.settle("pass", SAME_PROGRAM)
         if settings.memory:  # a factory is weighed in its first look
             for group in pairs.by_source([b for b in self._waiting if b.case.kind == "test"]):
                 pairs.weigh(pairs.Pair(0, settings.one_at_a_time), group)
         left = launcher.patience.left()
         decide(self._waiting, settings, part_of(progress, 0.2, 1), self._hearing, left)
 
-    @property
-    def _waiting(self) -> list[Benchmark]:
-        return [each for each in self.benchmarks if each.case.verdict is None]
-
-    def _pass_the_same_programs(self) -> None:
-        for benchmark in self.benchmarks:
-            if not benchmark.source.witness.doubts:
-                benchmark.case.worse = []
-                benchmark.case.settle("pass", "not timed, since both sides are the same program")
-
-    @property
-    def is_empty_shard(self) -> bool:
-        has_others = any(subject.others for subject in self._subjects)
-        return self._settings.shard.count > 1 and has_others and not self.cases
-
     def _explain(self, progress: Progress) -> None:
         settings = self._settings
         slower = [case for case in self.cases if case.slower and not case.is_accepted(settings)]
         slower.sort(key=lambda case: case.finding(settings).ratio or 0, reverse=True)
         # They go back into the suite's order, which is the order that pytest runs them in.
-        worst = [each for each in self.benchmarks if each.case in slower[:_MOST_EXPLAINED]]
+        worst = [each for each in self._benchmarks if each.case in slower[:_MOST_EXPLAINED]]
         if not worst:
             return
         progress(1, "profiling what is slower")
@@ -171,28 +166,53 @@ class _Comparison:
             benchmark.case.explanation = Explanation(note="the profile failed")
         for group in pairs.by_source(worst):
             for profiles in pairs.profiles(pairs.Pair(0, settings.one_at_a_time), group):
-                self.profiles[profiles.case.name] = {
+                self._profiles[profiles.case.name] = {
                     str(role): [[each._asdict() for each in one] for one in profiles.rounds[role]]
                     for role in Role
                 }
                 profiles.case.explanation = explain(profiles, sites, self._launcher.changed)
 
-    def give_up(self, why: str) -> None:
+    def give_up(self, why: Stop) -> None:
         """Settle whatever is still open."""
+        self.stopped = why
         has_seen_all = self._subjects and all(each.cases or each.others for each in self._subjects)
-        if not has_seen_all and self._whole is None:
-            self._whole = Case(EVERY_CASE)
+        if not has_seen_all and self.whole is None:
+            self.whole = Case(_EVERY_CASE)
         for case in self.cases:
             if case.verdict is None:
                 case.may_be_accepted = False
                 case.settle("unclear", f"{why} before its verdict")
 
+    def kept_files(self) -> dict[str, str]:
+        """The text of each of the `KEPT_FILES`."""
+        logs = ["\n".join(dict.fromkeys(log)) for log in self._launcher.logs]
+        return dict(zip(KEPT_FILES, [*logs, to_json(self._profiles)], strict=True))
 
-def _loaded(launcher: Launcher, settings: GateSettings, role: Role) -> list[str]:
-    """The list starts with the files of the factories that were named."""
-    stems = [module.replace(".", "/") for module in settings.modules or ["lensmass"]]
-    named = tuple(f"/{stem}{end}" for stem in stems for end in (".py", "/__init__.py"))
-    return sorted(launcher.loaded[role], key=lambda file: not file.endswith(named))
+    def _loaded(self, role: Role) -> list[str]:
+        """The list starts with the files of the factories that were named."""
+        stems = [module.replace(".", "/") for module in self._settings.modules or ["lensmass"]]
+        named = tuple(f"/{stem}{end}" for stem in stems for end in (".py", "/__init__.py"))
+        return sorted(self._launcher.loaded[role], key=lambda file: not file.endswith(named))
+
+    def report(self) -> Check:
+        launcher = self._launcher
+        settings = self._settings
+        findings = [case.finding(settings) for case in self.cases]
+        has_others = any(subject.others for subject in self._subjects)
+        is_empty_shard = settings.shard.count > 1 and has_others and not findings
+        return Check(
+            status=0 if is_empty_shard else exit_status(findings),
+            base=launcher.sides.base.name,
+            head=launcher.sides.head.name,
+            threshold=settings.threshold,
+            machine=this_machine(),
+            loaded={str(role): self._loaded(role) for role in Role},
+            note=launcher.note,
+            warnings=tuple(cautions(self._benchmarks)),
+            stopped=self.stopped,
+            proof=proof(launcher, self._suite, self._benchmarks, findings),
+            cases=tuple(findings),
+        )
 
 
 def compare_sides(
@@ -200,36 +220,14 @@ def compare_sides(
     settings: GateSettings,
     progress: Progress = silent,
     hearing: type[Hearing] = Hearing,
-    keep: Callable[[str, str], None] | None = None,
-) -> Check:
-    """``keep`` is given the name and the text of each of the `KEPT_FILES`."""
-    stopped: Literal["out of time", "interrupted"] | None = None
+) -> Inquiry:
+    """Every case has a verdict afterwards, even if time ran out or Ctrl-C was pressed."""
     with scratch_folder() as scratch:
-        launcher = Launcher(sides, settings, scratch)
-        comparison = _Comparison(launcher, hearing)
+        inquiry = Inquiry(Launcher(sides, settings, scratch), hearing)
         try:
-            comparison.run(progress)
+            inquiry.run(progress)
         except OutOfTimeError:
-            stopped = "out of time"
+            inquiry.give_up("out of time")
         except KeyboardInterrupt:
-            stopped = "interrupted"
-    if stopped is not None:
-        comparison.give_up(stopped)
-    if keep is not None:
-        logs = ["\n".join(dict.fromkeys(log)) for log in launcher.logs]
-        for name, text in zip(KEPT_FILES, [*logs, to_json(comparison.profiles)], strict=True):
-            keep(name, text)
-    findings = [case.finding(settings) for case in comparison.cases]
-    return Check(
-        status=0 if comparison.is_empty_shard else exit_status(findings),
-        base=sides.base.name,
-        head=sides.head.name,
-        threshold=settings.limits.threshold,
-        machine=this_machine(),
-        loaded={str(role): _loaded(launcher, settings, role) for role in Role},
-        note=launcher.note,
-        warnings=tuple(cautions(comparison.benchmarks)),
-        stopped=stopped,
-        proof=proof(launcher, comparison.suite, comparison.benchmarks, findings),
-        cases=tuple(findings),
-    )
+            inquiry.give_up("interrupted")
+    return inquiry

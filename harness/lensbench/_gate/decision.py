@@ -15,7 +15,7 @@ from enum import Enum
 from functools import cache
 from typing import Literal
 
-State = Literal["open", "within", "beyond", "unclear"]
+Standing = Literal["open", "within", "beyond", "unclear"]
 """Of a ratio, against its limit."""
 
 LOOKS = (4, 6, 8, 12, 18, 28, 42, 64, 96)  # the numbers of pairs at which the evidence is judged
@@ -181,7 +181,7 @@ class Trial:
         self._cases = cases
         self._looks = looks_up_to(most_pairs)
         self._seen = 0  # pairs, at the last look
-        self.state: State = "open"
+        self.state: Standing = "open"
         self._lent = NOTHING_LENT
 
     @property
@@ -199,7 +199,7 @@ class Trial:
             self.state = self._look(log_ratios)
         self._seen = len(log_ratios)
 
-    def _look(self, log_ratios: Sequence[float]) -> State:
+    def _look(self, log_ratios: Sequence[float]) -> Standing:
         if self.estimate(log_ratios).high <= self._limit:
             return "within"
         risk = _ALARM_RISK / len(self._looks) / self._cases
@@ -245,7 +245,7 @@ class Hearing:
         states = {measure: self._trials[measure].state for measure in Measure if measure in series}
         return self._ruling(states, series[Measure.CALL])
 
-    def _ruling(self, states: Mapping[Measure, State], calls: Sequence[float]) -> Ruling | None:
+    def _ruling(self, states: Mapping[Measure, Standing], calls: Sequence[float]) -> Ruling | None:
         slower = [measure for measure, state in states.items() if state == "beyond"]
         if slower and self.call.state != "open":  # the typical call says most, so await it
             return Ruling(slower[0])

@@ -5,10 +5,11 @@ import textwrap
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import get_args
 
 from lensbench._output.tables import MISSING, duration, markdown_text, printable, some_of, times
 
-from .verdicts import Cause, Check, Finding, Proof, Verdict, worsened
+from .verdicts import SAME_PROGRAM, Cause, Check, Finding, Proof, Verdict, worsened
 
 _HEADLINES = {
     0: "Pass: no regression",
@@ -16,19 +17,7 @@ _HEADLINES = {
     2: "No verdict: a case is broken, gone or could not be compared",
     3: "No verdict: too noisy, or too near the threshold, to tell",
 }
-_WORST_FIRST: tuple[Verdict, ...] = (
-    "wrong",
-    "regression",
-    "broken",
-    "gone",
-    "not compared",
-    "unclear",
-    "accepted",
-    "new",
-    "skipped",
-    "pass",
-)
-_SAME_PROGRAM = "not timed, since both sides are the same program"
+_WORST_FIRST = get_args(Verdict)
 _MOST_ROWS = 6  # of each verdict, and enough for every regression that is profiled
 _MOST_FAILURES = 8  # rows of all verdicts together, so that they fit on one screen
 _MOST_FOLDED = 100  # names in the fold of one row of Markdown
@@ -40,10 +29,10 @@ _INSIDE_A_LINK = re.compile(r"(?<=:)(?=//)|(?<=www)(?=\.)|(?<=#)(?=\d)")  # or a
 
 
 @dataclass(frozen=True)
-class _Entry:
+class _Row:
     """One case, or several with the same thing to say.
 
-    ``details`` go on lines of their own. ``folded`` are the entries that this one only counts.
+    ``details`` go on lines of their own. ``folded`` are the rows that this one only counts.
     """
 
     verdict: str
@@ -52,7 +41,7 @@ class _Entry:
     details: Sequence[str] = ()
     cases: int = 1
     is_count: bool = False
-    folded: Sequence["_Entry"] = ()
+    folded: Sequence["_Row"] = ()
 
 
 def _is_faster(finding: Finding) -> bool:
@@ -105,22 +94,22 @@ def _opening_lines(check: Check) -> list[str]:
     if not same:
         return [headline, _counts(check)]
     if same == len(check.cases):
-        headline = f"Pass: {_SAME_PROGRAM}"
+        headline = f"Pass: {SAME_PROGRAM}"
     else:
-        headline += f". {same} case(s) passed, {_SAME_PROGRAM}"
+        headline += f". {same} case(s) passed, {SAME_PROGRAM}"
     why = "The untimed cases ran on each side, and used nothing that differs between them."
     return [headline, _counts(check), f"{why} --always-time times them anyway."]
 
 
-def change(finding: Finding) -> str:
-    if finding.ratio is None:
+def percent_change(ratio: float | None, low: float | None, high: float | None) -> str:
+    if ratio is None:
         return MISSING
-    if finding.low is None or finding.high is None:
-        return f"{finding.ratio - 1:+.1%} (too uncertain for an interval)"
-    return f"{finding.ratio - 1:+.1%} ({finding.low - 1:+.1%} to {finding.high - 1:+.1%})"
+    if low is None or high is None:
+        return f"{ratio - 1:+.1%} (too uncertain for an interval)"
+    return f"{ratio - 1:+.1%} ({low - 1:+.1%} to {high - 1:+.1%})"
 
 
-def _cause(cause: Cause) -> str:
+def _why(cause: Cause) -> str:
     if not cause.file:
         return f"why: {cause.compiled or cause.function}"
     where = f"{cause.file}:{cause.line}"
@@ -133,13 +122,13 @@ def _cause(cause: Cause) -> str:
     return f"why: {cause.function} ({where}), {growth}, {calls}"
 
 
-def _notes(finding: Finding) -> tuple[str, ...]:
+def _notes_shown(finding: Finding) -> tuple[str, ...]:
     if finding.accepted_as is None:
         return finding.notes
     return (f"otherwise: {finding.accepted_as}", *finding.notes)
 
 
-def _times(finding: Finding) -> list[str]:
+def _seconds_shown(finding: Finding) -> list[str]:
     base = finding.base.seconds
     head = finding.head.seconds
     if not (base and head):
@@ -151,63 +140,63 @@ def _times(finding: Finding) -> list[str]:
     return [f"{duration(base)} to {duration(head)}"]
 
 
-def _entry(label: str, finding: Finding, threshold: float) -> _Entry:
-    figures = [change(finding), *_times(finding)]
+def _timed_row(label: str, finding: Finding, threshold: float) -> _Row:
+    figures = [percent_change(finding.ratio, finding.low, finding.high), *_seconds_shown(finding)]
     if _is_faster(finding) and finding.ratio:
         figures.append(f"{times(1 / finding.ratio)} as fast")
-    if finding.threshold not in (None, threshold):
-        figures.append(f"limit {100 * (finding.threshold or 0):g}%")
-    details = list(_notes(finding))
+    if finding.threshold and finding.threshold != threshold:
+        figures.append(f"limit {100 * finding.threshold:g}%")
+    details = list(_notes_shown(finding))
     if explanation := finding.explanation:
-        details += map(_cause, explanation.causes)
+        details += map(_why, explanation.causes)
         if explanation.note:
             details.append(explanation.note if explanation.causes else f"why: {explanation.note}")
     name = f"{finding.group}: {finding.case}" if finding.group else finding.case
-    return _Entry(label, name, figures, details)
+    return _Row(label, name, figures, details)
 
 
-def _entries(label: str, findings: list[Finding], threshold: float, most: int) -> list[_Entry]:
+def _rows(label: str, findings: list[Finding], threshold: float, most: int) -> list[_Row]:
     """For cases of one verdict. Timed ones get a row each, and others one for each reason."""
     timed = [finding for finding in findings if finding.ratio]
-    timed.sort(key=lambda finding: finding.ratio or 0, reverse=label != "faster")
+    timed.sort(key=lambda finding: finding.ratio or 0, reverse=not all(map(_is_faster, timed)))
     timed.sort(key=lambda finding: finding.explanation is None)  # so that no why: is cut off
-    entries = [_entry(label, finding, threshold) for finding in timed]
+    rows = [_timed_row(label, finding, threshold) for finding in timed]
     by_reason: dict[tuple[str, ...], list[str]] = {}
     for finding in findings:
         if not finding.ratio:
-            by_reason.setdefault(_notes(finding), []).append(finding.case)
+            by_reason.setdefault(_notes_shown(finding), []).append(finding.case)
     for notes, names in by_reason.items():
-        entries.append(_Entry(label, some_of(names), details=notes, cases=len(names)))
-    if len(entries) <= most + 1:  # "and 1 more" would take the row that it saves
-        return entries
-    rest = entries[most:]
-    count = f"and {sum(entry.cases for entry in rest)} more, which are in the JSON"
-    return [*entries[:most], _Entry(label, count, is_count=True, folded=rest)]
+        rows.append(_Row(label, some_of(names), details=notes, cases=len(names)))
+    if len(rows) <= most + 1:  # "and 1 more" would take the row that it saves
+        return rows
+    rest = rows[most:]
+    count = f"and {sum(row.cases for row in rest)} more, which are in the JSON"
+    return [*rows[:most], _Row(label, count, is_count=True, folded=rest)]
 
 
-def _passes(findings: list[Finding], threshold: float, most: int) -> list[_Entry]:
+def _passes(findings: list[Finding], threshold: float, most: int) -> list[_Row]:
     """Gains are named. Of the other passes a few are shown, and many are folded into a range."""
-    faster = _entries("faster", list(filter(_is_faster, findings)), threshold, _MOST_ROWS)
+    faster = _rows("faster", list(filter(_is_faster, findings)), threshold, _MOST_ROWS)
     others = [finding for finding in findings if not _is_faster(finding)]
     ratios = [finding.ratio for finding in others if finding.ratio]
     if len(others) <= most or not ratios:
-        return [*faster, *_entries("pass", others, threshold, most)]
+        return [*faster, *_rows("pass", others, threshold, most)]
     spread = f"from {min(ratios) - 1:+.1%} to {max(ratios) - 1:+.1%}"
-    return [*faster, _Entry("pass", f"{len(others)} cases", [spread], is_count=True)]
+    return [*faster, _Row("pass", f"{len(others)} cases", [spread], is_count=True)]
 
 
-def _all_entries(check: Check) -> list[_Entry]:
+def _all_rows(check: Check) -> list[_Row]:
     shown = [finding for finding in check.cases if not _is_same_program(finding, check)]
-    entries: list[_Entry] = []
+    rows: list[_Row] = []
     for verdict in _WORST_FIRST:
         findings = [finding for finding in shown if finding.verdict == verdict]
-        room = max(1, min(_MOST_ROWS, _MOST_FAILURES - len(entries)))
+        room = max(1, min(_MOST_ROWS, _MOST_FAILURES - len(rows)))
         most = _MOST_ROWS if verdict == "regression" else room
         if verdict == "pass":
-            entries += _passes(findings, check.threshold, most)
+            rows += _passes(findings, check.threshold, most)
         else:
-            entries += _entries(verdict, findings, check.threshold, most)
-    return entries
+            rows += _rows(verdict, findings, check.threshold, most)
+    return rows
 
 
 def _missing_causes(check: Check) -> list[str]:
@@ -257,7 +246,7 @@ def _closing_lines(check: Check) -> list[str]:
     return lines + [f"Warning: {warning}" for warning in check.warnings]
 
 
-def _wrapped(text: str, indent: int = 0) -> list[str]:
+def within_width(text: str, indent: int = 0) -> list[str]:
     margin = " " * indent
     return textwrap.wrap(
         printable(text),
@@ -271,54 +260,54 @@ def _wrapped(text: str, indent: int = 0) -> list[str]:
 
 def as_text(check: Check) -> str:
     headline, *opening = _opening_lines(check)
-    entries = _all_entries(check)
-    width = max((len(entry.verdict) for entry in entries), default=0)
+    rows = _all_rows(check)
+    width = max((len(row.verdict) for row in rows), default=0)
     lines = [headline]
     for line in opening:
-        lines += _wrapped(line)
-    if entries:
+        lines += within_width(line)
+    if rows:
         lines.append("")
-    for entry in entries:
-        lines.append(f"{entry.verdict:<{width}}  {entry.name}")
-        for detail in (", ".join(entry.figures), *entry.details):
-            lines += _wrapped(detail, width + 4)
+    for row in rows:
+        lines.append(f"{row.verdict:<{width}}  {row.name}")
+        for detail in (", ".join(row.figures), *row.details):
+            lines += within_width(detail, width + 4)
     lines.append("")
     for line in _closing_lines(check):
-        lines += _wrapped(line)
+        lines += within_width(line)
     if check.rerun is not None:
         lines += ["", "To run the failures again:", f"  {check.rerun}"]
     return "".join(f"{printable(line)}\n" for line in lines)
 
 
-def _literal(text: str) -> str:
+def _inert(text: str) -> str:
     """GitHub finds links even in escaped text, so a space of no width breaks each one."""
     if len(text) > _LONGEST_TEXT:
         text = f"{text[:_LONGEST_TEXT]}..."
     return "&#8203;".join(map(markdown_text, _INSIDE_A_LINK.split(text)))
 
 
-def _name(entry: _Entry) -> str:
+def _name(row: _Row) -> str:
     # Backticks would not do, since nothing can be escaped between them.
-    return entry.name if entry.is_count else f"<code>{_literal(entry.name)}</code>"
+    return row.name if row.is_count else f"<code>{_inert(row.name)}</code>"
 
 
-def _row(entry: _Entry) -> str:
+def _table_line(row: _Row) -> str:
     """A comment is narrow. So notes go under the name, which is last in case it overflows."""
-    case = "<br>".join([_name(entry), *map(_literal, entry.details)])
-    if entry.folded:  # the reader of a comment may not have the JSON
-        names = [" ".join([_name(each), *each.figures[:1]]) for each in entry.folded[:_MOST_FOLDED]]
+    case = "<br>".join([_name(row), *map(_inert, row.details)])
+    if row.folded:  # the reader of a comment may not have the JSON
+        names = [" ".join([_name(each), *each.figures[:1]]) for each in row.folded[:_MOST_FOLDED]]
         case = f"<details><summary>{case}</summary>{'<br>'.join(names)}</details>"
     # Long names would squeeze the figures into a word a line.
-    figures = "<br>".join(entry.figures).replace(" ", "&nbsp;").replace("&nbsp;(", " (")
-    return f"| {entry.verdict} | {figures} | {case} |"
+    figures = "<br>".join(row.figures).replace(" ", "&nbsp;").replace("&nbsp;(", " (")
+    return f"| {row.verdict} | {figures} | {case} |"
 
 
 def as_markdown(check: Check) -> str:
     headline, *opening = _opening_lines(check)
     lines = [f"### {headline}", "", " ".join(opening), ""]
-    if entries := _all_entries(check):
-        lines += ["| verdict | change | case |", "| --- | --- | --- |", *map(_row, entries), ""]
-    lines += [f"- {_literal(line)}" for line in _closing_lines(check)]
+    if rows := _all_rows(check):
+        lines += ["| verdict | change | case |", "| --- | --- | --- |", *map(_table_line, rows), ""]
+    lines += [f"- {_inert(line)}" for line in _closing_lines(check)]
     if check.rerun is not None:
         # An indented block cannot be ended by anything in a test's name, as a fenced one can.
         lines += ["", "To run the failures again:", "", f"    {printable(check.rerun)}"]

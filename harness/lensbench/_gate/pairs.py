@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import groupby
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -64,7 +63,7 @@ class Stage:
         return values
 
 
-Task = Callable[[Stage], dict[Role, list[Value]]]
+Routine = Callable[[Stage], dict[Role, list[Value]]]
 
 
 @dataclass
@@ -88,9 +87,9 @@ class Pair:
     lane: int = 0
 
     def visit(
-        self, benchmarks: Sequence[Benchmark], task: Task[Value], layouts: int = 1
+        self, benchmarks: Sequence[Benchmark], routine: Routine[Value], layouts: int = 1
     ) -> dict[Benchmark, Both[Readings[Value]]]:
-        """Do a task in each benchmark of one source. Those after a crash are left out."""
+        """Go through a routine in each benchmark of one source. Those after a crash are left out."""
         found = {each: Both(Readings[Value](), Readings[Value]()) for each in benchmarks}
         roles = roles_in_turn(self.index)
         groups = [[role] for role in roles] if self.one_at_a_time else [roles]
@@ -98,7 +97,7 @@ class Pair:
             if not found:
                 break
             try:
-                reached = self._run(group, found, task, layouts)
+                reached = self._run(group, found, routine, layouts)
             except SideError as error:
                 for readings in found.values():
                     readings[error.role].ended = Ended(Outcome.RAISED, error.reason)
@@ -110,7 +109,7 @@ class Pair:
         self,
         roles: Sequence[Role],
         found: dict[Benchmark, Both[Readings[Value]]],
-        task: Task[Value],
+        routine: Routine[Value],
         layouts: int,
     ) -> list[Benchmark]:
         """Fill in the readings, and return the benchmarks that have had their turn."""
@@ -126,7 +125,7 @@ class Pair:
             at_once([partial(_get_ready, role, runners[role], names) for role in roles])
             for done, benchmark in enumerate(benchmarks, start=1):
                 for _ in range(layouts):
-                    self._visit_one(runners, benchmark, task, found[benchmark])
+                    self._visit_one(runners, benchmark, routine, found[benchmark])
                     runners = dict(reversed(runners.items()))
                 for role, runner in runners.items():
                     if runner.has_hung:  # each of the rest might wait as long
@@ -143,14 +142,14 @@ class Pair:
         self,
         runners: dict[Role, Runner],
         benchmark: Benchmark,
-        task: Task[Value],
+        routine: Routine[Value],
         readings: Both[Readings[Value]],
     ) -> None:
         if any(readings[role].ended.outcome is not Outcome.TIMED for role in runners):
             return  # in an earlier layout
         visits = {role: runner.visit(benchmark.case.name) for role, runner in runners.items()}
         with self._sharing_a_core(runners, benchmark.case.single_threaded) as share_a_core:
-            values = task(Stage(benchmark, visits, share_a_core))
+            values = routine(Stage(benchmark, visits, share_a_core))
         for role, visit in visits.items():
             readings[role].values.append(values[role])
             readings[role].starts.append(visit.starts)
@@ -186,9 +185,8 @@ class Pair:
         # In a pair, the other side might have caused a wrong result.
         is_wrong = role is Role.HEAD and ended.outcome is Outcome.WRONG and self.one_at_a_time
         verdict: Verdict = "wrong" if is_wrong else "broken"
-        case.blame(role, verdict, ended.message or "it timed nothing")
-        if case.kind == "test" and not self.one_at_a_time:
-            case.notes.append(_ONE_AT_A_TIME)
+        advice = [_ONE_AT_A_TIME] if case.kind == "test" and not self.one_at_a_time else []
+        case.blame(role, verdict, ended.message or "it timed nothing", *advice)
         return True
 
 
@@ -210,9 +208,8 @@ def _get_ready(role: Role, runner: Runner, names: Sequence[str]) -> None:
 
 def by_source(benchmarks: Sequence[Benchmark]) -> list[list[Benchmark]]:
     """One pair of processes serves one source."""
-    sources = list(dict.fromkeys(benchmark.source for benchmark in benchmarks))
-    in_order = sorted(benchmarks, key=lambda benchmark: sources.index(benchmark.source))
-    return [list(group) for _, group in groupby(in_order, lambda benchmark: benchmark.source)]
+    sources = dict.fromkeys(benchmark.source for benchmark in benchmarks)
+    return [[each for each in benchmarks if each.source is source] for source in sources]
 
 
 def _turn(loops: int, warm: bool = False) -> Callable[[Visit], Sample | None]:
@@ -311,8 +308,8 @@ def measure(pairs: Sequence[Pair], benchmarks: Sequence[Benchmark]) -> bool:
     """
 
     def visit(pair: Pair) -> dict[Benchmark, Both[Readings[Sample]]]:
-        task = partial(_take_turns, seconds=_seconds_in_a_visit(benchmarks, pair.index))
-        return pair.visit(benchmarks, task, benchmarks[0].source.layouts)
+        routine = partial(_take_turns, seconds=_seconds_in_a_visit(benchmarks, pair.index))
+        return pair.visit(benchmarks, routine, benchmarks[0].source.layouts)
 
     went_well = True
     for pair, visited in zip(pairs, at_once([partial(visit, p) for p in pairs]), strict=True):
@@ -375,12 +372,13 @@ def _profile_loops(benchmark: Benchmark) -> int:
 def _take_profiles(stage: Stage) -> dict[Role, list[list[FunctionTime]]]:
     benchmark = stage.benchmark
     loops = _profile_loops(benchmark)
-    rounds_in_a_second = round(1 / (loops * benchmark.seconds))
-    rounds = max(2, min(_PROFILE_ROUNDS, rounds_in_a_second))
     if _is_slower_at_first(benchmark):
         rounds = 1
-    elif benchmark.rounds is None:
-        stage.in_turns([_turn(1)])  # which leaves the set-up out
+    else:
+        rounds_in_a_second = round(1 / (loops * benchmark.seconds))
+        rounds = max(2, min(_PROFILE_ROUNDS, rounds_in_a_second))
+        if benchmark.rounds is None:
+            stage.in_turns([_turn(1)])  # which leaves the set-up out
     return stage.in_turns([lambda visit: visit.profile(loops)] * rounds)
 
 

@@ -51,9 +51,7 @@ def _used(launcher: Launcher, role: Role, suite: Suite | None) -> set[Path]:
             used.update(sources or [inner])
         elif file.is_relative_to(side.top):
             used.add(file.relative_to(side.top))
-    if suite is not None:
-        used -= suite.shared
-    return used
+    return used - suite.shared if suite else used
 
 
 def _has_run_own_code(launcher: Launcher, role: Role, suite: Suite | None) -> bool:
@@ -103,25 +101,29 @@ def _lacked_cores(benchmark: Benchmark) -> bool:
     return len(shares) > len(samples) / 2 and statistics.median(shares) > _CROWDED
 
 
+def _returns_a_generator(benchmark: Benchmark) -> bool:
+    return bool(benchmark.attempts.head.ended.unrun)
+
+
+_CAUTIONS = {
+    _is_used_up: (
+        "the first call took over a thousand times as long as the later ones, which are what "
+        "is compared. If it uses up its input or fills a cache, give each call its own, with "
+        "benchmark.pedantic(work, setup=...)"
+    ),
+    _returns_a_generator: "the call returns a generator, and only the work before that is timed",
+    _lacked_cores: (
+        "base uses threads, but they had to wait for cores. So the gain from threads could not "
+        "be seen, nor its loss. Check again on idle cores"
+    ),
+}
+
+
 def cautions(benchmarks: Sequence[Benchmark]) -> list[str]:
     """What the times of the cases that passed may have missed."""
-    kinds = {
-        _is_used_up: (
-            "the first call took over a thousand times as long as the later ones, which are what "
-            "is compared. If it uses up its input or fills a cache, give each call its own, with "
-            "benchmark.pedantic(work, setup=...)"
-        ),
-        lambda benchmark: benchmark.attempts.head.ended.unrun: (
-            "the call returns a generator, and only the work before that is timed"
-        ),
-        _lacked_cores: (
-            "base uses threads, but they had to wait for cores. So the gain from threads could not "
-            "be seen, nor its loss. Check again on idle cores"
-        ),
-    }
     passed = [each for each in benchmarks if each.case.verdict == "pass" and each.case.evidence]
     found = []
-    for applies, caution in kinds.items():
+    for applies, caution in _CAUTIONS.items():
         if names := [benchmark.case.name for benchmark in passed if applies(benchmark)]:
             found.append(f"In {some_of(names)}, {caution}.")
     return found
@@ -133,13 +135,7 @@ def proof(
     benchmarks: Sequence[Benchmark],
     findings: Sequence[Finding],
 ) -> Proof:
-    shared: set[Path] = set()
-    deselected = 0
-    withheld = []
-    if suite is not None:
-        shared = suite.shared
-        deselected = suite.deselected
-        withheld = suite.ignored.withheld
+    shared = suite.shared if suite else set()
     changed = [path for path in launcher.changed if path not in shared]
     used = {role: _used(launcher, role, suite) for role in Role}
     unused = [
@@ -157,12 +153,12 @@ def proof(
         why_timed=None if launcher.settings.always_time else next(chain(*doubts), None),
         timed=sum(bool(finding.pairs) for finding in findings),
         skipped=sum(finding.verdict == "skipped" for finding in findings),
-        deselected=deselected,
+        deselected=suite.deselected if suite else 0,
         changed_and_loaded={
             str(role): [str(path) for path in changed if path in used[role]] for role in Role
         },
         built=list(map(str, built)),
         not_covered=[str(path) for path in unused if path not in built],
         shared=[str(path) for path in launcher.changed if path in shared],
-        withheld=list(map(str, withheld)),
+        withheld=list(map(str, suite.ignored.withheld)) if suite else [],
     )

@@ -13,7 +13,6 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import suppress
 from pathlib import Path
 
 from .sides import packaging
@@ -64,9 +63,8 @@ class _Tripwire:
                 offset += _EVENT.size + length
                 if mask & _IN_Q_OVERFLOW:
                     raise OSError("too many files were opened to tell which")
-                if (
-                    mask & _IN_OPEN and not length
-                ):  # with a name, it is of a file inside a watched folder
+                # An event with a name is of a file inside a watched folder.
+                if mask & _IN_OPEN and not length:
                     yield self._watched[watch]
 
     def close(self) -> None:
@@ -172,7 +170,7 @@ class Witness:
 
     def _inner(self, path: Path) -> Path:
         for top in sorted(self._tops, reverse=True):  # one may lie inside the other
-            with suppress(ValueError):
+            if path.is_relative_to(top):
                 return path.relative_to(top)
         return path
 

@@ -15,8 +15,8 @@ from lensbench._output.errors import UsageError
 
 from .decision import MOST_PAIRS
 
-Options = dict[str, Any]
-"""Checked values, under the names of `GateSettings`, and also base, threshold and thresholds."""
+OptionValues = dict[str, Any]
+"""The options that were given, checked and under the names of `GateSettings`."""
 
 _FIELDS = ("square", "disc", "L", "holes", "islands")
 _LEAST_PAIRS = 6
@@ -35,10 +35,13 @@ def _texts(option: str, value: object) -> tuple[str, ...]:
     return (_text(option, value),)
 
 
-def _words(option: str, value: object) -> tuple[str, ...]:
-    if isinstance(value, str):
+def _shell_words(option: str, value: object) -> tuple[str, ...]:
+    if not isinstance(value, str):
+        return _texts(option, value)
+    try:
         return tuple(shlex.split(value))
-    return _texts(option, value)
+    except ValueError as error:
+        raise UsageError(f"{option} cannot be read: {error}. Check its quotes.") from None
 
 
 def _methods(option: str, value: object) -> tuple[str, ...]:
@@ -107,7 +110,8 @@ def _shard(option: str, value: object) -> Shard:
 def _thresholds(option: str, value: object) -> tuple[tuple[str, float], ...]:
     if not isinstance(value, Mapping):
         raise UsageError(f'{option} must be a table, with lines such as "*test_start*" = "25%".')
-    return tuple((name, parse.share(f"{option}: {name}", share)) for name, share in value.items())
+    shares = [parse.share(f"{option}: {pattern}", share) for pattern, share in value.items()]
+    return tuple(zip(_texts(option, list(value)), shares, strict=True))
 
 
 Reader = Callable[[str, Any], object]
@@ -130,21 +134,6 @@ def matches_any(name: str, patterns: Iterable[str]) -> bool:
 
 
 @dataclass(frozen=True)
-class Limits:
-    """The slowdown that counts as a regression, as a share, and others for some patterns."""
-
-    threshold: float = 0.05
-    by_pattern: tuple[tuple[str, float], ...] = ()
-
-    def of(self, name: str) -> float:
-        """The longest pattern that matches is taken to be the most specific."""
-        shares = {pattern: share for pattern, share in self.by_pattern if matches(name, pattern)}
-        if not shares:
-            return self.threshold
-        return shares[max(shares, key=len)]
-
-
-@dataclass(frozen=True)
 class GateSettings:
     """The options of `lensbench check`. Times are in seconds.
 
@@ -152,23 +141,27 @@ class GateSettings:
     ----------
     methods
         With no methods and no suite, all those of the library on either side.
+    threshold, thresholds
+        The slowdown that counts as a regression, as a share, and others for some patterns.
     build
         None builds only where source will not do.
     threads
         None is one thread for a factory, and the environment's own choice for a suite.
     """
 
+    base: str | None = _option(_text)
     methods: tuple[str, ...] = _option(_methods, ())
     sizes: tuple[int, ...] = _option(_sizes, ())
     field: str | None = _option(_field)
     pytest: tuple[str, ...] = _option(_texts, ())
     keyword: str | None = _option(_text)
-    pytest_args: tuple[str, ...] = _option(_words, ())
+    pytest_args: tuple[str, ...] = _option(_shell_words, ())
     only: tuple[str, ...] = _option(_texts, ())
     accept: tuple[str, ...] = _option(_texts, ())
     shard: Shard = _option(_shard, Shard())  # noqa: RUF009 (it is frozen)
     always_time: bool = _option(_switch, False)
-    limits: Limits = Limits()
+    threshold: float = _option(parse.share, 0.05)
+    thresholds: tuple[tuple[str, float], ...] = _option(_thresholds, ())
     memory: bool = _option(_switch, False)
     python: str | None = _option(_text)
     base_python: str | None = _option(_text)
@@ -188,25 +181,19 @@ class GateSettings:
     @property
     def modules(self) -> list[str]:
         """The modules of the methods that were named."""
-        modules = []
-        for label in self.methods:
-            name, _, _ = label.partition("@")
-            module, colon, _ = name.partition(":")
-            if not colon:
-                module = "lensmass"
-            modules.append(module)
-        return modules
+        names = [label.partition("@")[0] for label in self.methods]
+        return [name.partition(":")[0] if ":" in name else "lensmass" for name in names]
+
+    def threshold_of(self, case: str) -> float:
+        """The longest pattern that matches is taken to be the most specific."""
+        shares = {pattern: share for pattern, share in self.thresholds if matches(case, pattern)}
+        return shares[max(shares, key=len)] if shares else self.threshold
 
     def wants(self, case: str) -> bool:
         return self.shard.holds(case) and (not self.only or matches_any(case, self.only))
 
 
-READERS: dict[str, Reader] = {
-    "base": _text,
-    "threshold": parse.share,
-    "thresholds": _thresholds,
-    **{each.name: each.metadata["read"] for each in fields(GateSettings) if each.metadata},
-}
+READERS: dict[str, Reader] = {each.name: each.metadata["read"] for each in fields(GateSettings)}
 
 
 def flag_of(name: str) -> str:
@@ -218,7 +205,7 @@ def is_given(value: object) -> bool:
     return bool(value) if isinstance(value, list | tuple) else value is not None
 
 
-def given_options(arguments: Mapping[str, object]) -> Options:
+def given_options(arguments: Mapping[str, object]) -> OptionValues:
     """Pick the options out of a function's arguments, and check them."""
     given = {
         name: value for name, value in arguments.items() if name in READERS and is_given(value)

@@ -7,23 +7,28 @@ from typing import Any, Literal
 from lensbench._output.tables import memory
 from lensbench._timing.machine import Machine
 
+from .decision import Interval
+
 Verdict = Literal[
-    "pass",
-    "regression",
     "wrong",
+    "regression",
     "broken",
     "gone",
     "not compared",
     "unclear",
+    "accepted",
     "new",
     "skipped",
-    "accepted",
+    "pass",
 ]
-"""``gone`` is at base only and ``new`` at head only. ``skipped`` ran on neither."""
+"""The worst first. ``gone`` is at base only, ``new`` at head only, and ``skipped`` at neither."""
 
-Kind = Literal["test", "solver", "whole"]
+CaseKind = Literal["test", "solver", "whole"]
 """``whole`` is a file or a side that could not be run, and not one benchmark."""
 
+Stop = Literal["out of time", "interrupted"]
+
+SAME_PROGRAM = "not timed, since both sides are the same program"
 _WIDEST_INTERVAL = 10  # if its ends are further apart than this factor, it says nothing
 _ERROR_LIMIT = 1.1
 _ROUNDING = 1e-10  # an error that grows by less than this has not changed
@@ -94,7 +99,7 @@ class Finding:
     accepted_as: Verdict | None = None
     explanation: Explanation | None = None
     faster: bool = False
-    kind: Kind | None = None
+    kind: CaseKind | None = None
 
 
 @dataclass(frozen=True)
@@ -148,35 +153,25 @@ class Check:
     loaded: dict[str, list[str]] | None = None
     note: str = ""
     warnings: tuple[str, ...] = ()
-    stopped: Literal["out of time", "interrupted"] | None = None
+    stopped: Stop | None = None
     proof: Proof | None = None
     rerun: str | None = None
     cases: tuple[Finding, ...]
 
 
-def with_interval(finding: Finding, change: float, low: float, high: float) -> Finding:
-    """Add a ratio and its interval, which are given as logarithms."""
-    if high - low > math.log(_WIDEST_INTERVAL):
-        return replace(finding, ratio=math.exp(change))
-    return replace(finding, ratio=math.exp(change), low=math.exp(low), high=math.exp(high))
+def with_interval(finding: Finding, change: Interval) -> Finding:
+    finding = replace(finding, ratio=math.exp(change.centre))
+    if change.high - change.low > math.log(_WIDEST_INTERVAL):
+        return finding
+    return replace(finding, low=math.exp(change.low), high=math.exp(change.high))
+
+
+def _has_grown(base: float | None, head: float | None, limit: float, slack: float = 0) -> bool:
+    return base is not None and head is not None and head > limit * base + slack
 
 
 def is_less_accurate(base: Metrics, head: Metrics) -> bool:
-    if base.rms_error is None or head.rms_error is None:
-        return False
-    return head.rms_error > _ERROR_LIMIT * base.rms_error + _ROUNDING
-
-
-def _takes_more_iterations(base: Metrics, head: Metrics) -> bool:
-    if base.iterations is None or head.iterations is None:
-        return False
-    return head.iterations > _ITERATION_LIMIT * base.iterations
-
-
-def _takes_more_memory(base: Metrics, head: Metrics) -> bool:
-    if base.peak_bytes is None or head.peak_bytes is None:
-        return False
-    return head.peak_bytes > _MEMORY_LIMIT * base.peak_bytes + _MEMORY_SLACK
+    return _has_grown(base.rms_error, head.rms_error, _ERROR_LIMIT, _ROUNDING)
 
 
 def worsened(base: Metrics, head: Metrics) -> list[str]:
@@ -184,9 +179,9 @@ def worsened(base: Metrics, head: Metrics) -> list[str]:
     found = []
     if is_less_accurate(base, head):
         found.append(f"less accurate: rms error {base.rms_error:.2g} to {head.rms_error:.2g}")
-    if _takes_more_iterations(base, head):
+    if _has_grown(base.iterations, head.iterations, _ITERATION_LIMIT):
         found.append(f"more iterations: {base.iterations} to {head.iterations}")
-    if _takes_more_memory(base, head):
+    if _has_grown(base.peak_bytes, head.peak_bytes, _MEMORY_LIMIT, _MEMORY_SLACK):
         found.append(f"more memory: {memory(base.peak_bytes)} to {memory(head.peak_bytes)}")
     return found
 

@@ -9,7 +9,7 @@ import pytest
 from lensbench._gate.cases import Case
 from lensbench._gate.causes import explain
 from lensbench._gate.pairs import Profiles
-from lensbench._gate.settings import Limits
+from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.roles import Both
 from lensbench._timing.child import OutOfTimeError
 from lensbench._timing.tracing import FunctionTime
@@ -65,9 +65,9 @@ def test_the_project_holds_the_options_and_says_when_they_loosen(cli, suite, mon
 
 
 def test_the_longest_pattern_has_its_way():
-    limits = Limits(0.05, (("*start*", 0.25), ("*test_start[big]", 0.01), ("*", 0.1)))
+    limits = GateSettings(thresholds=(("*start*", 0.25), ("*test_start[big]", 0.01), ("*", 0.1)))
     names = "a.py::test_start[big]", "a.py::test_start[small]", "b"
-    assert [limits.of(name) for name in names] == [0.01, 0.25, 0.1]
+    assert [limits.threshold_of(name) for name in names] == [0.01, 0.25, 0.1]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 
 from fakes import made_run
 from lensbench._benchmark.analysis.saved import from_sweep
-from lensbench._gate.compare import compare as compare_saved
+from lensbench._gate.saved_runs import compare_runs
 from lensbench._output.files import to_json
 from lensbench._timing.machine import Machine
 
@@ -288,5 +288,5 @@ def test_the_cases_are_not_searched_once_for_each():
 
     saved = from_sweep(made_run({"dct": float, "scipy": float}, range(10, 60)))
     cases = Counted(saved.cases)
-    compare_saved(replace(saved, cases=cases), saved, 0.05, baseline="scipy")
+    compare_runs(replace(saved, cases=cases), saved, 0.05, baseline="scipy")
     assert cases.searches < 10

@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 
 from lensbench._gate.history import measuring
-from lensbench._gate.history.display import as_text
-from lensbench._gate.history.records import Change, Commit, Comparison, Failure, read_history
+from lensbench._gate.history.display import history_text
+from lensbench._gate.history.measuring import read_history
+from lensbench._gate.history.search import Breakage, Change, Commit, Comparison
 from lensbench._gate.settings import GateSettings
 from lensbench._output.progress import silent
 from lensbench._timing.machine import Machine
@@ -25,11 +26,11 @@ def traced(times, broken=(), noise=0.012, seed=0):
     def compare(older, newer, asked):
         ends = int(older), int(newer)
         if failed := [end for end in ends if end in broken]:
-            return Comparison(older, newer, {}, [Failure(str(failed[-1]), None, "no build")])
+            return Comparison(older, newer, {}, [Breakage(str(failed[-1]), None, "no build")])
         changes, failures = {}, []
         for case in asked or times:
             if lacking := [end for end in ends if times[case](end) is None]:
-                failures += [Failure(str(end), case, "not there") for end in lacking]
+                failures += [Breakage(str(end), case, "not there") for end in lacking]
                 continue
             ratio = times[case](ends[1]) / times[case](ends[0]) * math.exp(rng.gauss(0, noise))
             state = "changed" if abs(math.log(ratio)) > math.log(1.05) else "same"
@@ -57,13 +58,13 @@ def test_one_or_two_steps_and_a_commit_that_does_not_build(seed):
 def test_an_unchanged_history_has_no_step():
     found = traced({"a": lambda n: 1})
     assert (found.steps, found.creeps, len(found.comparisons)) == ([], [], 2)
-    assert "cancel" in as_text(found)
+    assert "cancel" in history_text(found)
 
 
 def test_a_step_beside_broken_commits_is_placed_as_closely_as_it_can_be():
     found = traced({"a": lambda n: 2 if n < 32 else 1}, {31, 32})
     assert [(s.candidates, s.ratio < 1) for s in found.steps] == [(["31", "32", "33"], True)]
-    assert "or 31, 32, which could not be timed" in as_text(found)
+    assert "or 31, 32, which could not be timed" in history_text(found)
 
 
 @pytest.mark.parametrize("total", [1.07, 1.3])
@@ -79,7 +80,7 @@ def test_cases_share_comparisons_and_may_be_younger_than_the_range():
 
     found = traced({"a": older, "b": older, "c": lambda n: None if n < 20 else 1 + (n >= 25)})
     assert [(s.case, s.commit) for s in found.steps] == [("c", "25"), ("a", "50"), ("b", "50")]
-    assert "Timed only over 20..64: c" in as_text(found)
+    assert "Timed only over 20..64: c" in history_text(found)
     assert len(traced({"a": older, "b": older}).comparisons) <= 8
 
 

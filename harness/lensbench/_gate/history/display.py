@@ -1,23 +1,31 @@
-"""A history for people."""
+"""A history for people: as text, and as a figure of time against commit."""
 
-import textwrap
+import itertools
 from collections.abc import Iterator
 
-from lensbench._output.tables import printable, some_of
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from .records import History, Span
+from lensbench._gate.display import percent_change, within_width
+from lensbench._output import style
+from lensbench._output.tables import printable, some_of, unit_for
+
+from .search import History, Span
 
 _MOST_CASES = 4  # shown for one commit
 _SHORT = 10  # digits of a hash
-_BLIND_SPOT = "Two changes that cancel can hide between the commits that were timed."
+_BLIND_SPOT = (
+    "Two changes that cancel can hide between the commits that were timed. A shorter range shows "
+    "more."
+)
+_MOST_PANELS = 6
+_UNITS = (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9))
 
 
-def _change(span: Span) -> str:
+def _span_line(span: Span) -> str:
     direction = "slower" if span.ratio > 1 else "faster"
-    figure = f"{direction}, {span.ratio - 1:+.1%}"
-    if span.low is not None and span.high is not None:
-        figure += f" ({span.low - 1:+.1%} to {span.high - 1:+.1%})"
-    return f"  {span.case}: {figure}"
+    return f"  {span.case}: {direction}, {percent_change(span.ratio, span.low, span.high)}"
 
 
 def _groups(spans: list[Span]) -> Iterator[tuple[Span, list[str]]]:
@@ -27,7 +35,7 @@ def _groups(spans: list[Span]) -> Iterator[tuple[Span, list[str]]]:
         by_ends.setdefault((span.after, span.commit), []).append(span)
     for group in by_ends.values():
         group.sort(key=lambda span: max(span.ratio, 1 / span.ratio), reverse=True)
-        lines = [_change(span) for span in group[:_MOST_CASES]]
+        lines = [_span_line(span) for span in group[:_MOST_CASES]]
         if len(group) > _MOST_CASES:
             lines.append(f"  and {len(group) - _MOST_CASES} more, which are in the JSON")
         yield group[0], lines
@@ -39,9 +47,7 @@ def _range(span: Span) -> str:
 
 def _headline(history: History) -> str:
     commits = len({step.commit for step in history.steps})
-    found = "No step"
-    if commits:
-        found = f"Steps at {commits} commit(s)"
+    found = f"Steps at {commits} commit(s)" if commits else "No step"
     if history.creeps:
         found += ", and a slow creep"
     if history.unclear:
@@ -51,7 +57,7 @@ def _headline(history: History) -> str:
     return found
 
 
-def _limits(history: History) -> list[str]:
+def _not_covered(history: History) -> list[str]:
     """What was not timed, and so is not covered by the result."""
     lines = []
     failures = {}
@@ -72,13 +78,14 @@ def _limits(history: History) -> list[str]:
     failed = {
         failure.case for each in history.comparisons for failure in each.failures if failure.case
     }
+    # The file does not record a case's kind. Only a test's id tells it from a file that failed.
     never = sorted(case for case in failed if not history.times.get(case) and "::" in case)
     if never and history.complete:
         lines.append(f"Never timed: {some_of(never)}.")
     return [*lines, _BLIND_SPOT]
 
 
-def as_text(history: History) -> str:
+def history_text(history: History) -> str:
     subjects = {each.commit: each.subject for each in history.commits}
     counts = (
         f"{len(history.commits) - 1} commit(s), {len(history.times)} case(s) and "
@@ -97,8 +104,60 @@ def as_text(history: History) -> str:
         lines += [f"Too noisy, or too near the threshold, to tell over {_range(span)}", *changes]
     if lines[-1]:
         lines.append("")
-    for limit in _limits(history):
-        lines += textwrap.wrap(
-            printable(limit), 100, subsequent_indent="  ", break_long_words=False
-        )
+    for line in _not_covered(history):
+        lines += within_width(line)
     return "".join(f"{printable(line)}\n" for line in lines)
+
+
+def _draw_case(axes: Axes, history: History, case: str) -> None:
+    place = {each.commit: number for number, each in enumerate(history.commits)}
+    points = history.times[case]
+    longest = max(point.seconds for point in points)
+    unit, scale = unit_for(longest, _UNITS)
+    times = {place[point.commit]: point.seconds / scale for point in points}
+    # Dotted, since nothing is known of the commits between two points.
+    axes.plot(
+        list(times), list(times.values()), "o:", color=style.GREY, markersize=4, label="timed"
+    )
+    for creep in (each for each in history.creeps if each.case == case):
+        label = f"creep of {creep.ratio - 1:+.0%}"
+        ends = place[creep.after], place[creep.commit]
+        axes.axvspan(*ends, color=style.ORANGE, alpha=0.15, linewidth=0, label=label)
+    steps = [step for step in history.steps if step.case == case]
+    for step, marker in zip(steps, itertools.cycle("^sDvP*X")):
+        span = [place[step.after], place[step.commit]]
+        axes.plot(
+            span,
+            [times[end] for end in span],
+            color=style.VERMILION if step.ratio > 1 else style.BLUE,
+            linewidth=2.5,
+            marker=marker,
+            markevery=[1],
+            markersize=8,
+            label=f"{step.ratio - 1:+.0%} at {step.commit[:7]}",
+        )
+    axes.set_ylim(0, 1.15 * longest / scale)
+    axes.set_ylabel(f"time of a call ({unit})")
+    axes.set_title(style.literal(case, 80), loc="left", fontsize=10)
+    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=8)
+
+
+def history_figure(history: History) -> Figure:
+    """One panel for each case, those that changed most first."""
+
+    def spread(case: str) -> float:
+        seconds = [point.seconds for point in history.times[case]]
+        return max(seconds) / min(seconds)
+
+    timed = sorted(filter(history.times.get, history.times), key=spread, reverse=True)
+    cases = timed[:_MOST_PANELS]
+    figure = style.new_figure(8, 0.8 + 2.2 * len(cases))
+    panels = figure.subplots(len(cases), sharex=True, squeeze=False)[:, 0]
+    for axes, case in zip(panels, cases, strict=True):
+        _draw_case(axes, history, case)
+    panels[-1].set_xlim(-0.5, len(history.commits) - 0.5)
+    panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+    panels[-1].set_xlabel(f"commits since {history.commits[0].commit[:7]}, along first parents")
+    if len(timed) > len(cases):
+        figure.suptitle(f"The {len(cases)} cases of {len(timed)} that changed most", fontsize=10)
+    return figure

@@ -3,36 +3,33 @@
 import hashlib
 import math
 import time
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
-from lensbench._gate.comparison import EVERY_CASE, compare_sides
-from lensbench._gate.decision import Hearing, Measure, Ruling, State
-from lensbench._gate.options import Chosen, project_options
-from lensbench._gate.settings import GateSettings, Options
-from lensbench._gate.sides.git import git, require_working_tree, working_tree
+import msgspec
+
+from lensbench._gate.cases import Case
+from lensbench._gate.check import settings_for
+from lensbench._gate.comparison import Inquiry, compare_sides
+from lensbench._gate.decision import Hearing, Measure, Ruling, Standing
+from lensbench._gate.settings import GateSettings, OptionValues
+from lensbench._gate.sides.git import git, require_working_tree
 from lensbench._gate.sides.roles import Both, LackingError, Role
 from lensbench._gate.sides.sources import find_head, require_commit, revision
-from lensbench._gate.verdicts import Finding
 from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress
+from lensbench._output.reading import read_json
 from lensbench._timing.child import OutOfTimeError, require_posix
 from lensbench._timing.machine import this_machine
 
-from .records import Change, Commit, Comparison, Failure, History
-from .search import Known, NeededError, Search, open_range
+from .search import FORMAT, Breakage, Change, Commit, Comparison, History, review
 
 Compare = Callable[[str, str, Sequence[str]], Comparison]
 """Takes two commits, and the names of the cases: none for all."""
 
-_STATES: dict[str, Literal["changed", "same", "unclear"]] = {
-    "regression": "changed",
-    "pass": "same",
-    "unclear": "unclear",
-}
+_NO_REPOSITORY = "Run history inside yours."
+_ABSENT = "it has no such case"
 _FIRST_OPTIONS = (
     "methods", "sizes", "field", "pytest", "keyword", "pytest_args", "only", "accept", "limits",
     "memory", "python", "threads", "one_at_a_time", "build", "isolate", "max_pairs", "max_time",
@@ -45,7 +42,7 @@ class TwoSidedHearing(Hearing):
 
     weighs_metrics = False
 
-    def _ruling(self, states: Mapping[Measure, State], calls: Sequence[float]) -> Ruling | None:
+    def _ruling(self, states: Mapping[Measure, Standing], calls: Sequence[float]) -> Ruling | None:
         either = {self.call.state, self.gain.state}
         if self.call.state == "beyond":
             return Ruling(Measure.CALL)
@@ -59,7 +56,7 @@ class TwoSidedHearing(Hearing):
 def commits_in(text: str) -> list[Commit]:
     """Return A and then the first parents of B since A, the oldest first."""
     require_posix()
-    require_working_tree("Run history inside yours.")
+    require_working_tree(_NO_REPOSITORY)
     start, dots, end = text.partition("..")
     if not (start and dots) or end.startswith("."):
         raise UsageError(f"{text!r} is no range of commits. Give one such as v1.0..main.")
@@ -78,89 +75,89 @@ def commits_in(text: str) -> list[Commit]:
     return [Commit(each, subjects.get(each, "")) for each in dict.fromkeys([parent, *line])]
 
 
-def settings_for(given: Options) -> GateSettings:
+def history_settings(given: OptionValues) -> GateSettings:
     """The working tree's [tool.lensbench] holds for every commit."""
-    settings = Chosen(given, project_options(find_head(None))).settings()
-    return replace(settings, memory=False, accept=())
+    return replace(settings_for(given, find_head(None)), base=None, memory=False, accept=())
 
 
-def _digest(settings: GateSettings) -> str:
+def _settings_digest(settings: GateSettings) -> str:
     # A history may be resumed with other limits on time, which change no measurement.
-    measured = replace(settings, max_time=None, timeout=0)
+    values = vars(replace(settings, max_time=None, timeout=0))
     # Saved files have a digest of just this text. A later option counts only where it is used.
-    parts = [f"{name}={getattr(measured, name)!r}" for name in _FIRST_OPTIONS] + ["two_sided=True"]
+    texts = {name: repr(value) for name, value in values.items()}
+    limits = f"threshold={texts.pop('threshold')}, by_pattern={texts.pop('thresholds')}"
+    texts["limits"] = f"Limits({limits})"
+    parts = [f"{name}={texts.pop(name)}" for name in _FIRST_OPTIONS] + ["two_sided=True"]
     usual = vars(GateSettings())
-    later = {name: value for name, value in vars(measured).items() if name not in _FIRST_OPTIONS}
-    parts += [f"{name}={value!r}" for name, value in later.items() if value != usual[name]]
+    parts += [f"{name}={text}" for name, text in texts.items() if values[name] != usual[name]]
     return hashlib.sha256(f"GateSettings({', '.join(parts)})".encode()).hexdigest()[:16]
 
 
-def _failures(finding: Finding, ends: Both[str]) -> list[Failure]:
-    at_fault = [role for role in Role if finding.at_fault in (str(role), None)]
-    case = None if finding.case == EVERY_CASE else finding.case
-    reason = " ".join(finding.notes).removeprefix(f"{finding.at_fault}: ")
-    return [Failure(ends[role], case, reason) for role in at_fault]
+def _change_in(case: Case, settings: GateSettings) -> Change | None:
+    finding = case.finding(settings)
+    if case.failure or not (finding.ratio and finding.base.seconds):
+        return None
+    figures = finding.ratio, finding.low, finding.high, finding.base.seconds
+    if case.slower or case.is_faster:
+        return Change("changed", *figures)
+    return Change("unclear" if case.verdict == "unclear" else "same", *figures)
 
 
-def _comparison(ends: Both[str], asked: Sequence[str], findings: Sequence[Finding]) -> Comparison:
+def _as_saved(
+    inquiry: Inquiry, ends: Both[str], asked: Sequence[str], settings: GateSettings
+) -> Comparison:
     changes = {}
     failures = []
-    for finding in findings:
-        if finding.ratio and finding.base.seconds and finding.verdict in _STATES:
-            figures = finding.ratio, finding.low, finding.high, finding.base.seconds
-            state = "changed" if finding.faster else _STATES[finding.verdict]
-            changes[finding.case] = Change(state, *figures)
-        else:
-            failures += _failures(finding, ends)
+    for case in inquiry.cases:
+        if change := _change_in(case, settings):
+            changes[case.name] = change
+            continue
+        name = None if case is inquiry.whole else case.name
+        at_fault = [role for role in Role if case.at_fault in (role, None)]
+        failures += [Breakage(ends[role], name, case.failure) for role in at_fault]
     if not asked and not changes:  # so the search for cases must try other commits
-        blamed = failures[:1] or [Failure(end, None, "it has no such case") for end in ends]
+        blamed = failures[:1] or [Breakage(end, None, _ABSENT) for end in ends]
         failures = [replace(failure, case=None) for failure in blamed]
     if all(failure.case is not None for failure in failures):
-        missing = set(asked) - {finding.case for finding in findings}
-        failures += [Failure(end, name, "it has no such case") for name in missing for end in ends]
+        missing = set(asked) - {case.name for case in inquiry.cases}
+        failures += [Breakage(end, name, _ABSENT) for name in missing for end in ends]
     return Comparison(*ends, changes, failures)
 
 
-@dataclass(frozen=True)
 class Gate:
-    """Compares two commits of the repository at ``top``."""
+    """Compares two commits of the repository that the user is in, until --max-time is over."""
 
-    settings: GateSettings
-    top: Path
-    deadline: float
+    def __init__(self, settings: GateSettings) -> None:
+        self._settings = settings
+        self._top = require_working_tree(_NO_REPOSITORY)
+        self._deadline = time.monotonic() + (settings.max_time or math.inf)
 
     def __call__(self, older: str, newer: str, cases: Sequence[str]) -> Comparison:
-        left = self.deadline - time.monotonic()
+        left = self._deadline - time.monotonic()
         if left <= 0:
             raise OutOfTimeError
-        only = tuple(cases) or self.settings.only
+        only = tuple(cases) or self._settings.only
         # A history chains the times of its commits, so it needs them even where nothing changed.
-        settings = replace(self.settings, only=only, max_time=left, always_time=True)
+        settings = replace(self._settings, only=only, max_time=left, always_time=True)
         ends = Both(older, newer)
         try:
-            sides = Both(*(revision(end, self.top) for end in ends))
-            result = compare_sides(sides, settings, hearing=TwoSidedHearing)
+            sides = Both(*(revision(end, self._top) for end in ends))
+            inquiry = compare_sides(sides, settings, hearing=TwoSidedHearing)
         except LackingError as error:
-            failures = [Failure(ends[role], None, str(error)) for role in error.roles]
+            failures = [Breakage(ends[role], None, str(error)) for role in error.roles]
             return Comparison(older, newer, {}, failures)
-        if result.stopped == "interrupted":
+        if inquiry.stopped == "interrupted":
             raise KeyboardInterrupt
-        if result.stopped:
+        if inquiry.stopped:
             raise OutOfTimeError
-        return _comparison(ends, cases, result.cases)
-
-
-def gate_for(settings: GateSettings) -> Gate:
-    top = working_tree()
-    assert top is not None
-    return Gate(settings, top, time.monotonic() + (settings.max_time or math.inf))
+        return _as_saved(inquiry, ends, cases, settings)
 
 
 def new_history(commits: list[Commit], settings: GateSettings) -> History:
     return History(
         complete=False,
-        threshold=settings.limits.threshold,
-        settings=_digest(settings),
+        threshold=settings.threshold,
+        settings=_settings_digest(settings),
         machine=this_machine(),
         steps=[],
         creeps=[],
@@ -169,6 +166,18 @@ def new_history(commits: list[Commit], settings: GateSettings) -> History:
         commits=commits,
         comparisons=[],
     )
+
+
+def read_history(path: Path) -> History:
+    if not path.is_file():
+        raise UsageError(f"There is no {path} to go on from. Check --out, or leave --resume out.")
+    try:
+        history = msgspec.convert(read_json(path), History)
+    except msgspec.ValidationError as error:
+        raise UsageError(f"{path} is not a history ({error}). Choose another --out.") from None
+    if history.format > FORMAT:
+        raise UsageError(f"{path} has format {history.format}. Upgrade lensbench to read it.")
+    return history
 
 
 def resumed(saved: History, new: History) -> History:
@@ -188,35 +197,6 @@ def resumed(saved: History, new: History) -> History:
     return replace(new, comparisons=saved.comparisons)
 
 
-def _review(
-    history: History, settings: GateSettings
-) -> tuple[History, dict[tuple[int, int], list[str]]]:
-    """Return what the comparisons show so far, and which cases need which comparison next."""
-    commits = [each.commit for each in history.commits]
-    needs: dict[tuple[int, int], list[str]] = defaultdict(list)
-    try:
-        open_range(Known(None, commits, history.comparisons))
-    except NeededError as need:
-        return history, {need.ends: []}
-    searches = {}
-    for case in dict.fromkeys(name for each in history.comparisons for name in each.changes):
-        searches[case] = Search(case, settings.limits.of(case), commits, history.comparisons)
-        try:
-            searches[case].run()
-        except NeededError as need:
-            needs[need.ends].append(case)
-    steps = [step for search in searches.values() for step in search.steps]
-    found = replace(
-        history,
-        complete=not needs,
-        steps=sorted(steps, key=lambda step: commits.index(step.commit)),
-        creeps=[creep for search in searches.values() for creep in search.creeps],
-        unclear=[span for search in searches.values() for span in search.unclear],
-        times={case: search.times() for case, search in searches.items()},
-    )
-    return found, needs
-
-
 def trace(
     history: History,
     settings: GateSettings,
@@ -227,7 +207,7 @@ def trace(
     """Go on until the history is complete. ``keep`` is given it after each comparison."""
     usual_count = 2 + len(history.commits).bit_length()
     while True:
-        history, needs = _review(history, settings)
+        history, needs = review(history, settings.threshold_of)
         if history.comparisons:
             keep(history)
         if not needs:

@@ -1,19 +1,102 @@
-"""The search for one case's steps, by halving.
+"""What history.json has, and the search for steps, by halving.
 
-It measures nothing itself. It works through the comparisons that are known, and stops at the first
-that it lacks. So several cases can share a comparison, and an interrupted history can go on.
+The search measures nothing itself. It works through the comparisons that are known, and stops at
+the first that it lacks. So several cases can share a comparison, and an interrupted history can go
+on. In the records, commits are full hashes, and ratios are newer / older.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
 
-from .records import Change, Comparison, Point, Span
+from lensbench._output.reading import Positive
+from lensbench._timing.machine import Machine
 
+FORMAT = 1
 _SUSPICIOUS = 0.8  # of the limit: a change that is inferred to be this large is looked into
 
 
-class NeededError(Exception):
+@dataclass(frozen=True)
+class Commit:
+    commit: str
+    subject: str
+
+
+@dataclass(frozen=True)
+class Change:
+    """One case between two commits. ``seconds`` is its time at the older."""
+
+    state: Literal["changed", "same", "unclear"]
+    ratio: Positive
+    low: float | None
+    high: float | None
+    seconds: Positive
+
+
+@dataclass(frozen=True)
+class Breakage:
+    """A case, or with no ``case`` all of them, that could not be run at a commit."""
+
+    commit: str
+    case: str | None
+    reason: str
+
+
+@dataclass(frozen=True)
+class Comparison:
+    older: str
+    newer: str
+    changes: dict[str, Change]
+    failures: list[Breakage]
+
+
+@dataclass(frozen=True)
+class Span:
+    """A change from the commit ``after`` to ``commit``.
+
+    ``candidates`` are the commits that may have made a step: several, if some could not be run.
+    """
+
+    case: str
+    after: str
+    commit: str
+    ratio: float
+    low: float | None
+    high: float | None
+    candidates: list[str] | None = None
+
+
+@dataclass(frozen=True)
+class CommitTime:
+    commit: str
+    seconds: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class History:
+    """``commits`` run from the oldest, and ``settings`` is a digest of what is measured.
+
+    ``creeps`` are changes that no one commit explains. ``unclear`` spans were too noisy to tell.
+    ``times`` has each case's time at the commits that were timed, by way of the paired ratios.
+    """
+
+    format: int = FORMAT
+    kind: Literal["history"] = "history"
+    complete: bool
+    threshold: float
+    settings: str
+    machine: Machine
+    steps: list[Span]
+    creeps: list[Span]
+    unclear: list[Span]
+    times: dict[str, list[CommitTime]]
+    commits: list[Commit]
+    comparisons: list[Comparison]
+
+
+class _NeededError(Exception):
     """The search needs these two commits compared. They are given by their places in the range."""
 
     def __init__(self, older: int, newer: int) -> None:
@@ -32,7 +115,7 @@ def _strides(length: int) -> list[int]:
     return [2**power for power in range(length.bit_length())]
 
 
-class Known:
+class _Known:
     """What the comparisons say of one case or, with None, of whether any case can be run."""
 
     def __init__(
@@ -53,7 +136,7 @@ class Known:
 
     def change(self, older: int, newer: int) -> Change:
         if (older, newer) not in self.changes:
-            raise NeededError(older, newer)
+            raise _NeededError(older, newer)
         return self.changes[older, newer]
 
     def _end(self, edge: int, inwards: int) -> int | None:
@@ -69,10 +152,8 @@ class Known:
         if abs(timed - broken) == 1:
             return timed
         # One broken commit is common. Beyond that, the case probably did not exist yet.
-        candidate = (broken + timed) // 2
-        if broken == edge:
-            candidate = edge + inwards
-        raise NeededError(min(candidate, timed), max(candidate, timed))
+        candidate = edge + inwards if broken == edge else (broken + timed) // 2
+        raise _NeededError(min(candidate, timed), max(candidate, timed))
 
     def ends(self) -> tuple[int, int] | None:
         """The oldest and the newest commit that run, if there are two."""
@@ -92,7 +173,7 @@ class Known:
         return None
 
 
-def open_range(known: Known) -> None:
+def _open_range(known: _Known) -> None:
     """Ask for both halves of the range, which shows what cases there are."""
     ends = known.ends()
     if ends is None:
@@ -105,8 +186,8 @@ def open_range(known: Known) -> None:
         known.change(middle, ends[1])
 
 
-class Search:
-    """After `run`, even if that has raised `NeededError`, it has all that is known so far."""
+class _Search:
+    """After `run`, even if that has raised `_NeededError`, it has all that is known so far."""
 
     def __init__(
         self, case: str, threshold: float, commits: Sequence[str], comparisons: Sequence[Comparison]
@@ -114,7 +195,7 @@ class Search:
         self._case = case
         self._limit = math.log1p(threshold)
         self._commits = commits
-        self._known = Known(case, commits, comparisons)
+        self._known = _Known(case, commits, comparisons)
         self._segments: list[_Segment] = []  # in order, and without gaps
         self._stretches: list[list[_Segment]] = [[]]  # the segments between one step and the next
         self.steps: list[Span] = []
@@ -159,11 +240,11 @@ class Search:
         if change.state != "same" and abs(log_ratio) > _SUSPICIOUS * self._limit:
             self._halve(older, newer, log_ratio)
             return
-        if change.state == "unclear":
-            self.unclear.append(self._span(older, newer))
-        self._pass_over(_Segment(older, newer, log_ratio))
+        self._pass_over(_Segment(older, newer, log_ratio), change.state == "unclear")
 
-    def _pass_over(self, segment: _Segment) -> None:
+    def _pass_over(self, segment: _Segment, is_unclear: bool = False) -> None:
+        if is_unclear:
+            self.unclear.append(self._span(segment.older, segment.newer))
         self._segments.append(segment)
         self._stretches[-1].append(segment)
 
@@ -176,10 +257,8 @@ class Search:
             self.steps.append(self._span(older, newer, candidates))
             self._segments.append(segment)
             self._stretches.append([])
-            return
-        if change.state == "unclear":
-            self.unclear.append(self._span(older, newer))
-        self._pass_over(segment)
+        else:
+            self._pass_over(segment, change.state == "unclear")
 
     def _look_for_creep(self, older: int, newer: int) -> None:
         state = self._known.change(older, newer).state
@@ -188,7 +267,7 @@ class Search:
         elif state == "unclear":
             self.unclear.append(self._span(older, newer))
 
-    def times(self) -> list[Point]:
+    def times(self) -> list[CommitTime]:
         """Only ratios are comparable between one comparison and another, so chain those."""
         if not self._segments:
             return []
@@ -197,8 +276,37 @@ class Search:
             change for (older, _), change in self._known.changes.items() if older == start
         ]
         seconds = from_start[0].seconds
-        points = [Point(self._commits[start], seconds)]
+        points = [CommitTime(self._commits[start], seconds)]
         for segment in self._segments:
             seconds *= math.exp(segment.log_ratio)
-            points.append(Point(self._commits[segment.newer], seconds))
+            points.append(CommitTime(self._commits[segment.newer], seconds))
         return points
+
+
+def review(
+    history: History, threshold_of: Callable[[str], float]
+) -> tuple[History, dict[tuple[int, int], list[str]]]:
+    """Return what the comparisons show so far, and which cases need which comparison next."""
+    commits = [each.commit for each in history.commits]
+    needs: dict[tuple[int, int], list[str]] = defaultdict(list)
+    try:
+        _open_range(_Known(None, commits, history.comparisons))
+    except _NeededError as need:
+        return history, {need.ends: []}
+    searches = {}
+    for case in dict.fromkeys(name for each in history.comparisons for name in each.changes):
+        searches[case] = _Search(case, threshold_of(case), commits, history.comparisons)
+        try:
+            searches[case].run()
+        except _NeededError as need:
+            needs[need.ends].append(case)
+    steps = [step for search in searches.values() for step in search.steps]
+    found = replace(
+        history,
+        complete=not needs,
+        steps=sorted(steps, key=lambda step: commits.index(step.commit)),
+        creeps=[creep for search in searches.values() for creep in search.creeps],
+        unclear=[span for search in searches.values() for span in search.unclear],
+        times={case: search.times() for case, search in searches.items()},
+    )
+    return found, needs

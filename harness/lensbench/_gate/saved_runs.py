@@ -13,25 +13,25 @@ from lensbench._benchmark.sweep.results import Measurement
 from lensbench._output.errors import UsageError
 from lensbench._output.tables import some_of
 
-from .decision import t_quantile
+from .decision import Interval, t_quantile
+from .sides.roles import Both
 from .verdicts import Check, Finding, Metrics, Verdict, exit_status, with_interval, worsened
 
 _BASELINES = ("scipy", "dct-paper", "dct")
 _CARRY_OVER = 1.5  # how far a ratio between methods moves from one processor to another
 _EXPONENT_MARGIN = 0.3
-_IS_BASELINE = "the baseline: its own time is not compared"
 _PROCESS_BIAS = 1.4  # how far one process's times may lie from the next one's, for the same code
 _NOTICEABLE_DRIFT = 1.05  # of the quiet probe, from one run to the other
 _UNLIKE = "one time is from a quiet machine and one from a busy one: top up with sweep --resume"
 
 
-_Samples = Literal["quiet", "busy", "all"]
+_SampleKind = Literal["quiet", "busy", "all"]
 """Which of a case's samples a time comes from."""
 
 
 @dataclass(frozen=True)
-class _Terms:
-    """How two runs are compared. ``cases`` is how many of their cases share the risk."""
+class _Runs:
+    """Two runs, and how they are compared. ``cases`` is how many of their cases share the risk."""
 
     old: Saved
     new: Saved
@@ -51,7 +51,7 @@ class _Terms:
         return after / before if before and after and self.same_machine else 1.0
 
 
-def _shared_kind(*cases: Measurement | None) -> _Samples | None:
+def _shared_kind(*cases: Measurement | None) -> _SampleKind | None:
     """The best kind of sample that all have. A busy machine slows each method by its own factor."""
     given = [case for case in cases if case is not None]
     states = {case.state for case in given}
@@ -62,7 +62,7 @@ def _shared_kind(*cases: Measurement | None) -> _Samples | None:
     return "busy" if all("busy" in (case.state, *case.sample_states) for case in given) else None
 
 
-def _from_samples(case: Measurement, kind: _Samples) -> Measurement:
+def _from_samples(case: Measurement, kind: _SampleKind) -> Measurement:
     """The case, with its time taken from that kind of sample."""
     if kind == case.state or not case.sample_states:
         return case
@@ -74,7 +74,7 @@ def _from_samples(case: Measurement, kind: _Samples) -> Measurement:
 
 
 def _log_times(
-    case: Measurement, reference: Measurement | None, kind: _Samples
+    case: Measurement, reference: Measurement | None, kind: _SampleKind
 ) -> tuple[float, list[float]]:
     """The logarithms of a case's time and of each round's, relative to the reference if any."""
     own = _from_samples(case, kind)
@@ -85,15 +85,15 @@ def _log_times(
     return math.log(own.time / unit.time), rounds
 
 
-def _spread(case: Measurement, kind: _Samples) -> float:
+def _relative_spread(case: Measurement, kind: _SampleKind) -> float:
     """The samples' interquartile range, as a share of the time."""
     own = _from_samples(case, kind)
     low, high = own.quartiles
     return (high - low) / own.by_round[0]
 
 
-def _margin(old: list[float], new: list[float], spread: float, cases: int) -> float:
-    """Welch's, over the rounds. One process shows only its samples' spread, and not its bias."""
+def _welch_margin(old: list[float], new: list[float], spread: float, cases: int) -> float:
+    """Over the rounds. One process shows only its samples' spread, and not its bias."""
     if old == new:  # one measurement, compared with itself
         return 0.0
     if min(len(old), len(new)) == 1:
@@ -107,10 +107,8 @@ def _margin(old: list[float], new: list[float], spread: float, cases: int) -> fl
 
 
 def _reference(saved: Saved, baseline: str | None, case: Measurement) -> Measurement | None:
-    """The baseline at the case's size, unless the case is the baseline."""
-    if baseline is None or case.method == baseline:
-        return None
-    return saved.timed.get((baseline, case.n))
+    """The baseline at the case's size."""
+    return None if baseline is None else saved.timed.get((baseline, case.n))
 
 
 def _metrics(case: Measurement) -> Metrics:
@@ -119,61 +117,63 @@ def _metrics(case: Measurement) -> Metrics:
     )
 
 
-def _timed_case(name: str, terms: _Terms) -> Finding:
-    old = terms.old.cases[name]
-    new = terms.new.cases[name]
-    base = _metrics(old)
-    head = _metrics(new)
-    if terms.same_machine:
-        reasons = worsened(base, head)
-    else:  # neither times nor memory carry over to another machine
-        base = replace(base, seconds=None)
-        head = replace(head, seconds=None)
-        reasons = worsened(replace(base, peak_bytes=None), head)
-    finding = Finding(name, "regression" if reasons else "pass", tuple(reasons), base, head)
-
-    old_reference = _reference(terms.old, terms.baseline, old)
-    new_reference = _reference(terms.new, terms.baseline, old)
-    compares_times = terms.same_machine and terms.baseline is None
-    if not (compares_times or (old_reference and new_reference)):
-        if reasons:
-            return finding
-        if old.method == terms.baseline:
-            return replace(finding, verdict="skipped", notes=(_IS_BASELINE,))
-        return replace(finding, verdict="not compared", notes=("no baseline at this size",))
-
-    kind = _shared_kind(old, new, old_reference, new_reference)
-    if kind is None:
-        verdict: Verdict = "regression" if reasons else "not compared"
-        return replace(finding, verdict=verdict, notes=(*reasons, _UNLIKE))
-    if terms.same_machine:  # show the times that are compared
-        base = replace(base, seconds=_from_samples(old, kind).time)
-        head = replace(head, seconds=_from_samples(new, kind).time)
-        finding = replace(finding, base=base, head=head)
-
-    earlier, before = _log_times(old, old_reference, kind)
-    later, after = _log_times(new, new_reference, kind)
-    spread = (_spread(old, kind) + _spread(new, kind)) / 2
-    margin = _margin(before, after, spread, terms.cases)
+def _log_change(
+    cases: Both[Measurement], references: Both[Measurement | None], kind: _SampleKind, runs: _Runs
+) -> Interval:
+    earlier, before = _log_times(cases.base, references.base, kind)
+    later, after = _log_times(cases.head, references.head, kind)
+    spread = statistics.fmean(_relative_spread(case, kind) for case in cases)
+    margin = _welch_margin(before, after, spread, runs.cases)
     # The change is that of the two times shown. Its interval holds the rounds' own as well.
     change = later - earlier
     of_rounds = statistics.fmean(after) - statistics.fmean(before)
     # The machine's drift may have made the change, or hidden one. A baseline takes it out.
-    drift = math.log(terms.drift) if compares_times else 0.0
+    drift = math.log(runs.drift) if runs.baseline is None else 0.0
     low = min(change, of_rounds - margin) - max(drift, 0)
     high = max(change, of_rounds + margin) - min(drift, 0)
-    finding = with_interval(finding, change, low, high)
-    finding = replace(finding, faster=high < -math.log(terms.limit))
+    return Interval(change, low, high)
 
-    if not reasons and low > math.log(terms.limit):
-        finding = replace(finding, verdict="regression", notes=("slower",))
-    elif not reasons and high > math.log(terms.limit):
-        finding = replace(finding, verdict="unclear", notes=("lensbench check can tell",))
-    if terms.same_machine and terms.baseline is not None:
-        finding = replace(finding, notes=(*finding.notes, f"change relative to {terms.baseline}"))
+
+def _timed_case(name: str, runs: _Runs) -> Finding:
+    """The verdict on a case that both runs timed. Only the baseline itself is skipped."""
+    old, new = cases = Both(runs.old.cases[name], runs.new.cases[name])
+    base, head = map(_metrics, cases)
+    if runs.same_machine:
+        reasons = tuple(worsened(base, head))
+    else:  # neither times nor memory carry over to another machine
+        base, head = (replace(each, seconds=None) for each in (base, head))
+        reasons = tuple(worsened(replace(base, peak_bytes=None), head))
+
+    def found(verdict: Verdict, *notes: str) -> Finding:
+        """A case that is worse without a clock is a regression, whatever its times show."""
+        if reasons:
+            return Finding(name, "regression", reasons, base, head)
+        return Finding(name, verdict, notes, base, head)
+
+    references = Both(*(_reference(saved, runs.baseline, old) for saved in (runs.old, runs.new)))
+    if old.method == runs.baseline:
+        return found("skipped", "the baseline: its own time is not compared")
+    needs_a_baseline = runs.baseline is not None or not runs.same_machine
+    if needs_a_baseline and not all(references):
+        return found("not compared", "no baseline at this size")
+    kind = _shared_kind(*cases, *references)
+    if kind is None:
+        return found("not compared", _UNLIKE)
+    if runs.same_machine:  # show the times that are compared
+        base = replace(base, seconds=_from_samples(old, kind).time)
+        head = replace(head, seconds=_from_samples(new, kind).time)
+
+    change = _log_change(cases, references, kind, runs)
+    limit = math.log(runs.limit)
+    if change.low > limit:
+        finding = found("regression", "slower")
+    elif change.high > limit:
+        finding = found("unclear", "lensbench check can tell")
+    else:
+        finding = found("pass")
     if kind == "busy":
         finding = replace(finding, notes=(*finding.notes, "from the busy samples of both runs"))
-    return finding
+    return with_interval(replace(finding, faster=change.high < -limit), change)
 
 
 def _untimed_case(name: str, old: Measurement | None, new: Measurement | None) -> Finding | None:
@@ -206,7 +206,7 @@ def _like_points(names: list[str], old: Saved, new: Saved) -> list[list[Measurem
     ]
 
 
-def _exponents(old: Saved, new: Saved) -> list[Finding]:
+def _exponent_findings(old: Saved, new: Saved) -> list[Finding]:
     """Compare the fitted orders, over the sizes that both runs have, where those can tell."""
     if old.run is None or new.run is None:
         return []
@@ -236,61 +236,61 @@ def _choose_baseline(old: Saved, new: Saved, asked: str | None) -> str | None:
     return next((name for name in _BASELINES if name in shared), None)
 
 
-def _with_baseline_in_doubt(findings: list[Finding], terms: _Terms) -> list[Finding]:
+def _doubts_of_the_baseline(timed: dict[str, Finding], runs: _Runs) -> dict[str, Finding]:
     """All else looks faster when the baseline slows down. Only a peer cannot have changed."""
-    others_gained = any((each.high or each.ratio or 1) < 1 / terms.limit for each in findings)
-    if not others_gained or name_in(terms.baseline or "") in PEERS:
-        return findings
+    others_gained = any((each.high or each.ratio or 1) < 1 / runs.limit for each in timed.values())
+    if not others_gained or name_in(runs.baseline or "") in PEERS:
+        return {}
     doubt = "it may be slower, since others gained on it"
-    return [
-        replace(each, verdict="not compared", notes=(doubt,))
-        if _IS_BASELINE in each.notes
-        else each
-        for each in findings
-    ]
+    return {
+        name: replace(finding, verdict="not compared", notes=(doubt,))
+        for name, finding in timed.items()
+        if finding.verdict == "skipped"
+    }
 
 
-def _note(terms: _Terms) -> str:
-    baseline = terms.baseline
+def _basis(runs: _Runs) -> str:
+    baseline = runs.baseline
     basis = f"Changes are in the ratio to {baseline} within each run." if baseline else ""
-    if terms.same_machine:
+    if runs.same_machine:
         return basis
-    old = terms.old
-    new = terms.new
-    difference = f"different machines ({old.machine}; {new.machine})"
+    old = runs.old
+    new = runs.new
     if old.machine == new.machine:
         hosts = "fingerprints" if old.run else "host names"
         difference = (
             f"like machines ({old.machine}) that differ only in their {hosts} "
             f"({old.host or 'none'}; {new.host or 'none'}). They may still differ in speed"
         )
+    else:
+        difference = f"different machines ({old.machine}; {new.machine})"
     remedy = "Give --baseline a case that has not changed, or use lensbench check."
     return f"The runs are from {difference}, so times are not compared. {basis or remedy}"
 
 
-def _cautions(terms: _Terms) -> tuple[str, ...]:
+def _warnings(runs: _Runs) -> tuple[str, ...]:
     cautions = [
         f"{saved.name} is unfinished: {run.rounds_done} of {run.settings.rounds} rounds are done. "
         "Finish them with lensbench sweep --resume."
-        for saved in (terms.old, terms.new)
+        for saved in (runs.old, runs.new)
         if (run := saved.run) and not run.complete
     ]
     changes = [
-        f"{name} ({version} to {terms.new.software[name]})"
-        for name, version in terms.old.software.items()
-        if terms.new.software.get(name, version) != version
+        f"{name} ({version} to {runs.new.software[name]})"
+        for name, version in runs.old.software.items()
+        if runs.new.software.get(name, version) != version
     ]
     if changes:
         cautions.append(f"The runs differ in {', '.join(changes)}, which may explain a change.")
-    cases = (*terms.old.cases.values(), *terms.new.cases.values())
+    cases = (*runs.old.cases.values(), *runs.new.cases.values())
     if {case.state is None for case in cases if case.status == "ok"} == {True, False}:
         cautions.append(
             "Some times were saved without probes of the machine's state. For those cases, the "
             "medians of all samples are compared on both sides, quiet or busy."
         )
-    if max(terms.drift, 1 / terms.drift) > _NOTICEABLE_DRIFT:
+    if max(runs.drift, 1 / runs.drift) > _NOTICEABLE_DRIFT:
         cautions.append(
-            f"The quiet probe took {terms.drift:.2f} times as long in the new run, so the machine "
+            f"The quiet probe took {runs.drift:.2f} times as long in the new run, so the machine "
             "or its Python has changed speed. Use --baseline, or lensbench check."
         )
     return tuple(cautions)
@@ -312,7 +312,7 @@ def _named_as_in_a_sweep(saved: Saved) -> Saved:
     return replace(saved, cases=cases)
 
 
-def compare(old: Saved, new: Saved, threshold: float, baseline: str | None = None) -> Check:
+def compare_runs(old: Saved, new: Saved, threshold: float, baseline: str | None = None) -> Check:
     if old.run and new.run and _workload(old) != _workload(new):
         raise UsageError(
             f"The runs solved different problems ({_workload(old)}; {_workload(new)}). "
@@ -325,15 +325,16 @@ def compare(old: Saved, new: Saved, threshold: float, baseline: str | None = Non
 
     names = dict.fromkeys([*old.cases, *new.cases])
     untimed = {n: _untimed_case(n, old.cases.get(n), new.cases.get(n)) for n in names}
-    cases = list(untimed.values()).count(None)
-    terms = _Terms(old, new, _choose_baseline(old, new, baseline), limit, cases)
-    findings = [untimed[name] or _timed_case(name, terms) for name in names]
-    if baseline is None:
-        findings = _with_baseline_in_doubt(findings, terms)
+    in_both = [name for name in names if untimed[name] is None]
+    runs = _Runs(old, new, _choose_baseline(old, new, baseline), limit, len(in_both))
+    timed = {name: _timed_case(name, runs) for name in in_both}
+    if baseline is None:  # one that the user has chosen is known not to have changed
+        timed |= _doubts_of_the_baseline(timed, runs)
+    findings = [untimed[name] or timed[name] for name in names]
 
     # Equal exponents alone are no pass: every time may have doubled.
     compared_times = any(finding.ratio for finding in findings)
-    findings += [e for e in _exponents(old, new) if compared_times or e.verdict != "pass"]
+    findings += [e for e in _exponent_findings(old, new) if compared_times or e.verdict != "pass"]
     status = exit_status(findings)
     if not compared_times and status != 1:
         status = 2  # what could not be compared is never a pass
@@ -343,8 +344,8 @@ def compare(old: Saved, new: Saved, threshold: float, baseline: str | None = Non
         base=old.name,
         head=new.name,
         threshold=round(limit - 1, 12),
-        note=_note(terms),
-        warnings=_cautions(terms),
+        note=_basis(runs),
+        warnings=_warnings(runs),
         cases=tuple(findings),
     )
 
