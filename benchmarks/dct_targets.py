@@ -146,7 +146,7 @@ def transforms():
         pairs = [pyfftw.zeros_aligned((20, n + 4), complex)[:, :n] for _ in range(2)]
         packed = pyfftw.zeros_aligned((20, 2 * (n + fourier.GAP)))
         calls = {
-            "ours": partial(own, packed, 20, *fourier.plan(n, packed.dtype)),
+            "ours": partial(own, packed, 20, *fourier.workspace(n, packed.dtype)),
             "FFTW complex": pyfftw.FFTW(*pairs, flags=["FFTW_ESTIMATE"]).execute,
             "FFTW real-to-real": pyfftw.FFTW(rows, out, direction=["FFTW_REDFT10"]).execute,
             "ducc0": lambda rows=rows, out=out: ducc0.fft.dct(rows, 2, axes=(1,), out=out),

@@ -41,12 +41,5 @@ class ConvergenceError(LensmassError, RuntimeError):
     """
 
 
-def not_converged(method: str, iterations: int, residual: float, tol: float) -> ConvergenceError:
-    return ConvergenceError(
-        f"{method} did not converge: the relative residual is {residual:.2g} after {iterations} "
-        f"iterations, above tol={tol:g}. Raise max_iterations or tol."
-    )
-
-
 def overflow(dtype: object) -> LensmassError:
     return LensmassError(f"u1 and u2 are so large that K overflows {dtype}. Rescale them.")

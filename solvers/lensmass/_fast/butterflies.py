@@ -136,7 +136,7 @@ class _RowCells(_Cells):
                 self.builder.store(piece.value, self._place(index, 2 * row + part, WIDTH), align=1)
 
 
-def _times(z: _Complex, re: _Real | float, im: _Real | float) -> _Complex:
+def _rotated(z: _Complex, re: _Real | float, im: _Real | float) -> _Complex:
     return z[0] * re - z[1] * im, z[0] * im + z[1] * re
 
 
@@ -162,7 +162,11 @@ def _prime_transform(x: list[_Complex]) -> list[_Complex]:
 
 
 def _transform(x: list[_Complex]) -> list[_Complex]:
-    """The forward discrete Fourier transform of a few values."""
+    """The forward discrete Fourier transform of a few values.
+
+    If a and b are those of the even and the odd terms, results k and k + n/2 are
+    a_k + w b_k and a_k - w b_k, with w = exp(-2 pi i k / n).
+    """
     if (n := len(x)) % 2:
         return _prime_transform(x)
     low = []
@@ -173,9 +177,7 @@ def _transform(x: list[_Complex]) -> list[_Complex]:
             high.append((a[0] - b[1], a[1] + b[0]))
         else:
             turn = cmath.exp(-2j * math.pi * k / n)
-            re, im = b
-            if k > 0:
-                re, im = _times(b, turn.real, turn.imag)
+            re, im = _rotated(b, turn.real, turn.imag) if k > 0 else b
             low.append((a[0] + re, a[1] + im))
             high.append((a[0] - re, a[1] - im))
     return low + high
@@ -209,7 +211,7 @@ def butterfly(radix: int, twiddled: bool, from_rows: bool = False) -> Any:
     def body(source: _Cells, target: _Cells, twiddles: _Cells) -> None:
         for k, z in enumerate(_transform([source[j] for j in range(radix)])):
             if twiddled and k > 0:
-                z = _times(z, *twiddles.repeated(k - 1, lanes=1))
+                z = _rotated(z, *twiddles.repeated(k - 1, lanes=1))
             target[k] = z
 
     return _step(body, reads=_RowCells if from_rows else _Cells)
@@ -225,7 +227,7 @@ def _transposed(cells: Sequence[_Real]) -> list[_Real]:
 def _across_lanes(source: _Cells, target: _Cells, twiddles: _Cells) -> None:
     """Turn the lanes of four cells, by three cells of twiddles, and transform across them."""
     re, im = map(_transposed, zip(*(source[j] for j in range(WIDTH)), strict=True))
-    turned = [_times((re[j], im[j]), *twiddles.repeated(j - 1, WIDTH)) for j in range(1, WIDTH)]
+    turned = [_rotated((re[j], im[j]), *twiddles.repeated(j - 1, WIDTH)) for j in range(1, WIDTH)]
     for k, z in enumerate(_transform([(re[0], im[0]), *turned])):
         target[k] = z
 

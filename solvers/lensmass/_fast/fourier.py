@@ -1,10 +1,16 @@
 """The complex FFT of `dct`, for lengths 16 m 2^k whose odd part m has factors up to 7.
 
-A row holds its real parts, a `GAP`, and its imaginary parts. Point 4j + l is lane l of cell j
-(`butterflies`). The cells are transformed lane by lane, by decimation in frequency, in a scratch
-row that stays in the first cache. One last pass finds them in their digit-reversed places, and
-combines the four lanes. FFTW keeps each real part beside its imaginary one, which costs shuffles in
-every butterfly and in the loops on either side.
+A row holds its real parts, a `GAP`, and its imaginary parts. FFTW keeps each real part beside its
+imaginary one, which costs shuffles in every butterfly and in the loops on either side.
+
+Point 4j + l is lane l of cell j (`butterflies`), so the four lanes are four interleaved rows of a
+quarter of the length M. If Z_l is the transform of lane l, then that of the whole is
+
+    z_k = sum over l of exp(-2 pi i k l / M) Z_l(k mod M/4).
+
+1. Find all four Z_l at once, by decimation in frequency, in a scratch row that stays in the first
+   cache. A pass of radix r splits each transform into r shorter ones, and turns them by twiddles.
+2. That leaves the cells in digit-reversed places. One last pass finds them, and takes the sum.
 """
 
 from functools import lru_cache
@@ -40,7 +46,7 @@ def _radices(cells: int) -> list[int]:
     return radices
 
 
-def _turns(numerators: Any, denominator: int) -> Any:
+def _unit_roots(numerators: Any, denominator: int) -> Any:
     return np.exp(-2j * np.pi / denominator * numerators)
 
 
@@ -53,13 +59,14 @@ def _tables(length: int, dtype: np.dtype[Any]) -> tuple[NDArray[np.intp], Array]
     """
     span = length // WIDTH
     radices = _radices(length // WIDTH)
-    turns = _turns(np.arange(span).reshape(-1, 1, WIDTH) * np.arange(1, WIDTH)[:, None], length)
+    frequencies = np.arange(span).reshape(-1, 1, WIDTH)
+    turns = _unit_roots(frequencies * np.arange(1, WIDTH)[:, None], length)
     twiddles = [np.stack([turns.real, turns.imag], axis=2).ravel()]
     digits = np.arange(0, span, WIDTH)
     places = np.zeros(len(digits), np.intp)
     cell = 2 * WIDTH * rows_at_once(dtype)  # in the scratch row, where its parts are side by side
     for radix in radices:
-        turns = _turns(np.outer(range(span // radix), range(1, radix)), span)
+        turns = _unit_roots(np.outer(range(span // radix), range(1, radix)), span)
         twiddles.append(turns.ravel().view(float))
         span //= radix
         places += digits % radix * span * cell
@@ -69,7 +76,7 @@ def _tables(length: int, dtype: np.dtype[Any]) -> tuple[NDArray[np.intp], Array]
     return np.concatenate([places, radices]), joined
 
 
-def plan(length: int, dtype: np.dtype[Any]) -> tuple[Any, ...]:
+def workspace(length: int, dtype: np.dtype[Any]) -> tuple[Any, ...]:
     """What `transform` takes after the rows and their count. Not for two threads at once."""
     return aligned_zeros((2 * length * rows_at_once(dtype),), dtype), *_tables(length, dtype)
 

@@ -29,9 +29,7 @@ def padded_length(n: int) -> tuple[int, float]:
     while not _is_smooth(groups):
         groups += 1
     length = 16 * groups
-    if length == n:
-        return length, length
-    return length, length * _PADDING_COST
+    return length, (length if length == n else length * _PADDING_COST)
 
 
 def is_small(ny: int, nx: int) -> bool:

@@ -76,7 +76,7 @@ def _unfold(folded: Any, nx: int, width: int, values: Any) -> None:
 
 
 @inlined
-def _multiply(rows: Any, count: int, matrix: Any, depth: int, width: int, result: Any) -> None:
+def _matmul(rows: Any, count: int, matrix: Any, depth: int, width: int, result: Any) -> None:
     """Of ``count`` half-rows, with a matrix of ``depth`` by ``width``."""
     step = 2 * width
     for first in range(0, count * step, _TILE * step):
@@ -108,14 +108,15 @@ def _multiply(rows: Any, count: int, matrix: Any, depth: int, width: int, result
 
 @inlined
 def _solve_modes(spectrum: Any, pivots: Any, ny: int, step: int) -> None:
+    """Step 3, in place. Rows are ``step`` apart."""
     end = ny * step
     for column in range(0, step, LANES):
         y = load(pivots, column) * load(spectrum, column)
         store(spectrum, column, y)
-        for at in range(column + step, end, step):
+        for at in range(column + step, end, step):  # eliminate
             y = load(pivots, at) * (load(spectrum, at) + y)
             store(spectrum, at, y)
-        for at in range(column + end - 2 * step, -1, -step):
+        for at in range(column + end - 2 * step, -1, -step):  # substitute
             y = load(spectrum, at) + load(pivots, at) * y
             store(spectrum, at, y)
     total = 0.0  # of mode 0, whose shift gives K zero mean
@@ -136,15 +137,15 @@ def _solve_fields(
     folded = row_of(work, 0)
     spectrum = row_of(work, 1)
     for top in range(0, len(out), ny):
-        # f goes through two rows in turn, which stay in the first cache. Each is folded a turn
-        # late, since a load that straddles fresh stores would have to wait for them.
+        # Step 1. f goes through two rows in turn, which stay in the first cache. Each is folded a
+        # turn late, since a load that straddles fresh stores would have to wait for them.
         for row in range(ny + 1):
             if row < ny:
                 form_row(u1, u2, top, (indices, weights), row, shifted(spectrum, row % 2 * step))
             if row > 0:
                 f = shifted(spectrum, (row - 1) % 2 * step)
                 _fold(f, nx, width, shifted(folded, (row - 1) * step))
-        # One loop for all four products, so that they are compiled once.
+        # Steps 2 to 4. One loop takes all four products, so that they are compiled once.
         for product in range(4):
             if product == _BACKWARDS:
                 _solve_modes(spectrum, row_of(work, 2), ny, step)
@@ -152,6 +153,6 @@ def _solve_fields(
             target = row_of(work, 1 - product // 2)
             part = product % 2 * width
             matrix = row_of(matrices, product)
-            _multiply(shifted(source, part), ny, matrix, depth, width, shifted(target, part))
+            _matmul(shifted(source, part), ny, matrix, depth, width, shifted(target, part))
         for row in range(ny):
             _unfold(shifted(folded, row * step), nx, width, row_of(out, top + row))

@@ -52,9 +52,8 @@ class Cut:
         gain = 1 + _end_response(width, t) + _end_response(length - width, t)
         # The mean along y carries no flux across the cut, so it needs no dipole.
         self._gain = np.concatenate([[0], gain * (2 * aspect / length), [0]])
-        self.kernel = np.empty(0)
-        if rows <= _MOST_DIRECT_ROWS:
-            self.kernel = np.tile(np.fft.irfft(self._gain), 2)
+        is_direct = rows <= _MOST_DIRECT_ROWS
+        self.kernel = np.tile(np.fft.irfft(self._gain), 2) if is_direct else np.empty(0)
         self.layer = np.zeros((3, rows), dtype)
 
     def by_fft(self) -> None:

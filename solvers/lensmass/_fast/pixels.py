@@ -1,8 +1,13 @@
-"""The compiled loops between the grid and the FFT's buffers.
+"""The order in which rows are worked on, and the loops between them and the FFT's buffers.
 
-Each works on a block of pairs of rows (`schedule`). Rows a and b of a pair are packed as a + ib in
-Makhoul's order (even pixels forwards, then odd pixels backwards), which turns one complex FFT
-into both their cosine transforms.
+The top and the bottom half of the grid are each taken in pairs of rows, from the edge to the
+middle. If a half has an odd number of rows, its last is paired with itself. A table with one line
+for each pair tells the compiled loops what to do, and a *block* is any run of its lines.
+
+Rows a and b of a pair are packed as a + ib in Makhoul's order: even pixels forwards, then odd
+pixels backwards. That turns one complex FFT into both their cosine transforms (`modes`).
+
+    pixels  0 1 2 3 4 5 6 7    are packed as    0 2 4 6 7 5 3 1
 """
 
 from typing import Any
@@ -13,8 +18,29 @@ from numpy.typing import NDArray
 from .._runtime.compiled import compiled, inlined
 from .._types import Array
 from .fourier import GAP
-from .schedule import ROW_A, ROW_B, STEP, Pairs
 from .simd import LANES, load, load_halves, prefetch, row_of, shuffle, splat, store, store_halves
+
+Pairs = NDArray[np.intp]
+
+TOP = 0
+BOTTOM = 1
+
+# The columns: the half (TOP or BOTTOM); the direction towards the middle; the pair's two rows; the
+# distance of the first from the edge; and where the pivots of the first and second row start,
+# and where they end.
+HALF, STEP, ROW_A, ROW_B, DEPTH, PIVOTS_A, PIVOTS_B, PIVOTS_END = range(8)
+
+
+def half_pairs(half: int, ny: int, rows: int, pivot_starts: NDArray[np.intp]) -> Pairs:
+    """The table for one half, which has ``rows`` of the grid's ``ny``."""
+    depth = np.arange(0, rows, 2)
+    second = np.minimum(depth + 1, rows - 1)
+    edge = 0 if half == TOP else ny - 1
+    step = 1 if half == TOP else -1
+    columns = (half, step, edge + step * depth, edge + step * second, depth)
+    pivots = pivot_starts[depth], pivot_starts[depth + 1], pivot_starts[second + 1]
+    return np.stack(np.broadcast_arrays(*columns, *pivots), axis=1).astype(np.intp, order="C")
+
 
 Stencils = tuple[NDArray[np.intp], Array]
 """The divergence's indices and weights: those of the rows, and then those of the columns."""
@@ -33,6 +59,7 @@ def _place(i: int, length: int) -> int:
 
 @inlined
 def _pack(z: Any, length: int, i: int, a: Any, b: Any) -> None:
+    """Put the eight pixels from i on, of both rows, in their places."""
     even, odd = _to_makhoul(a, b)
     store_halves(z, i >> 1, length + GAP, even)
     store_halves(z, length - ((i + LANES) >> 1), length + GAP, odd)
@@ -46,7 +73,7 @@ def _pad(z: Any, width: int, length: int) -> None:
 
 
 @inlined
-def _sources(u1: Array, u2: Array, top: int, stencils: Any, row: int, wrap: int) -> Any:
+def _stencil_rows(u1: Array, u2: Array, top: int, stencils: Any, row: int, wrap: int) -> Any:
     """A row of u1, and the four rows of u2 that its divergence needs, with their weights.
 
     The field begins at row ``top`` of u.
@@ -91,6 +118,7 @@ def load_pair(
     indices, weights = stencils
     width = u1.shape[1]
     height = len(indices) - width
+    # All inner pixels have the same stencil along x, which is odd: two weights describe it.
     middle = row_of(weights, height + width // 2)
     far = splat(middle[0])
     near = splat(middle[1])
@@ -99,12 +127,12 @@ def load_pair(
     row_a = pair[ROW_A]
     row_b = pair[ROW_B]
     step = pair[STEP]
-    a = _sources(u1, u2, top, stencils, row_a, wrap)
-    b = _sources(u1, u2, top, stencils, row_b, wrap)
+    a = _stencil_rows(u1, u2, top, stencils, row_a, wrap)
+    b = _stencil_rows(u1, u2, top, stencils, row_b, wrap)
     if last >= 2:
         for start in range(0, stop, LANES):
             i = min(max(start, 2), last)
-            if wrap < 0:
+            if wrap < 0:  # fetch the rows that the next pair will be the first to read
                 for row in (row_a, row_b):
                     prefetch(row_of(u1, top + row + 2 * step), i)
                     prefetch(row_of(u2, top + row + 4 * step), i)
@@ -126,7 +154,7 @@ def form_row(u1: Array, u2: Array, top: int, stencils: Any, row: int, f: Any) ->
     width = u1.shape[1]
     height = len(indices) - width
     middle = row_of(weights, height + width // 2)
-    sources = _sources(u1, u2, top, stencils, row, -1)
+    sources = _stencil_rows(u1, u2, top, stencils, row, -1)
     for start in range(2, width - 2, LANES):
         i = min(start, width - 2 - LANES)  # the last vector overlaps the one before it
         store(f, i, _divergence(sources, i, splat(middle[0]), splat(middle[1])))

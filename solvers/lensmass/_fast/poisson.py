@@ -1,14 +1,18 @@
 """Solve (a Lx + Ly) K = f on a rectangle: cosines along x, elimination along y.
 
-The grid is split into a top and a bottom half, which are independent but for one step and so
-can run on two threads, with the same arithmetic as on one.
+The cosines cos(pi k (i + 1/2) / M) are the eigenvectors of Lx on a row of M pixels. So a cosine
+transform of each row parts the problem into M tridiagonal systems along y, one for each mode k.
+Elimination solves those in O(N) each, where a second transform would take O(N log N), and it reads
+the rows in their order in memory.
 
-1. Inwards from each edge, in blocks of rows that stay in cache: form f, transform, eliminate.
+It runs from the top and from the bottom to the middle. The two halves are independent but for one
+step, and so can run on two threads, with the same arithmetic as on one.
+
+1. Inwards from each edge, in blocks of rows that stay in cache: form f from u (`pixels`),
+   transform it (`fourier`), and eliminate (`modes`).
 2. Solve the two rows where the halves meet.
 3. If the rows were padded to a fast length, correct for it (`padding`).
-4. Outwards, in the same blocks: substitute, transform back, write K.
-
-One complex FFT (`fourier`) gives the cosine transforms of a pair of rows.
+4. Outwards, in the same blocks: substitute, transform back, and write K.
 """
 
 import os
@@ -22,10 +26,9 @@ import numpy as np
 from .._problem.inputs import real_array
 from .._runtime.compiled import compiled
 from .._types import Array
-from . import fourier, modes, padding, pixels, sweeps
+from . import fourier, modes, padding, pixels
 from .lengths import padded_length
-from .pixels import Stencils
-from .schedule import BOTTOM, TOP, Pairs, half_pairs
+from .pixels import BOTTOM, TOP, Pairs, Stencils, half_pairs
 from .simd import aligned_zeros, row_of
 
 _BLOCK_BYTES = 320 * 1024  # time is flat from 128 to 384 kB
@@ -69,21 +72,23 @@ def _solve_pairs(
         # Each block is visited twice, in one loop, so that the FFT is compiled once.
         for visit in range(2 * blocks):
             is_inwards = visit < blocks
-            if visit == blocks and stages & _JOIN:
-                sweeps.join(out, tails, tables, 0.0)
+            if visit == blocks and stages & _JOIN:  # step 2, between the two visits
+                modes.join(out, tails, tables, 0.0)
             if not stages & (_INWARDS if is_inwards else _OUTWARDS):
                 continue
             first = in_a_block * (visit if is_inwards else 2 * blocks - 1 - visit)
             block = pairs[first : first + in_a_block]
+            # Fill the FFT's buffer: with f on the way in, and with K's modes on the way out.
             if not is_inwards:
-                sweeps.substitute(out, tails, heads, tables, block, packed)
+                modes.substitute(out, tails, heads, tables, block, packed)
             elif stages & _FORM:
                 for index in range(len(block)):
                     pair = row_of(block, index)
                     pixels.load_pair(u1, u2, top, -1, stencils, pair, length, row_of(packed, index))
             fourier.transform(packed, len(block), scratch, steps, twiddles)
+            # Empty it into ``out``: as eliminated modes on the way in, and as K on the way out.
             if is_inwards:
-                sweeps.eliminate(out, tails, heads, tables, block, packed)
+                modes.eliminate(out, tails, heads, tables, block, packed)
             else:
                 pixels.unload(packed, block, length, out)
 
@@ -103,17 +108,17 @@ def _correct_pairs(
     jumps = row_of(layer, padding.JUMPS)
     means = row_of(layer, padding.MEANS)
     strengths = row_of(layer, padding.STRENGTHS)
-    if stages & _PROBE:
-        sweeps.probe_cut(out, tails, heads, tables, pairs, jumps, means)
-    if stages & _CONVOLVE:
+    if stages & _PROBE:  # how K would jump across the cut, in each row
+        modes.probe_cut(out, tails, heads, tables, pairs, jumps, means)
+    if stages & _CONVOLVE:  # the dipoles that cancel the flux of those jumps
         padding.convolve(jumps, len(out), row_of(kernel, 0), strengths)
-    if stages & _DIPOLES:
-        sweeps.add_dipoles(out, tails, heads, tables, pairs, strengths)
+    if stages & _DIPOLES:  # add them to the source
+        modes.add_dipoles(out, tails, heads, tables, pairs, strengths)
     if stages & _JOIN:
         total = 0.0
         for row in range(len(out)):
             total += means[row]
-        sweeps.join(out, tails, tables, total)
+        modes.join(out, tails, tables, total)
 
 
 class _Helper(NamedTuple):
@@ -132,7 +137,7 @@ class _Share:
         most += -most % fourier.rows_at_once(dtype)
         self.packed = aligned_zeros((most, 2 * (length + fourier.GAP)), dtype)
         self.blocks = [pairs[first : first + most] for first in range(0, len(pairs), most)]
-        self.buffers = (self.packed, *fourier.plan(length, dtype))
+        self.buffers = (self.packed, *fourier.workspace(length, dtype))
 
 
 class Poisson:
@@ -149,12 +154,14 @@ class Poisson:
         self._length = length
         self._helper: _Helper | None = None
 
+        # What elimination needs of each mode. ``tails`` has the modes that ``out`` has no room for.
         t = modes.decay_rates(modes.mode_order(length), length, aspect)
-        tables = aligned_zeros((sweeps.TABLE_ROWS, length), dtype)
+        tables = aligned_zeros((modes.TABLE_ROWS, length), dtype)
         modes.fill_tables(tables, top_rows, ny - top_rows, t)
-        tails = aligned_zeros((ny, length - nx // sweeps.SPLIT_STEP * sweeps.SPLIT_STEP), dtype)
+        tails = aligned_zeros((ny, length - nx // modes.SPLIT_STEP * modes.SPLIT_STEP), dtype)
         heads, starts = modes.pivot_heads(top_rows, t, dtype)
 
+        # One share of the work for each half, or one for both.
         halves = [
             half_pairs(TOP, ny, top_rows, starts),
             half_pairs(BOTTOM, ny, ny - top_rows, starts),
@@ -167,10 +174,9 @@ class Poisson:
         nothing = np.empty((0, 0), dtype)
         no_u = real_array("u", nothing, dtype)  # read-only, as the loops are compiled for
         self._no_field: tuple[Any, ...] = (no_u, no_u, np.empty((0, 0), np.intp), nothing)
-        self._cut = None
-        if length > nx:
-            self._cut = padding.Cut(ny, nx, length, aspect, dtype)
-            tables[sweeps.DIPOLE], tables[sweeps.WINDOW] = padding.cut_vectors(nx, length)
+        self._cut = padding.Cut(ny, nx, length, aspect, dtype) if length > nx else None
+        if self._cut is not None:
+            tables[modes.DIPOLE], tables[modes.WINDOW] = padding.cut_vectors(nx, length)
 
     def solve_fields(self, u1: Array, u2: Array, stencils: Stencils, out: Array) -> None:
         """Fill ``out`` with the zero-mean K. Each array has one field, or several end to end."""
@@ -186,6 +192,7 @@ class Poisson:
             self._solve_in_steps((u1[rows], u2[rows], *stencils), out[rows])
 
     def _solve_in_steps(self, field: tuple[Any, ...], out: Array) -> None:
+        """One field, where a cut or a second thread breaks the one compiled call into several."""
         first = self._shares[0]
         if len(self._shares) == 1:
             self._run(_FORM | _INWARDS | _JOIN, field, out, first)
@@ -240,6 +247,7 @@ class Poisson:
         _solve_pairs(stages, *arguments)
 
     def _correct(self, out: Array) -> None:
+        """Step 3, in one compiled call if nothing has to happen between its stages."""
         cut = self._cut
         if cut is None:
             return

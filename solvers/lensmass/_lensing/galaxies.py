@@ -1,16 +1,21 @@
 """From galaxies to a map of reduced shear: a weighted Gaussian average of their ellipticities."""
 
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import LensmassError
 from .._problem.grid import make_grid
-from .._problem.inputs import positive_number, real_array, whole_number
-from .._problem.wrappers import pure_number, require_one_unit
-from .._runtime.memory import require_memory
+from .._problem.inputs import (
+    positive_number,
+    pure_number,
+    real_array,
+    require_one_unit,
+    whole_number,
+)
+from .._runtime.host import require_memory
 from .._types import Array, Mask, Spacing
 
 _MAX_OFFSET = 1.5  # of the galaxies' centroid from a pixel, in window widths
@@ -48,9 +53,8 @@ class ShearMap:
 
 def _column(name: str, value: ArrayLike, count: int | None) -> Array:
     # Floats are converted a chunk at a time, which saves a copy of a large catalogue.
-    column: Any = value
-    if type(value) is not np.ndarray or value.dtype not in (np.float32, np.float64):
-        column = real_array(name, value)
+    holds_floats = type(value) is np.ndarray and value.dtype in (np.float32, np.float64)
+    column = cast(Array, value) if holds_floats else real_array(name, value)
     if column.ndim != 1 or count not in (None, len(column)):
         raise LensmassError(
             f"{name} has shape {column.shape}. Give one number for each galaxy in x."
@@ -58,7 +62,7 @@ def _column(name: str, value: ArrayLike, count: int | None) -> Array:
     if not np.isfinite(column).all():
         row = int(np.argmin(np.isfinite(column)))
         raise LensmassError(f"{name} has NaN or infinity, first in row {row}. Drop those galaxies.")
-    return cast(Array, column)
+    return column
 
 
 def shear_from_galaxies(
@@ -110,7 +114,7 @@ def shear_from_galaxies(
     >>> bool(np.allclose(shear.g1, 0.1))
     True
     """
-    from .window import Galaxies, WindowSums, sum_windows
+    from .window import GalaxyColumns, WindowSums, sum_windows
 
     grid = make_grid(shape, spacing, None)
     smoothing = positive_number("smoothing", smoothing)
@@ -124,7 +128,7 @@ def shear_from_galaxies(
     x = _column("x", x, None)
     if weights is None:
         weights = np.ones(len(x))
-    galaxies = Galaxies(
+    galaxies = GalaxyColumns(
         x=x,
         y=_column("y", y, len(x)),
         e1=_column("e1", pure_number("e1", e1), len(x)),

@@ -1,23 +1,34 @@
-"""The whole way from g to kappa on one grid, set up once."""
+"""The whole way from g to kappa on one grid, set up once: check g, form u, solve, and exponentiate.
+
+Shear fixes 1 - kappa only up to a factor, so the last step sets that from the mean of kappa.
+"""
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from .._errors import LensmassError
+from .._fast.pixels import ROW_A, ROW_B, Pairs
+from .._fast.simd import LANES, lane_sum, load, maximum, row_of, splat, store
 from .._methods.registry import Request
 from .._problem.inputs import real_array
 from .._problem.regions import Regions
-from .._runtime.compiled import compiled
+from .._runtime.compiled import compiled, inlined
 from .._types import Array, Mask
 from .critical import NEARLY_CRITICAL, require_weak
-from .exponential import block_to_kappa, scale_remainder, to_kappa
 from .kaiser import KaiserField
 
 _WEAK = 0.999 * NEARLY_CRITICAL**2  # below this |g|^2 there is nothing to report
 _LEAST_BLOCK = 4  # fields: larger ones are quicker streamed, one at a time
 _PIXELS_IN_CACHE = 30_000  # of a stack, which goes through each step in blocks of about this size
+
+# Taylor's series, economised to degree 11: within 3e-16 of exp from -1/2 to 1/2.
+_SERIES = chebyshev.poly2cheb([0.5**n / math.factorial(n) for n in range(20)])
+_TERMS = tuple((chebyshev.cheb2poly(_SERIES[:12]) * 2.0 ** np.arange(12)).tolist())
+_MOST_SQUARINGS = 4  # each doubles the rounding error
 
 
 def checked_field(field: KaiserField, g1: Array, g2: Array, mask: Mask | None, depth: int) -> Array:
@@ -68,9 +79,7 @@ class Inversion:
         self._solver = request.solver()
         self._field = KaiserField(request.grid)
         self._stream = self._solver._stream()
-        self._regions = None
-        if request.grid.mask is not None:
-            self._regions = Regions(request.grid)
+        self._regions = None if request.grid.mask is None else Regions(request.grid)
         self._sums = np.empty(request.grid.ny)
         self._ceiling = math.sqrt(np.finfo(request.options.dtype).max)
 
@@ -100,16 +109,13 @@ class Inversion:
         kappa = np.empty(g1.shape)
         is_checked = False
         for first, second, out in zip(*map(_as_stack, (g1, g2, kappa)), strict=True):
-            finish = partial(block_to_kappa, out, self._sums)
-            load, source = self._field.streamed(first, second, stencils)
-            poisson.solve_streamed(partial(load, *source), out, finish)
+            finish = partial(_block_to_kappa, out, self._sums)
+            poisson.solve_streamed(self._field.loader(first, second, stencils), out, finish)
             is_finite = math.isfinite(out[0, 0])  # any NaN reaches every pixel
             if not is_checked and not (is_finite and self._field.largest_streamed() < _WEAK):
                 require_weak(g1, g2, None, depth=4)
                 is_checked = True
-            remainder = math.inf
-            if is_finite:
-                remainder = self._sums.sum()
+            remainder = self._sums.sum() if is_finite else math.inf
             self._fix_sheet(out, remainder, mean)
         return kappa
 
@@ -135,8 +141,79 @@ class Inversion:
         if mean is None:
             return
         if self._regions is None:
-            scale_remainder(kappa.ravel(), (1 - mean) * kappa.size / remainder)
+            _scale_remainder(kappa.ravel(), (1 - mean) * kappa.size / remainder)
             return
         # 1 - factor (1 - kappa) is (kappa + 1 / factor - 1) factor.
         factors = (1 - mean) / (1 - self._regions.means(kappa))
         self._regions.adjust(kappa, 1 / factors - 1, factors, np.nan)
+
+
+@inlined
+def _near_zero(x: Any) -> Any:
+    square = x * x
+    even = splat(_TERMS[10])
+    odd = splat(_TERMS[11])
+    for n in (8, 6, 4, 2, 0):
+        even = even * square + splat(_TERMS[n])
+        odd = odd * square + splat(_TERMS[n + 1])
+    return even + x * odd
+
+
+@compiled
+def _row_to_kappa(k: Any, width: int) -> float:
+    """Turn K into kappa = 1 - exp(K) in place, and return the sum of 1 - kappa.
+
+    NumPy's exponential has vector code for AVX-512 only. Elsewhere it takes longer than the solve.
+    Here exp(K) is exp(K / 2^n), squared n times. NaN stays NaN, and makes the sum NaN.
+    """
+    whole = width // LANES * LANES
+    zero = splat(0.0)
+    one = splat(1.0)
+    largest = sums = zero
+    for i in range(0, whole, LANES):
+        largest = maximum(load(k, i) * load(k, i), largest)
+    # Halve K until it is within the series' range.
+    bound = lane_sum(largest)
+    squarings = 0
+    scale = 1.0
+    while 4 * scale**2 * bound > 1 and squarings <= _MOST_SQUARINGS:
+        squarings = squarings + 1
+        scale = scale / 2
+    if squarings > _MOST_SQUARINGS:  # K is so large that the plain loop below takes it all
+        whole = 0
+    for i in range(0, whole, LANES):
+        remainder = _near_zero(load(k, i) * splat(scale))
+        for _ in range(squarings):
+            remainder = remainder * remainder
+        store(k, i, one - remainder)
+        sums = sums + remainder
+    total: float = lane_sum(sums)
+    for i in range(whole, width):
+        total += math.exp(k[i])
+        k[i] = 1 - math.exp(k[i])
+    return total
+
+
+@compiled
+def to_kappa(values: Array) -> float:
+    """For one field in float64. Returns the sum of 1 - kappa."""
+    total = 0.0
+    for row in range(len(values)):
+        total += _row_to_kappa(row_of(values, row), values.shape[1])
+    return total
+
+
+@compiled
+def _block_to_kappa(values: Array, sums: Array, block: Pairs) -> None:
+    for index in range(len(block)):
+        a = block[index, ROW_A]
+        b = block[index, ROW_B]
+        for row in range(min(a, b), max(a, b) + 1):
+            sums[row] = _row_to_kappa(row_of(values, row), values.shape[1])
+
+
+@compiled
+def _scale_remainder(kappa: Array, factor: float) -> None:
+    """Multiply 1 - kappa by a factor, in a flat array: the mass-sheet transformation."""
+    for i in range(len(kappa)):
+        kappa[i] = 1 - factor * (1 - kappa[i])

@@ -6,12 +6,13 @@ Rows are formed with vectors, as if there were no mask. The pixels whose derivat
 short are then formed again, one by one.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._fast.pixels import load_pair
-from .._fast.schedule import HALF, ROW_A, ROW_B, Pairs
+from .._fast.pixels import HALF, ROW_A, ROW_B, Pairs, load_pair
 from .._fast.simd import LANES, aligned_zeros, load, maximum, prefetch, row_of, splat, store
 from .._problem.differences import (
     CENTRED_DERIVATIVE,
@@ -68,19 +69,12 @@ class KaiserField:
             flat = g1.ravel(), g2.ravel(), u1.ravel(), u2.ravel()
             _form_uneven(*flat, self._uneven, tuple(DERIVATIVE_RULES), grid.nx, grid.dx, grid.dy)
 
-    def streamed(self, g1: Array, g2: Array, stencils: Any) -> tuple[Any, tuple[Any, ...]]:
-        """Return a loader for `Poisson.solve_streamed`, and its source. u stays in the cache."""
+    def loader(self, g1: Array, g2: Array, stencils: Any) -> Callable[[Pairs, int, Array], None]:
+        """Return the ``load`` of `Poisson.solve_streamed`, with which u stays in the cache."""
         self._held.fill(-1)
         self._largest.fill(0)
-        return _load_shear, (
-            g1,
-            g2,
-            *self._slopes,
-            self._rings,
-            self._held,
-            self._largest,
-            *stencils,
-        )
+        buffers = (self._rings, self._held, self._largest)
+        return partial(_load_shear, g1, g2, *self._slopes, *buffers, *stencils)
 
     def largest_streamed(self) -> float:
         """Of |g|^2, leaving NaN out."""

@@ -14,7 +14,7 @@ from .._errors import LensmassError
 from .._methods.registry import checked_request, solve
 from .._problem.grid import Grid, make_grid
 from .._problem.inputs import field_pair
-from .._runtime import recent
+from .._runtime import caches
 from .._types import Array, Spacing
 
 
@@ -22,9 +22,9 @@ def _kaiser_field(g1: Array, g2: Array, grid: Grid) -> Array:
     from .inversion import checked_field
     from .kaiser import KaiserField
 
-    field = recent.borrow(("u", grid)) or KaiserField(grid)
+    field = caches.borrow(("u", grid)) or KaiserField(grid)
     u = checked_field(field, g1, g2, grid.mask, 3)
-    recent.keep(("u", grid), field, field.nbytes)
+    caches.keep(("u", grid), field, field.nbytes)
     return u
 
 
@@ -111,9 +111,9 @@ def kappa_from_shear(
 
     a, b = field_pair(("g1", "g2"), g1, g2)
     request = checked_request(method, make_grid(a.shape[-2:], spacing, mask, weights), options)
-    inversion: Inversion = recent.borrow(("kappa", request)) or Inversion(request)
+    inversion: Inversion = caches.borrow(("kappa", request)) or Inversion(request)
     kappa = inversion.kappa(a, b, mean_kappa)
-    recent.keep(("kappa", request), inversion, inversion.bytes_held())
+    caches.keep(("kappa", request), inversion, inversion.bytes_held())
     return kappa
 
 
@@ -158,6 +158,7 @@ def b_mode_from_shear(
     u1, u2 = _kaiser_field(a, b, grid)
     field: dict[str, Any] = {"spacing": spacing, "mask": grid.mask, "weights": grid.weights}
     logs = solve(u1, u2, None, **field).reshape(-1, *grid.shape)
-    along_x, along_y = np.stack([gradient(log, grid) for log in logs], axis=1).reshape(2, *a.shape)
+    slopes = np.reshape([gradient(log, grid) for log in logs], (-1, 2, *grid.shape))
+    along_x, along_y = slopes.swapaxes(0, 1).reshape(2, *a.shape)
     with np.errstate(invalid="ignore"):  # outside the mask
         return solve(along_y - u2, u1 - along_x, None, **field)

@@ -34,7 +34,7 @@ _CHUNK = 1 << 18  # galaxies
 _BAND = 128  # rows of pixels
 
 
-class Galaxies(NamedTuple):
+class GalaxyColumns(NamedTuple):
     x: Array
     y: Array
     e1: Array
@@ -74,13 +74,13 @@ def _gathering(pixels: int, step: float) -> _Gathering:
     return _Gathering(nodes[:, 0].copy(), factors)
 
 
-def _by_tiles(galaxies: Galaxies, pitch: float) -> Galaxies:
+def _by_tiles(galaxies: GalaxyColumns, pitch: float) -> GalaxyColumns:
     """Any order gives the same sums, so a tile's number may wrap round."""
     with np.errstate(invalid="ignore", over="ignore"):
         column = (galaxies.x * (1 / (pitch * _TILE))).astype(np.int32)
         row = (galaxies.y * (1 / (pitch * _TILE))).astype(np.int32)
     order = np.argsort((256 * row + column).astype(np.uint16), kind="stable")
-    return Galaxies(*(each.take(order) for each in galaxies))
+    return GalaxyColumns(*(each.take(order) for each in galaxies))
 
 
 def _on_threads(work: Callable[[range], Any], starts: range, threads: int) -> list[Any]:
@@ -92,18 +92,18 @@ def _on_threads(work: Callable[[range], Any], starts: range, threads: int) -> li
         return list(pool.map(work, (starts[first::threads] for first in range(threads))))
 
 
-def _lattice(galaxies: Galaxies, pitch: float, shape: tuple[int, int], threads: int) -> Array:
+def _lattice(galaxies: GalaxyColumns, pitch: float, shape: tuple[int, int], threads: int) -> Array:
     heaviest = float(galaxies.weights.max(initial=0))
 
     def spread(starts: range) -> Array:
         lattice = np.zeros((shape[0], _CHANNELS * shape[1]))
         scratch = np.empty(_SPAN), np.empty(_SPAN), np.empty(_CHANNELS * _SPAN)
         for start in starts:
-            chunk = Galaxies(*(each[start : start + _CHUNK] for each in galaxies))
+            chunk = GalaxyColumns(*(each[start : start + _CHUNK] for each in galaxies))
             if lattice.nbytes > _CACHE_BYTES:
                 chunk = _by_tiles(chunk, pitch)
-            chunk = Galaxies(*(np.require(each, float, ["C", "A", "W"]) for each in chunk))
-            _spread(chunk, heaviest, pitch, scratch, lattice)
+            chunk = GalaxyColumns(*(np.require(each, float, ["C", "A", "W"]) for each in chunk))
+            _deposit(chunk, heaviest, pitch, scratch, lattice)
         return lattice
 
     lattices: list[Array] = _on_threads(spread, range(0, len(galaxies.x), _CHUNK), threads)
@@ -116,7 +116,7 @@ def _lattice(galaxies: Galaxies, pitch: float, shape: tuple[int, int], threads: 
 def sum_windows(
     grid: Grid,
     smoothing: float,
-    galaxies: Galaxies,
+    galaxies: GalaxyColumns,
     take: Callable[[WindowSums], None],
     threads: int,
 ) -> None:
@@ -143,6 +143,7 @@ def sum_windows(
 
 @compiled
 def _gather_across(lattice: Array, first: Any, factors: Array, out: Array) -> None:
+    """The second Gaussian along x: from each row of nodes to the columns of pixels."""
     for row in range(len(lattice)):
         for i in range(len(first)):
             nodes = shifted(row_of(lattice, row), _CHANNELS * first[i])
@@ -165,6 +166,7 @@ def _gather_across(lattice: Array, first: Any, factors: Array, out: Array) -> No
 
 @compiled
 def _gather_up(along_x: Array, first: Any, factors: Array, terms: Any, out: Array) -> None:
+    """And along y, for each of the ``terms``."""
     width = out.shape[2]
     for j in range(len(first)):
         for term in range(len(terms)):
@@ -193,7 +195,10 @@ def _heights(place: float, out: Array) -> int:
 
 
 @compiled
-def _spread(galaxies: Galaxies, heaviest: float, pitch: float, scratch: Any, out: Array) -> None:
+def _deposit(
+    galaxies: GalaxyColumns, heaviest: float, pitch: float, scratch: Any, out: Array
+) -> None:
+    """The first Gaussian: it is a product, so one line along x is added to each of ten rows."""
     across, up, line = scratch
     last_row = out.shape[0] - _REACH
     last_column = out.shape[1] // _CHANNELS - _REACH

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import overflow
+from .._errors import LensmassError, overflow
 from .._problem.grid import Grid
 from .._problem.inputs import real_array
 from .._problem.options import Options
@@ -15,6 +15,10 @@ from .._types import Array
 from .interface import Progress, Solution, Solver
 
 MakeSolver = Callable[[Grid, Options], Solver]
+
+# Within these, the error of float32 stays well under 1e-3 of the answer.
+_MOST_STIFFNESS = 2e4
+_USUAL_SPACINGS = (1e-9, 1e4)
 
 
 class _Adapter(Solver):
@@ -46,7 +50,7 @@ class Cropped(_Adapter):
     def _solution(self, a: Array, b: Array) -> Solution:
         try:
             found = self._inner._solution(*(real_array("u", u[self._box], u.dtype) for u in (a, b)))
-        except ValueError:
+        except LensmassError:
             self._require_finite(a, b)  # which names the place on the whole grid
             raise
         values = np.full(a.shape, np.nan, a.dtype)
@@ -67,3 +71,16 @@ class Widened(_Adapter):
         if np.isinf(values).any():
             raise overflow(a.dtype)
         return replace(found, values=values)
+
+
+def needs_float64(grid: Grid) -> bool:
+    """Say whether rounding in float32 could move the answer by a thousandth.
+
+    The slowest mode magnifies it by the square of the field's length in its finest steps. Errors
+    average out across the field, so a thin one is the worst.
+    """
+    finest = min(grid.dy, grid.dx)
+    steps = max(grid.ny * grid.dy, grid.nx * grid.dx) / finest
+    stiffness = steps**2 / min(grid.shape)
+    least, most = _USUAL_SPACINGS
+    return stiffness > _MOST_STIFFNESS or finest < least or max(grid.dy, grid.dx) > most

@@ -1,4 +1,8 @@
-"""The direct method, tuned: O(N^2 log N) at any size, and with any mask."""
+"""The direct method, tuned: O(N^2 log N) at any size, and with any mask.
+
+This chooses the way. A rectangle goes to `_fast.poisson`, turned if its columns are the cheaper to
+transform, or to `_fast.matrices` if it is small. A mask goes to the iteration of `gentle`.
+"""
 
 from typing import Any
 
@@ -11,9 +15,9 @@ from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
 from .._problem.options import Options
 from .._problem.quadrature import line_stencils
-from .._problem.seams import has_light_seams
+from .._problem.regions import has_light_seams
 from .._types import Array
-from .conjugate import ConjugateGradients
+from .gentle import ConjugateGradients
 from .interface import Progress, Solver
 from .seamed import SeamedSolver
 
@@ -30,16 +34,14 @@ class DctSolver(Solver):
 
     @classmethod
     def _for_grid(cls, grid: Grid) -> type[Solver]:
-        if grid.mask is not None and has_light_seams(grid):
-            return SeamedSolver
-        return cls
+        return SeamedSolver if grid.mask is not None and has_light_seams(grid) else cls
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
         if grid.mask is not None:
             self._reserve(80)
             self._problem = DiscreteProblem(grid, options.order)
-            self._iteration = ConjugateGradients(self._problem, options.threads)
+            self._iteration = ConjugateGradients(self._problem, np.dtype(float), options.threads)
             return
 
         self._spreads_nan = True
@@ -55,12 +57,13 @@ class DctSolver(Solver):
             self._turned = np.empty((3, *grid.shape), options.dtype)
         else:
             self._fields_at_once = max(1, _PIXELS_AT_ONCE // (grid.ny * grid.nx))
-        aspect = (grid.dy / grid.dx) ** 2
+        aspect = grid.aspect
         self._poisson: Poisson | SmallPoisson
         if is_small(*grid.shape):
             self._poisson = SmallPoisson(grid.shape, aspect, options.dtype)
         else:
             self._poisson = Poisson(grid.shape, aspect, options.dtype, options.threads)
+        # f = a dx Qx u1 + dy Qy u2, as a stencil for each row and then for each column.
         across, across_weights = line_stencils(grid.ny, options.order)
         along, along_weights = line_stencils(grid.nx, options.order)
         weights = np.concatenate([grid.dy * across_weights, aspect * grid.dx * along_weights])

@@ -1,10 +1,13 @@
-"""What every method has in common: set up once, then solve many times."""
+"""What every method has in common: it declares its traits, is set up once, and solves often."""
 
 import math
 import os
 import threading
+import warnings
 import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -13,16 +16,50 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import LensmassError, overflow
-from .._problem.contrast import warn_if_below_float32
 from .._problem.grid import Grid
-from .._problem.inputs import all_finite, field_pair, require_finite
+from .._problem.inputs import bare, field_pair, finite_or_masked, require_finite
 from .._problem.options import Options
-from .._runtime.memory import available_memory, require_memory
+from .._runtime.host import available_memory, require_memory
 from .._types import Array
-from .stacks import deal
 
 Progress = tuple[int, float] | None
 """Iterations and relative residual, or None from a direct method."""
+
+_TINY = 1e-30  # in float32, the second differences of a smaller field would underflow
+_HEARING_SECONDS = 0.2  # on Windows, a wait with no limit is deaf to Ctrl-C
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a method can do, and how its cost grows. Get one from `traits`.
+
+    Attributes
+    ----------
+    takes_masks, takes_weights
+        Whether `plan` accepts those arguments.
+    order
+        The power of the pixel size in its error, at best. A method of order 2 or 4 promises to
+        solve the library's own discrete problem of that order, and is checked against it.
+    on_mirror_field
+        Whether it solves on the paper's field, which starts at the centre of the first pixel.
+    time_power, memory_power
+        The powers of N in its time and in its memory.
+    has_log
+        Whether its time also has a factor of log N.
+
+    Examples
+    --------
+    >>> lensmass.traits("kernel").time_power
+    4
+    """
+
+    takes_masks: bool = False
+    takes_weights: bool = False
+    order: int = 1
+    on_mirror_field: bool = False
+    time_power: int = 2
+    memory_power: int = 2
+    has_log: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,6 +103,7 @@ class Solver(ABC):
     _OPTIONS: ClassVar[frozenset[str]] = frozenset({"threads", "dtype", "max_memory"})
     _GAINS_BY_CROPPING: ClassVar[bool] = True
     _CHECKS_FIRST: ClassVar[bool] = True  # unless NaN in the input is harmless and shows in K
+    _MOST_CONTRAST: ClassVar[float] = math.inf  # of oblong pixels; beyond it, `plan` warns
 
     # True if any NaN or infinity in the input reaches every pixel of the result, which saves
     # a pass over the input.
@@ -84,10 +122,6 @@ class Solver(ABC):
     def _for_grid(cls, grid: Grid) -> "type[Solver]":
         """The class that does this method's work on a grid."""
         return cls
-
-    @classmethod  # noqa: B027 (most methods have nothing to say)
-    def _warn_of(cls, grid: Grid, method: str) -> None:
-        """Warn if this method's answer on a grid is not assured."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._grid, self._options)
@@ -122,9 +156,7 @@ class Solver(ABC):
     def _solution(self, a: Array, b: Array) -> Solution:
         """From contiguous, read-only arrays of the right shape and type."""
         values = np.empty(a.shape, a.dtype)
-        solve = self._solve
-        if a.ndim == 3:
-            solve = self._solve_stack
+        solve = self._solve_stack if a.ndim == 3 else self._solve
         if self._spreads_nan:
             with self._lock:
                 progress = solve(a, b, values)
@@ -134,13 +166,11 @@ class Solver(ABC):
                 self._require_finite(a, b)
             with self._lock, np.errstate(all="ignore"):
                 progress = solve(a, b, values)
-            is_finite = all_finite(values, self._grid.mask)
+            is_finite = bool(finite_or_masked(values, self._grid.mask).all())
         if not is_finite:
             self._require_finite(a, b)
             raise overflow(a.dtype)
-        if progress is None:
-            return Solution(values)
-        return Solution(values, *progress)
+        return Solution(values) if progress is None else Solution(values, *progress)
 
     @abstractmethod
     def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
@@ -178,7 +208,7 @@ class Solver(ABC):
             self._twins = []
             while len(twins) < threads:
                 twins.append(type(self)(self._grid, replace(self._options, threads=1)))
-            reports = deal([partial(solve_block, twin) for twin in twins[:threads]], blocks)
+            reports = _deal([partial(solve_block, twin) for twin in twins[:threads]], blocks)
             self._twins = twins
         iterated = [report for report in reports if report is not None]
         if not iterated:
@@ -209,10 +239,58 @@ class Solver(ABC):
         )
 
 
+def warn_if_below_float32(grid: Grid, given: tuple[Any, Any], u1: Array) -> None:
+    """``given`` is u as the caller had it, and ``u1`` is as it was rounded, perhaps to zero."""
+    least = _TINY / min(grid.dy, grid.dx, 1)  # of u, for it and K to be in range
+    if grid.mask is None:  # one pixel of each field then nearly always shows that all is well
+        corner = u1.item(0) if u1.ndim == 2 else abs(u1[:, 0, 0]).min(initial=least)
+        if abs(corner) >= least:
+            return
+    sizes = (np.abs(bare(each), dtype=float) for each in given)
+    peaks = np.maximum(*(size.max((-2, -1), where=grid.inside, initial=0) for size in sizes))
+    if np.any((peaks > 0) & (peaks < least)):
+        warnings.warn(
+            f"u or K is under {_TINY:g}, where float32 loses its digits. Rescale, or use float64.",
+            stacklevel=3,
+        )
+
+
 def _corners_are_finite(values: Array) -> bool:
     if values.ndim == 2:
         return math.isfinite(values[0, 0])
     return bool(np.isfinite(values[:, 0, 0]).all())
+
+
+def _deal(workers: Sequence[Callable[[int], Progress]], count: int) -> list[Progress]:
+    """Call one of the workers, each on a thread of its own, with each number below ``count``.
+
+    After an error or Ctrl-C, each finishes the field that it has. A second Ctrl-C ends the wait for
+    that, so the caller must not use the workers again once anything has been raised.
+    """
+    numbers = iter(range(count))
+    taking = threading.Lock()
+    stopped = threading.Event()
+
+    def run(worker: Callable[[int], Progress]) -> list[Progress]:
+        results = []
+        while not stopped.is_set():
+            with taking:
+                number = next(numbers, None)
+            if number is None:
+                break
+            results.append(worker(number))
+        return results
+
+    with ThreadPoolExecutor(len(workers)) as pool:
+        try:
+            futures = [pool.submit(run, worker) for worker in workers]
+            while True:
+                done, running = wait(futures, _HEARING_SECONDS, FIRST_EXCEPTION)
+                results = [result for future in done for result in future.result()]
+                if not running:
+                    return results
+        finally:
+            stopped.set()
 
 
 _LIVING: "weakref.WeakSet[Solver]" = weakref.WeakSet()

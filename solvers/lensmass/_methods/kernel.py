@@ -1,7 +1,12 @@
 """The kernel method, K = integral H . u: 2 N^4 numbers, and as many multiplications.
 
 H is the kernel of Seitz & Schneider (1996), computed through the Green function of the Neumann
-problem, with which the paper identifies it.
+problem, with which the paper identifies it. In the terms of `quadrature`, that function is the
+inverse G of a Lx + Ly among maps of zero mean, and the kernel is the matrix
+
+    H = G [a dx Qx, dy Qy],
+
+which has a row for each pixel, and a column for each pixel of u1 and then of u2.
 """
 
 import threading
@@ -12,17 +17,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
-from .._problem.contrast import warn_if_too_oblong
 from .._problem.grid import Grid
 from .._problem.options import Options
 from .._problem.quadrature import EDGE_RULES, edge_rules
-from .._runtime.memory import require_memory
+from .._runtime.host import require_memory
 from .._types import Array, Mask
 from .interface import Progress, Solver
 
 _BLAS = ThreadpoolController().select(user_api="blas")
 _BLAS_LOCK = threading.Lock()  # the thread count belongs to the whole process
-_MOST_CONTRAST = 1e8  # between edges. It is direct, so only rounding is amplified
 _COLUMNS = 64  # of a masked kernel, solved for at a time
 
 
@@ -32,19 +35,18 @@ class KernelSolver(Solver):
     _OPTIONS = Solver._OPTIONS | {"order", "tol"}
     _GAINS_BY_CROPPING = False  # it has rows and columns for the mask's pixels alone
     _CHECKS_FIRST = False
-
-    @classmethod
-    def _warn_of(cls, grid: Grid, method: str) -> None:
-        warn_if_too_oblong(grid, method, _MOST_CONTRAST)
+    _MOST_CONTRAST = 1e8  # it is direct, so only rounding is amplified
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
         ny, nx = grid.shape
-        self._inside: Any = slice(None)
-        pixels = ny * nx
-        build = _by_images
-        scratch = 48 * ny * nx * max(ny, nx)  # bytes, while it is built
-        if grid.mask is not None:
+        # ``scratch`` is the bytes that it takes to build.
+        if grid.mask is None:
+            self._inside: Any = slice(None)
+            pixels = ny * nx
+            build = _by_images
+            scratch = 48 * pixels * max(ny, nx)
+        else:
             self._inside = np.flatnonzero(grid.mask)
             pixels = len(self._inside)
             build = _by_factorisation
@@ -104,19 +106,22 @@ def _by_images(grid: Grid, options: Options) -> Array:
     2 N^4 entries is then a single addition.
     """
     ny, nx = grid.shape
-    aspect = (grid.dy / grid.dx) ** 2
+    aspect = grid.aspect
+    # On the periodic grid, the Green function is the inverse transform of 1 / eigenvalues.
     along_y, along_x = (4 * np.sin(np.pi / 2 / n * np.arange(2 * n)) ** 2 for n in grid.shape)
     eigenvalues = along_y[:, None] + aspect * along_x
     eigenvalues[0, 0] = np.inf
     periodic = np.fft.ifft2(1 / eigenvalues).real
 
     def differenced(axis: int, step: float) -> Array:
+        """The pair of images along one axis, times that axis's Q."""
         n = grid.shape[axis]
         differences, integrals = _edge_matrices(np.ones(n, bool), options.order)
         green = np.add(*_images(periodic, axis))
         result: Array = green.reshape(-1, n) @ (step * differences.T @ integrals)
         return result.reshape(green.shape)
 
+    # Add the pair of images along the other axis: for u1, and then for u2.
     kernel = np.empty((ny, nx, 2, ny, nx), options.dtype)
     direct, mirrored = _images(differenced(1, aspect * grid.dx), 0)  # [y, x, x', y']
     np.add(direct.swapaxes(2, 3), mirrored.swapaxes(2, 3), out=kernel[:, :, 0])
@@ -133,14 +138,16 @@ def _by_factorisation(grid: Grid, options: Options) -> Array:
     from .._problem.regions import Regions  # only here, since numba is slow to import
 
     inside = grid.inside
-    aspect = (grid.dy / grid.dx) ** 2
+    aspect = grid.aspect
     y, x = np.nonzero(inside)
     dx, qx = (m[:, y * grid.nx + x] for m in _edge_matrices(inside, options.order))
     dy, qy = (m[:, x * grid.ny + y] for m in _edge_matrices(inside.T, options.order))
     n = len(x)
+    # Bordered by the regions' means, the Laplacian is no longer singular.
     means = sparse.csr_array((np.ones(n), (Regions(grid).labels()[inside] - 1, np.arange(n))))
     laplacian = aspect * dx.T @ dx + dy.T @ dy
     factors = splu(sparse.block_array([[laplacian, means.T], [means, None]], format="csc"))
+    # Each column is the f that a unit of u at one pixel makes.
     sources = sparse.hstack([aspect * grid.dx * dx.T @ qx, grid.dy * dy.T @ qy], format="csc")
     sources.resize((factors.shape[0], 2 * n))
 

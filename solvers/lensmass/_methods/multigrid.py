@@ -1,16 +1,23 @@
 """Conjugate gradients, preconditioned by multigrid: O(N^2), for any mask and any weights.
 
-Each even node's equation gives its value from its odd neighbours. The iteration runs on the system
-that is left for the odd nodes, which is half as large and has the same residual.
+Every edge joins an even node to an odd one. With D for the diagonal and W for the edges' weights,
+each even node's equation therefore gives its value from its odd neighbours:
+
+    K_even = (f_even + W K_odd) / D_even.
+
+The iteration runs on the system that is left for the odd nodes, whose matrix is
+
+    S = D_odd - W' (1 / D_even) W.
+
+It is half as large, and has the same residual. S is never formed: a sweep of each colour applies
+it. The steps are those of `gentle`, with one V-cycle (`_multigrid.cycle`) as the preconditioner.
 """
 
 import math
 
 import numpy as np
 
-from .._multigrid.cycle import relax, v_cycle
-from .._multigrid.levels import finest, hierarchy
-from .._multigrid.storage import (
+from .._multigrid.cycle import (
     DIAGONAL,
     EVEN,
     GAIN,
@@ -24,11 +31,14 @@ from .._multigrid.storage import (
     ZERO,
     copy_pixels,
     lay_out,
+    relax,
+    v_cycle,
 )
+from .._multigrid.levels import finest, hierarchy
 from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
 from .._problem.options import Options
-from .._problem.seams import has_light_seams
+from .._problem.regions import has_light_seams
 from .._runtime.compiled import compiled
 from .._types import Array
 from .gentle import GentleSolver, is_gentle
@@ -48,9 +58,7 @@ class MultigridSolver(Solver):
     def _for_grid(cls, grid: Grid) -> type[Solver]:
         if has_light_seams(grid):
             return SeamedSolver
-        if is_gentle(grid):
-            return GentleSolver
-        return cls
+        return GentleSolver if is_gentle(grid) else cls
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
@@ -59,9 +67,8 @@ class MultigridSolver(Solver):
         self._problem = problem
         levels = list(hierarchy(finest(*problem.edge_weights())))
         lightest_edge = min(problem.aspect, 1 / problem.aspect) * grid.lightest_weight()
-        precision: type = np.float32
-        if lightest_edge <= _SINGLE_RANGE:
-            precision = np.float64
+        precision = np.float64 if lightest_edge <= _SINGLE_RANGE else np.float32
+        # The cycle need only be rough. S needs the finest level once more, in full precision.
         self._cycle = lay_out(levels, precision)
         self._exact = lay_out(levels[:1], np.float64)
 
@@ -78,9 +85,7 @@ class MultigridSolver(Solver):
         self._given = rough[SOURCE + ODD]
         self._answer = rough[VALUE + ODD]
         # Light pixels hardly count in the residual. So it must also be small over the diagonal.
-        self._gain = None
-        if grid.weights is not None:
-            self._gain = cells[GAIN + ODD]
+        self._gain = None if grid.weights is None else cells[GAIN + ODD]
         self._scaled_source = 1.0
 
     def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
@@ -94,13 +99,14 @@ class MultigridSolver(Solver):
         self._values.fill(0)
         limit = options.max_iterations or 100 + source.size
         steps, _ = until_converged(
-            "multigrid", self._measure(), self._iterate, self._measure, options.tol, limit
+            self._measure(), self._iterate, self._measure, options.tol, limit
         )
-        copy_pixels(source, cells, VALUE, self._start, False)
+        copy_pixels(source, cells, VALUE, self._start, False)  # K takes the place of f
         self._problem.finish(source, scale, out)
         return steps, math.sqrt(np.einsum("i,i", self._residual, self._residual))
 
     def _norm(self, squares: float) -> float:
+        """What must fall below the tolerance, from the residual's sum of squares."""
         if self._gain is None:
             return math.sqrt(squares)
         scaled = _scaled_norm(self._residual, self._gain) / self._scaled_source
@@ -120,6 +126,7 @@ class MultigridSolver(Solver):
         direction.fill(0)
         curvature = math.inf
         for step in range(1, limit + 1):
+            # Solve roughly for the residual, and make that the next direction.
             v_cycle(self._cycle)
             alignment = _turn(direction, self._answer, residual, image, curvature)
             # With no source, two sweeps give the direction's effect on the odd nodes.
@@ -128,6 +135,7 @@ class MultigridSolver(Solver):
             curvature = _multiply(direction, self._diagonal, image)
             if not (alignment > 0 and curvature > 0):  # only rounding is left
                 return step
+            # Go to the least misfit along it, and hand the new residual to the cycle.
             length = alignment / curvature
             squares = _advance(length, self._values, residual, self._given, direction, image)
             if self._norm(squares) <= target:
@@ -145,6 +153,7 @@ def _scaled_norm(vector: Array, gain: Array) -> float:
 
 @compiled
 def _defect(relaxed: Array, values: Array, diagonal: Array, out: Array) -> float:
+    """A sweep moves a node by its residual over its diagonal. Return the sum of squares."""
     total = 0.0
     for k in range(len(out)):
         out[k] = diagonal[k] * (relaxed[k] - values[k])

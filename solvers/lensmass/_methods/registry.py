@@ -1,5 +1,6 @@
 """The methods, by name."""
 
+import warnings
 from functools import cache, partial
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -7,15 +8,13 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from .._errors import LensmassError
-from .._problem.contrast import needs_float64, warn_if_below_float32
 from .._problem.grid import Grid, make_grid
 from .._problem.inputs import field_pair
 from .._problem.options import Options, checked_dtype, make_options
-from .._runtime import recent
+from .._runtime import caches
 from .._types import Array, Spacing
-from .adapters import Cropped, MakeSolver, Widened
-from .interface import Solver
-from .traits import Traits
+from .adapters import Cropped, MakeSolver, Widened, needs_float64
+from .interface import Solver, Traits, warn_if_below_float32
 
 
 class _Method(NamedTuple):
@@ -80,13 +79,9 @@ def traits(method: str) -> Traits:
     >>> lensmass.traits("dct-paper").takes_masks
     False
     """
-    require_method(method)
-    return _METHODS[method].traits
-
-
-def require_method(method: object) -> None:
     if not isinstance(method, str) or method not in _METHODS:
         raise LensmassError(f"Unknown method {method!r}. Choose one of {', '.join(_METHODS)}.")
+    return _METHODS[method].traits
 
 
 @cache
@@ -96,13 +91,11 @@ def _solver_class(method: str) -> type[Solver]:
     return found
 
 
-def _fastest(grid: Grid) -> str:
+def _fastest_method(grid: Grid) -> str:
     if grid.weights is not None:
         return "multigrid"
-    oblong = max(grid.dy / grid.dx, grid.dx / grid.dy) > _MOST_OBLONG
-    if oblong or grid.cropped().mask is None:
-        return "dct"
-    return "multigrid"
+    is_oblong = grid.oblong_contrast > _MOST_OBLONG**2
+    return "dct" if is_oblong or grid.cropped().mask is None else "multigrid"
 
 
 class Request(NamedTuple):
@@ -123,8 +116,7 @@ class Request(NamedTuple):
         return solver(self.grid, self.options)
 
 
-def _require_able(method: str, grid: Grid) -> None:
-    own = _METHODS[method].traits
+def _require_able(method: str, own: Traits, grid: Grid) -> None:
     if grid.weights is not None and not own.takes_weights:
         able = ", ".join(name for name, each in _METHODS.items() if each.traits.takes_weights)
         raise LensmassError(f"{method} takes no weights. Use {able}, or give a mask instead.")
@@ -139,17 +131,20 @@ def checked_request(
     method: str | None, grid: Grid, options: dict[str, Any], planning: str = "estimate"
 ) -> Request:
     if method is None:
-        method = _fastest(grid)
-    require_method(method)
+        method = _fastest_method(grid)
+    own = traits(method)
     solver = _solver_class(method)
-    defaults = {}
-    if "planning" in solver._OPTIONS:
-        defaults["planning"] = planning
+    defaults = {"planning": planning} if "planning" in solver._OPTIONS else {}
     chosen = make_options(method, solver._OPTIONS, defaults | options)
-    _require_able(method, grid)
-    if "order" in options and chosen.order > _METHODS[method].traits.order:
+    _require_able(method, own, grid)
+    if "order" in options and chosen.order > own.order:
         raise LensmassError(f"{method} has no order {chosen.order}. Leave order out, or use dct.")
-    solver._warn_of(grid, method)
+    if grid.oblong_contrast > solver._MOST_CONTRAST:
+        warnings.warn(
+            f"With pixels more oblong than 1 : {solver._MOST_CONTRAST**0.5:.0f}, the answer of "
+            f"{method} may be far from the solution. Use dct.",
+            stacklevel=3,
+        )
     return Request(method, chosen, grid)
 
 
@@ -243,7 +238,7 @@ def solve(
     request = checked_request(method, make_grid(a.shape[-2:], spacing, mask, weights), options)
     if a.itemsize == 4:
         warn_if_below_float32(request.grid, (u1, u2), a)
-    solver = recent.borrow(request) or request.solver()
+    solver = caches.borrow(request) or request.solver()
     values = solver._solution(a, b).values
-    recent.keep(request, solver, solver._bytes_held())
+    caches.keep(request, solver, solver._bytes_held())
     return values

@@ -1,6 +1,6 @@
 """Conjugate gradients for a field whose heavy parts are joined by light edges alone.
 
-`multigrid` and `dct` hand such a field over to this solver. It differs from them in three ways:
+`multigrid` and `dct` hand such a field over to this solver. Its steps are those of `gentle`, but:
 
 - Its preconditioner is an approximate elimination, which no contrast of weights slows down.
 - It stops on the preconditioned residual, which estimates the error in K at every pixel.
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import LensmassError
+from .._errors import overflow
 from .._multigrid.elimination import apply_inverse, elimination_order, factorise
 from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
@@ -40,6 +40,7 @@ class SeamedSolver(Solver):
         self._pixels = elimination_order(grid.shape)
         self._turns = np.argsort(self._pixels).astype(np.uint32)
 
+        # The field as a graph: the two ends and the weight of each edge.
         weights = np.ravel(self._problem.edge_weights())
         self._edges = np.flatnonzero(weights)
         is_along_y, leaves = np.divmod(self._edges, len(self._pixels))
@@ -49,6 +50,7 @@ class SeamedSolver(Solver):
         self._factors = factorise(self._from, self._to, self._weights, len(self._pixels))
 
     def _imbalance(self, values: Array, increments: Array) -> Array:
+        """The true residual: the weighted misfits that reach each pixel, less those that leave."""
         sums, lost = np.zeros((2, len(values)))
         _add_flows(self._from, self._to, self._weights, increments, values, sums, lost)
         imbalance: Array = sums + lost
@@ -60,10 +62,11 @@ class SeamedSolver(Solver):
         return correction
 
     def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
+        # What K should gain along each edge. Summed into f, the light edges' part would be lost.
         increments = np.ravel(self._problem.increments(u1, u2))[self._edges]
         scale = float(abs(increments).max(initial=0)) or 1.0
         if not math.isfinite(scale):
-            raise LensmassError("u1 and u2 are so large that K overflows. Rescale them.")
+            raise overflow(increments.dtype)
         increments /= scale
         values = np.zeros(len(self._pixels))
         residual = self._imbalance(values, increments)
@@ -82,6 +85,7 @@ class SeamedSolver(Solver):
             direction = correction
             alignment = _dot(residual, correction)
             for step in range(1, limit + 1):
+                # Go to the least misfit along the direction.
                 image = np.zeros(len(values))
                 _multiply(self._from, self._to, self._weights, direction, image)
                 curvature = _dot(direction, image)
@@ -89,6 +93,7 @@ class SeamedSolver(Solver):
                     return step
                 values[:] += alignment / curvature * direction
                 residual[:] -= alignment / curvature * image
+                # The next correction is also the estimate of the error that is left.
                 correction = self._correction(residual)
                 if relative(correction) <= target:
                     return step
@@ -99,7 +104,7 @@ class SeamedSolver(Solver):
 
         options = self._options
         limit = options.max_iterations or _MOST_STEPS
-        steps, _ = until_converged("multigrid", measure(), iterate, measure, options.tol, limit)
+        steps, _ = until_converged(measure(), iterate, measure, options.tol, limit)
         self._problem.finish(values[self._turns].reshape(out.shape), scale, out)
         return steps, math.sqrt(_dot(residual, residual)) / first_norm
 

@@ -13,7 +13,7 @@ from .._errors import LensmassError
 from .._problem.grid import Grid, make_grid, single_field
 from .._problem.inputs import real_array, require_finite, whole_number
 from .._problem.options import checked_order
-from .._runtime.memory import require_memory
+from .._runtime.host import require_memory
 from .._types import Array, Spacing
 
 Modes = int | tuple[int, int] | None
@@ -48,11 +48,11 @@ def _mode_counts(grid: Grid, modes: Modes) -> tuple[int, int]:
     """Along y and along x."""
     if modes is None:
         return grid.shape
-    if np.shape(modes) not in ((), (2,)):
+    counts = np.array(modes, dtype=object)
+    if counts.shape not in ((), (2,)):
         raise LensmassError(f"modes must be one number or (along y, along x), not {modes!r}.")
-    pair = np.broadcast_to(np.array(modes, dtype=object), 2)
-    along_y, along_x = (whole_number("modes", count, 1) for count in pair)
-    if not np.ndim(modes) and along_x <= max(grid.shape):  # the shorter side holds what it can
+    along_y, along_x = (whole_number("modes", count, 1) for count in np.broadcast_to(counts, 2))
+    if not counts.ndim and along_x <= max(grid.shape):  # the shorter side holds what it can
         return min(along_y, grid.ny), min(along_x, grid.nx)
     if along_y > grid.ny or along_x > grid.nx:
         raise LensmassError(
@@ -110,12 +110,13 @@ def cosine_series(
     my, mx = norms.shape
     area = grid.dx * grid.dy
 
-    # A sine transform's first entry is frequency 1.
+    # c_ab is the integral of u . grad f_ab. A sine transform's first entry is frequency 1.
     projections = np.zeros((my, mx))
     projections[:, 1:] += kx[1:] * fft.dct(fft.dst(a, axis=1), axis=0)[:my, : mx - 1]
     projections[1:] += ky[1:] * fft.dct(fft.dst(b, axis=0), axis=1)[: my - 1, :mx]
     coefficients = -norms * projections * area / 4
 
+    # Sum the series. The transform counts each cosine but the constant twice, along each axis.
     amplitudes = coefficients * norms / ((1 + (kx > 0)) * (1 + (ky > 0)))
     values = fft.dctn(amplitudes, type=3, s=grid.shape)
     # Bessel's identity: each mode takes c^2 / 2 off S.
@@ -235,6 +236,7 @@ def direct_method(
     norms[norms * min(grid.dx, grid.dy) <= 1e-13 * np.linalg.norm(table[:, 0], axis=1)] = np.inf
     coefficients = np.linalg.lstsq(slopes / norms, target)[0] / norms
 
+    # Sum the functions, and give each region zero mean.
     total = coefficients @ table[:, 0]
     region = Regions(grid).labels()[inside] - 1
     values = np.full(grid.shape, np.nan)

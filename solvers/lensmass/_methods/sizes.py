@@ -5,7 +5,7 @@ import math
 from .._errors import LensmassError
 from .._fast.lengths import is_small, padded_length
 from .._problem.inputs import whole_number
-from .registry import require_method, traits
+from .registry import traits
 
 _LARGEST = 10**6
 _AS_GOOD = 1.05  # a size within this factor of the cheapest nearby is kept
@@ -36,7 +36,7 @@ def _paper_cost(length: int) -> float:
 
 
 def _checked_size(n: int, method: str) -> int:
-    require_method(method)
+    traits(method)  # which refuses an unknown one
     n = whole_number("n", n, 2)
     if n > _LARGEST:
         raise LensmassError(f"n is {n}, but no grid above {_LARGEST} pixels a side fits in memory.")
@@ -141,6 +141,4 @@ def next_fast_size(n: int, method: str = "dct") -> int:
     """
     n = _checked_size(n, method)
     best = min(range(n, n + n // 10 + 1), key=lambda size: _work(size, method))
-    if _work(n, method) <= _AS_GOOD * _work(best, method):
-        return n
-    return best
+    return n if _work(n, method) <= _AS_GOOD * _work(best, method) else best

@@ -1,7 +1,14 @@
 """Successive over-relaxation (Seitz & Schneider 1998): O(N) sweeps of O(N^2) each.
 
-Red and black pixels are stored apart, as ``[colour, 1 + row, LANES + column // 2]`` inside a
-border of zeros, so that a sweep reads and writes whole vectors. Masked pixels stay zero.
+A sweep moves each pixel omega times the way to the value that would satisfy its own equation:
+
+    K <- (1 - omega) K + gain (f + a (left + right) + below + above),    gain = omega / diagonal.
+
+With omega = 1 that would take O(N^2) sweeps. The optimal omega is a little under 2 (`iteration`).
+
+On a chequerboard, a red pixel has only black neighbours, so all of one colour can move at once. The
+colours are stored apart, as ``[colour, 1 + row, LANES + column // 2]`` inside a border of zeros, so
+that a sweep reads and writes whole vectors. Masked pixels have no gain, and stay zero.
 """
 
 import math
@@ -9,14 +16,13 @@ import math
 import numpy as np
 
 from .._fast.simd import LANES, aligned_zeros, load, row_of, shifted, splat, store
-from .._problem.contrast import warn_if_too_oblong
 from .._problem.discrete import DiscreteProblem, normalise
-from .._problem.grid import Grid
+from .._problem.grid import HARMLESS_CONTRAST, Grid
 from .._problem.options import Options
 from .._runtime.compiled import compiled
 from .._types import Array
 from .interface import Progress, Solver
-from .relaxation import converge, omega_for_gap, optimal_omega, require_convergence
+from .iteration import omega_for_gap, optimal_omega, relax_until_converged, require_convergence
 
 _WAVE = 4  # sweeps that follow each other down the grid, so that their rows are still in cache
 
@@ -25,17 +31,11 @@ class SorSolver(Solver):
     """Red-black relaxation with the optimal omega, from zero on every call."""
 
     _OPTIONS = Solver._OPTIONS | {"order", "tol", "max_iterations"}
-
-    @classmethod
-    def _warn_of(cls, grid: Grid, method: str) -> None:
-        warn_if_too_oblong(grid, method)
+    _MOST_CONTRAST = HARMLESS_CONTRAST
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
-        bytes_per_pixel = 64
-        if grid.mask is not None:  # omega is then found by another iteration
-            bytes_per_pixel = 100
-        self._reserve(bytes_per_pixel)
+        self._reserve(64 if grid.mask is None else 100)  # a mask's omega takes another iteration
         problem = DiscreteProblem(grid, options.order)
         self._problem = problem
         diagonal = problem.diagonal()
@@ -65,7 +65,7 @@ class SorSolver(Solver):
             _relax(*state, sweeps)
             return _residual(*state)
 
-        progress = converge("sor", relax, source, self._omega, self._options)
+        progress = relax_until_converged("sor", relax, source, self._omega, self._options)
         for natural, coloured in self._quarters(source, self._values):
             natural[:] = coloured
         self._problem.finish(source, scale, out)
@@ -88,16 +88,16 @@ def _measured_gap(problem: DiscreteProblem, diagonal: Array) -> float:
     A narrow neck can make it far slower than the rectangle's. The Rayleigh quotient errs high,
     which relaxation forgives less than an error the other way, so a tenth is taken off.
     """
-    from .conjugate import ConjugateGradients
+    from .gentle import ConjugateGradients
 
     if not diagonal.any():
         return 1.0
-    iteration = ConjugateGradients(problem, 1)
+    iteration = ConjugateGradients(problem, np.dtype(np.float64), threads=1)
     mode: Array = np.random.default_rng(0).standard_normal(diagonal.shape)
     problem.regions.centre(mode)
-    for _ in range(6):
+    for _ in range(6):  # each solve magnifies the slowest mode most
         normalise(mode)
-        mode = iteration.solve(mode, 1e-2)[0]
+        mode = iteration.solve(mode, 1e-2)[0].copy()
     quotient = float((mode * iteration.apply(mode)).sum() / (mode**2 * diagonal).sum())
     return min(1.0, 0.9 * quotient)
 
@@ -131,6 +131,7 @@ def _relax(
 
 @compiled
 def _residual(values: Array, source: Array, gain: Array, aspect: float, omega: float) -> float:
+    """The norm of what is left of each pixel's equation, whose diagonal is omega / gain."""
     total = 0.0
     for colour in range(2):
         for j in range(1, values.shape[1] - 1):

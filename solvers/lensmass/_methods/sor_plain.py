@@ -11,29 +11,25 @@ import math
 
 import numpy as np
 
-from .._problem.contrast import warn_if_too_oblong
 from .._problem.discrete import normalise
-from .._problem.grid import Grid
+from .._problem.grid import HARMLESS_CONTRAST, Grid
 from .._problem.options import Options
 from .._runtime.compiled import compiled_as_written
 from .._types import Array
 from .interface import Progress, Solver
-from .relaxation import converge, optimal_omega, require_convergence
+from .iteration import optimal_omega, relax_until_converged, require_convergence
 
 
 class PlainSorSolver(Solver):
     """For reproducing the paper. `sor` is the same method, tuned."""
 
     _OPTIONS = Solver._OPTIONS | {"order", "tol", "max_iterations"}
-
-    @classmethod
-    def _warn_of(cls, grid: Grid, method: str) -> None:
-        warn_if_too_oblong(grid, method)
+    _MOST_CONTRAST = HARMLESS_CONTRAST
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
         self._reserve(100)
-        aspect = (grid.dy / grid.dx) ** 2
+        aspect = grid.aspect
         # The weight of the edge on each pixel's left, and of that below it. None leaves the field.
         self._left = np.pad(np.full((grid.ny, grid.nx - 1), aspect), ((0, 0), (1, 1)))
         self._below = np.pad(np.ones((grid.ny - 1, grid.nx)), ((1, 1), (0, 0)))
@@ -55,7 +51,7 @@ class PlainSorSolver(Solver):
             _relax(bordered, source, self._left, self._below, self._gain, self._omega, sweeps)
             return _residual(bordered, source, self._left, self._below)
 
-        progress = converge("sor-plain", relax, source, self._omega, self._options)
+        progress = relax_until_converged("sor-plain", relax, source, self._omega, self._options)
         out[:] = (values - values.mean()) * scale
         return progress
 
@@ -68,13 +64,13 @@ def _fill_source(
     for j in range(source.shape[0]):
         for i in range(source.shape[1]):
             if i > 0:
-                gain = left[j, i] * (u1[j, i - 1] + u1[j, i]) * dx / 2
-                source[j, i] += gain
-                source[j, i - 1] -= gain
+                flow = left[j, i] * (u1[j, i - 1] + u1[j, i]) * dx / 2
+                source[j, i] += flow
+                source[j, i - 1] -= flow
             if j > 0:
-                gain = below[j, i] * (u2[j - 1, i] + u2[j, i]) * dy / 2
-                source[j, i] += gain
-                source[j - 1, i] -= gain
+                flow = below[j, i] * (u2[j - 1, i] + u2[j, i]) * dy / 2
+                source[j, i] += flow
+                source[j - 1, i] -= flow
 
 
 @compiled_as_written

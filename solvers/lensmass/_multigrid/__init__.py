@@ -1,4 +1,5 @@
-"""The hierarchy and the compiled loops of `multigrid`.
+"""The preconditioners of `multigrid`.
 
-Read `levels` first: it says what a coarse node is. `storage` lays the levels out for `cycle`.
+Read `levels` first: it says what a coarse node is. `cycle` lays the levels out, and works through
+them. `elimination` takes the place of both where weights have light seams.
 """

@@ -1,8 +1,12 @@
 """Approximate Gaussian elimination of a weighted grid (Kyng & Sachdeva 2016).
 
-Eliminating a node joins all its neighbours to each other. Here a few random edges stand for
-all those, with the same weights on average, so the graph never grows. No step subtracts, so the
-factors are as good for a light edge as for a heavy one. They serve as a preconditioner.
+Eliminating a node whose edges weigh w_1 ... w_n joins each two of its neighbours by an edge of
+
+    w_i w_j / (w_1 + ... + w_n).
+
+Here a few random edges stand for all those, with the same weights on average, so the graph never
+grows. No step subtracts, so the factors are as good for a light edge as for a heavy one. They serve
+as a preconditioner.
 """
 
 from typing import Any, NamedTuple
@@ -111,6 +115,7 @@ def _gather(graph: _Graph, node: int, factors: Factors, scratch: _Scratch) -> in
         scratch.strands[other] += 1
         edge = graph.following[edge]
 
+    # An insertion sort, since the neighbours are few.
     for unsorted in range(start + 1, stop):
         neighbour = factors.neighbours[unsorted]
         weight = factors.shares[unsorted]
@@ -138,6 +143,8 @@ def _eliminate_all(
         if stop == _NONE:
             return False
         factors.starts[node + 1] = stop
+
+        # Sum the weights from the heaviest down. Their total is the pivot.
         count = stop - start
         onwards[count] = 0.0
         for rank in range(count - 1, -1, -1):
@@ -166,13 +173,13 @@ def _eliminate_all(
 @compiled_as_written
 def apply_inverse(factors: Factors, values: Array) -> None:
     """Turn a source into its approximate solution, in place. Each region's last node gets 0."""
+    # Forwards, each node hands its source on to its neighbours, by their shares.
     for node in range(len(values)):
         for entry in range(factors.starts[node], factors.starts[node + 1]):
             values[factors.neighbours[entry]] += factors.shares[entry] * values[node]
+    # Backwards, it takes the weighted mean of their values, and adds its source over its pivot.
     for node in range(len(values) - 1, -1, -1):
-        total = 0.0
-        if factors.pivots[node] > 0:
-            total = values[node] / factors.pivots[node]
+        total = values[node] / factors.pivots[node] if factors.pivots[node] > 0 else 0.0
         for entry in range(factors.starts[node], factors.starts[node + 1]):
             total += factors.shares[entry] * values[factors.neighbours[entry]]
         values[node] = total

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._problem.forest import root_of
+from .._problem.regions import root_of
 from .._runtime.compiled import compiled, inlined
 from .._types import Array
 
@@ -62,6 +62,8 @@ def hierarchy(level: Level) -> Iterator[tuple[Level, Nodes]]:
 
 
 def _coarsened(level: Level) -> tuple[Level, Nodes]:
+    """Return the next level, and the node there that each of this level's belongs to."""
+    # Give each node its 2 x 2 block. One that is off the grid has the block of its home.
     rows = (level.rows + 1) // 2
     width = (level.width + 1) // 2 | 1
     y, x = (np.arange(n, dtype=np.int32) // 2 for n in (level.rows, level.width))
@@ -69,13 +71,15 @@ def _coarsened(level: Level) -> tuple[Level, Nodes]:
     blocks = np.concatenate([blocks, blocks[level.homes]])
     graph = level.edges, level.width, level.links, level.strengths
 
+    # Split the blocks into connected pieces, and number those.
     pieces = np.arange(len(blocks), dtype=np.int32)
     live = np.zeros(len(blocks), bool)
     crossing = _join(graph, blocks, pieces, live)
     parents = blocks.copy()
     homes = np.zeros(2 * np.count_nonzero(live) + 2, np.int32)
-    further = _number(pieces, live, np.zeros(rows * width, bool), parents, homes)
+    further = _number_pieces(pieces, live, np.zeros(rows * width, bool), parents, homes)
 
+    # Sum the edges between pieces. The links that have the same two ends become one.
     edges = np.zeros((2, rows * width))
     ends = np.empty(crossing, np.int64)
     strengths = np.empty(crossing)
@@ -119,7 +123,7 @@ def _join(graph: Any, blocks: Nodes, pieces: Nodes, live: Any) -> int:
 
 
 @compiled
-def _number(pieces: Nodes, live: Any, taken: Any, parents: Nodes, homes: Nodes) -> int:
+def _number_pieces(pieces: Nodes, live: Any, taken: Any, parents: Nodes, homes: Nodes) -> int:
     """Give a block's first piece its place on the grid, and the others the next of its colour.
 
     A piece that no edge leaves keeps its block's number: its residual sums to zero, and a constant
@@ -147,6 +151,7 @@ def _number(pieces: Nodes, live: Any, taken: Any, parents: Nodes, homes: Nodes) 
 def _sum_edges(
     graph: Any, blocks: Nodes, parents: Nodes, width: int, edges: Array, ends: Any, strengths: Array
 ) -> int:
+    """Add each edge between blocks to the coarse grid, or list it as a link. Count the links."""
     count = 0
     for index in range(graph[0].size + len(graph[3])):
         a, b, weight = _edge(graph, index)

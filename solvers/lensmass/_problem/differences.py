@@ -75,10 +75,10 @@ def derivative_rules(inside: Mask, axis: int) -> tuple[NDArray[np.uint8], Pixels
             f"mask is nowhere more than one pixel wide along {'yx'[axis]}, so there is "
             "no derivative to take. Use a finer grid or a wider mask."
         )
-    return rules, lacking, _nearest(known, lacking)
+    return rules, lacking, _nearest_known(known, lacking)
 
 
-def _nearest(known: Mask, pixels: Pixels) -> Pixels:
+def _nearest_known(known: Mask, pixels: Pixels) -> Pixels:
     """The known pixel nearest to each. It is nearly always close, which saves importing SciPy."""
     ny, nx = known.shape
     rows, columns = np.divmod(pixels, nx)

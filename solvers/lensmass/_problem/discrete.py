@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .._errors import LensmassError
+from .._errors import overflow
 from .._runtime.compiled import compiled, inlined
 from .._types import Array
 from .grid import Grid
@@ -21,14 +21,13 @@ class DiscreteProblem:
 
     def __init__(self, grid: Grid, order: int) -> None:
         self.grid = grid
-        self.aspect = (grid.dy / grid.dx) ** 2
+        self.aspect = grid.aspect
         self.rules_x = edge_rules(grid.inside, order)
         self.rules_y = np.ascontiguousarray(edge_rules(grid.inside.T, order).T)
         self.regions = Regions(grid)
         self._has_light_pixels = grid.lightest_weight() < _LIGHT
-        self._pixel_weights: Array = np.empty(0)  # to the compiled loop, this is no weights
-        if grid.weights is not None:
-            self._pixel_weights = grid.weights.ravel()
+        # To the compiled loop, an empty array is no weights.
+        self._pixel_weights = np.empty(0) if grid.weights is None else grid.weights.ravel()
 
     def increments(self, u1: Array, u2: Array) -> tuple[Array, Array]:
         """Integrate u along the edges that leave each pixel towards +x and +y; 0 if none does."""
@@ -97,7 +96,7 @@ def normalise(source: Array) -> float:
         return math.sqrt(squares)
     largest = float(np.maximum(source.max(), -source.min()))
     if not np.isfinite(largest):
-        raise LensmassError("u1 and u2 are so large that K overflows. Rescale them.")
+        raise overflow(source.dtype)
     if largest == 0:
         return 0.0
     source /= largest  # first, so that the squares can neither overflow nor vanish

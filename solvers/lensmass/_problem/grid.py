@@ -8,10 +8,19 @@ from numpy.typing import ArrayLike
 
 from .._errors import LensmassError
 from .._types import Array, Mask, Spacing
-from .inputs import field_pair, positive_number, real_array, require_finite, whole_number
-from .wrappers import bare
+from .inputs import (
+    bare,
+    field_pair,
+    plain_array,
+    positive_number,
+    real_array,
+    require_finite,
+    whole_number,
+)
 
 _LIGHTEST = 1e-15  # of the heaviest weight; rounding would hide a lighter pixel's equation
+# An iteration's error is at most about its tolerance times the contrast between its edges' weights.
+HARMLESS_CONTRAST = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +39,19 @@ class Grid:
         return self.ny, self.nx
 
     @property
+    def aspect(self) -> float:
+        """The a of `quadrature`: the weight of an edge along x, if one along y weighs 1."""
+        return (self.dy / self.dx) ** 2
+
+    @property
+    def oblong_contrast(self) -> float:
+        """With oblong pixels, the edges along one axis are this much heavier than the others."""
+        return max(self.dy / self.dx, self.dx / self.dy) ** 2
+
+    @property
     def inside(self) -> Mask:
         """The mask, also for a full rectangle."""
-        if self.mask is None:
-            return np.ones(self.shape, bool)
-        return self.mask
+        return np.ones(self.shape, bool) if self.mask is None else self.mask
 
     def lightest_weight(self) -> float:
         """Of the pixels inside the mask."""
@@ -65,12 +82,8 @@ class Grid:
         box = self.box()
         mask = np.ascontiguousarray(self.mask[box])
         ny, nx = mask.shape
-        weights = None
-        if self.weights is not None:
-            weights = np.ascontiguousarray(self.weights[box])
-        if mask.all():
-            return Grid(ny, nx, self.dy, self.dx, None, weights)
-        return Grid(ny, nx, self.dy, self.dx, mask, weights)
+        weights = None if self.weights is None else np.ascontiguousarray(self.weights[box])
+        return Grid(ny, nx, self.dy, self.dx, None if mask.all() else mask, weights)
 
 
 def _span(used: Any) -> slice:
@@ -114,16 +127,14 @@ def _checked_spacing(spacing: Any) -> tuple[float, float]:
 def _checked_mask(mask: ArrayLike | None, shape: tuple[int, int]) -> Mask | None:
     if mask is None:
         return None
-    given = np.asarray(bare(mask, hidden_as=False))
+    given = plain_array("mask", mask, hidden_as=False)
     if given.shape != shape:
         raise LensmassError(f"mask has shape {given.shape}; give it the grid's shape, {shape}.")
     if given.dtype != bool and (given.dtype.kind not in "iuf" or not np.isin(given, (0, 1)).all()):
         raise LensmassError("mask must hold only True and False, or 1 and 0. Try mask=weights > 0.")
     if not given.any():
         raise LensmassError("mask is false everywhere. It must be true where there is data.")
-    if given.all():
-        return None
-    return np.array(given, dtype=bool, order="C")
+    return None if given.all() else np.array(given, dtype=bool, order="C")
 
 
 def _checked_weights(weights: ArrayLike, shape: tuple[int, int], mask: Mask | None) -> Array:

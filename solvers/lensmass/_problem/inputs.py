@@ -1,14 +1,70 @@
-"""Checks that turn what callers pass into what the solvers can rely on."""
+"""Checks that turn what callers pass into what the solvers can rely on.
 
+An array may say two things of itself that NumPy would drop: which entries are masked, and its unit.
+Both are found by their attributes, so that astropy is not imported.
+"""
+
+import itertools
 import math
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .._errors import LensmassError
 from .._types import Array, Mask
-from .wrappers import bare, pure_number, require_one_unit
+
+_PLAIN = frozenset({float, int, bool, np.float64, np.ndarray})
+
+
+def _holds_wrappers(value: Any) -> bool:
+    return isinstance(value, list | tuple) and not _PLAIN.issuperset(map(type, value))
+
+
+def bare(value: Any, hidden_as: float = np.nan) -> Any:
+    """Return the numbers alone, with ``hidden_as`` for those that are masked."""
+    if _holds_wrappers(value):
+        return [bare(each, hidden_as) for each in value]
+    if isinstance(value, np.ndarray) and type(value) is not np.ndarray:
+        numbers = np.asarray(getattr(value, "unmasked", value))
+        hidden = getattr(value, "mask", False)
+        if numbers.dtype.kind in "biuf" and np.any(hidden):
+            return np.where(hidden, hidden_as, numbers)
+        return numbers
+    return value
+
+
+def _units(value: Any) -> list[Any]:
+    if _holds_wrappers(value):
+        return [unit for each in value for unit in _units(each)]
+    unit = getattr(value, "unit", None)
+    return [unit] if hasattr(unit, "is_equivalent") else []
+
+
+def require_one_unit(names: tuple[str, str], first: Any, second: Any, used_by: str) -> None:
+    """Plain numbers go with these two, so with two units it is unknown which those are in."""
+    found = [(names[0], unit) for unit in _units(first)]
+    found += [(names[1], unit) for unit in _units(second)]
+    for (name, unit), (next_name, next_unit) in itertools.pairwise(found):
+        if next_unit != unit:
+            raise LensmassError(
+                f"{name} is in {unit or 'no unit'} and {next_name} in "
+                f"{next_unit or 'no unit'}. Convert both to match {used_by}."
+            )
+
+
+def pure_number(name: str, value: Any) -> Any:
+    """Take out a unit such as percent, and refuse one with a dimension."""
+    if not (units := _units(value)):
+        return value
+    if _holds_wrappers(value):
+        return [pure_number(name, each) for each in value]
+    if type(units[0]).__name__ == "UnrecognizedUnit":  # a table's note, such as "none"
+        return bare(value)
+    if not units[0].is_equivalent(""):
+        raise LensmassError(f"{name} is in {units[0]}, but must be a pure number. Remove the unit.")
+    return bare(value) * units[0].to("")
 
 
 def whole_number(name: str, value: object, least: int) -> int:
@@ -43,11 +99,16 @@ def real_array(name: str, value: ArrayLike, dtype: DTypeLike = np.float64) -> Ar
     return array
 
 
-def _converted(name: str, value: ArrayLike, dtype: DTypeLike) -> Array:
+def plain_array(name: str, value: ArrayLike, hidden_as: float = np.nan) -> NDArray[Any]:
+    """Return `bare` as an array of any type."""
     try:
-        array = np.asarray(bare(value))
+        return np.asarray(bare(value, hidden_as))
     except (TypeError, ValueError):
         raise LensmassError(f"{name} must be an array of numbers with equally long rows.") from None
+
+
+def _converted(name: str, value: ArrayLike, dtype: DTypeLike) -> Array:
+    array = plain_array(name, value)
     if array.dtype.kind == "c":
         raise LensmassError(f"{name} is complex. Pass the two components as separate real arrays.")
     if array.dtype.kind not in "biuf":
@@ -82,19 +143,15 @@ def field_pair(
     return a, b
 
 
-def _acceptable(array: Array, mask: Mask | None) -> Mask:
+def finite_or_masked(array: Array, mask: Mask | None) -> Mask:
     good: Mask = np.isfinite(array)
     if mask is not None:
         good |= ~mask
     return good
 
 
-def all_finite(array: Array, mask: Mask | None) -> bool:
-    return bool(_acceptable(array, mask).all())
-
-
 def require_finite(name: str, array: Array, mask: Mask | None = None) -> None:
-    if not (good := _acceptable(array, mask)).all():
+    if not (good := finite_or_masked(array, mask)).all():
         first = np.argwhere(~good)[0].tolist()
         raise LensmassError(
             f"{name} must be finite, but has NaN or infinity in {np.count_nonzero(~good)} "

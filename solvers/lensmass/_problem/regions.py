@@ -1,12 +1,17 @@
-"""The regions that edges connect. Each has a constant of its own in K."""
+"""What holds a field together: the regions that edges connect, and the light seams within them.
+
+Each region has a constant of its own in K. Both are found with disjoint sets, which are kept as a
+forest: each node holds the number of its parent, and a root its own.
+"""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._runtime.compiled import compiled
+from .._runtime.compiled import compiled, inlined
 from .._types import Array
-from .forest import root_of
-from .grid import Grid
+from .grid import HARMLESS_CONTRAST, Grid
 
 Runs = NDArray[np.intp]
 
@@ -46,6 +51,15 @@ class Regions:
         self.adjust(values, -self.means(values), scale, outside)
 
 
+@inlined
+def root_of(parents: Any, node: int) -> int:
+    """Return the node that names this one's set, and halve the way to it for the next search."""
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
 @compiled
 def _label_runs(starts: Runs, width: int, parents: Runs, labels: Runs) -> None:
     """Join the runs that touch. ``labels`` is 1 for a run with data, and gets its region."""
@@ -60,6 +74,7 @@ def _label_runs(starts: Runs, width: int, parents: Runs, labels: Runs) -> None:
                 touched = root_of(parents, other)
                 parents[max(own, touched)] = min(own, touched)
             other += 1
+    # A parent comes before its children, so one pass numbers them all.
     count = 0
     for run in range(len(labels)):
         if labels[run] and parents[run] == run:
@@ -92,3 +107,42 @@ def _adjust(
                 values[pixel] = (values[pixel] + offset) * factor
             else:
                 values[pixel] = outside
+
+
+def has_light_seams(grid: Grid) -> bool:
+    """Say whether light edges are all that joins heavy parts of a field.
+
+    The residual hardly sees the offset between such parts, so an iteration that stops on it can
+    stop far from the answer. Weights that only fall away from the heavy parts do no such harm.
+    """
+    allowed = HARMLESS_CONTRAST / grid.oblong_contrast
+    if allowed < 1 or grid.weights is None:
+        return allowed < 1
+    if grid.lightest_weight() * allowed >= 1:
+        return False
+    weights = np.pad(grid.weights, 1).ravel()
+    heaviest_first = np.argsort(-weights)[: np.count_nonzero(weights)]
+    return _deepest_seam(weights, heaviest_first, grid.nx + 2, np.full(len(weights), -1)) > allowed
+
+
+@compiled
+def _deepest_seam(weights: Array, heaviest_first: Any, width: int, parents: Any) -> float:
+    """Lower a water level over the weights, and note how high each island is when it joins another.
+
+    The root of each island is its heaviest pixel. Pixels under water have the parent -1.
+    """
+    deepest = 1.0
+    for pixel in heaviest_first:
+        parents[pixel] = pixel
+        own = pixel
+        for other in (pixel - 1, pixel + 1, pixel - width, pixel + width):
+            if parents[other] < 0:
+                continue
+            other = root_of(parents, other)
+            if other == own:
+                continue
+            if weights[other] >= weights[own]:
+                own, other = other, own
+            parents[other] = own
+            deepest = max(deepest, weights[other] / weights[pixel])
+    return deepest

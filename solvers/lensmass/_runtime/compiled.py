@@ -27,7 +27,7 @@ _FLAGS = {
 def _cached(function: Function, flags: dict[str, Any]) -> Function:
     dispatcher = numba.njit(**flags)(function)
     with suppress(Exception):  # no folder is writable, or numba's private classes have changed
-        from .compile_cache import CompileCache
+        from .numba_internals import CompileCache
 
         dispatcher._cache = CompileCache(function)
     return cast(Function, dispatcher)
@@ -47,7 +47,7 @@ def inlined(function: Function) -> Function:
     """Compile a helper into the compiled functions that call it."""
     options = _FLAGS | {"forceinline": True, "no_cpython_wrapper": True}
     with suppress(Exception):  # numba's private classes have changed, which costs only time
-        from .helper_compiler import HelperCompiler
+        from .numba_internals import HelperCompiler
 
         options["pipeline_class"] = HelperCompiler
     return cast(Function, numba.njit(**options)(function))

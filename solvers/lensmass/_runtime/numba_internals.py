@@ -1,10 +1,6 @@
-"""Keep compiled loops on disk, in a way that can only ever cost time.
+"""All that rests on numba's private classes: a safer cache, and a quicker compiler for helpers.
 
-numba's own cache does not notice an edit to a callee in another file, and it hands damaged machine
-code to LLVM, which ends the process. Here each file starts with a checksum of its own content and
-of the library's whole source, so that a stale file and a damaged one are both compiled again.
-
-Only this module and `helper_compiler` use numba's private classes.
+If those classes change, `compiled` does without this module, and only time is lost.
 """
 
 import hashlib
@@ -12,15 +8,18 @@ import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, serialize
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
 
-from .checked_files import read_checked, write_checked
+from .caches import read_checked, write_checked
 
 
 def _source_digest() -> bytes:
@@ -35,7 +34,14 @@ _SOURCE = _source_digest()
 
 
 class CompileCache(caching.NullCache):  # type: ignore[misc]
-    """One file for each signature, Python and processor, in the folder that numba would use."""
+    """Keeps compiled loops on disk, in a way that can only ever cost time.
+
+    numba's own cache does not notice an edit to a callee in another file, and it hands damaged
+    machine code to LLVM, which ends the process. Here each file starts with a checksum of its own
+    content and of the library's whole source, so a stale or damaged one is compiled again.
+
+    There is one for each signature, Python and processor, in the folder that numba would use.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}"
@@ -62,3 +68,38 @@ class CompileCache(caching.NullCache):  # type: ignore[misc]
             if self._impl.check_cachable(result) and _source_digest() == _SOURCE:
                 body = serialize.dumps(self._impl.reduce(result))
                 write_checked(self._path(signature, result.codegen), body, _SOURCE)
+
+
+class _UnfinishedLibrary(JITCodeLibrary):  # type: ignore[misc]
+    @property
+    def codegen(self) -> Any:
+        """numba would now write into the machine code, of which there is none."""
+        if self._finalized:
+            return SimpleNamespace(set_env=lambda *_: None)
+        return self._codegen
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class HelperCompiler(Compiler):  # type: ignore[misc]
+    """Compiles a helper only as far as LLVM's input, since it is only ever inlined.
+
+    numba would optimise each helper and make machine code of it, and then do both again in each
+    caller, at every depth. That would double the time of a first call.
+    """
+
+    def compile_extra(self, function: Any) -> Any:
+        codegen = self.state.targetctx.codegen()
+        self.state.library = _UnfinishedLibrary(codegen, function.__qualname__)
+        return super().compile_extra(function)
