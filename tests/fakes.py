@@ -57,7 +57,8 @@ class LocalWorker:
     compiled = None  # the sizes that the worker now being called has compiled for
 
     def __init__(self, stopwatch=None, log=None):
-        self.bench, self.log = BriefWorker(stopwatch or watch(), seed=0), [] if log is None else log
+        self.bench = BriefWorker(stopwatch or watch(), seed=0)
+        self.log = [] if log is None else log
         self._compiled = set()
 
     def call(self, method, *arguments, **keywords):
@@ -202,7 +203,8 @@ def crashes_at_12(shape, spacing):
 
 def made_run(laws, sizes=(32, 64, 128, 256, 512), machine=None, jitter=0.0, seed=0, **fields):
     """A run whose methods follow given functions of N."""
-    rng, measurements = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    measurements = []
     for method, law in laws.items():
         for n in sizes:
             samples = (law(n) * np.exp(jitter * rng.standard_normal(5))).tolist()

@@ -13,7 +13,8 @@ from truths import isothermal
 
 def sky_catalogue(ra=150.0, dec=2.0, noise=0.0, count=6000):
     """A lens 2' North-East of the field's centre. The geometry is astropy's, on the sphere."""
-    rng, centre = np.random.default_rng(0), SkyCoord(ra, dec, unit="deg")
+    rng = np.random.default_rng(0)
+    centre = SkyCoord(ra, dec, unit="deg")
     galaxies = centre.spherical_offsets_by(*rng.uniform(-6, 6, (2, count)) * units.arcmin)
     lens = centre.directional_offset_by(45 * units.deg, 2 * units.arcmin)
     tangential = -isothermal(galaxies.separation(lens).arcmin, 0, 0.4, 1.0)[1].real
@@ -36,10 +37,8 @@ def flat_catalogue(kappa0=0.4, noise=0.0, count=6000, keep=lambda x, y: 1, seed=
     """Over 12' x 12', with a lens at (-1, 1). ``keep`` is the share of galaxies at each place."""
     rng = np.random.default_rng(seed)
     x, y = rng.uniform(-6, 6, (2, count))
-    g, source = (
-        isothermal(x + 1, y - 1, kappa0, core)[1],
-        noise * rng.standard_normal((count, 2)) @ [1, 1j],
-    )
+    g = isothermal(x + 1, y - 1, kappa0, core)[1]
+    source = noise * rng.standard_normal((count, 2)) @ [1, 1j]
     e = (source + g) / (1 + g.conj() * source + 1e-300)
     e, kept = np.divide(1, e.conj(), out=e, where=abs(g) > 1), rng.random(count) < keep(x, y)
     return Catalogue(*np.array([x, y, e.real, e.imag, 1 + 0 * x])[:, kept], flat=True, angular=True)

@@ -17,13 +17,15 @@ def smooth_field(n):
     """K, u1 and u2 on the unit square, with a gradient that does not vanish at the edge."""
     x, y = centres((n, n), (1 / n, 1 / n))
     values = np.sin(3 * x + 1) * np.exp(y) + x * y**2
-    u1, u2 = 3 * np.cos(3 * x + 1) * np.exp(y) + y**2, np.sin(3 * x + 1) * np.exp(y) + 2 * x * y
+    u1 = 3 * np.cos(3 * x + 1) * np.exp(y) + y**2
+    u2 = np.sin(3 * x + 1) * np.exp(y) + 2 * x * y
     return values - values.mean(), u1, u2
 
 
 def _integral(line, inside, i, order):
     """From pixel i to i + 1, of the polynomial through the nearest pixels of the same run."""
-    first, last = i, i + 1
+    first = i
+    last = i + 1
     while first > 0 and inside[first - 1]:
         first -= 1
     while last + 1 < len(line) and inside[last + 1]:
@@ -40,13 +42,15 @@ def least_squares(u1, u2, spacing=(1.0, 1.0), mask=None, order=2, first_edges=1.
     """
     inside = np.ones(u1.shape, bool) if mask is None else mask
     index = np.arange(u1.size).reshape(u1.shape)
-    rows, slopes = [], []
+    rows = []
+    slopes = []
     weights = np.ones(u1.shape) if weights is None else weights
     for u, ok, at, h in ((u1, inside, index, spacing[1]), (u2.T, inside.T, index.T, spacing[0])):
         for j, i in itertools.product(range(u.shape[0]), range(u.shape[1] - 1)):
             if ok[j, i] and ok[j, i + 1]:
                 row = np.zeros(u1.size)
-                row[at[j, i]], row[at[j, i + 1]] = -1 / h, 1 / h
+                row[at[j, i]] = -1 / h
+                row[at[j, i + 1]] = 1 / h
                 root = np.sqrt(
                     (first_edges if j == 0 else 1) * hmean(weights.ravel()[at[j, i : i + 2]])
                 )
@@ -67,7 +71,8 @@ def _edges(u, order):
 
 def plain_dct(u1, u2, spacing=(1.0, 1.0), order=4):
     """The two-axis cosine transform that the tuned solver must match."""
-    (dy, dx), (ny, nx) = spacing, u1.shape
+    (dy, dx) = spacing
+    (ny, nx) = u1.shape
     divergence = np.diff(_edges(u1, order), prepend=0, append=0) / dx
     divergence += np.diff(_edges(u2.T, order), prepend=0, append=0).T / dy
     along_y = (2 * np.sin(np.pi * np.arange(ny) / (2 * ny)) / dy) ** 2

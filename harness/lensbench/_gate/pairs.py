@@ -89,7 +89,7 @@ class Pair:
     def visit(
         self, benchmarks: Sequence[Benchmark], routine: Routine[Value], layouts: int = 1
     ) -> dict[Benchmark, Both[Readings[Value]]]:
-        """Go through a routine in each benchmark of one source. Those after a crash are left out."""
+        """Run a routine in each benchmark of one source. Those after a crash are left out."""
         found = {each: Both(Readings[Value](), Readings[Value]()) for each in benchmarks}
         roles = roles_in_turn(self.index)
         groups = [[role] for role in roles] if self.one_at_a_time else [roles]

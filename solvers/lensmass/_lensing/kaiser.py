@@ -73,8 +73,8 @@ class KaiserField:
         """Return the ``load`` of `Poisson.solve_streamed`, with which u stays in the cache."""
         self._held.fill(-1)
         self._largest.fill(0)
-        buffers = (self._rings, self._held, self._largest)
-        return partial(_load_shear, g1, g2, *self._slopes, *buffers, *stencils)
+        source: tuple[Any, ...] = (g1, g2, *self._slopes, self._rings, self._held, self._largest)
+        return partial(_load_shear, *source, *stencils)
 
     def largest_streamed(self) -> float:
         """Of |g|^2, leaving NaN out."""

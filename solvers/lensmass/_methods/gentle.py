@@ -66,7 +66,8 @@ class ConjugateGradients:
         self._problem = problem
         self._poisson = Poisson(shape, problem.aspect, dtype, threads)
         self._edges = problem.edge_weights(dtype)
-        self._values, self._residual, self._direction, self._scratch = np.empty((4, *shape), dtype)
+        vectors: list[Array] = list(np.empty((4, *shape), dtype))
+        self._values, self._residual, self._direction, self._scratch = vectors
 
     def solve(
         self, source: Array, tol: float, max_iterations: int | None = None

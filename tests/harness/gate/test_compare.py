@@ -211,7 +211,8 @@ def test_export(cli):
 
 
 def test_a_new_case_does_not_hide_a_slower_one_after_it(compare):
-    old, new = json.loads(benchmark_file(1, 1)), benchmark_file(1, 3)
+    old = json.loads(benchmark_file(1, 1))
+    new = benchmark_file(1, 3)
     old["benchmarks"][0]["fullname"] = "removed.py::t"
     found = {each["case"]: each["verdict"] for each in compare(json.dumps(old), new)["cases"]}
     assert sorted(found.values()) == ["gone", "new", "regression"]

@@ -31,7 +31,8 @@ SIDE = Side("tests", Path(fakes.__file__).parent)
 
 
 def checked(slowdown=1.0, *, bias=0.0, drift=0.0, outliers=0.0, setup=1.0, seed=0):
-    rng, ticks = random.Random(seed), itertools.count()
+    rng = random.Random(seed)
+    ticks = itertools.count()
 
     def start(role, is_first):
         chance = random.Random(rng.random())  # each worker has its own, as a process has

@@ -27,7 +27,8 @@ def traced(times, broken=(), noise=0.012, seed=0):
         ends = int(older), int(newer)
         if failed := [end for end in ends if end in broken]:
             return Comparison(older, newer, {}, [Breakage(str(failed[-1]), None, "no build")])
-        changes, failures = {}, []
+        changes = {}
+        failures = []
         for case in asked or times:
             if lacking := [end for end in ends if times[case](end) is None]:
                 failures += [Breakage(str(end), case, "not there") for end in lacking]

@@ -134,7 +134,8 @@ def test_a_command_that_fails_shows_why(project, launch):
 def test_one_commit_in_two_environments(suite, tmp_path_factory):
     suite.write(WORK, "import cost\n" + CODE.replace("0.05", "cost.SECONDS"))
     suite.commit()
-    old, new = tmp_path_factory.mktemp("old"), tmp_path_factory.mktemp("new")
+    old = tmp_path_factory.mktemp("old")
+    new = tmp_path_factory.mktemp("new")
     (environment(old) / "cost.py").write_text("SECONDS = 0.05")
     (environment(new) / "cost.py").write_text("SECONDS = 0.1")
     report = suite.check("--pytest", "tests", "--base-python", old, "--python", new)

@@ -17,7 +17,7 @@ def test_every_length_agrees_with_numpy(dtype):
     for length in sorted({padded_length(n)[0] for n in range(2, 17000, 15)}):
         rows = rng.standard_normal((5, 2, length + fourier.GAP)).astype(dtype)
         before = rows.copy()
-        transform(rows.reshape(5, -1), 4, *fourier.plan(length, dtype))
+        transform(rows.reshape(5, -1), 4, *fourier.workspace(length, dtype))
         found, given = (z[:4, 0, :length] + 1j * z[:4, 1, :length] for z in (rows, before))
         error = abs(found - np.fft.fft(given.astype(complex))).max()
         assert error < 30 * np.finfo(dtype).eps * length**0.5, length

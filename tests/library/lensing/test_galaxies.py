@@ -12,7 +12,8 @@ W = RNG.uniform(0, 2, 4000)
 
 @pytest.mark.parametrize("smoothing", [0.6, 1.7, 9.0])
 def test_matches_the_direct_sum(smoothing):
-    shape, spacing = (16, 25), (1.2, 0.8)
+    shape = (16, 25)
+    spacing = (1.2, 0.8)
     result = lensmass.shear_from_galaxies(
         X, Y, E1, E2, shape, smoothing=smoothing, spacing=spacing, weights=W
     )

@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 import lensmass
+from lensmass._lensing.inversion import to_kappa
 from truths import centres, isothermal, least_squares, plain_dct, plain_kaiser, relative_error
 
 
@@ -38,7 +39,8 @@ def test_the_b_mode_ignores_a_lens_and_finds_a_turned_one():
     x, y = centres((100, 100))
     z = (x - 50 + 1j * (y - 45)) / 8
     bump = 1e-4 * np.exp(-(abs(z) ** 2) / 2)  # as a potential, which vanishes at the edge
-    kappa, turned = (abs(z) ** 2 - 2) * bump / 2, 1j * z**2 * bump / 2
+    kappa = (abs(z) ** 2 - 2) * bump / 2
+    turned = 1j * z**2 * bump / 2
     assert abs(lensmass.b_mode_from_shear(turned.real, turned.imag) - kappa).max() < 1e-6
 
 
@@ -97,7 +99,8 @@ def test_a_mask_one_pixel_wide_is_refused():
 
 
 def test_beats_kaiser_squires_on_an_independent_nfw_halo():
-    galsim, lenspack = pytest.importorskip("galsim"), pytest.importorskip("lenspack")
+    galsim = pytest.importorskip("galsim")
+    lenspack = pytest.importorskip("lenspack")
     x, y = centres((128, 128), (600 / 128, 600 / 128))
     halo = galsim.NFWHalo(1e15, 4, 0.3, galsim.PositionD(-60, 300))
     kappa = halo.getConvergence((x.ravel(), y.ravel()), 1.5).reshape(x.shape)
@@ -116,23 +119,22 @@ def test_the_fused_way_is_the_plain_one(shape, order):
     u = plain_kaiser(*g, (0.7, 1.1))
     assert relative_error(np.array(lensmass.u_from_shear(*g, (0.7, 1.1))), u) < 1e-13
     kappa = -np.expm1(plain_dct(*u, (0.7, 1.1), order))
-    assert (
-        relative_error(lensmass.kappa_from_shear(*g, spacing=(0.7, 1.1), order=order), kappa)
-        < 1e-12
-    )
+    fused = lensmass.kappa_from_shear(*g, spacing=(0.7, 1.1), order=order)
+    assert relative_error(fused, kappa) < 1e-12
 
 
 def test_a_mask_and_weights_against_the_plain_way():
-    rng, (y, x) = np.random.default_rng(0), np.indices((16, 20))
+    rng = np.random.default_rng(0)
+    y, x = np.indices((16, 20))
     mask = (x != 3) & (y != 12) & ((x < 9) | (x > 11) | (y < 2))
-    g, weights = rng.uniform(-0.3, 0.3, (2, 16, 20)), rng.uniform(1, 50, (16, 20)) * mask
+    g = rng.uniform(-0.3, 0.3, (2, 16, 20))
+    weights = rng.uniform(1, 50, (16, 20)) * mask
     u = np.where(mask, plain_kaiser(*g, (1, 2), mask), np.nan)
     g[:, ~mask] = np.nan
     assert relative_error(np.array(lensmass.u_from_shear(*g, (1, 2), mask)), u) < 1e-13
     kappa = -np.expm1(least_squares(*u, (1, 2), mask, 4, weights=weights))
-    assert (
-        relative_error(lensmass.kappa_from_shear(*g, spacing=(1, 2), weights=weights), kappa) < 1e-6
-    )
+    weighted = lensmass.kappa_from_shear(*g, spacing=(1, 2), weights=weights)
+    assert relative_error(weighted, kappa) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -145,15 +147,15 @@ def test_a_stack_is_its_fields_one_by_one(options):
     ]
     stack = lensmass.kappa_from_shear(g1, g2, mean_kappa=0.1, **options)
     assert relative_error(stack, np.array(singles)) < 1e-13
-    assert (stack.dtype, np.nanmean(stack[2])) == (
-        options.get("dtype", "f8"),
-        pytest.approx(0.1, abs=1e-6),
-    )
+    assert stack.dtype == options.get("dtype", "f8")
+    assert np.nanmean(stack[2]) == pytest.approx(0.1, abs=1e-6)
 
 
 def test_two_threads_give_the_same_bits():
     g = lens(700)[1:3]
-    assert np.array_equal(*(lensmass.kappa_from_shear(*g, mean_kappa=0, threads=n) for n in (1, 2)))
+    alone = lensmass.kappa_from_shear(*g, mean_kappa=0, threads=1)
+    shared = lensmass.kappa_from_shear(*g, mean_kappa=0, threads=2)
+    assert np.array_equal(shared, alone)
 
 
 @pytest.mark.parametrize("place", [(0, 0), (0, 9), (7, 1), (20, 17), (31, 31), (31, 29)])
@@ -176,13 +178,15 @@ def test_the_checks_see_every_pixel(call, place):
     assert [each.filename for each in caught] == [__file__]
 
 
-def test_the_exponential_is_exact_to_rounding_and_an_overflow_is_an_error():
-    from lensmass._lensing.exponential import to_kappa
-
+def test_the_exponential_is_exact_to_rounding():
     log = np.linspace(-1, 1, 91) * np.geomspace(0.01, 100, 100)[:, None]
     log[:, 9] = np.nan
-    to_kappa(kappa := log.copy())
+    kappa = log.copy()
+    to_kappa(kappa)
     np.testing.assert_allclose(kappa, -np.expm1(log), rtol=2e-14, atol=2e-14)
+
+
+def test_a_kappa_that_overflows_is_an_error():
     g1 = np.where(np.indices((20, 32))[1] < 16, 0, 1e-9 - 1)
     with pytest.warns(UserWarning, match="above"), pytest.raises(ValueError, match="overflows"):
         lensmass.kappa_from_shear(g1, 0 * g1)

@@ -30,7 +30,8 @@ def noise(mask):
 @pytest.mark.parametrize("name", MASKS)
 @pytest.mark.parametrize("method", METHODS)
 def test_matches_dense_least_squares(method, name, order):
-    mask, spacing = MASKS[name], (1.3, 0.8)
+    mask = MASKS[name]
+    spacing = (1.3, 0.8)
     u = noise(mask)
     values = lensmass.solve(*u, method, spacing, mask, order=order, tol=1e-12)
     assert relative_error(values, least_squares(*u, spacing, mask, order)) < 1e-10
@@ -69,7 +70,8 @@ def test_nan_inside_the_mask_is_refused(method):
 def test_a_plan_keeps_its_own_mask_and_takes_stacks(method):
     mask = MASKS["islands"].copy()
     u = noise(mask)
-    solver, truth = lensmass.plan(method, mask.shape, mask=mask), least_squares(*u, (1, 1), mask, 4)
+    solver = lensmass.plan(method, mask.shape, mask=mask)
+    truth = least_squares(*u, (1, 1), mask, 4)
     mask[:] = False
     stack = solver.solve(*np.stack([u, 0 * u, 2 * u], axis=1)).values
     assert relative_error(stack, np.array([truth, 0 * truth, 2 * truth])) < 1e-6
@@ -82,15 +84,15 @@ def test_dct_paper_names_the_methods_that_take_a_mask():
 
 @pytest.mark.parametrize("method", ["dct", "multigrid"])
 def test_only_the_bounding_box_counts(method):
-    mask = np.pad(MASKS["disc"], ((500, 3), (9, 700)))
-    solver, u = lensmass.plan(method, mask.shape, mask=mask, max_memory=1e5), noise(mask)
+    margins = ((500, 3), (9, 700))
+    mask = np.pad(MASKS["disc"], margins)
+    u = noise(mask)
+    solver = lensmass.plan(method, mask.shape, mask=mask, max_memory=1e5)  # too little for it all
     alone = lensmass.solve(*u[:, 500:515, 9:27], method, mask=MASKS["disc"])
-    assert (
-        relative_error(
-            solver.solve(*u).values, np.pad(alone, ((500, 3), (9, 700)), constant_values=np.nan)
-        )
-        == 0
-    )
+
+    expected = np.pad(alone, margins, constant_values=np.nan)
+    np.testing.assert_array_equal(solver.solve(*u).values, expected)
+    # A bad value is named by its place in the whole grid.
     u[1, 507, 17] = np.inf
     with pytest.raises(ValueError, match=r"u2 .* at \[507, 17\]"):
         solver.solve(*u)

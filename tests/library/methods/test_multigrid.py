@@ -25,7 +25,8 @@ HARD = {field: {"mask": field_mask(field, (N, N))} for field in FIELDS} | {
 @pytest.mark.parametrize("order", [2, 4])
 def test_matches_weighted_dense_least_squares(order, shape, seed, empty):
     rng = np.random.default_rng(seed)
-    u, weights = rng.standard_normal((2, *shape)), 10 ** rng.uniform(-2, 2, shape)
+    u = rng.standard_normal((2, *shape))
+    weights = 10 ** rng.uniform(-2, 2, shape)
     weights[1:][rng.random(shape)[1:] < empty] = 0
     u[:, weights == 0] = np.nan
     truth = least_squares(*u, (0.8, 1.3), weights > 0, order, weights=weights)
@@ -43,14 +44,16 @@ def test_few_iterations(name):
 @pytest.mark.parametrize("light", [1e-4, 1e-12])
 @pytest.mark.parametrize("joined", [False, True])
 def test_light_pixels_are_solved_as_well_as_heavy_ones(light, joined):
-    weights, truth = np.where(X < 100, 1, light) * (joined | (X != 100)), 1.0 * X * Y
+    weights = np.where(X < 100, 1, light) * (joined | (X != 100))
+    truth = 1.0 * X * Y
     values = lensmass.solve(Y, X, weights=weights)
     assert np.ptp((values - truth)[:, 101:]) < 1e-6 * truth.max()
 
 
 def test_a_mask_and_weights_together_and_in_any_unit():
     rng = np.random.default_rng(1)
-    u, weights = rng.standard_normal((2, 9, 8)), rng.uniform(1, 9, (9, 8))
+    u = rng.standard_normal((2, 9, 8))
+    weights = rng.uniform(1, 9, (9, 8))
     mask = (weights < 8) & (X[:9, :8] > 1)
     solver = lensmass.plan(
         "multigrid", (9, 8), mask=mask, weights=np.where(mask, 1e300 * weights, np.nan)
@@ -97,7 +100,8 @@ def test_with_no_method_named_the_fastest_is_taken(field, method):
 
 @pytest.mark.parametrize("n", [128, 512])
 def test_memory_is_within_what_is_reserved(n):
-    mask, u = np.random.default_rng(2).random((n, n)) < 0.7, np.ones((n, n))
+    mask = np.random.default_rng(2).random((n, n)) < 0.7
+    u = np.ones((n, n))
     lensmass.plan("multigrid", (n, n), mask=mask).solve(u, u)
     tracemalloc.start()
     lensmass.plan("multigrid", (n, n), mask=mask).solve(u, u)

@@ -69,8 +69,10 @@ def test_any_accepted_weights_give_the_exact_answer(seed):
     with warnings.catch_warnings(record=True, action="always") as said:
         found = lensmass.solve(u1, u2, spacing=(dy, 1), weights=weights, order=2)
     contrast = max(dy, 1 / dy) ** 2 / weights[weights > 0].min() * weights.max()
-    assert not said or contrast > 1e15
-    assert said or np.nanmax(abs(found - truth)) < 1e-5 * np.nanmax(abs(truth))
+    if said:
+        assert contrast > 1e15  # only then may a warning take the place of a right answer
+    else:
+        assert np.nanmax(abs(found - truth)) < 1e-5 * np.nanmax(abs(truth))
 
 
 @pytest.mark.parametrize("method", [None, "dct", "multigrid", "sor", "kernel"])

@@ -6,7 +6,8 @@ import pytest
 import lensmass
 from truths import centres, relative_error, smooth_field
 
-SHAPE, SPACING = (9, 12), (0.4, 0.7)
+SHAPE = (9, 12)
+SPACING = (0.4, 0.7)
 U = np.random.default_rng(0).standard_normal((2, *SHAPE))
 
 

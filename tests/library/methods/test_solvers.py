@@ -59,9 +59,11 @@ def test_the_appendix_example(method):
 
 
 def test_dct_paper_is_exact_for_its_own_cosines():
-    (ny, nx), (dy, dx) = (9, 14), (0.5, 2.0)
+    (ny, nx) = (9, 14)
+    (dy, dx) = (0.5, 2.0)
     y, x = np.indices((ny, nx)) * np.array([dy, dx])[:, None, None]
-    a, b = 2 * np.pi * 3 / ((2 * nx - 1) * dx), 2 * np.pi * 2 / ((2 * ny - 1) * dy)
+    a = 2 * np.pi * 3 / ((2 * nx - 1) * dx)
+    b = 2 * np.pi * 2 / ((2 * ny - 1) * dy)
     truth = np.cos(a * x) * np.cos(b * y)
     u = -a * np.sin(a * x) * np.cos(b * y), -b * np.cos(a * x) * np.sin(b * y)
     values = lensmass.solve(*u, "dct-paper", spacing=(dy, dx))
@@ -71,7 +73,8 @@ def test_dct_paper_is_exact_for_its_own_cosines():
 @pytest.mark.parametrize("method", ALL)
 @given(shapes, spacings, seeds, st.floats(-5, 5))
 def test_linearity(method, shape, spacing, seed, factor):
-    u, v = noise(shape, seed), noise(shape, seed + 1)
+    u = noise(shape, seed)
+    v = noise(shape, seed + 1)
     a, b, both = (lensmass.solve(*w, method, spacing) for w in (u, v, u + factor * v))
     assert both == pytest.approx(a + factor * b, abs=100 * tolerance(method))
 
@@ -94,7 +97,8 @@ def test_reflection(method, shape, spacing, seed):
 
 @pytest.mark.parametrize("method", ALL)
 def test_results_are_new_arrays_and_calls_are_independent(method):
-    solver, u = lensmass.plan(method, (9, 12)), noise((9, 12))
+    solver = lensmass.plan(method, (9, 12))
+    u = noise((9, 12))
     before = u.copy()
     first = solver.solve(*u)
     kept = first.values.copy()
@@ -130,15 +134,14 @@ def test_float32(method):
 @pytest.mark.parametrize("scale", [0.0, 1e-200, 1e200])
 def test_the_scale_of_u_does_not_matter(method, scale):
     u = noise((8, 9))
-    assert (
-        relative_error(lensmass.solve(*u * scale, method), scale * lensmass.solve(*u, method))
-        < 1e-7
-    )
+    scaled = lensmass.solve(*u * scale, method)
+    assert relative_error(scaled, scale * lensmass.solve(*u, method)) < 1e-7
 
 
 @pytest.mark.parametrize("method", ALL)
 def test_a_solver_can_be_shared_between_threads(method):
-    solver, fields = lensmass.plan(method, (24, 24)), [noise((24, 24), s) for s in range(16)]
+    solver = lensmass.plan(method, (24, 24))
+    fields = [noise((24, 24), s) for s in range(16)]
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda u: solver.solve(*u).values, fields))
     assert np.array_equal(results, [solver.solve(*u).values for u in fields])
@@ -182,4 +185,5 @@ def test_sor_raises_when_it_does_not_converge(method, options):
 
 def test_direct_methods_report_no_iterations():
     solution = lensmass.plan("dct", (5, 5)).solve(*noise((5, 5)))
-    assert (solution.iterations, solution.residual) == (None, None)
+    assert solution.iterations is None
+    assert solution.residual is None

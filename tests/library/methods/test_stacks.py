@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lensmass
-from lensmass._methods import stacks
+from lensmass._methods import interface
 from lensmass._methods.dct import DctSolver
 
 U = np.random.default_rng(0).normal(size=(2, 40, 24, 24))
@@ -19,7 +19,7 @@ def test_ctrl_c_stops_a_stack_after_the_fields_in_hand(monkeypatch):
     started = threading.Barrier(3)
     heard = threading.Event()
 
-    class Pool(stacks.ThreadPoolExecutor):
+    class Pool(interface.ThreadPoolExecutor):
         def __exit__(self, *error):
             heard.set()
             return super().__exit__(*error)
@@ -36,8 +36,8 @@ def test_ctrl_c_stops_a_stack_after_the_fields_in_hand(monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(DctSolver, "_solve", slow_solve)
-        patch.setattr(stacks, "wait", interrupted_wait)
-        patch.setattr(stacks, "ThreadPoolExecutor", Pool)
+        patch.setattr(interface, "wait", interrupted_wait)
+        patch.setattr(interface, "ThreadPoolExecutor", Pool)
         with pytest.raises(KeyboardInterrupt):
             solver.solve(*U)
     assert len(busy) == 2

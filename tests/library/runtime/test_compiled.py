@@ -27,7 +27,7 @@ def test_an_edit_to_a_callees_file_is_noticed(python, tmp_path):
     for answer in (1, 1, 22):
         (library / "_callee.py").write_text(f"ANSWER = {answer}")
         said.append(python(CALL, PYTHONPATH=tmp_path))
-    assert said == ["1 0", "1 1", "22 0"]
+    assert said == ["1 0", "1 1", "22 0"]  # the answer, and the hits in the cache
 
 
 def zeroed(data):

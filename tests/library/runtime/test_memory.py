@@ -35,11 +35,12 @@ def test_a_jobs_cgroup_is_honoured_less_what_it_holds(tmp_path, monkeypatch, lin
     (tmp_path / "own").write_text(f"5:pids:/\n{line}/slurm/job/step\n")
     job = tmp_path / folder / "slurm/job"
     (job / "step").mkdir(parents=True)
-    (job / "step" / names[0]).write_text("max\n")
-    (job / names[0]).write_text("300000000\n")
-    (job / names[1]).write_text("250000000\n")
-    (job / "memory.stat").write_text(f"anon 1\n{names[2]} 50000000\n")
-    monkeypatch.setattr("lensmass._runtime.memory._CGROUPS", tmp_path)
-    monkeypatch.setattr("lensmass._runtime.memory._OWN_CGROUPS", tmp_path / "own")
+    limit, used, reclaimable = names
+    (job / "step" / limit).write_text("max\n")
+    (job / limit).write_text("300000000\n")
+    (job / used).write_text("250000000\n")
+    (job / "memory.stat").write_text(f"anon 1\n{reclaimable} 50000000\n")
+    monkeypatch.setattr("lensmass._runtime.host._CGROUPS", tmp_path)
+    monkeypatch.setattr("lensmass._runtime.host._OWN_CGROUPS", tmp_path / "own")
     with pytest.raises(lensmass.TooLargeError, match=r"and 80\.0 MB is available"):
         lensmass.plan("dct", (4000, 4000))

@@ -27,7 +27,8 @@ def planned():
 def test_wisdom_is_saved_and_reused(cache):
     planned()
     (saved,) = cache.iterdir()
-    learnt, file = set(pyfftw.export_wisdom()[0].splitlines()), saved.stat().st_ino
+    learnt = set(pyfftw.export_wisdom()[0].splitlines())
+    file = saved.stat().st_ino
     pyfftw.forget_wisdom()
     planned()
     assert set(pyfftw.export_wisdom()[0].splitlines()) == learnt

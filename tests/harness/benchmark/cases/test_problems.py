@@ -60,7 +60,8 @@ def test_slightly_wrong_answers_fail():
 def test_the_peers_solve_the_same_problem(peer, field):
     if not installed(peer):
         pytest.skip("install the peers extra")
-    problem, method = make_problem((14, 19), field), Method(peer)
+    problem = make_problem((14, 19), field)
+    method = Method(peer)
     keywords = {"spacing": problem.spacing, "mask": problem.mask}
     if field != "square" and not method.traits.takes_masks:
         with pytest.raises(NotImplementedError, match="mask"):
@@ -76,7 +77,8 @@ def test_the_sparse_peers_solve_a_mask_of_many_regions(peer):
     if not installed(peer):
         pytest.skip("install the peers extra")
     rng = np.random.default_rng(0)
-    mask, u = rng.random((100, 100)) < 0.55, rng.standard_normal((2, 100, 100))
+    mask = rng.random((100, 100)) < 0.55
+    u = rng.standard_normal((2, 100, 100))
     answer = load(Method(peer))(mask.shape, spacing=1.0, mask=mask)(*u)
     truth = lensmass.solve(*u, mask=mask, order=2, tol=1e-12)
     assert relative_error(getattr(answer, "values", answer), truth) < 1e-5

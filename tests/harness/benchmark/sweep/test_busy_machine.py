@@ -49,7 +49,8 @@ class Machine:
 
         def read(call, loops):
             if call is spin:
-                seconds, slowdown = self.probe, 1.9
+                seconds = self.probe
+                slowdown = 1.9
             else:
                 method = worker.log[0][2][0].label  # of the first call, which loads it
                 seconds = bias * (fakes.watch()(call, loops).wall % 7 or 1e-4)  # a quick set-up

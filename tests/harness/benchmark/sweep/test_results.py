@@ -31,7 +31,8 @@ READERS = [
 @pytest.mark.parametrize("name", ["sweep-format-1.json", "sweep-format-1-with-code.json"])
 def test_format_1_opens_whole(samples, name):
     path = samples / name
-    saved, read = json.loads(path.read_text()), json.loads(to_json(read_run(path)))
+    saved = json.loads(path.read_text())
+    read = json.loads(to_json(read_run(path)))
     for old, new in zip(saved.pop("measurements"), read.pop("measurements"), strict=True):
         assert old.items() <= new.items()
     assert saved.pop("settings").items() <= read["settings"].items()

@@ -132,7 +132,8 @@ def test_a_kill_leaves_no_worker_and_loses_one_round(cli, blank_figures, how):
 
     Path("hang").unlink()
     assert cli("sweep", "--resume", "--out", "out").status == 0
-    kept, after = before.measurements[0].samples, read_run("out")
+    kept = before.measurements[0].samples
+    after = read_run("out")
     assert (after.rounds_done, after.measurements[0].samples[: len(kept)]) == (2, kept)
 
 

@@ -42,7 +42,8 @@ def test_gaps_cost_little_where_there_are_data(keep):
 
 
 def test_the_middle_of_a_gap_is_no_data_and_the_map_has_one_zero_point():
-    result, truth = mapped(lambda x, y: abs(x - 2.5) > 1, count=20000), mapped(whole, count=20000)
+    result = mapped(lambda x, y: abs(x - 2.5) > 1, count=20000)
+    truth = mapped(whole, count=20000)
     x, _ = places(result)
     assert np.isnan(result.kappa[abs(x - 2.5) < 0.3]).all()
     assert np.ptp((result.kappa - truth.kappa)[abs(x - 2.5) > 1.2]) < 0.04

@@ -72,7 +72,8 @@ def test_without_data_the_concentration_is_its_prior():
 
 def test_the_influence_of_the_shear_predicts_how_a_fit_moves():
     rng = np.random.default_rng(0)
-    first, second = observed(HALO, rng, 1e5), observed(HALO, rng, 1e5)
+    first = observed(HALO, rng, 1e5)
+    second = observed(HALO, rng, 1e5)
     fit, moved = (fit_halos(each, [HALO.centre], GEOMETRY, 0.9, 9) for each in (first, second))
     factors = fit.influence_on(fit.gradient_of(lambda halos: halos[0].mass)).of_shear_at(
         first.position

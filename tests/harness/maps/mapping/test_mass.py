@@ -25,10 +25,13 @@ def critical(cosmology, z_source):
 
 
 def test_a_galsim_halo_behind_which_the_sources_are_spread():
-    galsim, rng = pytest.importorskip("galsim"), np.random.default_rng(0)
-    halo, (x, y) = galsim.NFWHalo(8e14, 4, 0.3), rng.uniform(-8, 8, (2, 8000))
+    galsim = pytest.importorskip("galsim")
+    rng = np.random.default_rng(0)
+    halo = galsim.NFWHalo(8e14, 4, 0.3)
+    (x, y) = rng.uniform(-8, 8, (2, 8000))
     z = rng.choice([0.2, 0.35, 0.5, 1.0, 2.0], 8000)
-    g, kappa = np.zeros((2, 8000)), 0
+    g = np.zeros((2, 8000))
+    kappa = 0
     grid = (np.indices((320, 320)).reshape(2, -1) - 159.5) / 20
     for each in (0.35, 0.5, 1.0, 2.0):
         g[:, z == each] = halo.getShear((60 * x[z == each], 60 * y[z == each]), each)
@@ -100,7 +103,8 @@ def test_the_command_prints_and_writes_masses(cli):
     )
     with fits.open("map.fits") as file:
         file.verify("exception")
-        header, peak = file[0].header, file["PEAKS"].data[0]
+        header = file[0].header
+        peak = file["PEAKS"].data[0]
         np.testing.assert_allclose(file["SIGMA"].data, file[0].data * header["SIGCRIT"])
         assert (file["SIGMA"].header["BUNIT"], header["APERTURE"]) == ("solMass / Mpc2", 5)
         assert printed(result.out, peak["MASS"], peak["MASS_ERR"])
@@ -117,7 +121,8 @@ def test_the_command_prints_and_writes_masses(cli):
 
 def test_the_spread_and_the_critical_density_are_weighted_means():
     catalogue = flat_catalogue(count=300)
-    z, weight = np.resize([0.2, 0.4, 2.0], 300), np.resize([1.0, 2, 3], 300)
+    z = np.resize([0.2, 0.4, 2.0], 300)
+    weight = np.resize([1.0, 2, 3], 300)
     catalogue = replace(catalogue, redshift=z, weight=weight)
     cards = reconstruct(catalogue, z_lens=0.3, cosmology=FLAT, rotations=0).settings
     strengths = np.array([0, 1 / critical(FLAT, 0.4), 1 / critical(FLAT, 2.0)])

@@ -23,10 +23,12 @@ def uneven(x, y):
     ],
 )
 def test_the_noise_map_is_the_scatter_of_real_rotations(monkeypatch, method, keep, pixel):
-    rng, catalogue = np.random.default_rng(99), flat_catalogue(noise=0.2, count=2500, keep=keep)
+    rng = np.random.default_rng(99)
+    catalogue = flat_catalogue(noise=0.2, count=2500, keep=keep)
     catalogue = replace(catalogue, weight=rng.uniform(1, 3, len(catalogue.x)))
     options = {"smoothing": 0.9, "pixel": pixel, "linear": True, "method": method}
-    result, variance = reconstruct(catalogue, **options), 0
+    result = reconstruct(catalogue, **options)
+    variance = 0
     monkeypatch.setattr(
         "lensbench._maps.mapping.reconstruction.noise_map",
         lambda field, *_: NoiseMap(np.ones(field.gridded.mask.shape)),
@@ -37,8 +39,10 @@ def test_the_noise_map_is_the_scatter_of_real_rotations(monkeypatch, method, kee
         variance += (
             reconstruct(replace(catalogue, e1=e.real, e2=e.imag), **options).kappa ** 2 / 300
         )
-    ratio, (x, y) = variance * (result.snr / result.kappa) ** 2, places(result)
-    edges, rim = np.maximum(abs(x), abs(y)) > 5, ndimage.binary_dilation(~result.mask, iterations=3)
+    ratio = variance * (result.snr / result.kappa) ** 2
+    (x, y) = places(result)
+    edges = np.maximum(abs(x), abs(y)) > 5
+    rim = ndimage.binary_dilation(~result.mask, iterations=3)
     for zone in (~edges, edges, rim | (x > 4)):
         assert np.sqrt(np.nanmean(ratio[zone])) == pytest.approx(1, abs=0.05)
 

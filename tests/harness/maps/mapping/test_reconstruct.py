@@ -107,7 +107,9 @@ def test_shear_maps_with_a_mask(tmp_path, kind, linear):
     kappa, g = isothermal(x - 30, y - 40, 1.5 if linear else 0.5, 9)
     g, mask = g * (1 - kappa) if linear else g, np.hypot(x - 40, y - 35) < 33
     wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.cdelt, wcs.wcs.crval = ["RA---TAN", "DEC--TAN"], [-1e-3, 1e-3], [10, 20]
+    wcs.wcs.ctype = ["RA---TAN", "DEC--TAN"]
+    wcs.wcs.cdelt = [-1e-3, 1e-3]
+    wcs.wcs.crval = [10, 20]
     paths = [tmp_path / f"{name}.{kind}" for name in ("g1", "g2", "mask")]
     for path, data in zip(paths, (np.where(mask, g.real, -99), g.imag, 1 * mask), strict=True):
         np.save(path, data) if kind == "npy" else fits.writeto(path, data, wcs.to_header())
@@ -194,11 +196,9 @@ def test_bullet(outside_data):
 def test_quantities_and_masked_entries_are_honoured():
     plain = sky_catalogue(count=500)[0]
     hidden = np.arange(500) < 50
-    x, y, e1 = (
-        plain.x * units.deg,
-        (plain.y * units.deg).to("arcmin"),
-        np.ma.array(plain.e1 + hidden, mask=hidden),
-    )
+    x = plain.x * units.deg
+    y = (plain.y * units.deg).to("arcmin")
+    e1 = np.ma.array(plain.e1 + hidden, mask=hidden)
     found = reconstruct(
         Catalogue(x, y, e1, 100 * plain.e2 * units.percent, plain.weight),
         smoothing=60 * units.arcsec,
@@ -250,7 +250,8 @@ def test_the_default_window_has_a_hundred_galaxies_or_a_twelfth_of_the_field(cou
 
 
 def test_a_linear_mask_in_another_unit_on_a_flat_catalogue(tmp_path):
-    c, inside = flat_catalogue(count=2000), np.ones((8, 12))
+    c = flat_catalogue(count=2000)
+    inside = np.ones((8, 12))
     inside[:, 9:] = 0
     wcs = wcs_of(["X", "Y"], cdelt=[60, 60], crpix=[6.5, 4.5], cunit=["arcsec"] * 2)
     fits.writeto(tmp_path / "mask.fits", inside, wcs.to_header())

@@ -96,7 +96,8 @@ def test_maps_of_different_sky_are_refused(tmp_path, change, which):
 
 @pytest.mark.parametrize("filler", [0, -5, np.nan])
 def test_fillers_are_no_data(tmp_path, filler):
-    (_, *g), mask = lens(), np.indices(ALL.shape)[1] < 50
+    (_, *g) = lens()
+    mask = np.indices(ALL.shape)[1] < 50
     g[0][0, 0] = g[1][0, 0] = g[0][1, :9] = 0
     maps = read_shear_maps(*written(tmp_path, *np.where(mask, g, filler)))
     mask[0, 0] = filler != 0
@@ -117,7 +118,8 @@ def test_masked_arrays_keep_their_masks():
 
 @pytest.mark.parametrize("smoothing", [(), ("--smoothing", 1.5)])
 def test_weights_keep_a_noisy_part_from_spoiling_the_rest(cli, tmp_path, smoothing):
-    (_, *g), rng = lens(), np.random.default_rng(0)
+    (_, *g) = lens()
+    rng = np.random.default_rng(0)
     sigma = np.where(np.indices(ALL.shape)[1] < 16, 0.15, 0.003)
     weights = sigma**-2 * (np.indices(ALL.shape)[0] > 1)
     *clean, a, b, w = written(
@@ -136,7 +138,8 @@ def test_both_methods_on_oblong_pixels_and_the_sign_of_their_b_mode(options):
     x, y = centres(ALL.shape, (0.3, 0.2))
     z = x - x.mean() + 1j * (y - y.mean())
     height = 1e-3 * np.exp(-(abs(z) ** 2) / 2)  # a Gaussian potential
-    kappa, g = (abs(z) ** 2 - 2) * height / -2, z**2 * height / -2
+    kappa = (abs(z) ** 2 - 2) * height / -2
+    g = z**2 * height / -2
     wcs, g = wcs_of(["X", "Y"], cdelt=[0.2, 0.3]), g * (1 + 0.3j)
     result = reconstruct(ShearMaps(g.real, g.imag, ALL, wcs), mean_kappa=0, **options)
     assert abs(result.kappa - kappa).max() < 2e-5
