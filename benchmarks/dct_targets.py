@@ -19,7 +19,7 @@ import lensmass
 from lensbench._benchmark.cases.peers import scipy_recipe
 from lensbench._timing.child import steady_environment
 from lensbench._timing.clock import spin, stopwatch
-from lensbench._timing.quiet import Lookout, is_quiet
+from lensbench._timing.machine import Lookout, is_quiet
 
 LOOKOUT = Lookout()
 

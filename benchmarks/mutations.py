@@ -25,7 +25,10 @@ TARGETS = {
         [f"{MAPPING}/test_{name}.py" for name in ("halos", "sheet", "mass")],
     ),
     "mapping": (
-        [f"_maps/mapping/{name}.py" for name in ("inversion", "grid", "gaps", "noise", "peaks")],
+        [
+            f"_maps/mapping/{name}.py"
+            for name in ("inversion", "grid", "catalogue_grid", "gaps", "noise", "peaks")
+        ],
         [MAPPING],
     ),
 }

@@ -1,5 +1,6 @@
 """The names of the array types."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,3 +9,4 @@ from numpy.typing import NDArray
 Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
 Shape = tuple[int, int]
+Solve = Callable[[Array, Array], Any]

@@ -13,9 +13,8 @@ from lensbench._output.errors import UsageError, names_arguments
 from lensbench._output.progress import Progress
 
 from .analysis.orders import fit_orders
-from .sweep.extension import extend
 from .sweep.results import Measurement, Run, Settings, read_run
-from .sweep.rounds import new_run, require_resumable, rounds
+from .sweep.rounds import extend, new_run, require_resumable, rounds
 
 FIGURE_FILES = ("timing.png", "timing.pdf", "error.png", "error.pdf")
 DERIVED_FILES = ("sweep.csv", "report.html", *FIGURE_FILES)

@@ -13,7 +13,7 @@ import typer
 
 from lensbench._output.errors import UsageError, command_wording
 
-from . import advise, gate, plot, reconstruct, simulate, sweep
+from . import benchmark, gate, reconstruct, simulate
 
 app = typer.Typer(
     help="Solve the weak-lensing Neumann problem, and measure the solvers.",
@@ -26,15 +26,15 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _COMMANDS = (  # in the order that --help lists them
-    sweep.sweep,
-    sweep.peers,
-    plot.plot,
-    plot.report,
+    benchmark.sweep,
+    benchmark.peers,
+    benchmark.plot,
+    benchmark.report,
     gate.check,
     gate.history,
     gate.compare,
     gate.export,
-    advise.advise,
+    benchmark.advise,
     simulate.paper,
     simulate.simulate,
     simulate.ensemble,

@@ -11,6 +11,7 @@ from typer import Argument, Exit, Option
 from lensbench._output import quantities as parse
 from lensbench._output.errors import UsageError
 
+from .benchmark import FieldOption, Sizes
 from .options import (
     Folder,
     Json,
@@ -23,7 +24,6 @@ from .options import (
     text,
     wrote,
 )
-from .sweep import Field, Sizes
 
 if TYPE_CHECKING:
     from lensbench._gate.history.search import History
@@ -138,7 +138,7 @@ def check(
     keyword: Keyword = None,
     methods: GateMethods = None,
     sizes: Sizes = None,
-    field: Field = None,
+    field: FieldOption = None,
     only: Only = None,
     accept: Annotated[
         list[str] | None, text("PATTERN", "Let these be slower, renamed or gone. May be repeated.")
@@ -192,7 +192,7 @@ def history(
     keyword: Keyword = None,
     methods: GateMethods = None,
     sizes: Sizes = None,
-    field: Field = None,
+    field: FieldOption = None,
     only: Only = None,
     threshold: Threshold = None,
     python: Python = None,

@@ -2,6 +2,9 @@
 
 import atexit
 import gc
+import subprocess
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -14,7 +17,6 @@ from lensbench._maps.writers.painter import Painter, painter
 from lensbench._output import quantities as parse
 from lensbench._output.errors import UsageError
 
-from .compiling import announcing_compilation
 from .options import Overwrite, Seed, count, text, wrote
 
 if TYPE_CHECKING:
@@ -30,6 +32,8 @@ _APERTURE_HELP = (
 )
 _CENTRE_HELP = "A halo's position, in degrees, as h:m:s,d:m:s, or as x,y. Repeat it for more halos."
 _MEAN_KAPPA_HELP = "Fixes the mass sheet. Default: with redshifts, a fit of NFW halos."
+# A size that is padded for the FFT, which is the slowest of the default method's loops to compile.
+_COMPILE_THE_SOLVER = "import lensmass; lensmass.solve([[0.0] * 15] * 15, [[0.0] * 15] * 15)"
 
 
 def _outputs(out: Path, inputs: list[Path], picture: bool, overwrite: bool) -> list[Path]:
@@ -210,7 +214,7 @@ def _mapped(
     print(*map(printable, notes), sep="\n", flush=True)
     smoothing = _length(held[0], "--smoothing", lengths["smoothing"])
     pixel = _length(held[0], "--pixel", lengths["pixel"])
-    with for_a_command(), announcing_compilation(), progress() as report:
+    with for_a_command(), _announcing_compilation(), progress() as report:
         # The data are handed over, so that their memory is free once they are on a grid.
         result = reconstruction.reconstruct(
             held.pop(), smoothing=smoothing, pixel=pixel, progress=report, **options
@@ -240,3 +244,36 @@ def _show(result: "MassMap", notes: Sequence[str]) -> None:
     halos = mass_maps.halo_table(result)
     if halos.rows:
         show(halos)
+
+
+@contextmanager
+def _announcing_compilation() -> Iterator[None]:
+    """Tell the user of a wait for the compiler, which comes once on a new installation.
+
+    While this process compiles the steps before the solver, another compiles the solver.
+    """
+    from numba.core import event
+
+    first = threading.Lock()
+    helpers = []
+
+    class Announcer(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: Any) -> None:
+            if not first.acquire(blocking=False):
+                return
+            message = "Compiling the solver's loops. They are kept, so this is needed only once."
+            print(message, file=sys.stderr, flush=True)
+            command = [sys.executable, "-P", "-c", _COMPILE_THE_SOLVER]
+            quiet = subprocess.DEVNULL
+            helpers.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    try:
+        with event.install_listener("numba:compile", Announcer()):
+            yield
+    finally:
+        for helper in helpers:
+            helper.kill()  # the cache's files are written whole or not at all
+            helper.wait()

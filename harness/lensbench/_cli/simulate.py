@@ -11,15 +11,15 @@ from lensbench._output.errors import UsageError
 
 from .options import Folder, Overwrite, Resume, count, output_folder, resumable, text, wrote
 
-Side = Annotated[str | None, text("ANGLE", "The side of the field. Default: 10arcmin.")]
+FieldSide = Annotated[str | None, text("ANGLE", "The side of the field. Default: 10arcmin.")]
 Density = Annotated[float | None, text("NUMBER", "Galaxies per square arcmin. Default: 70.")]
 Sigma = Annotated[float | None, text("NUMBER", "The sources' rms ellipticity. Default: 0.3.")]
 LensRedshift = Annotated[float | None, text("Z", "Default: 0.3.")]
 SourceRedshift = Annotated[float | None, text("Z", "Default: 1.5.")]
 Mass = Annotated[float | None, text("NUMBER", "Solar masses in the field. Default: 1.5e15.")]
 Smoothing = Annotated[str | None, text("ANGLE", "The window's sigma. Default: 0.5arcmin.")]
-Size = Annotated[int | None, count("Pixels a side. Default: 128.", 8, 2048)]
-Seed = Annotated[int | None, count("Of the galaxies. Default: 0.", 0, 2**32 - 1)]
+PixelsASide = Annotated[int | None, count("Pixels a side. Default: 128.", 8, 2048)]
+GalaxySeed = Annotated[int | None, count("Of the galaxies. Default: 0.", 0, 2**32 - 1)]
 
 
 def _given(context: Context) -> dict[str, Any]:
@@ -37,15 +37,15 @@ def _given(context: Context) -> dict[str, Any]:
 def simulate(
     context: Context,
     out: Folder = None,
-    field: Side = None,
+    field: FieldSide = None,
     density: Density = None,
     sigma: Sigma = None,
     z_lens: LensRedshift = None,
     z_source: SourceRedshift = None,
     mass: Mass = None,
     smoothing: Smoothing = None,
-    size: Size = None,
-    seed: Seed = None,
+    size: PixelsASide = None,
+    seed: GalaxySeed = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Observe the paper's cluster once, and draw its second figure."""
@@ -73,15 +73,15 @@ def ensemble(
     out: Folder = None,
     workers: Annotated[int | None, count("Local processes. Default: one a core.")] = None,
     scheduler: Annotated[str | None, text("ADDRESS", "Run on this Dask scheduler.")] = None,
-    field: Side = None,
+    field: FieldSide = None,
     density: Density = None,
     sigma: Sigma = None,
     z_lens: LensRedshift = None,
     z_source: SourceRedshift = None,
     mass: Mass = None,
     smoothing: Smoothing = None,
-    size: Size = None,
-    seed: Seed = None,
+    size: PixelsASide = None,
+    seed: GalaxySeed = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -131,8 +131,7 @@ def paper(
     """Draw both of the paper's figures, and check its claims."""
     from lensbench._benchmark.analysis import summary
     from lensbench._benchmark.analysis.claims import check_claims, claim_table
-    from lensbench._benchmark.analysis.findings import show_findings
-    from lensbench._benchmark.analysis.report import report
+    from lensbench._benchmark.analysis.report import report, show_findings
     from lensbench._benchmark.folder import DERIVED_FILES, FIGURE_FILES, draw_figures
     from lensbench._benchmark.sweep.results import read_square_run, results_path
     from lensbench._benchmark.sweep.sizes import PAPER_N
@@ -142,7 +141,7 @@ def paper(
     from lensbench._output.files import edited, renewing, require_free, to_json, write_text
     from lensbench._output.progress import warn
 
-    from .sweep import default_settings, measured
+    from .benchmark import default_settings, measured
 
     names = ("claims.md", "claims.json", *simulation.FILES)
     drawn = (*FIGURE_FILES, "report.html")

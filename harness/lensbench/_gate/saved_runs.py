@@ -30,7 +30,7 @@ _SampleKind = Literal["quiet", "busy", "all"]
 
 
 @dataclass(frozen=True)
-class _Runs:
+class _SavedPair:
     """Two runs, and how they are compared. ``cases`` is how many of their cases share the risk."""
 
     old: Saved
@@ -118,7 +118,10 @@ def _metrics(case: Measurement) -> Metrics:
 
 
 def _log_change(
-    cases: Both[Measurement], references: Both[Measurement | None], kind: _SampleKind, runs: _Runs
+    cases: Both[Measurement],
+    references: Both[Measurement | None],
+    kind: _SampleKind,
+    runs: _SavedPair,
 ) -> Interval:
     earlier, before = _log_times(cases.base, references.base, kind)
     later, after = _log_times(cases.head, references.head, kind)
@@ -134,7 +137,7 @@ def _log_change(
     return Interval(change, low, high)
 
 
-def _timed_case(name: str, runs: _Runs) -> Finding:
+def _timed_case(name: str, runs: _SavedPair) -> Finding:
     """The verdict on a case that both runs timed. Only the baseline itself is skipped."""
     old, new = cases = Both(runs.old.cases[name], runs.new.cases[name])
     base, head = map(_metrics, cases)
@@ -236,7 +239,7 @@ def _choose_baseline(old: Saved, new: Saved, asked: str | None) -> str | None:
     return next((name for name in _BASELINES if name in shared), None)
 
 
-def _doubts_of_the_baseline(timed: dict[str, Finding], runs: _Runs) -> dict[str, Finding]:
+def _doubts_of_the_baseline(timed: dict[str, Finding], runs: _SavedPair) -> dict[str, Finding]:
     """All else looks faster when the baseline slows down. Only a peer cannot have changed."""
     others_gained = any((each.high or each.ratio or 1) < 1 / runs.limit for each in timed.values())
     if not others_gained or name_in(runs.baseline or "") in PEERS:
@@ -249,7 +252,7 @@ def _doubts_of_the_baseline(timed: dict[str, Finding], runs: _Runs) -> dict[str,
     }
 
 
-def _basis(runs: _Runs) -> str:
+def _basis(runs: _SavedPair) -> str:
     baseline = runs.baseline
     basis = f"Changes are in the ratio to {baseline} within each run." if baseline else ""
     if runs.same_machine:
@@ -268,7 +271,7 @@ def _basis(runs: _Runs) -> str:
     return f"The runs are from {difference}, so times are not compared. {basis or remedy}"
 
 
-def _warnings(runs: _Runs) -> tuple[str, ...]:
+def _warnings(runs: _SavedPair) -> tuple[str, ...]:
     cautions = [
         f"{saved.name} is unfinished: {run.rounds_done} of {run.settings.rounds} rounds are done. "
         "Finish them with lensbench sweep --resume."
@@ -326,7 +329,7 @@ def compare_runs(old: Saved, new: Saved, threshold: float, baseline: str | None 
     names = dict.fromkeys([*old.cases, *new.cases])
     untimed = {n: _untimed_case(n, old.cases.get(n), new.cases.get(n)) for n in names}
     in_both = [name for name in names if untimed[name] is None]
-    runs = _Runs(old, new, _choose_baseline(old, new, baseline), limit, len(in_both))
+    runs = _SavedPair(old, new, _choose_baseline(old, new, baseline), limit, len(in_both))
     timed = {name: _timed_case(name, runs) for name in in_both}
     if baseline is None:  # one that the user has chosen is known not to have changed
         timed |= _doubts_of_the_baseline(timed, runs)

@@ -17,7 +17,7 @@ from lensbench._output.files import atomic
 
 # 1: the first, for mass maps, simulations and ensembles.
 FORMAT = 1
-Cards = Mapping[str, tuple[Any, str]]
+HeaderCards = Mapping[str, tuple[Any, str]]
 
 # What astropy raises, depending on where a file is damaged.
 _OF_DAMAGE = OSError, EOFError, KeyError, TypeError, ValueError, Warning, zlib.error, VerifyError
@@ -80,7 +80,7 @@ def card_text(text: str) -> str:
     return text.encode("unicode_escape").decode("ascii").replace("&", r"\x26")
 
 
-def add_cards(header: Any, cards: Cards) -> None:
+def add_cards(header: Any, cards: HeaderCards) -> None:
     header["CREATOR"] = f"lensbench {version('lensbench')}"
     header["LBFORMAT"] = FORMAT, "version of this file's layout"
     for name, (value, comment) in cards.items():
@@ -106,7 +106,7 @@ def lookup_tables(wcs: Any) -> list[Any]:
     return list(wcs.to_fits(relax=True))[1:]
 
 
-def image_units(maps: Mapping[str, Any], wcs: Any, cards: Cards) -> list[Any]:
+def image_units(maps: Mapping[str, Any], wcs: Any, cards: HeaderCards) -> list[Any]:
     """The first map is the primary, and has the cards. Each has the WCS."""
     (name, first), *others = maps.items()
     header = wcs_header(wcs)

@@ -142,7 +142,7 @@ def delay(wall: float, threads: Sequence[ThreadTime], cores: int) -> float:
     return max(min(lost, wall - least), 0.0)
 
 
-class _Stopwatch:
+class _ThreadAwareStopwatch:
     """Reading every thread takes time, so it begins once a call is seen to use others."""
 
     def __init__(self) -> None:
@@ -183,7 +183,7 @@ class _Stopwatch:
         return Reading._make([*per_call, is_whole, all_queued / loops])
 
 
-stopwatch: Stopwatch = _Stopwatch()
+stopwatch: Stopwatch = _ThreadAwareStopwatch()
 
 
 def spin() -> None:

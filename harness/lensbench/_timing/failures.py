@@ -11,7 +11,7 @@ from .guard import HARNESS, is_installed, is_standard
 FailureKind = Literal["absent", "declined", "raised", "wrong", "died"]
 """``declined`` is a case that the solver does not take: too large, or not implemented."""
 
-Frame = tuple[str, int]
+CodeLine = tuple[str, int]
 
 
 class AbsentError(ValueError):
@@ -37,7 +37,7 @@ def _is_pythons(file: str) -> bool:
     return file.startswith("<") or is_standard(Path(file))
 
 
-def _innermost(frames: Sequence[Frame]) -> str:
+def _innermost(frames: Sequence[CodeLine]) -> str:
     """Name the innermost frame of the user's code, or else of a library. Innermost comes first.
 
     The path is cut short, since it may be saved in a results file.

@@ -12,7 +12,7 @@ from .._problem.grid import Grid
 from .._problem.inputs import real_array
 from .._problem.options import Options
 from .._types import Array
-from .interface import Progress, Solution, Solver
+from .interface import Effort, Solution, Solver
 
 MakeSolver = Callable[[Grid, Options], Solver]
 
@@ -36,7 +36,7 @@ class _Adapter(Solver):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._grid, self._options, self._method)
 
-    def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
+    def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         raise NotImplementedError("the inner solver does the work")
 
 

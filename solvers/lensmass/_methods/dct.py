@@ -18,7 +18,7 @@ from .._problem.quadrature import line_stencils
 from .._problem.regions import has_light_seams
 from .._types import Array
 from .gentle import ConjugateGradients
-from .interface import Progress, Solver
+from .interface import Effort, Solver
 from .seamed import SeamedSolver
 
 _PIXELS_AT_ONCE = 2**20  # of a stack, in one compiled call. Ctrl-C is heard between those
@@ -69,7 +69,7 @@ class DctSolver(Solver):
         weights = np.concatenate([grid.dy * across_weights, aspect * grid.dx * along_weights])
         self._stencils = np.concatenate([across, along]), weights.astype(options.dtype)
 
-    def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
+    def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         if self._grid.mask is not None:
             source, scale = self._problem.source(u1, u2)
             values, steps, residual = self._iteration.solve(

@@ -17,7 +17,7 @@ import numpy as np
 from .._problem.grid import Grid
 from .._problem.options import Options
 from .._types import Array
-from .interface import Progress, Solver
+from .interface import Effort, Solver
 
 _ODD = -1
 _EVEN = 1
@@ -57,7 +57,7 @@ class PaperSolver(Solver):
         squared[0, 0] = np.inf
         self._filters = [(k / squared).astype(options.dtype) for k in (alpha, beta)]
 
-    def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
+    def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         transforms = self._transforms
         # Mirror and transform each component.
         _mirror(u1, along_x=_ODD, along_y=_EVEN, out=transforms.real)

@@ -25,7 +25,7 @@ from .._problem.grid import Grid
 from .._problem.options import Options
 from .._runtime.compiled import compiled, inlined
 from .._types import Array
-from .interface import Progress, Solver
+from .interface import Effort, Solver
 from .iteration import until_converged
 
 _SINGLE_TOLERANCE = 1e-4  # a float32 result that asks for no more is found in float32 throughout
@@ -50,7 +50,7 @@ class GentleSolver(Solver):
         self._problem = DiscreteProblem(grid, options.order)
         self._iteration = ConjugateGradients(self._problem, dtype, options.threads)
 
-    def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
+    def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         options = self._options
         source, scale = self._problem.source(u1, u2)
         values, steps, residual = self._iteration.solve(source, options.tol, options.max_iterations)

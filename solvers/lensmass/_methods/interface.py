@@ -22,7 +22,7 @@ from .._problem.options import Options
 from .._runtime.host import available_memory, require_memory
 from .._types import Array
 
-Progress = tuple[int, float] | None
+Effort = tuple[int, float] | None
 """Iterations and relative residual, or None from a direct method."""
 
 _TINY = 1e-30  # in float32, the second differences of a smaller field would underflow
@@ -173,7 +173,7 @@ class Solver(ABC):
         return Solution(values) if progress is None else Solution(values, *progress)
 
     @abstractmethod
-    def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
+    def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         """Fill ``out`` from one checked, contiguous, read-only field."""
 
     def _threads_for(self, fields: int) -> int:
@@ -186,7 +186,7 @@ class Solver(ABC):
             return min(wanted, int(self._options.max_memory / each) - 1)
         return min(wanted, len(self._twins) + int(available_memory() / each))
 
-    def _solve_stack(self, u1: Array, u2: Array, out: Array) -> Progress:
+    def _solve_stack(self, u1: Array, u2: Array, out: Array) -> Effort:
         """Deal the fields among the threads, each with a single-threaded twin of this solver."""
         threads = self._threads_for(len(out))
         in_a_block = self._fields_at_once
@@ -194,7 +194,7 @@ class Solver(ABC):
             in_a_block = min(in_a_block, math.ceil(len(out) / threads / 4))
         blocks = math.ceil(len(out) / in_a_block)
 
-        def solve_block(solver: Solver, block: int) -> Progress:
+        def solve_block(solver: Solver, block: int) -> Effort:
             fields = slice(block * in_a_block, (block + 1) * in_a_block)
             end_to_end = [each[fields].reshape(-1, self._grid.nx) for each in (u1, u2, out)]
             with np.errstate(all="ignore"):  # `solve` reports an overflow
@@ -261,7 +261,7 @@ def _corners_are_finite(values: Array) -> bool:
     return bool(np.isfinite(values[:, 0, 0]).all())
 
 
-def _deal(workers: Sequence[Callable[[int], Progress]], count: int) -> list[Progress]:
+def _deal(workers: Sequence[Callable[[int], Effort]], count: int) -> list[Effort]:
     """Call one of the workers, each on a thread of its own, with each number below ``count``.
 
     After an error or Ctrl-C, each finishes the field that it has. A second Ctrl-C ends the wait for
@@ -271,7 +271,7 @@ def _deal(workers: Sequence[Callable[[int], Progress]], count: int) -> list[Prog
     taking = threading.Lock()
     stopped = threading.Event()
 
-    def run(worker: Callable[[int], Progress]) -> list[Progress]:
+    def run(worker: Callable[[int], Effort]) -> list[Effort]:
         results = []
         while not stopped.is_set():
             with taking:

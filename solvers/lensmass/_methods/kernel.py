@@ -22,7 +22,7 @@ from .._problem.options import Options
 from .._problem.quadrature import EDGE_RULES, edge_rules
 from .._runtime.host import require_memory
 from .._types import Array, Mask
-from .interface import Progress, Solver
+from .interface import Effort, Solver
 
 _BLAS = ThreadpoolController().select(user_api="blas")
 _BLAS_LOCK = threading.Lock()  # the thread count belongs to the whole process
@@ -62,10 +62,10 @@ class KernelSolver(Solver):
         self._held = entry * pixels**2
         self._kernel = build(grid, options)
 
-    def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
+    def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         return self._solve_stack(u1[None], u2[None], out[None])
 
-    def _solve_stack(self, u1: Array, u2: Array, out: Array) -> Progress:
+    def _solve_stack(self, u1: Array, u2: Array, out: Array) -> Effort:
         flat = (len(out), self._grid.ny * self._grid.nx)
         field = np.hstack([u.reshape(flat)[:, self._inside] for u in (u1, u2)])
         out.fill(np.nan)

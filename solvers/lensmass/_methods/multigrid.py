@@ -42,7 +42,7 @@ from .._problem.regions import has_light_seams
 from .._runtime.compiled import compiled
 from .._types import Array
 from .gentle import GentleSolver, is_gentle
-from .interface import Progress, Solver
+from .interface import Effort, Solver
 from .iteration import until_converged
 from .seamed import SeamedSolver
 
@@ -88,7 +88,7 @@ class MultigridSolver(Solver):
         self._gain = None if grid.weights is None else cells[GAIN + ODD]
         self._scaled_source = 1.0
 
-    def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
+    def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         source, scale = self._problem.source(u1, u2)
         cells = self._exact.cells
         options = self._options

@@ -20,7 +20,7 @@ from .._problem.grid import Grid
 from .._problem.options import Options
 from .._runtime.compiled import compiled_as_written
 from .._types import Array
-from .interface import Progress, Solver
+from .interface import Effort, Solver
 from .iteration import until_converged
 
 _MOST_STEPS = 1000  # some tens are usual, at any size
@@ -61,7 +61,7 @@ class SeamedSolver(Solver):
         apply_inverse(self._factors, correction)
         return correction
 
-    def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
+    def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         # What K should gain along each edge. Summed into f, the light edges' part would be lost.
         increments = np.ravel(self._problem.increments(u1, u2))[self._edges]
         scale = float(abs(increments).max(initial=0)) or 1.0

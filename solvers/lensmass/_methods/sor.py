@@ -21,7 +21,7 @@ from .._problem.grid import HARMLESS_CONTRAST, Grid
 from .._problem.options import Options
 from .._runtime.compiled import compiled
 from .._types import Array
-from .interface import Progress, Solver
+from .interface import Effort, Solver
 from .iteration import omega_for_gap, optimal_omega, relax_until_converged, require_convergence
 
 _WAVE = 4  # sweeps that follow each other down the grid, so that their rows are still in cache
@@ -54,7 +54,7 @@ class SorSolver(Solver):
         for natural, coloured in self._quarters(gain, self._gain):
             coloured[:] = natural
 
-    def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
+    def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         source, scale = self._problem.source(u1, u2)
         for natural, coloured in self._quarters(source, self._source):
             coloured[:] = natural

@@ -16,7 +16,7 @@ from .._problem.grid import HARMLESS_CONTRAST, Grid
 from .._problem.options import Options
 from .._runtime.compiled import compiled_as_written
 from .._types import Array
-from .interface import Progress, Solver
+from .interface import Effort, Solver
 from .iteration import optimal_omega, relax_until_converged, require_convergence
 
 
@@ -40,7 +40,7 @@ class PlainSorSolver(Solver):
         diagonal = self._left[:, :-1] + self._left[:, 1:] + self._below[:-1] + self._below[1:]
         self._gain = self._omega / diagonal
 
-    def _solve(self, u1: Array, u2: Array, out: Array) -> Progress:
+    def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         source = np.zeros(self._grid.shape)
         _fill_source(u1, u2, self._left, self._below, self._grid.dx, self._grid.dy, source)
         scale = normalise(source)

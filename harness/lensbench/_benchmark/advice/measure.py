@@ -18,7 +18,7 @@ from lensbench._output.quantities import LARGEST_N
 from lensbench._timing.child import Process, Worker
 from lensbench._timing.clock import Wait
 from lensbench._timing.failures import WorkerError
-from lensbench._timing.quiet import Lookout, Owed, is_quiet
+from lensbench._timing.machine import Lookout, Owed, is_quiet
 from lensbench._types import Shape
 
 from .choice import (
@@ -64,7 +64,7 @@ def start_plain_process(method: Method) -> Worker[SolverWorker]:
 
 
 @dataclass
-class _Grid:
+class _HeldGrid:
     """One grid that is set up in a worker of its own, and its samples so far."""
 
     method: Method
@@ -92,16 +92,15 @@ class _Grid:
         return [seconds for seconds, probe in both if is_quiet(probe, level) == while_quiet]
 
 
-def _costs(grids: Sequence[_Grid]) -> dict[Shape, Cost]:
+def _costs(grids: Sequence[_HeldGrid]) -> dict[Shape, Cost]:
     """Unless every grid has quiet samples, all go by their busy ones, so that like meets like."""
     are_quiet = all(grid.taken(while_quiet=True) for grid in grids)
     costs = {}
     for grid in grids:
         busy = grid.taken(while_quiet=False)
         seconds = statistics.median(grid.taken(are_quiet) or grid.samples)
-        slowdown = slowdown_of(seconds, busy, grid.lookout.slowdown)
-        if busy and not are_quiet:
-            slowdown = 1.0
+        is_a_busy_time = bool(busy) and not are_quiet  # which no spell can slow further
+        slowdown = 1.0 if is_a_busy_time else slowdown_of(seconds, busy, grid.lookout.slowdown)
         first = grid.first
         # A busy first call is no sign of compilation.
         compilation = running.compilation_seconds(grid.method, first.seconds, max(grid.samples))
@@ -278,7 +277,7 @@ class Measurer:
                     first = worker.call(
                         SolverWorker.prepare_plainly, shape, method, shape, mask, self.threads
                     )
-                    grids.append(_Grid(method, shape, worker, first, self.lookout))
+                    grids.append(_HeldGrid(method, shape, worker, first, self.lookout))
                 except WorkerError as error:
                     _raise_unless_declined(error, method, shape)
 

@@ -13,7 +13,7 @@ import lensmass
 from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.sweep.results import Run, probes_of
 from lensbench._output.errors import UsageError
-from lensbench._timing.quiet import spell_slowdown
+from lensbench._timing.machine import spell_slowdown
 from lensbench._types import Shape
 
 from .records import MODEL_SMOOTHING, Derivatives, Estimate

@@ -29,7 +29,7 @@ _RESIDUAL_SIZES = (64, 128, 256, PAPER_N)
 _LEAST_SPEED_UP = 100
 _TOLERANCES = np.geomspace(1e-2, 1e-8, 19).tolist()  # three to a decade, down to the default
 
-Verdict = Literal[
+Judgement = Literal[
     "holds",
     "near miss",
     "has moved",
@@ -101,7 +101,7 @@ class Claim:
     rule: str
     measured: str = "not in this run"
     holds: bool | None = None
-    verdict: Verdict = "not measured"
+    verdict: Judgement = "not measured"
 
     def judged(
         self,
@@ -114,7 +114,7 @@ class Claim:
         effect_remains: bool = False,
     ) -> "Claim":
         """``effect_remains`` says that a figure tied to 1999's machines still has its cause."""
-        verdict: Verdict = "does not hold"
+        verdict: Judgement = "does not hold"
         if low <= value <= high:
             verdict = "holds"
         elif low / near <= value <= high * near:
@@ -324,9 +324,8 @@ def _residuals(simulation: "Simulation", sizes: tuple[int, ...]) -> list[Claim]:
     edges = []  # the rms residual on the outermost pixels, at each size
     falls = []  # how many times smaller it is in the inner field
     for n in sizes:
-        residual = simulation.residual
-        if n != setup.size:
-            residual = simulate(replace(setup, size=n)).residual
+        at_n = simulation if n == setup.size else simulate(replace(setup, size=n))
+        residual = at_n.residual
         edges.append(ring(residual, 0))
         falls.append(edges[-1] / float(np.sqrt(np.mean(inner(residual) ** 2))))
     at = f"at N = {', '.join(map(str, sizes))}"

@@ -88,7 +88,7 @@ def name_of(curve: Curve) -> str:
     return f"{curve.run}: {name}" if curve.run else name
 
 
-class _Side(NamedTuple):
+class _Flank(NamedTuple):
     """A side of a curve, and how a label is aligned there."""
 
     sign: int
@@ -96,8 +96,8 @@ class _Side(NamedTuple):
     vertical: str
 
 
-_ABOVE = _Side(1, "right", "bottom")
-_BELOW = _Side(-1, "left", "top")
+_ABOVE = _Flank(1, "right", "bottom")
+_BELOW = _Flank(-1, "left", "top")
 
 
 class _Guide(NamedTuple):
@@ -110,7 +110,7 @@ class _Guide(NamedTuple):
     power: int
     has_logarithm: bool
     methods: tuple[str, ...]
-    sides: tuple[_Side, _Side]
+    sides: tuple[_Flank, _Flank]
 
 
 _GUIDES = (
@@ -124,7 +124,7 @@ _CLEARANCE = 3.5  # between a guide or its label and anything else, in points
 
 
 def _placed(
-    axes: Axes, guide: _Guide, end: Measurement, side: _Side, distance: float, points: float
+    axes: Axes, guide: _Guide, end: Measurement, side: _Flank, distance: float, points: float
 ) -> bool:
     """Draw a guide that stops near the point ``end`` of a curve, unless it would touch anything."""
     pixels_a_point = axes.figure.dpi / 72

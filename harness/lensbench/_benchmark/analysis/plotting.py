@@ -24,7 +24,7 @@ from .figures import QUANTITIES, TIME, Design, Limits, Quantity, point_of, size_
 from .looks import MOST_RUNS, name_of
 from .saved import Curve, Saved, from_sweep, read_saved
 
-Source = Run | str | Path
+RunOrPath = Run | str | Path
 _MOST_CURVES = 40
 _MOST_JOINED_SIZES = 5  # each of which has a curve through an option's values
 _NUMERIC_OPTION = re.compile(r"@(?P<name>\w+)=(?P<value>\d*\.?\d+(e[-+]?\d+)?)(?=@|$)", re.I)
@@ -47,7 +47,7 @@ def _path_names(paths: Sequence[Path]) -> list[str]:
     raise UsageError("The same run is given twice. Give each once.")
 
 
-def _names(sources: Sequence[Source]) -> list[str]:
+def _names(sources: Sequence[RunOrPath]) -> list[str]:
     """Name runs by their files, or else by the first thing in which they all differ."""
     runs = [source for source in sources if isinstance(source, Run)]
     if not runs:
@@ -62,7 +62,7 @@ def _names(sources: Sequence[Source]) -> list[str]:
     return [f"run {number}" for number in range(1, len(sources) + 1)]
 
 
-def _saved(source: Source) -> Saved:
+def _saved(source: RunOrPath) -> Saved:
     saved = from_sweep(source) if isinstance(source, Run) else read_saved(source)
     if saved.run is None and not saved.curves:
         raise UsageError(
@@ -72,7 +72,7 @@ def _saved(source: Source) -> Saved:
     return saved
 
 
-def _read(run: Source | Sequence[Source] | Mapping[str, Source]) -> dict[str, Saved]:
+def _read(run: RunOrPath | Sequence[RunOrPath] | Mapping[str, RunOrPath]) -> dict[str, Saved]:
     """Each run, by its name. A run that stands alone needs none."""
     if isinstance(run, Mapping):
         sources = list(run.values())
@@ -304,7 +304,7 @@ def _size(given: Any) -> tuple[float | None, float | None]:
 
 @names_arguments()
 def plot(
-    run: Source | Sequence[Source] | Mapping[str, Source],
+    run: RunOrPath | Sequence[RunOrPath] | Mapping[str, RunOrPath],
     methods: str | Factory | Sequence[str | Factory] | None = None,
     ax: Axes | None = None,
     *,

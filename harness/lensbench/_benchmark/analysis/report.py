@@ -1,25 +1,176 @@
-"""A run as one HTML page that needs no other file."""
+"""A run's answer in a few sentences, and the HTML page that has them with its tables and figures.
+
+Each sentence is left out unless the run's cases can show it.
+"""
 
 import base64
+import shutil
+import statistics
+import textwrap
+from collections import Counter
 from collections.abc import Sequence
 from importlib import resources
 
 import jinja2
 
+from lensbench._benchmark.cases.methods import declared_traits, name_in
 from lensbench._benchmark.sweep.results import Run
+from lensbench._benchmark.sweep.sizes import PAPER_N, size_class
 from lensbench._output.files import SIGNATURE
 from lensbench._output.style import rendered
+from lensbench._output.tables import duration, marked, printable, times
 
+from . import claims as paper
 from . import summary
-from .claims import Claim, claim_table
+from .claims import Claim, claim_table, ratio_of
 from .figures import error_figure, timing_figure
-from .findings import findings
+from .orders import exponents
 
+_IN_THE_PAPER = ("kernel", "sor-plain", "dct-paper")
+_NEAR = 1.1  # sizes within this factor are neighbours
+_WORTH_AVOIDING = 1.3  # the least that a larger size must gain, at the low end of its interval
 _PHONE_INCHES = 3.6
 
 
+def _is_as_published(run: Run) -> bool:
+    """The paper's claims are for the full square and one processor."""
+    return run.settings.field == "square" and run.settings.threads == 1
+
+
+def _tally(claims: Sequence[Claim]) -> str | None:
+    counts = Counter(claim.verdict for claim in claims if claim.verdict != "no claim")
+    if not counts:
+        return None
+    verdicts = ", ".join(f'{count} "{verdict}"' for verdict, count in counts.most_common())
+    return f"Of {counts.total()} checks of Lombardi & Bertin (1999), the verdicts are {verdicts}."
+
+
+def _orders(run: Run) -> str | None:
+    clear = [(curve, order) for curve, order in exponents(run) if order.is_clear]
+    if any(curve.method in _IN_THE_PAPER for curve, _ in clear):
+        # The paper's methods and the user's own. The table of exponents has the rest.
+        clear = [
+            (curve, order)
+            for curve, order in clear
+            if curve.size_class != "bad"
+            and (curve.method in _IN_THE_PAPER or not declared_traits(name_in(curve.method)))
+        ]
+    if not clear:
+        return None
+    clear.sort(key=lambda pair: -pair[1].exponent)  # as the paper lists them
+    fits = "; ".join(f"{order} for {curve.name}" for curve, order in clear)
+    sentence = f"Time grows as N to the power {fits}."
+    if _is_as_published(run) and any(curve.method in _IN_THE_PAPER for curve, _ in clear):
+        judged = [claim for claim in paper.order_claims(run) if claim.holds is not None]
+        if len(judged) == 3 and all(claim.holds for claim in judged):
+            return f"{sentence} So the paper's three orders hold: N^4, N^3 and N^2 log N."
+        for claim in judged:
+            sentence += f" {claim.claim} of {claim.published}: {claim.verdict}."
+    return sentence
+
+
+def _speed_up(run: Run, *, at_equal_accuracy: bool) -> str | None:
+    ratios = paper.speed_ups(run)
+    if not ratios:
+        return None
+    good = paper.at_good_sizes(ratios)
+    n = max(good) if good else min(ratios, key=lambda size: abs(size - PAPER_N))
+    where = f"N = {n}, a good size" if size_class(n) == "good" else f"N = {n}"
+    sentence = (
+        f"The direct method (dct-paper) is {ratios[n]} as fast as over-relaxation (sor-plain) "
+        f"at {where}."
+    )
+    verdict = paper.speed_up_claim(run).verdict
+    if _is_as_published(run) and verdict != "not measured":
+        sentence += f" The paper's claim of 100 to 1000 times: {verdict}."
+    if n != PAPER_N and PAPER_N in ratios:
+        sentence += f" At the abstract's N = {PAPER_N}, the factor is {ratios[PAPER_N]}."
+    if at_equal_accuracy and (stopped := paper.speed_up_at_equal_accuracy(run, n)):
+        sentence += f" If over-relaxation stops at equal accuracy, it is {stopped} at N = {n}."
+    return sentence
+
+
+def _cost_of_a_bad_size(run: Run) -> str | None:
+    """For each pixel, against a good neighbour. Below N = 60, overhead hides the cost."""
+    costs = [
+        ratio_of(run, bad, good).scaled((good.n / bad.n) ** 2)
+        for bad in run.timed("dct-paper", "bad").values()
+        for good in run.timed("dct-paper", "good").values()
+        if bad.n >= 60 and 1 / _NEAR <= good.n / bad.n <= _NEAR and bad.state == good.state
+    ]
+    if not costs:
+        return None
+    typical = statistics.median(cost.value for cost in costs)
+    cost = marked(times(typical), any(cost.is_busy for cost in costs))
+    return (
+        f"At a bad N, where 2N - 1 is prime, dct-paper takes {cost} as long as at a good N beside "
+        f"it (the median of {len(costs)} pair(s)). The paper has 12.7x, for 121 against 122."
+    )
+
+
+def _sizes_to_avoid(run: Run, method: str) -> str | None:
+    """The round numbers that people choose, where a finer grid was measured to be faster."""
+    cases = run.timed(method)
+    found = []
+    for n, case in cases.items():
+        larger = [each for each in cases.values() if each.n > n and each.state == case.state]
+        if (n % 64 and n % 50) or not larger:
+            continue
+        best = min(larger, key=lambda each: each.time)
+        gain = ratio_of(run, case, best)
+        if gain.low >= _WORTH_AVOIDING:
+            found.append(f"{n} ({best.n} is {marked(times(gain.value), gain.is_busy)} as fast)")
+    return f"With {method}, avoid N = {', '.join(found)}." if found else None
+
+
+def _fastest(run: Run) -> str:
+    """At the size that most methods have, and of those the nearest to the paper's."""
+    timed = [each for each in run.measurements if each.status == "ok" and each.method != "floor"]
+    if not timed:
+        return "No solver was timed." if run.timed("floor") else "Nothing was timed."
+    # The kernel is not counted, or its memory would hold every comparison to a small size.
+    methods_at = Counter(each.n for each in timed if name_in(each.method) != "kernel")
+    n = min((each.n for each in timed), key=lambda size: (-methods_at[size], abs(size - PAPER_N)))
+    best, *others = sorted((each for each in timed if each.n == n), key=lambda each: each.time)
+
+    field = "" if run.settings.field == "square" else f" on the {run.settings.field} field"
+    seconds = marked(duration(best.time), best.state == "busy")
+    first = f"At N = {n}{field}, {best.method} takes {seconds} a call"
+    if best.low_seconds:
+        first += f" ({duration(best.low_seconds)} to {duration(best.high_seconds)})"
+    slower = []
+    for each in others:
+        ratio = ratio_of(run, each, best)
+        slower.append(f"{each.method} takes {marked(times(ratio.value), ratio.is_busy)} as long")
+    return "; ".join([first, *slower]) + "."
+
+
+def findings(run: Run, claims: Sequence[Claim] = ()) -> list[str]:
+    """``claims`` are those of `paper`, which also spends the seconds that equal accuracy takes."""
+    failed = sum(each.status == "failed" for each in run.measurements)
+    found = [
+        None if run.complete else f"The run is unfinished: {run.rounds_done} round(s) are done.",
+        _tally(claims),
+        _orders(run),
+        _speed_up(run, at_equal_accuracy=bool(claims)),
+        _cost_of_a_bad_size(run),
+        *(_sizes_to_avoid(run, method) for method in run.methods if method != "floor"),
+        _fastest(run),
+        f"{failed} of {len(run.measurements)} cases failed." if failed else None,
+        summary.busy_note(run),
+    ]
+    return [sentence for sentence in found if sentence]
+
+
+def show_findings(run: Run, claims: Sequence[Claim] = ()) -> None:
+    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    for sentence in map(printable, findings(run, claims)):
+        print(textwrap.fill(f"- {sentence}", width, subsequent_indent="  ", break_on_hyphens=False))
+    print()
+
+
 def report(run: Run, claims: Sequence[Claim] = ()) -> str:
-    """Each figure is there twice, so that its text is legible on a phone as well."""
+    """The page needs no other file. It has each figure twice, to be legible on a phone as well."""
     figures = {
         "timing": timing_figure(run),
         "timing_narrow": timing_figure(run, width=_PHONE_INCHES),

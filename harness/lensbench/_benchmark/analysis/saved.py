@@ -121,7 +121,7 @@ class _Statistics:
 
 
 @dataclass(frozen=True)
-class _Benchmark:
+class _SavedBenchmark:
     name: str
     stats: _Statistics
     fullname: str | None = None
@@ -132,7 +132,7 @@ class _Benchmark:
 @dataclass(frozen=True)
 class _PytestFile:
     machine_info: dict[str, Any]
-    benchmarks: list[_Benchmark]
+    benchmarks: list[_SavedBenchmark]
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ class PytestCase(Measurement):
         return low, self.stats.q3 or low + (self.stats.iqr or 0)
 
 
-def _case(benchmark: _Benchmark) -> PytestCase:
+def _case(benchmark: _SavedBenchmark) -> PytestCase:
     """``extra_info`` is the user's own. It is used only where it has the form of ours."""
     stats = benchmark.stats
     case = PytestCase(benchmark.name, 0, "other", "ok", seconds=stats.median, stats=stats)
@@ -169,13 +169,13 @@ def _case(benchmark: _Benchmark) -> PytestCase:
     return case
 
 
-def _size(benchmark: _Benchmark, name: str) -> Any:
+def _size(benchmark: _SavedBenchmark, name: str) -> Any:
     """The value of that parameter, if it could be a size."""
     value: Any = benchmark.params.get(name) if benchmark.params else None
     return value if type(value) in (int, float) and 0 < value < math.inf else None
 
 
-def _size_parameter(benchmarks: Sequence[_Benchmark]) -> str:
+def _size_parameter(benchmarks: Sequence[_SavedBenchmark]) -> str:
     """Of one test's numeric parameters, that with a usual name or else with the most values."""
     values: dict[str, set[float]] = {}
     for each in benchmarks:
@@ -190,7 +190,7 @@ def _size_parameter(benchmarks: Sequence[_Benchmark]) -> str:
     return max(values, key=merit, default="")
 
 
-def _variant_by_values(benchmark: _Benchmark, size_name: str) -> str:
+def _variant_by_values(benchmark: _SavedBenchmark, size_name: str) -> str:
     others = {name: value for name, value in (benchmark.params or {}).items() if name != size_name}
     words = [
         value if isinstance(value, str) else f"{name}={value}" for name, value in others.items()
@@ -198,7 +198,7 @@ def _variant_by_values(benchmark: _Benchmark, size_name: str) -> str:
     return ", ".join(words)
 
 
-def _variants_by_ids(benchmarks: Sequence[_Benchmark], size_name: str) -> list[str]:
+def _variants_by_ids(benchmarks: Sequence[_SavedBenchmark], size_name: str) -> list[str]:
     """Each benchmark's id, less the parts that stand for its size, such as 1000 or 1K."""
     ids = [each.name.partition("[")[2].removesuffix("]") for each in benchmarks]
     parts_of = [_BETWEEN_PARTS.split(text) for text in ids]
@@ -220,7 +220,9 @@ def _variants_by_ids(benchmarks: Sequence[_Benchmark], size_name: str) -> list[s
     return variants
 
 
-def _curves_of_test(test: str, benchmarks: Sequence[_Benchmark], size_name: str) -> list[Curve]:
+def _curves_of_test(
+    test: str, benchmarks: Sequence[_SavedBenchmark], size_name: str
+) -> list[Curve]:
     """Ids are the same in every run, whereas the text of a function has its address."""
     variants = _variants_by_ids(benchmarks, size_name)
     by_values = [_variant_by_values(each, size_name) for each in benchmarks]
@@ -237,9 +239,9 @@ def _curves_of_test(test: str, benchmarks: Sequence[_Benchmark], size_name: str)
     return list(curves.values())
 
 
-def _by_test(file: _PytestFile) -> dict[str, list[_Benchmark]]:
+def _by_test(file: _PytestFile) -> dict[str, list[_SavedBenchmark]]:
     """Group the benchmarks by test. A name keeps its file only if another test has it too."""
-    tests: dict[str, list[_Benchmark]] = {}
+    tests: dict[str, list[_SavedBenchmark]] = {}
     for each in file.benchmarks:
         tests.setdefault((each.fullname or each.name).partition("[")[0], []).append(each)
     short = {name: name.rpartition("::")[2] for name in tests}

@@ -215,19 +215,14 @@ def drift_sentence(extension: Extension) -> str:
 
 def cautions(run: Run) -> list[str]:
     timed = [each for each in run.measurements if each.status == "ok"]
-    unfinished = None
-    if not run.complete:
-        unfinished = (
-            f"Only {run.rounds_done} of {run.settings.rounds} rounds are done. "
-            "Finish them with lensbench sweep --resume."
-        )
+    unfinished = (
+        f"Only {run.rounds_done} of {run.settings.rounds} rounds are done. "
+        "Finish them with lensbench sweep --resume."
+    )
     drifts = [drift_sentence(each) for each in run.extensions if has_drifted(each)]
     of_machine = [_busy_caution(run, timed), _noise_caution(run, timed), _sharing_caution(timed)]
-    return [
-        caution
-        for caution in (unfinished, *of_machine, _threads_caution(timed), *drifts)
-        if caution
-    ]
+    found = [None if run.complete else unfinished, *of_machine, _threads_caution(timed), *drifts]
+    return [caution for caution in found if caution]
 
 
 def command(run: Run) -> str:

@@ -4,18 +4,15 @@ Each function has the form that ``package.module:factory`` takes: it does the se
 what is timed.
 """
 
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lensbench._types import Array, Mask, Shape
+from lensbench._types import Array, Mask, Shape, Solve
 
 from .problems import centred
-
-Solve = Callable[[Array, Array], Any]
 
 
 def eigenvalues(shape: Shape) -> Array:
@@ -72,9 +69,7 @@ def _sparse_system(shape: Shape, spacing: float, mask: Mask | None) -> tuple[Any
     """The Laplacian on the pixels inside, and the functions to its source and from its answer."""
     from scipy import sparse
 
-    inside = np.ones(shape, bool)
-    if mask is not None:
-        inside = mask
+    inside = np.ones(shape, bool) if mask is None else mask
     count = int(inside.sum())
     pixels = sparse.eye_array(count, format="csr")
     index = inside.cumsum().reshape(shape) - 1  # of each pixel inside, among those inside

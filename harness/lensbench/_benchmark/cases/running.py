@@ -24,7 +24,7 @@ WARM_UP_SIZES = (20, 19, 16, 17, 32, 33)
 _DCT_BY_FFT = 15  # at the first of those, dct uses matrices. At this, it compiles its other loops
 _QUICKEST_COMPILATION = 2e-3  # seconds
 
-Start = Callable[[int], Worker[SolverWorker]]
+StartWithThreads = Callable[[int], Worker[SolverWorker]]
 """Starts a worker with some number of threads."""
 
 

@@ -23,7 +23,7 @@ from lensbench._timing.tracing import (
     profile,
     return_free_memory,
 )
-from lensbench._types import Array, Mask, Shape
+from lensbench._types import Array, Mask, Shape, Solve
 
 from .methods import Factory, Method, load, load_module
 
@@ -35,7 +35,6 @@ _RESIDENT_SLACK = 2e6  # bytes of code and of rounding to pages, which are not t
 _BATCH_BYTES = 256 * 1024  # of inputs made ahead of their calls
 _PROFILE_BYTES = 2**27  # likewise, for a profile
 
-Solve = Callable[[Array, Array], Any]
 Result = TypeVar("Result")
 
 

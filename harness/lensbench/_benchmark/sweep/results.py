@@ -18,8 +18,7 @@ from lensbench._output.errors import UsageError
 from lensbench._output.quantities import share
 from lensbench._output.reading import Amount, Count, Positive, read_json
 from lensbench._output.tables import BUSY, MISSING, duration, marked
-from lensbench._timing.machine import Machine
-from lensbench._timing.quiet import is_quiet
+from lensbench._timing.machine import Machine, is_quiet
 
 from .sizes import SizeClass
 

@@ -17,7 +17,7 @@ from lensbench._output.tables import duration, memory
 from lensbench._timing.child import Worker
 from lensbench._timing.clock import Wait
 from lensbench._timing.failures import WorkerError
-from lensbench._timing.quiet import Lookout, Owed
+from lensbench._timing.machine import Lookout, Owed
 
 from .results import Measurement, Settings, Status
 from .sizes import size_class
@@ -96,7 +96,7 @@ class MethodRunner:
         self,
         method: Method,
         settings: Settings,
-        start: running.Start,
+        start: running.StartWithThreads,
         problems: Callable[[int], Problem],
         earlier: dict[int, Measurement],
         code: dict[str, str],

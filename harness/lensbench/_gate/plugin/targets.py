@@ -15,7 +15,7 @@ from ..._timing.tracing import FunctionTime, peak_bytes, profile
 
 _FROZEN_BY_PYTHON = 2000  # objects: Python 3.12 counts a few hundred of its own as frozen
 _SLOW = 0.05  # seconds: such a call is not made once more, merely for its result
-Call = Callable[[], Any]
+Work = Callable[[], Any]
 
 
 @contextmanager
@@ -45,7 +45,7 @@ class Target:
         self.times: list[float] = []
         self._result: Any = None
 
-    def _batches(self, loops: int) -> Iterator[tuple[Call, int]]:
+    def _batches(self, loops: int) -> Iterator[tuple[Work, int]]:
         """Yield a call and how often to make it, with any set-up and teardown around that."""
         raise NotImplementedError
 
@@ -53,7 +53,7 @@ class Target:
         """Make the calls that the test still expects, and return its result."""
         raise NotImplementedError
 
-    def _keeping(self, call: Call) -> Call:
+    def _keeping(self, call: Work) -> Work:
         def keep() -> None:
             self._result = call()
 
@@ -97,11 +97,11 @@ class Target:
 
 
 class Repeated(Target):
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Work) -> None:
         super().__init__()
         self._call = call
 
-    def _batches(self, loops: int) -> Iterator[tuple[Call, int]]:
+    def _batches(self, loops: int) -> Iterator[tuple[Work, int]]:
         if self.times:
             yield self._call, loops
         else:  # only the first call keeps its result, since that takes time
@@ -123,7 +123,7 @@ class Pedantic(Target):
         target: Callable[..., Any],
         args: Any = (),
         kwargs: Any = None,
-        setup: Call | None = None,
+        setup: Work | None = None,
         teardown: Callable[..., Any] | None = None,
         rounds: int = 1,
         warmup_rounds: int = 0,
@@ -146,7 +146,7 @@ class Pedantic(Target):
         self._rounds_left = rounds
 
     @contextmanager
-    def _round(self) -> Iterator[Call]:
+    def _round(self) -> Iterator[Work]:
         made = None if self._setup is None else self._setup()
         if made and any(self._arguments):
             raise TypeError("Give args and kwargs either directly or through setup, not both.")
@@ -155,7 +155,7 @@ class Pedantic(Target):
         if self._teardown is not None:
             self._teardown(*args, **kwargs)
 
-    def _batches(self, loops: int) -> Iterator[tuple[Call, int]]:
+    def _batches(self, loops: int) -> Iterator[tuple[Work, int]]:
         while self._warmups_left:
             self._warmups_left -= 1
             with self._round() as call:

@@ -72,9 +72,8 @@ class Watch:
         self._witness = witness
         self._log = Path(tempfile.mkdtemp(dir=launcher.scratch)) / "watched.log"
         self._audit = Audit()
-        self._forbidden: set[Path] = set()  # head's changed files, which base must not even read
-        if role is Role.BASE:
-            self._forbidden = {launcher.sides.head.top / path for path in witness.changed}
+        changed_in_head = {launcher.sides.head.top / path for path in witness.changed}
+        self._forbidden = changed_in_head if role is Role.BASE else set()  # even to read
 
     def added_to(self, variables: dict[str, str]) -> dict[str, str]:
         paths = filter(None, (str(_WATCHER), variables.get("PYTHONPATH")))

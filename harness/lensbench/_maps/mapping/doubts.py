@@ -88,7 +88,7 @@ _AGREEMENT = 0.5  # the least correlation between the shapes of copies
 
 
 @dataclass(frozen=True)
-class _Pairs:
+class _Neighbours:
     """Rows that are neighbours. Along a chain of copies, each row but the first is a ``second``."""
 
     first: Any
@@ -96,7 +96,7 @@ class _Pairs:
     distance: Array
 
 
-def _neighbours(x: Array, y: Array, reach: float, shift: float) -> _Pairs:
+def _neighbours(x: Array, y: Array, reach: float, shift: float) -> _Neighbours:
     """Cut the field into bands, and pair each row with the next along its band.
 
     Two rows within ``reach`` of each other share a band for one of the shifts 0 and 1/2.
@@ -105,7 +105,7 @@ def _neighbours(x: Array, y: Array, reach: float, shift: float) -> _Pairs:
     order = np.argsort(band * (2 * np.ptp(x) + reach) + (x - x.min()), kind="stable")
     distance = np.hypot(np.diff(x[order]), np.diff(y[order]))
     close = np.flatnonzero(distance < reach)
-    return _Pairs(order[close], order[close + 1], distance[close])
+    return _Neighbours(order[close], order[close + 1], distance[close])
 
 
 def _tolerance(x: Array, y: Array, e: Any, close: float) -> float | None:

@@ -216,9 +216,8 @@ def find_cores(gridded: Gridded, g: Any, mask: Mask) -> tuple[Mask, list[str]]:
     """Return the pixels to cut out, and what to say of them."""
     notes = []
     shear_size = abs(g)
-    cores = np.zeros(mask.shape, bool)
-    if not shear_size.max() < 1:
-        cores = ~lensmass.subcritical(g.real, g.imag)
+    is_weak = shear_size.max() < 1
+    cores = np.zeros(mask.shape, bool) if is_weak else ~lensmass.subcritical(g.real, g.imag)
     if count := np.count_nonzero(cores & mask):
         notes.append(f"Masked {count} pixel(s) where |g| reaches 1, or enclosed by those.")
     shear_size *= mask

@@ -50,7 +50,7 @@ def _interpolated(values: Any, places: Array, axis: int) -> Array:
     return result
 
 
-class Nodes:
+class NoiseLattice:
     """Samples are summed in cells, and the window carries those sums to the nodes.
 
     The nodes of a finite-field map run from its first pixel to its last, since its edge matters.
@@ -212,7 +212,7 @@ class Noise:
         self._by_fourier = by_fourier
         self._seed = seed
         self._precision = gridded.depth.dtype
-        nodes = Nodes(gridded, by_fourier)
+        nodes = NoiseLattice(gridded, by_fourier)
         self._nodes = nodes
 
         samples = gridded.samples

@@ -10,9 +10,10 @@ from lensbench._output.errors import UsageError, noted_warnings
 from lensbench._output.progress import Progress, silent
 from lensbench._types import Shape
 
+from .catalogue_grid import grid_catalogue
 from .doubts import check_signs
 from .gaps import ShearField, fill_gaps
-from .grid import Gridded, grid_catalogue, grid_maps, is_large
+from .grid import Gridded, grid_maps, is_large
 from .inversion import Convergence, by_finite_field, by_fourier
 from .masses import with_masses
 from .noise import NoiseMap, noise_from_b_mode, noise_map

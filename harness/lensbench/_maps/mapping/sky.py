@@ -263,9 +263,7 @@ def _sources(catalogue: Catalogue, strength: Array) -> Sources:
     weight = catalogue.weight / catalogue.weight.max()
     counted = weight * strength**2
     # A galaxy that responds less to shear says less of the mean, though its weight is the same.
-    responding = counted
-    if catalogue.response is not None:
-        responding = counted * catalogue.response
+    responding = counted if catalogue.response is None else counted * catalogue.response
     if not responding.sum() > 0:
         raise UsageError("The sources behind the lens have no positive response. Check --response.")
     return Sources(

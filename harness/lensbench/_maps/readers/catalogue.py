@@ -24,7 +24,7 @@ from .images import read_footprint
 from .known_names import SHEARED, Kind
 from .positions import checked_ra_unit, on_plane, on_sky
 from .records import Catalogue
-from .rows import Comparison, parse_selection, selected_rows, usable_rows, warn_of_flags
+from .rows import RowTest, parse_selection, selected_rows, usable_rows, warn_of_flags
 
 
 @names_arguments()
@@ -178,7 +178,7 @@ class _Chosen:
 
 
 def _chosen_rows(
-    columns: Sequence[Column], choice: Choice, comparisons: Sequence[Comparison]
+    columns: Sequence[Column], choice: Choice, comparisons: Sequence[RowTest]
 ) -> _Chosen:
     label_index = copy_label_column(columns)
     if not comparisons and label_index is None:

@@ -23,7 +23,7 @@ from lensbench._output.errors import UsageError
 
 from .columns import Column, RawTable, holds_lists, of_astropy, of_varying_length, split_pairs
 from .opening import (
-    Candidate,
+    UnreadTable,
     Wanted,
     first_bytes,
     is_fits,
@@ -112,7 +112,7 @@ def _read_fits_table(path: Path, wanted: Wanted) -> RawTable:
         wide = {number: unit for number, unit in tables.items() if unit.header["TFIELDS"] >= 3}
         has_more = wide or any(unit.is_image and unit.shape for unit in units)
         candidates = [
-            Candidate(number, unit.name, unit.header["NAXIS2"], partial(_of_hdu, units[0], unit))
+            UnreadTable(number, unit.name, unit.header["NAXIS2"], partial(_of_hdu, units[0], unit))
             for number, unit in (wide if has_more else tables).items()
         ]
         if not candidates:
@@ -178,7 +178,7 @@ def _read_npz(path: Path, wanted: Wanted) -> RawTable:
         if not tables and len(arrays) > 1 and wanted is None:
             return _of_named(arrays)
         candidates = [
-            Candidate(number, name, max(array.shape, default=0), partial(_of_array, path, array))
+            UnreadTable(number, name, max(array.shape, default=0), partial(_of_array, path, array))
             for number, (name, array) in enumerate((tables or arrays).items(), 1)
         ]
         return read_chosen(path, candidates, wanted)
@@ -251,12 +251,12 @@ def _read_hdf5(path: Path, wanted: Wanted) -> RawTable:
 
     with parsing(path, "HDF5"), h5py.File(path) as file:
         file.visititems(visit)
-        candidates: list[Candidate] = []
+        candidates: list[UnreadTable] = []
         for name, datasets in groups.items():
             if len(datasets) > 2 or datasets[0].dtype.names or datasets[0].ndim == 2:
                 rows = max(max(each.shape) for each in datasets)
                 read = partial(_of_datasets, path, datasets)
-                candidates.append(Candidate(len(candidates) + 1, name, rows, read))
+                candidates.append(UnreadTable(len(candidates) + 1, name, rows, read))
         return read_chosen(path, candidates, wanted)
 
 
@@ -352,7 +352,7 @@ def _read_votable(path: Path, text: str, wanted: Wanted) -> RawTable:
         file = votable.parse(io.BytesIO(in_utf8), verify="ignore")
         wide = [each for each in file.iter_tables() if len(each.fields) >= 3]
         candidates = [
-            Candidate(number, each.name or "", len(each.array), partial(_of_votable, file, each))
+            UnreadTable(number, each.name or "", len(each.array), partial(_of_votable, file, each))
             for number, each in enumerate(wide or file.iter_tables(), 1)
         ]
         return read_chosen(path, candidates, wanted)

@@ -113,7 +113,7 @@ Wanted = str | int | Sequence[str | int] | None
 
 
 @dataclass(frozen=True)
-class Candidate:
+class UnreadTable:
     """A table that has not been read yet. In a FITS file, ``number`` is that of its HDU."""
 
     number: int
@@ -122,11 +122,11 @@ class Candidate:
     read: Callable[[], RawTable]
 
 
-def _listing(candidates: Sequence[Candidate]) -> str:
+def _listing(candidates: Sequence[UnreadTable]) -> str:
     return some_of([f"{each.number} {each.name or 'unnamed'}" for each in candidates], 12)
 
 
-def _named(path: Path, candidates: Sequence[Candidate], wanted: Wanted) -> list[Candidate]:
+def _named(path: Path, candidates: Sequence[UnreadTable], wanted: Wanted) -> list[UnreadTable]:
     items = wanted if isinstance(wanted, list | tuple) else str(wanted).split(",")
     numbers = set()
     for item in items:
@@ -141,7 +141,7 @@ def _named(path: Path, candidates: Sequence[Candidate], wanted: Wanted) -> list[
     return [each for each in candidates if each.number in numbers]
 
 
-def _by_default(path: Path, candidates: Sequence[Candidate]) -> Sequence[Candidate]:
+def _by_default(path: Path, candidates: Sequence[UnreadTable]) -> Sequence[UnreadTable]:
     """Tables of one name are the chips of a camera, or the like. SExtractor's are OBJECTS."""
     likely = [each for each in candidates if each.name.endswith("OBJECTS")] or candidates
     if len(likely) > 1 and (len({each.name for each in likely}) > 1 or not likely[0].name):
@@ -175,7 +175,7 @@ def _joined(path: Path, tables: Sequence[RawTable]) -> RawTable:
     return RawTable(columns, tables[0].cards, joined=len(tables))
 
 
-def read_chosen(path: Path, candidates: Sequence[Candidate], wanted: Wanted) -> RawTable:
+def read_chosen(path: Path, candidates: Sequence[UnreadTable], wanted: Wanted) -> RawTable:
     if not candidates:
         raise UsageError(f"{path} has no catalogue. For shear maps, give two: G1 G2.")
     chosen = _by_default(path, candidates) if wanted is None else _named(path, candidates, wanted)

@@ -37,7 +37,7 @@ _LONGEST = 2000  # characters
 
 
 @dataclass(frozen=True)
-class Comparison:
+class RowTest:
     column: str
     operator: str
     value: str
@@ -71,13 +71,13 @@ def _as_number(text: str) -> int | float | None:
     return None
 
 
-def _comparison(left: str, sign: str, right: str) -> Comparison:
+def _comparison(left: str, sign: str, right: str) -> RowTest:
     if _as_number(left) is not None and _as_number(right) is None:
-        return Comparison(right.strip("\"'"), _MIRRORED.get(sign, sign), left)
-    return Comparison(left.strip("\"'"), sign, right.strip("\"'"), is_quoted=right[0] in "\"'")
+        return RowTest(right.strip("\"'"), _MIRRORED.get(sign, sign), left)
+    return RowTest(left.strip("\"'"), sign, right.strip("\"'"), is_quoted=right[0] in "\"'")
 
 
-def parse_selection(given: str | Sequence[str] | None) -> list[Comparison]:
+def parse_selection(given: str | Sequence[str] | None) -> list[RowTest]:
     if isinstance(given, str):
         given = [given]
     comparisons = []
@@ -99,7 +99,7 @@ def parse_selection(given: str | Sequence[str] | None) -> list[Comparison]:
     return comparisons
 
 
-def _passing_as_numerals(column: Column, label: str, comparison: Comparison, number: float) -> Mask:
+def _passing_as_numerals(column: Column, label: str, comparison: RowTest, number: float) -> Mask:
     """Compare a column of text with a number."""
     compare = _OPERATORS[comparison.operator]
     values, is_given = numbers_among_words(column)
@@ -115,7 +115,7 @@ def _passing_as_numerals(column: Column, label: str, comparison: Comparison, num
     return passing
 
 
-def _passing(column: Column, label: str, comparison: Comparison) -> Mask:
+def _passing(column: Column, label: str, comparison: RowTest) -> Mask:
     """A row with no value passes nothing."""
     if column.values.ndim != 1:
         raise UsageError(f"{label} has several values in a row, so --select cannot use it.")
@@ -139,7 +139,7 @@ def _passing(column: Column, label: str, comparison: Comparison) -> Mask:
         return np.asarray(compare(np.ma.getdata(column.values), number) & is_given)
 
 
-def selected_rows(columns: Sequence[Column], comparisons: Sequence[Comparison]) -> Mask:
+def selected_rows(columns: Sequence[Column], comparisons: Sequence[RowTest]) -> Mask:
     rows = np.ones(len(columns[0].values), bool)
     for comparison in comparisons:
         index = find(columns, comparison.column)

@@ -8,7 +8,7 @@ import numpy as np
 
 import lensmass
 from lensbench._maps.fits import add_cards, image_units, write_units
-from lensbench._maps.mapping.grid import HINT_CARDS
+from lensbench._maps.mapping.catalogue_grid import HINT_CARDS
 from lensbench._maps.mapping.sky import ShearModel, project
 from lensbench._output.tables import Table
 from lensbench._types import Array
