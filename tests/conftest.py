@@ -46,7 +46,7 @@ def cli(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
     # Real workers have a real clock, and no test may depend on whether the machine is busy.
-    monkeypatch.setattr("lensbench._timing.quiet.BUSY_ABOVE", 1e9)
+    monkeypatch.setattr("lensbench._timing.machine.BUSY_ABOVE", 1e9)
     monkeypatch.delenv("LENSBENCH_DEBUG", raising=False)
 
     def run(*arguments):

@@ -73,6 +73,25 @@ class LocalWorker:
         self.log.append((self, "close", ()))
 
 
+def use_local_workers(monkeypatch, seconds_per_pixel):
+    """Run sweeps and advice in this process, where any solver's time is in proportion to N^2."""
+    set_up = BriefWorker._set_up
+
+    def charged_set_up(worker, task):
+        solve = set_up(worker, task)
+
+        def charged(u1, u2):
+            Clock.now += seconds_per_pixel * u1.size
+            return solve(u1, u2)
+
+        return charged
+
+    monkeypatch.setattr(BriefWorker, "_set_up", charged_set_up)
+    for starter in ("sweep.rounds.start_worker", "advice.measure.Process"):
+        monkeypatch.setattr(f"lensbench._benchmark.{starter}", lambda *_, **__: LocalWorker())
+    monkeypatch.setattr("gc.collect", lambda: 0)  # it is slow in a process that holds pytest
+
+
 def solver(shape, spacing, power=2, unit=1e-6, gain=1.0):
     """Takes ``unit`` N^power seconds a call, and 7 s to set up."""
     Clock.now += 7

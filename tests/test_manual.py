@@ -13,6 +13,7 @@ import pytest
 
 import lensbench
 import lensmass
+from fakes import use_local_workers
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = runpy.run_path(str(ROOT / "docs/make_reference.py"))
@@ -24,8 +25,14 @@ def python_blocks(page):
 
 
 @pytest.mark.slow
-def test_the_tutorial(cli, python):
-    assert "Use N = " in python("\n".join(python_blocks("docs/tutorial.md")))
+def test_the_tutorial(cli, monkeypatch):
+    use_local_workers(monkeypatch, seconds_per_pixel=1e-7)
+    names = {"__name__": "__main__"}
+
+    exec("\n".join(python_blocks("docs/tutorial.md")), names)
+
+    assert lensbench.fit_orders(names["run"])["mirrored"].exponent == pytest.approx(2, abs=0.01)
+    assert 190 <= names["advice"].recommended <= 223  # the last N whose 1e-7 N^2 is within 5 ms
     assert "mirrored" in Path("my-run.svg").read_text()
     assert "CG, N = 128" in Path("my-work.svg").read_text()
     assert cli("report", "my-run").status == 0

@@ -13,6 +13,7 @@ from lensbench import read_run, write_run
 from lensbench._benchmark import folder
 from lensbench._benchmark.analysis.claims import Claim
 from lensbench._benchmark.sweep.results import Extension
+from lensbench._output.errors import UsageError
 from lensbench._output.files import to_json
 
 SWEEP = ("sweep", "--methods", "scipy", "--sizes", "16,32", "--rounds", 2, "--out", "r")
@@ -83,7 +84,7 @@ def test_an_interrupted_overwrite_leaves_none_of_the_old_times(cli, rounds):
 def test_a_run_that_is_refused_changes_nothing(cli, rounds):
     cli(*SWEEP)
     before = contents()
-    rounds.first = raising(ValueError("no such module"))
+    rounds.first = raising(UsageError("no such module"))
     assert cli(*SWEEP, "--overwrite").status == 2
     assert contents() == before
     assert cli("sweep").status == 2

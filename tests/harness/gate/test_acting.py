@@ -59,9 +59,19 @@ def test_the_project_holds_the_options_and_says_when_they_loosen(cli, suite, mon
     suite.write("pyproject.toml", SETTINGS + 'threshold = "30%"')
     monkeypatch.chdir("src")
     loose = cli("check")
-    assert (loose.status, "5% to 30%" in loose.out) == (0, True)
+    assert loose.status == 0
+    assert "5% to 30%" in loose.out
     strict = cli("check", "--threshold", "10%")
-    assert (strict.status, "looser" in strict.out) == (1, False)
+    assert strict.status == 1
+    assert "looser" not in strict.out
+
+
+@pytest.mark.parametrize(("pattern", "status"), [("*test_double", 0), ("*test_other", 1)])
+def test_the_project_s_threshold_for_a_pattern_holds_for_its_cases_alone(suite, pattern, status):
+    suite.write("pyproject.toml", f'{SETTINGS}[tool.lensbench.thresholds]\n"{pattern}" = "30%"')
+    suite.commit()
+    suite.edit("0.05", "0.06", WORK)  # 20% slower
+    assert suite.check()["status"] == status
 
 
 def test_the_longest_pattern_has_its_way():
@@ -86,7 +96,8 @@ def test_bad_settings(cli, suite, line, words):
     suite.commit()
     suite.write("pyproject.toml", f"\ufeff{SETTINGS}{line}\r\n")
     result = cli("check")
-    assert (result.status, words in result.err) == (2, True), result.err
+    assert result.status == 2, result.err
+    assert words in result.err
 
 
 def test_the_cause_is_named_and_the_last_line_reruns_the_failure(cli, suite):
@@ -100,7 +111,9 @@ def test_the_cause_is_named_and_the_last_line_reruns_the_failure(cli, suite):
     (case,) = json.loads(cli(*command[1:], "--json").out)["cases"]
     # The fake clock moves inside `spend`, which only head calls three times.
     cause = case["explanation"]["causes"][0]
-    assert (cause["function"], cause["base_calls"], cause["head_calls"]) == ("spend", 2, 3)
+    assert cause["function"] == "spend"
+    assert cause["base_calls"] == 2
+    assert cause["head_calls"] == 3
 
 
 def explained(folder, base, head, edited="", changed=("a.py",)):
@@ -131,12 +144,16 @@ def explained(folder, base, head, edited="", changed=("a.py",)):
 def test_the_function_that_grew_is_named_with_its_line(tmp_path):
     head = [2.5 if n == 7 else 1 for n in range(20)]
     (cause,) = explained(tmp_path, [1] * 20, head, "f7").causes
-    assert (cause.function, cause.file, cause.line, cause.touched) == ("f7", "a.py", 18, True)
+    assert cause.function == "f7"
+    assert cause.file == "a.py"
+    assert cause.line == 18
+    assert cause.touched
 
 
 def test_time_that_is_spread_thinly_names_nothing(tmp_path):
     found = explained(tmp_path, [1] * 20, [1.5] * 20)
-    assert (found.causes, "thinly" in found.note) == ((), True)
+    assert found.causes == ()
+    assert "thinly" in found.note
 
 
 def test_time_in_compiled_code_is_said_to_be(tmp_path):
@@ -150,7 +167,8 @@ def test_a_profile_that_crashes_leaves_the_verdict(suite):
     slower = f"import os, sys; ({crash}) and os.abort(); time.spend(0.1)"
     suite.edit("time.spend(0.05)", slower, WORK)
     (case,) = suite.check("--pytest", "tests")["cases"]
-    assert (case["verdict"], case["explanation"]["note"]) == ("regression", "the profile failed")
+    assert case["verdict"] == "regression"
+    assert case["explanation"]["note"] == "the profile failed"
 
 
 def test_memory_counts_numpys_arrays(suite):
@@ -158,7 +176,8 @@ def test_memory_counts_numpys_arrays(suite):
     suite.commit()
     suite.edit("ones(9)", "ones(10**6)", WORK)
     (case,) = suite.check("--pytest", "tests", "--memory")["cases"]
-    assert (case["verdict"], case["ratio"]) == ("regression", pytest.approx(1))
+    assert case["verdict"] == "regression"
+    assert case["ratio"] == pytest.approx(1)
     assert case["head"]["peak_bytes"] == pytest.approx(8e6, rel=0.01)
 
 
@@ -172,14 +191,16 @@ def test_a_check_that_is_stopped_prints_what_it_has(cli, suite, monkeypatch, sto
     monkeypatch.setattr(Case, "add", add)
     suite.commit()
     result = cli("check", "--pytest", "tests", "--accept", "*", "--always-time")
-    assert (result.status, result.out[:10]) == (status, "No verdict")
+    assert result.status == status
+    assert result.out[:10] == "No verdict"
     assert "+0.0%" in result.out
 
 
 def test_a_time_limit_that_is_already_over_is_no_pass(suite):
     suite.commit()
     report = suite.check("--pytest", "tests", "--max-time", "1us")
-    assert (report["status"], report["stopped"]) == (3, "out of time")
+    assert report["status"] == 3
+    assert report["stopped"] == "out of time"
 
 
 def test_a_very_slow_benchmark_gets_a_warning_and_waits_for_the_rest(cli, suite, monkeypatch):

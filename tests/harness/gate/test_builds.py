@@ -38,7 +38,8 @@ def test_an_installed_head_does_not_stand_in_for_a_lazily_imported_module(projec
     project.write("src/cost.py", "SECONDS = 0.1")
     project.install(site)
     report = project.check("--methods", "adapter:make", "--sizes", 12)
-    assert (report["status"], report["note"]) == (1, "")
+    assert report["status"] == 1
+    assert report["note"] == ""
     assert "cost.py" in [Path(file).name for file in report["loaded"]["base"]]
     assert not any(str(site) in file for files in report["loaded"].values() for file in files)
 
@@ -103,7 +104,8 @@ def test_an_extension_with_a_fallback_is_still_built(project, site):
     subprocess.run(compiler.split(), check=True)  # in place, and stale after the edit
     project.edit('"STEPS", 5', '"STEPS", 9', "cost.c")
     report = project.check(*OWN)
-    assert (report["status"], report["cases"][0]["ratio"]) == (1, pytest.approx(1.8))
+    assert report["status"] == 1
+    assert report["cases"][0]["ratio"] == pytest.approx(1.8)
 
 
 def test_a_failed_build_names_its_side(project):

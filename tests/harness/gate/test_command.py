@@ -1,6 +1,7 @@
 """The gate on real repositories and workers, with a fake clock in the workers."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -35,7 +36,8 @@ def solver(project):
 def test_each_side_loads_its_own_source(project, solver):
     solver.write_text(SOLVER + "# edited\n")
     report = project.check(*OWN)
-    assert (report["status"], report["note"]) == (0, "")
+    assert report["status"] == 0
+    assert report["note"] == ""
     assert report["loaded"]["head"] == [
         str(p.resolve()) for p in (solver, solver.with_name("__init__.py"))
     ]
@@ -83,7 +85,8 @@ def test_a_hang_names_the_side_and_the_line(project, solver, monkeypatch):
 
     monkeypatch.setattr("lensbench._timing.child.is_readable", wait)
     report = project.check(*OWN, "--timeout", 7)
-    assert (report["status"], set(waited)) == (2, {7})
+    assert report["status"] == 2
+    assert set(waited) == {7}
     assert "head: no answer within 7 s (at mine/solver.py:6)" in report["said"]
 
 
@@ -153,7 +156,8 @@ def test_new_cases_fail_nothing_and_untimed_ones_never_pass(project, solver):
     project.commit()
     project.edit("* 0", "* 1")
     report = project.check(*OWN)
-    assert (report["status"], report["verdicts"]) == (2, ["not compared"])
+    assert report["status"] == 2
+    assert report["verdicts"] == ["not compared"]
 
 
 def test_a_working_tree_that_is_behind_is_compared_with_the_merge_base(project, solver):
@@ -207,3 +211,26 @@ def test_a_shallow_clone_gets_its_remedy(cli, solver, monkeypatch):
 def test_a_name_that_is_both_a_folder_and_a_revision(cli, solver):
     Path("main").mkdir()
     assert "both a folder and a git revision" in cli("check", "--base", "main", *OWN).err
+
+
+def test_a_check_gives_both_sides_its_threads(project):
+    project.edit("def make(shape, spacing):", "def make(shape, spacing, threads=1):")
+    project.edit("spend(COST)", "spend(COST / threads)")
+    project.commit()
+    (case,) = project.check(*OWN, "--threads", 2)["cases"]
+    assert case["base"]["seconds"] == pytest.approx(0.025)
+    assert case["head"]["seconds"] == pytest.approx(0.025)
+
+
+@pytest.mark.skipif(
+    not hasattr(os, "sched_getaffinity") or len(os.sched_getaffinity(0)) < 2,
+    reason="needs a choice of cores",
+)
+def test_single_threaded_sides_are_timed_on_one_core(project):
+    """Here a call costs 10 ms for each core that it may use."""
+    project.edit("import time", "import os, time")
+    project.edit("spend(COST)", "spend(0.01 * len(os.sched_getaffinity(0)))")
+    project.commit()
+    (case,) = project.check(*OWN)["cases"]
+    assert case["base"]["seconds"] == pytest.approx(0.01)
+    assert case["head"]["seconds"] == pytest.approx(0.01)

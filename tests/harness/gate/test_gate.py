@@ -49,7 +49,7 @@ def checked(slowdown=1.0, *, bias=0.0, drift=0.0, outliers=0.0, setup=1.0, seed=
 
         return fakes.LocalWorker(stopwatch), lambda trouble: None
 
-    settings = GateSettings(("fakes:solver@unit=3e-4",), (8,))
+    settings = GateSettings(methods=("fakes:solver@unit=3e-4",), sizes=(8,))
     witness = SimpleNamespace(begin=list, end=list, has_seen_writing=False)
     workers = SimpleNamespace(start=start, tops=None, witness=witness)
     factories = Factories(Both(SIDE, SIDE), settings, workers)
@@ -105,14 +105,15 @@ def test_one_seed_gives_one_result():
 
 
 def test_a_large_bias_is_too_noisy_to_tell():
-    statuses = [checked(bias=0.4, seed=seed).status for seed in range(2)]
-    assert 3 in statuses
+    statuses = [checked(bias=0.4, seed=seed).status for seed in range(5)]
+    assert statuses.count(3) >= 3
     assert 1 not in statuses
 
 
 def test_the_ratio_is_reported_and_faster_is_no_failure():
     result = checked(0.5)
-    assert (result.status, result.cases[0].ratio) == (0, pytest.approx(0.5))
+    assert result.status == 0
+    assert result.cases[0].ratio == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(("ratio", "is_faster"), [(0.2, True), (0.9, True), (0.97, False)])

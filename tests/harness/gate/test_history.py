@@ -58,7 +58,9 @@ def test_one_or_two_steps_and_a_commit_that_does_not_build(seed):
 
 def test_an_unchanged_history_has_no_step():
     found = traced({"a": lambda n: 1})
-    assert (found.steps, found.creeps, len(found.comparisons)) == ([], [], 2)
+    assert found.steps == []
+    assert found.creeps == []
+    assert len(found.comparisons) == 2
     assert "cancel" in history_text(found)
 
 
@@ -111,7 +113,8 @@ def test_the_command_loses_nothing_to_ctrl_c(cli, suite, monkeypatch):
     assert "other commits or options" in cli(*command, "--resume", "--threshold", "9%").err
     result = cli(*command, "--resume")
     (step,) = json.loads(result.out)["steps"]
-    assert (result.status, step["commit"]) == (0, git("rev-parse", "main").strip())
+    assert result.status == 0
+    assert step["commit"] == git("rev-parse", "main").strip()
     assert step["ratio"] == pytest.approx(2)
     assert len(calls) == len(set(calls)) + 1
     assert Path("out/history.png").read_bytes()[1:4] == b"PNG"
@@ -144,7 +147,8 @@ def test_a_bad_range(cli, suite, commits, words):
     suite.commit()
     suite.commit()
     result = cli("history", commits, "--pytest", "nowhere")
-    assert (result.status, words in result.err) == (2, True), result.err
+    assert result.status == 2, result.err
+    assert words in result.err
 
 
 def test_the_released_format_opens(samples):

@@ -100,7 +100,8 @@ def test_a_shorter_sample_does_not_hide_slower_code(suite):
     report = suite.check("--pytest", "speed/test_it.py")
     assert report["cases"][0]["ratio"] == pytest.approx(1.2)
     proof = report["proof"]
-    assert (proof["shared"], proof["not_covered"]) == (["speed/sample.txt"], ["src/mine/unused.py"])
+    assert proof["shared"] == ["speed/sample.txt"]
+    assert proof["not_covered"] == ["src/mine/unused.py"]
     assert proof["changed_and_loaded"] == {"base": [WORK], "head": [WORK]}
 
 
@@ -162,7 +163,8 @@ def test_a_fixture_that_only_one_process_can_hold(suite, tmp_path_factory):
     suite.write(TESTS, SUITE + LOCKED.format(str(tmp_path_factory.mktemp("lock") / "lock")))
     suite.commit()
     report = suite.check("--pytest", "tests")
-    assert (report["status"], "--one-at-a-time" in report["said"]) == (2, True)
+    assert report["status"] == 2
+    assert "--one-at-a-time" in report["said"]
     assert suite.check("--pytest", "tests", "--one-at-a-time")["status"] == 0
 
 
@@ -216,7 +218,8 @@ def test_code_that_is_not_the_sides_own_is_no_pass(suite, test, words):
     suite.commit()
     suite.write(WORK, CODE + "# changed")
     report = suite.check("--pytest", "tests")
-    assert (report["status"], words in report["said"]) == (2, True), report["said"]
+    assert report["status"] == 2, report["said"]
+    assert words in report["said"]
 
 
 def test_checking_a_suite_imports_no_numerical_library(suite, python):

@@ -167,7 +167,8 @@ def test_more_cases_need_more_evidence_for_a_regression_only():
 @pytest.mark.parametrize("most_pairs", [6, 7, 24, 150])
 def test_the_limit_on_pairs_is_kept(most_pairs):
     trial = decided(itertools.cycle([-0.1, 0.1]), LIMIT, most_pairs=most_pairs)
-    assert (trial.state, len(trial.log_ratios)) == ("unclear", most_pairs)
+    assert trial.state == "unclear"
+    assert len(trial.log_ratios) == most_pairs
     assert decided(itertools.repeat(0.5), most_pairs=most_pairs).state == "beyond"
 
 

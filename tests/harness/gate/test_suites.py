@@ -49,11 +49,15 @@ def test_the_fixture_as_pytest_benchmark_documents_it(suite):
     suite.commit()
     report = suite.check("--pytest", "tests")
     cases = by_name(report)
-    assert (report["status"], len(cases), cases.pop("test_skipped")["verdict"]) == (0, 7, "skipped")
+    assert report["status"] == 0
+    assert len(cases) == 7
+    assert cases.pop("test_skipped")["verdict"] == "skipped"
     for case in cases.values():
-        assert (case["verdict"], case["head"]["seconds"]) == ("pass", pytest.approx(0.05))
+        assert case["verdict"] == "pass"
+        assert case["head"]["seconds"] == pytest.approx(0.05)
     labelled = cases["test_parameters[2]"]
-    assert (labelled["group"], labelled["extra_info"]) == ("numbers", {"x": 2})
+    assert labelled["group"] == "numbers"
+    assert labelled["extra_info"] == {"x": 2}
     assert list(by_name(suite.check("--pytest", "tests", "-k", "double"))) == ["test_double"]
 
 
@@ -70,14 +74,16 @@ def test_slower_code_is_caught_however_the_suite_finds_it(suite, tmp_path_factor
     if layout == "installed":
         suite.install(tmp_path_factory.mktemp("site"))
     report = suite.check("--pytest", path)
-    assert (report["status"], report["cases"][0]["ratio"]) == (1, pytest.approx(1.2))
+    assert report["status"] == 1
+    assert report["cases"][0]["ratio"] == pytest.approx(1.2)
 
 
 def test_heads_tests_run_on_both_sides(suite):
     suite.commit()
     suite.edit("double, x=2) == 4", "lambda: double(double(1))) == 4", "tests/test_speed.py")
     (case,) = suite.check("--pytest", "tests")["cases"]
-    assert (case["verdict"], case["base"]["seconds"]) == ("pass", pytest.approx(0.1))
+    assert case["verdict"] == "pass"
+    assert case["base"]["seconds"] == pytest.approx(0.1)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +102,8 @@ def test_a_bad_head(suite, file, edit, verdicts, words):
     suite.commit()
     suite.edit(*edit, file)
     report = suite.check("--pytest", "tests")
-    assert (report["verdicts"], report["status"]) == (verdicts, 1 if "wrong" in verdicts else 2)
+    assert report["verdicts"] == verdicts
+    assert report["status"] == (1 if "wrong" in verdicts else 2)
     assert words in report["said"]
 
 
@@ -108,7 +115,8 @@ def test_a_new_benchmark_does_not_stop_the_old_ones_in_its_file(suite, cost, ver
     added = "from mine.work import twice\ndef test_twice(benchmark):\n    benchmark(twice, 1)"
     suite.write("tests/test_speed.py", SUITE + added)
     report = suite.check("--pytest", "tests")
-    assert (report["verdicts"], report["note"]) == ([verdict, "new"], "")
+    assert report["verdicts"] == [verdict, "new"]
+    assert report["note"] == ""
 
 
 def test_a_renamed_function_cannot_be_compared_and_is_not_green(suite):
@@ -116,7 +124,8 @@ def test_a_renamed_function_cannot_be_compared_and_is_not_green(suite):
     suite.edit("double", "twice", "src/mine/work.py")
     suite.edit("import double", "import twice as double", "tests/test_speed.py")
     report = suite.check("--pytest", "tests")
-    assert (report["verdicts"], report["status"]) == (["not compared"], 2)
+    assert report["verdicts"] == ["not compared"]
+    assert report["status"] == 2
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ def planned(monkeypatch):
         requests.append(request)
         return make_solver(request)
 
-    monkeypatch.setattr(caches, "_entries", [])
+    monkeypatch.setattr(caches, "_kept", [])
     monkeypatch.setattr(Request, "solver", recorded)
     return requests
 

@@ -37,7 +37,8 @@ def advise(run, methods, needs):
 
 def test_a_bad_number_is_left_and_a_good_one_kept():
     moved, kept = (advise(RUN, ["dct-paper"], Needs((n, n))) for n in (121, 122))
-    assert (moved.recommended, kept.recommended) == (122, 122)
+    assert moved.recommended == 122
+    assert kept.recommended == 122
     assert "243, not 241" in moved.reason
     assert kept.reason.startswith("Keep 122")
     assert [each.shape[0] for each in moved.candidates] == list(range(121, 134))
@@ -53,14 +54,17 @@ def test_figures_are_marked_and_interpolated():
     model = Model.of_run(RUN, "sor")
     assert model.seconds((128, 128)).source == "measured"
     between = model.seconds((100, 100))
-    assert (between.source, between.value) == ("predicted", pytest.approx(1e-3))
+    assert between.source == "predicted"
+    assert between.value == pytest.approx(1e-3)
     assert model.memory((1000, 1000)).value == pytest.approx(1e8 + 16e6)  # with u1 and u2
 
 
 def test_the_largest_sizes_within_limits():
     advice = advise(RUN, list(LAWS), Needs(budget_seconds=1.001e-3, memory_bytes=116 * 200**2 + 1))
-    assert (advice.ranges[0].largest_for_budget, advice.ranges[0].largest_for_memory) == (100, 200)
-    assert (advice.method, advice.recommended) == ("dct", 200)
+    assert advice.ranges[0].largest_for_budget == 100
+    assert advice.ranges[0].largest_for_memory == 200
+    assert advice.method == "dct"
+    assert advice.recommended == 200
 
 
 def test_calls_weigh_the_set_up():
@@ -310,14 +314,16 @@ def test_a_mask_reads_the_same_however_it_was_saved(tmp_path, name):
 def test_the_table_keeps_the_rows_that_matter():
     advice = advise(RUN, ["dct-paper"], Needs((400, 400)))
     sizes = [row[0] for row in candidate_table(advice).rows]
-    assert (len(sizes), len(advice.candidates)) == (10, 41)
+    assert len(sizes) == 10
+    assert len(advice.candidates) == 41
     assert {"400", str(advice.recommended)} <= set(sizes)
 
 
 def test_rows_that_break_a_limit_are_marked():
     advice = advise(RUN, ["dct-paper"], Needs((121, 121), budget_seconds=2e-3))
     marks = {row[0]: row[-1] for row in candidate_table(advice).rows}
-    assert (marks["121"], marks["122"]) == ("over --budget", "recommended")
+    assert marks["121"] == "over --budget"
+    assert marks["122"] == "recommended"
 
 
 def test_an_error_names_the_argument_in_python_and_the_flag_in_a_command(cli):
@@ -329,10 +335,8 @@ def test_an_error_names_the_argument_in_python_and_the_flag_in_a_command(cli):
 
 def test_no_timing_when_asked_not_to(cli):
     write_run(made_run(LAWS, machine=this_machine()), Path("run"))
-    assert (
-        json.loads(cli("advise", 100, "--from", "run", "--no-retime", "--json").out)["drift"]
-        is None
-    )
+    advice = json.loads(cli("advise", 100, "--from", "run", "--no-retime", "--json").out)
+    assert advice["drift"] is None
 
 
 def test_from_a_saved_run(cli):
@@ -346,13 +350,13 @@ def test_from_a_saved_run(cli):
     assert "no times for kernel" in cli("advise", 100, "--method", "kernel", "--from", "run").err
 
 
-def test_measuring(cli):
+def test_real_workers_time_the_size_and_its_neighbours(cli):
+    """This holds whatever the times are. The choice among them is tested on the fake clock."""
     advice = json.loads(cli("advise", 31, "--json").out)
     timed = [each for each in advice["candidates"] if each["seconds"]["source"] == "measured"]
     seconds = {each["shape"][0]: each["seconds"]["value"] for each in timed}
     assert {31, 32} <= set(seconds)
-    fastest = min(seconds, key=seconds.get)
-    assert advice["recommended"] == (31 if seconds[31] <= 1.05 * seconds[fastest] else fastest)
+    assert seconds[advice["recommended"]] <= 1.05 * min(seconds.values())
 
 
 @pytest.mark.parametrize(

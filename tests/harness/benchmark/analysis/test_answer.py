@@ -10,8 +10,7 @@ from fakes import made_run
 from lensbench import fit_orders, plot
 from lensbench._benchmark.analysis import claims, summary
 from lensbench._benchmark.analysis.claims import Claim, claim_table
-from lensbench._benchmark.analysis.findings import findings
-from lensbench._benchmark.analysis.report import report
+from lensbench._benchmark.analysis.report import findings, report
 from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.sweep.sizes import size_class
 from lensbench._output.tables import show

@@ -33,8 +33,10 @@ def test_the_default_figure_has_the_papers_lines_in_a_panel_of_their_own():
     lines = curves(paper)
     good = lines["dct-paper (direct), good N"]
     bad = lines["dct-paper (direct), bad N"]
-    assert (list(good.get_xdata()), good.get_linestyle()) == ([41, 122], "-")
-    assert (list(bad.get_xdata()), bad.get_linestyle()) == ([40, 121], "--")
+    assert list(good.get_xdata()) == [41, 122]
+    assert good.get_linestyle() == "-"
+    assert list(bad.get_xdata()) == [40, 121]
+    assert bad.get_linestyle() == "--"
     assert list(lines["direct, as printed in 1999 (SUN Ultra 1)"].get_ydata()) == [2.942, 0.232]
     assert list(curves(tuned)) == ["sor", "dct", "scipy", "me:mine"]
 
@@ -60,7 +62,7 @@ def points_along(line):
 
 
 @pytest.mark.filterwarnings("ignore:Not drawn")
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(16))
 def test_nothing_is_drawn_over_text(seed):
     chance = random.Random(seed)
     run = read_run(REFERENCE)
@@ -104,7 +106,8 @@ def test_it_draws_on_the_callers_axes():
     figure = Figure()
     left, right = figure.subplots(1, 2)
     assert plot(RUN, ax=right) is figure
-    assert (len(curves(left)), len(curves(right))) == (0, 3)
+    assert len(curves(left)) == 0
+    assert len(curves(right)) == 3
 
 
 def test_a_pytest_benchmark_file_is_plotted_against_its_numeric_parameter(tmp_path):

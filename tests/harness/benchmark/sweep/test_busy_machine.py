@@ -17,7 +17,7 @@ from lensbench._benchmark.advice.measure import Measurer
 from lensbench._benchmark.advice.records import Needs
 from lensbench._benchmark.sweep.rounds import new_run, rounds
 from lensbench._timing.clock import Reading, ThreadTime, delay, spin
-from lensbench._timing.quiet import Lookout
+from lensbench._timing.machine import Lookout
 
 # Their quiet times differ by 10 at every size, and their busy ones by 6.6.
 SLOW, FAST = "fakes:solver@unit=3e-5", "fakes:solver@unit=3e-6"

@@ -11,8 +11,8 @@ import pytest
 from fakes import made_run
 from lensbench import Settings, plot, read_run, write_run
 from lensbench._benchmark.analysis import summary
-from lensbench._benchmark.analysis.findings import findings
-from lensbench._cli.sweep import given_settings
+from lensbench._benchmark.analysis.report import findings
+from lensbench._cli.benchmark import given_settings
 from lensbench._output.files import atomic, to_json
 from lensbench._output.quantities import arcminutes, byte_count, seconds, share, sizes
 
@@ -138,7 +138,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 def test_quantities():
     assert sizes("122, 121,10-12,100-200:50") == (10, 11, 12, 100, 121, 122, 150, 200)
-    assert (seconds("", "5ms"), byte_count("", "2 GB"), share("", "5%")) == (0.005, 2e9, 0.05)
+    assert seconds("", "5ms") == 0.005
+    assert byte_count("", "2 GB") == 2e9
+    assert share("", "5%") == 0.05
     assert arcminutes("", "30arcsec") == arcminutes("", "0.5'") == 0.5
     with pytest.raises(ValueError, match="Write 5%"):
         share("--threshold", "5")

@@ -13,8 +13,7 @@ from lensbench import Settings, fit_orders, read_run, write_run
 from lensbench._benchmark.analysis import summary
 from lensbench._benchmark.analysis.claims import order_claims
 from lensbench._benchmark.analysis.orders import fit
-from lensbench._benchmark.sweep.extension import extend
-from lensbench._benchmark.sweep.rounds import new_run, require_resumable, rounds
+from lensbench._benchmark.sweep.rounds import extend, new_run, require_resumable, rounds
 from lensbench._benchmark.sweep.sizes import full_sizes, quick_sizes, size_class
 from lensbench._timing.clock import Reading
 
@@ -27,12 +26,14 @@ def swept(*methods, sizes=(8, 16), log=None, **options):
 def test_the_papers_rule_for_sizes():
     assert [size_class(n) for n in (121, 122, 400, 100)] == ["bad", "good", "other", "bad"]
     assert {121, 122} <= set(quick_sizes()) & set(full_sizes())
-    assert (min(full_sizes()), max(full_sizes())) == (10, 2048)
+    assert min(full_sizes()) == 10
+    assert max(full_sizes()) == 2048
 
 
 def test_set_up_is_recorded_apart_from_the_call():
     small, large = swept("fakes:solver")[-1].measurements
-    assert (small.seconds, large.seconds) == pytest.approx((64e-6, 256e-6))
+    assert small.seconds == pytest.approx(64e-6)
+    assert large.seconds == pytest.approx(256e-6)
     assert small.samples == pytest.approx([64e-6] * 6)
     assert small.sample_rounds == (0, 0, 0, 1, 1, 1)
     assert small.setup_seconds == pytest.approx(7)
@@ -105,7 +106,9 @@ def test_the_kernel_is_skipped_for_memory():
 )
 def test_one_methods_trouble_leaves_the_rest(method, status, reason):
     bad, good = swept(method, "fakes:bare", sizes=(24,))[-1].measurements
-    assert (bad.status, bad.seconds, good.status) == (status, None, "ok")
+    assert bad.status == status
+    assert bad.seconds is None
+    assert good.status == "ok"
     assert reason in bad.reason
 
 
@@ -195,13 +198,15 @@ def test_a_declined_size_is_marked_so_and_is_recognised_in_an_old_file(tmp_path)
 
 def test_a_size_that_is_not_implemented_is_skipped_with_its_reason():
     odd, even = swept("fakes:even_only", sizes=(9, 10))[-1].measurements
-    assert (odd.status, even.status) == ("skipped", "ok")
+    assert odd.status == "skipped"
+    assert even.status == "ok"
     assert "even sizes only" in odd.reason
 
 
 def test_plain_relaxation_passes_the_time_budget_up_to_its_reach():
     run = swept("sor-plain", "sor", sizes=(32, 40, 48), budget_seconds=1e-9, plain_reach=40)[-1]
-    assert (list(run.timed("sor-plain")), list(run.timed("sor"))) == ([32, 40], [32])
+    assert list(run.timed("sor-plain")) == [32, 40]
+    assert list(run.timed("sor")) == [32]
 
 
 def test_time_spent_waiting_for_a_core_is_left_out_and_reported():

@@ -14,6 +14,7 @@ import psutil
 import pytest
 
 import lensmass
+from fakes import use_local_workers
 from lensbench import read_run
 
 SHORT = ("--rounds", 1, "--passes", 1, "--budget", "1min")
@@ -35,16 +36,53 @@ def test_a_sweep_writes_the_contracts_files(cli):
         assert each["size_class"] == {11: "good", 12: "bad"}[each["n"]]
         assert each["samples"] == [each["seconds"]]
         assert each["setup_seconds"] > 0
-    assert len(list(csv.DictReader(Path("out/sweep.csv").read_text().splitlines()))) == len(
-        saved["measurements"]
-    )
+    rows = list(csv.DictReader(Path("out/sweep.csv").read_text().splitlines()))
+    assert len(rows) == len(saved["measurements"])
     assert Path("out/timing.png").read_bytes().startswith(b"\x89PNG")
     assert Path("out/timing.pdf").read_bytes().startswith(b"%PDF")
 
     again = cli("sweep", "--sizes", "11", "--out", "out")
-    assert (again.status, Path("out/sweep.json").read_text()) == (2, text)
+    assert again.status == 2
+    assert Path("out/sweep.json").read_text() == text
     assert "--overwrite" in again.err
     assert "sizes was (11, 12)" in cli("sweep", "--sizes", "11", "--out", "out", "--resume").err
+
+
+def test_a_quick_sweep_is_short_and_still_shows_an_order(cli, blank_figures, monkeypatch):
+    use_local_workers(monkeypatch, seconds_per_pixel=2e-6)
+
+    result = cli("sweep", "--quick", "--methods", "scipy", "--out", "out")
+
+    run = read_run("out")
+    assert result.status == 0
+    assert run.rounds_done == 2
+    assert max(run.timed("scipy")) == 313  # 438 would take 0.38 s, and the budget is 0.25 s
+    assert "N to the power 2.00" in result.out
+
+
+def test_a_full_run_is_not_resumed_as_a_quick_one(cli, blank_figures):
+    cli("sweep", "--methods", "fakes:solver", "--sizes", 8, *SHORT, "--out", "out")
+    result = cli("sweep", "--quick", "--resume", "--out", "out")
+    assert result.status == 2
+    assert "other settings" in result.err
+
+
+TELLS_ITS_THREADS = """
+import os
+from pathlib import Path
+from fakes import solver
+
+def make(shape, spacing, threads=1):
+    Path("threads").write_text(f"{threads} {os.environ['OMP_NUM_THREADS']}")
+    return solver(shape, spacing)
+"""
+
+
+@pytest.mark.parametrize(("options", "told"), [((), "1 1"), (("--threads", 3), "3 3")])
+def test_threads_reach_the_factory_and_its_libraries(cli, blank_figures, options, told):
+    Path("mine.py").write_text(TELLS_ITS_THREADS)
+    assert cli("sweep", "--methods", "mine:make", "--sizes", 8, *SHORT, *options).status == 0
+    assert Path("threads").read_text() == told
 
 
 def test_a_saved_run_is_extended(cli, blank_figures):
@@ -72,11 +110,13 @@ def test_resuming_after_an_edit_to_the_solver_is_refused(cli, blank_figures, edi
     Path("helper.py").write_text("from fakes import solver\n")
     assert cli("sweep", "--methods", "mine:make", "--sizes", 8, *SHORT, "--out", "out").status == 0
     saved = Path("out/sweep.json")
-    saved.write_text(unfinished := saved.read_text().replace('"rounds": 1', '"rounds": 2'))
+    unfinished = saved.read_text().replace('"rounds": 1', '"rounds": 2')
+    saved.write_text(unfinished)
     original = Path(edited).read_text()
     Path(edited).write_text(original + "EDITED = True\n")
     result = cli("sweep", "--resume", "--out", "out")
-    assert (result.status, saved.read_text()) == (2, unfinished)
+    assert result.status == 2
+    assert saved.read_text() == unfinished
     assert f"has changed since the earlier rounds ({edited[:-3]})" in result.err
     Path(edited).write_text(original)
     assert cli("sweep", "--resume", "--out", "out").status == 0
@@ -134,7 +174,8 @@ def test_a_kill_leaves_no_worker_and_loses_one_round(cli, blank_figures, how):
     assert cli("sweep", "--resume", "--out", "out").status == 0
     kept = before.measurements[0].samples
     after = read_run("out")
-    assert (after.rounds_done, after.measurements[0].samples[: len(kept)]) == (2, kept)
+    assert after.rounds_done == 2
+    assert after.measurements[0].samples[: len(kept)] == kept
 
 
 @pytest.mark.parametrize(

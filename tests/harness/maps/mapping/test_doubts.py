@@ -94,7 +94,8 @@ def test_a_supercritical_halo_is_one_masked_peak(smoothing):
 
 def test_a_strong_lens_with_no_critical_curve_is_left_whole():
     result = reconstruct(flat_catalogue(0.85, 0.2, 12000), smoothing=0.3, rotations=0)
-    assert (result.warnings, result.mask.mean()) == ((), pytest.approx(1, abs=0.002))
+    assert result.warnings == ()
+    assert result.mask.mean() == pytest.approx(1, abs=0.002)
 
 
 def test_an_error_names_the_argument_to_a_python_caller():

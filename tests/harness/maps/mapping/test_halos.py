@@ -39,7 +39,8 @@ def test_the_profile_is_smooth_through_the_scale_radius():
 
 def test_each_position_belongs_to_its_nearest_centre():
     numbers, offsets = nearest_centre(np.array([0, 4 + 1j, 9j]), [1, 5, 7j])
-    assert (numbers.tolist(), offsets.tolist()) == ([0, 1, 2], [-1, -1 + 1j, 2j])
+    assert numbers.tolist() == [0, 1, 2]
+    assert offsets.tolist() == [-1, -1 + 1j, 2j]
 
 
 def observed(halo, rng, weight):
@@ -65,7 +66,8 @@ def test_without_data_the_concentration_is_its_prior():
     vague = type(fit.sectors)(**vars(fit.sectors) | {"weight": np.full(80, 0.01)})
     fit = fit_halos(vague, [HALO.centre], GEOMETRY, 1, 8)
     halo = fit.result(0, with_errors=True)
-    assert (halo.c200, halo.c200_error) == pytest.approx((4, 4 * 0.2 * np.log(10)), rel=0.01)
+    assert halo.c200 == pytest.approx(4, rel=0.01)
+    assert halo.c200_error == pytest.approx(4 * 0.2 * np.log(10), rel=0.01)
     influence = fit.influence_on(fit.gradient_of(lambda halos: halos[0].concentration))
     assert influence.from_prior == pytest.approx(halo.c200_error, rel=0.02)
 

@@ -53,7 +53,8 @@ def test_a_galsim_halo_behind_which_the_sources_are_spread():
     )
     assert found.mass == pytest.approx(truth, rel=0.03)
     assert found.sheet == pytest.approx(higher.mass - found.mass, rel=0.01)
-    assert (found.error, found.covered) == (None, pytest.approx(1, abs=0.01))
+    assert found.error is None
+    assert found.covered == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize("cosmology", [FLAT, LambdaCDM(70, 0.3, 0), LambdaCDM(70, 0.6, 0.9)])
@@ -73,7 +74,7 @@ def test_the_stated_error_is_the_scatter():
         reconstruct(flat_catalogue(0.6, 0.1, 2000, seed=seed), rotations=2 * (seed == 0), **options)
         .peaks[0]
         .aperture
-        for seed in range(60)
+        for seed in range(100)
     ]
     assert np.std([each.mass for each in found]) == pytest.approx(found[0].error, rel=0.25)
 
@@ -106,7 +107,8 @@ def test_the_command_prints_and_writes_masses(cli):
         header = file[0].header
         peak = file["PEAKS"].data[0]
         np.testing.assert_allclose(file["SIGMA"].data, file[0].data * header["SIGCRIT"])
-        assert (file["SIGMA"].header["BUNIT"], header["APERTURE"]) == ("solMass / Mpc2", 5)
+        assert file["SIGMA"].header["BUNIT"] == "solMass / Mpc2"
+        assert header["APERTURE"] == 5
         assert printed(result.out, peak["MASS"], peak["MASS_ERR"])
         assert 0.3 < peak["COVERED"] < 0.99
         assert printed(result.out, peak["M200"], peak["M200_ERR"])

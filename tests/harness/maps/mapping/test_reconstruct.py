@@ -10,7 +10,8 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from lensbench import Catalogue, read_catalogue, read_shear_maps, reconstruct, write_map
-from lensbench._maps.mapping.grid import Samples, _covered_area
+from lensbench._maps.mapping.catalogue_grid import _covered_area
+from lensbench._maps.mapping.grid import Samples
 from skies import flat_catalogue, highest, save, sky_catalogue, wcs_of
 from truths import centres, isothermal
 
@@ -60,9 +61,11 @@ def test_the_command_writes_a_whole_file(cli):
         file.verify("exception")
         assert [unit.name for unit in file] == ["KAPPA", "BMODE", "SNR", "MASK", "PEAKS", "PROFILE"]
         header = file[0].header
-        assert (header["SMOOTH"], header["NGAL"]) == (0.5, 6000)
+        assert header["SMOOTH"] == 0.5
+        assert header["NGAL"] == 6000
         assert header["SOURCE"].encode().decode("unicode_escape") == name
-        assert (header["CDELT1"], header["CDELT2"]) == pytest.approx((-1 / 240, 1 / 240))
+        assert header["CDELT1"] == pytest.approx(-1 / 240)
+        assert header["CDELT2"] == pytest.approx(1 / 240)
         assert highest(file[0].data, WCS(header)).separation(lens).arcmin < 0.3
         assert file["SNR"].data[WCS(file["SNR"].header).world_to_array_index(lens)] > 5
     assert Path("m.png").exists()
@@ -209,7 +212,8 @@ def test_quantities_and_masked_entries_are_honoured():
         found.kappa, reconstruct(rest, smoothing=np.float32(1), rotations=0).kappa, atol=1e-9
     )
     flat = Catalogue(x, y, plain.e1, plain.e2, plain.weight, flat=True)
-    assert (flat.angular, flat.x) == (True, pytest.approx(60 * plain.x))
+    assert flat.angular
+    assert flat.x == pytest.approx(60 * plain.x)
     with pytest.raises(ValueError, match="x is in kpc"):
         replace(plain, x=plain.x * units.kpc)
 
@@ -270,5 +274,6 @@ def test_a_given_size_spans_a_field_far_from_the_origin_without_its_strays(size)
     c = replace(c, x=np.append(c.x[1:], 300) + 1000, y=np.append(c.y[1:], 0) + 2000)
     with pytest.warns(UserWarning, match="far outside"):
         result = reconstruct(c, smoothing=1, size=size, rotations=0)
-    assert (result.mask.shape, result.settings["NGAL"][0]) == (size, 1999)
+    assert result.mask.shape == size
+    assert result.settings["NGAL"][0] == 1999
     assert result.settings["PIXEL"][0] == pytest.approx(12 / 40, rel=0.01)

@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from lensbench import ShearMaps, read_catalogue, reconstruct
 from lensbench._maps.mapping.grid import Gridded, Samples, grid_maps
-from lensbench._maps.mapping.halos import MeanKappa, find_halos
+from lensbench._maps.mapping.halos import find_halos
 from lensbench._maps.mapping.masses import _with_model_sheet
 from lensbench._maps.mapping.peaks import Summit, _core_summits
 from lensbench._maps.mapping.profiles import NfwHalo, Surroundings
@@ -99,9 +99,16 @@ def test_the_sheet_gives_any_map_the_mean_of_the_halos():
     kappa = np.random.default_rng(0).uniform(0, 0.6, gridded.mask.shape)
     found = SimpleNamespace(kappa=kappa, mask=gridded.mask, model=ShearModel(spread=1.2))
     halos = [NfwHalo(6 + 6j, 1e15, 4, for_one_plane(0.3, 1.0, "70,0.3"))]
+    x, y = np.meshgrid(*2 * [np.arange(-6 + 0.01, 6, 0.02)])
+    halo = pytest.importorskip("galsim").NFWHalo(0.7e15, 4, 0.3)
+    true_mean = halo.getConvergence((60 * x.ravel(), 60 * y.ravel()), 1).mean()
+
     moved = _with_model_sheet(found, halos, gridded)
-    assert moved.mean() == pytest.approx(MeanKappa(gridded, gridded.mask)(halos), rel=1e-9)
-    assert np.ptp((1 - 1.2 * moved) / (1 - 1.2 * kappa)) < 1e-9
+
+    assert moved.mean() == pytest.approx(true_mean, rel=0.005)
+    # A sheet multiplies 1 - kappa by one factor everywhere, for sources of this spread.
+    factors = (1 - 1.2 * moved) / (1 - 1.2 * kappa)
+    assert np.ptp(factors) < 1e-9
 
 
 def halos_at(catalogue, *summits, given=None):
@@ -121,7 +128,8 @@ def halos_at(catalogue, *summits, given=None):
 
 def test_a_peak_in_the_core_of_a_stronger_one_is_no_halo():
     halos, failure = halos_at(halo_catalogue(12), (0.6, 0, 20), (0, 0, 30))
-    assert ([each.significance for each in halos.members], failure) == ([30], None)
+    assert [each.significance for each in halos.members] == [30]
+    assert failure is None
     assert list(halos.rejected.values()) == ["it is in the core of a stronger halo"]
 
 
@@ -143,7 +151,8 @@ def test_two_halos_are_fitted_together():
     result = reconstruct(catalogue, smoothing=0.5, aperture=2.5, **PLANE)
     first, second = result.peaks[:2]
     assert "peaks 1 and 2 overlap" in result.notes[-1]
-    assert (first.halo.m200, second.halo.m200) == pytest.approx((8e14, 5e14), rel=0.05)
+    assert first.halo.m200 == pytest.approx(8e14, rel=0.05)
+    assert second.halo.m200 == pytest.approx(5e14, rel=0.05)
 
 
 def test_a_field_inside_the_halo_gives_no_mass_and_says_why():
@@ -209,7 +218,8 @@ def test_a_masked_core_reaches_to_the_far_side_of_its_pixels():
     cores = np.zeros((9, 9), bool)
     cores[4, 2:7] = True
     (summit,) = _core_summits(cores, np.ones((9, 9), int), 1, np.ones((9, 9)))
-    assert (summit.pixel, summit.core_radius) == ((4, 4), 2.5)
+    assert summit.pixel == (4, 4)
+    assert summit.core_radius == 2.5
 
 
 def members(x, y):
@@ -283,7 +293,8 @@ def test_a_centre_and_an_aperture_from_the_command_line(cli):
     assert fits.getdata("map.fits", "PEAKS")[0][:2] == pytest.approx((150.023333, 2.023333))
     for bad in ("--centre=1", "--centre=a,b", "--centre=0,0", "--aperture=2pc", "--aperture=2"):
         result = cli(*options, "--overwrite", bad)
-        assert (result.status, bad.partition("=")[0] in result.err) == (2, True)
+        assert result.status == 2
+        assert bad.partition("=")[0] in result.err
 
 
 @pytest.mark.parametrize(

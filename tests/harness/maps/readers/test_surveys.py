@@ -308,7 +308,8 @@ def test_a_votable_keeps_its_frame(path, ref):
         "</RESOURCE></VOTABLE>"
     )
     found = read_catalogue(path).frame
-    assert (found.system, found.equinox) == ("FK4", 1950)
+    assert found.system == "FK4"
+    assert found.equinox == 1950
 
 
 def test_an_ascii_field_with_no_point_has_its_implied_decimals(path):
