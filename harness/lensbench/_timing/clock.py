@@ -187,7 +187,7 @@ stopwatch: Stopwatch = _ThreadAwareStopwatch()
 
 
 def spin() -> None:
-    """The probe of `quiet`: arithmetic in plain Python, which hardly touches the caches."""
+    """The probe of `machine`: arithmetic in plain Python, which hardly touches the caches."""
     total = 0
     for turn in range(_PROBE_TURNS):
         total += turn * turn % 7
