@@ -140,13 +140,13 @@ class Inquiry:
             workers = Processes(launcher, settings.threads or 1)
             self._subjects.append(Factories(launcher.sides, settings, workers))
         for subject in self._subjects:
-            self._benchmarks += subject.first_look(part_of(progress, 0, 0.2))
+            self._benchmarks += subject.survey_sides(part_of(progress, 0, 0.2))
         self._benchmarks = admitted(self._benchmarks, launcher, self._suite)
         for benchmark in self._benchmarks:
             if not benchmark.source.witness.doubts:
                 benchmark.case.worse = []
                 benchmark.case.settle("pass", SAME_PROGRAM)
-        if settings.memory:  # a factory is weighed in its first look
+        if settings.memory:  # a factory is weighed in its survey
             for group in pairs.by_source([b for b in self._waiting if b.case.kind == "test"]):
                 pairs.weigh(pairs.Pair(0, settings.one_at_a_time), group)
         left = launcher.patience.left()

@@ -177,7 +177,7 @@ class Pair:
                 child.pin(cores)
 
     def has_failed(self, case: Case, readings: Both[Readings[Value]]) -> bool:
-        """Settle a case that passed its first look, and has now failed."""
+        """Settle a case that passed its survey, and has now failed."""
         role = _side_that_failed(readings)
         if role is None:
             return False
@@ -278,7 +278,7 @@ def _seconds_in_a_visit(benchmarks: Sequence[Benchmark], pair: int) -> float:
 
 
 def expected_seconds(benchmarks: Sequence[Benchmark], pair: int) -> float:
-    """How long a pair will take, to judge by the first look."""
+    """How long a pair will take, to judge by the survey."""
     seconds = _seconds_in_a_visit(benchmarks, pair)
     total = sum(survey.seconds for survey in benchmarks[0].surveys)
     for benchmark in benchmarks:

@@ -1,6 +1,6 @@
 """Are both sides the same program? Then no timing could tell them apart, and none is needed.
 
-They are, if neither touched a changed file in its first look, and nothing else can differ between
+They are, if neither touched a changed file in its survey, and nothing else can differ between
 them. Python's own records cannot show that, since C code and other programs read files too. So the
 kernel is asked. In any doubt, the sides are timed.
 """
@@ -81,7 +81,7 @@ def settle_index(top: Path) -> None:
 
 
 class Witness:
-    """Watches the first look at one source, whose sides' files are at ``tops``.
+    """Watches the survey at one source, whose sides' files are at ``tops``.
 
     ``only_heads`` are files that are no part of the change, and that base lacks all the same.
 

@@ -1,4 +1,4 @@
-"""What the gate needs of anything that it times, and the first look that each side gets.
+"""What the gate needs of anything that it times, and the survey that each side gets.
 
 A `Source` starts a `Runner`, which is one side's process. That sets up one case after another, and
 each such `Visit` can be timed, profiled or weighed. The gate knows no more of suites or factories.
@@ -95,7 +95,7 @@ class Source(Protocol):
         """Say whether that side has anything to run."""
 
     def start(self, role: Role, pair: int | None, files: Sequence[str] = ()) -> Runner:
-        """``pair`` is None for the first look. Any ``files`` are the only ones to collect."""
+        """``pair`` is None for the survey. Any ``files`` are the only ones to collect."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Attempt:
 
 @dataclass
 class Survey:
-    """One side's first look. Its process held ``peak_bytes``, and took ``seconds`` to start."""
+    """One side's survey. Its process held ``peak_bytes``, and took ``seconds`` to start."""
 
     collected: Collected = field(default_factory=Collected)
     attempts: dict[str, Attempt] = field(default_factory=dict)
@@ -179,7 +179,7 @@ class Benchmark:
 
 
 class Subject(Protocol):
-    """``cases`` fills during the first look, so that a check that is stopped can name them.
+    """``cases`` fills during the survey, so that a check that is stopped can name them.
 
     ``others`` counts those that --only or --shard left out.
     """
@@ -187,7 +187,7 @@ class Subject(Protocol):
     cases: list[Case]
     others: int
 
-    def first_look(self, progress: Progress) -> list[Benchmark]:
+    def survey_sides(self, progress: Progress) -> list[Benchmark]:
         """Find the cases, run each once, and settle those that are not to be timed."""
 
 

@@ -39,7 +39,7 @@ class Traits:
         Whether `plan` accepts those arguments.
     order
         The power of the pixel size in its error, at best. A method of order 2 or 4 promises to
-        solve the library's own discrete problem of that order, and is checked against it.
+        solve the library's own discrete problem, and is checked against it.
     on_mirror_field
         Whether it solves on the paper's field, which starts at the centre of the first pixel.
     time_power, memory_power

@@ -134,7 +134,9 @@ def checked_request(
         method = _fastest_method(grid)
     own = traits(method)
     solver = _solver_class(method)
-    defaults = {"planning": planning} if "planning" in solver._OPTIONS else {}
+    defaults: dict[str, Any] = {"planning": planning} if "planning" in solver._OPTIONS else {}
+    if own.order == 2 and "order" in solver._OPTIONS:
+        defaults["order"] = 2  # the usual default, 4, is more than it declares
     chosen = make_options(method, solver._OPTIONS, defaults | options)
     _require_able(method, own, grid)
     if "order" in options and chosen.order > own.order:

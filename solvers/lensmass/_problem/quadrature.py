@@ -5,7 +5,7 @@ differences match those integrals in least squares. Its normal equations, multip
 
     (a Lx + Ly) K = f,    a = (dy / dx)^2,    f = a dx Qx u1 + dy Qy u2,
 
-where L is the second difference along an axis with natural (Neumann) ends, and Q gives each
+where L is minus the second difference along an axis with natural (Neumann) ends, and Q gives each
 pixel the integral that arrives at it less the one that leaves it. With weights, each edge's terms
 in L and in Q are multiplied by the harmonic mean of its two pixels' weights.
 """

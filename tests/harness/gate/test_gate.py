@@ -53,7 +53,7 @@ def checked(slowdown=1.0, *, bias=0.0, drift=0.0, outliers=0.0, setup=1.0, seed=
     witness = SimpleNamespace(begin=list, end=list, has_seen_writing=False)
     workers = SimpleNamespace(start=start, tops=None, witness=witness)
     factories = Factories(Both(SIDE, SIDE), settings, workers)
-    decide(factories.first_look(silent), settings, silent)
+    decide(factories.survey_sides(silent), settings, silent)
     cases = [case.finding(settings) for case in factories.cases]
     return SimpleNamespace(status=exit_status(cases), cases=cases)
 

@@ -26,9 +26,11 @@ def noise(mask):
     return np.where(mask, np.random.default_rng(0).standard_normal((2, *mask.shape)), np.nan)
 
 
-@pytest.mark.parametrize("order", [2, 4])
 @pytest.mark.parametrize("name", MASKS)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("method", "order"),
+    [(each, order) for each in METHODS for order in (2, 4) if order <= lensmass.traits(each).order],
+)
 def test_matches_dense_least_squares(method, name, order):
     mask = MASKS[name]
     spacing = (1.3, 0.8)
@@ -49,7 +51,8 @@ def test_dct_needs_few_iterations(field, n):
 @pytest.mark.parametrize("share", [0.5, 0.6, 0.8])  # percolation is at 0.593
 def test_ragged_masks_converge(share):
     mask = np.random.default_rng(2).random((70, 70)) < share
-    sor, *others = (lensmass.solve(*noise(mask), method, mask=mask) for method in METHODS[1:])
+    quick = [each for each in METHODS if each != "kernel" and lensmass.traits(each).order == 4]
+    sor, *others = (lensmass.solve(*noise(mask), method, mask=mask) for method in quick)
     assert max(relative_error(values, sor) for values in others) < 1e-5
 
 
@@ -71,7 +74,7 @@ def test_a_plan_keeps_its_own_mask_and_takes_stacks(method):
     mask = MASKS["islands"].copy()
     u = noise(mask)
     solver = lensmass.plan(method, mask.shape, mask=mask)
-    truth = least_squares(*u, (1, 1), mask, 4)
+    truth = least_squares(*u, (1, 1), mask, lensmass.traits(method).order)
     mask[:] = False
     stack = solver.solve(*np.stack([u, 0 * u, 2 * u], axis=1)).values
     assert relative_error(stack, np.array([truth, 0 * truth, 2 * truth])) < 1e-6

@@ -78,7 +78,9 @@ def test_bad_weights_are_named(weights, message):
         lensmass.plan("multigrid", (4, 4), weights=weights)
 
 
-@pytest.mark.parametrize("method", sorted(set(lensmass.methods()) - {"multigrid"}))
+@pytest.mark.parametrize(
+    "method", [each for each in lensmass.methods() if not lensmass.traits(each).takes_weights]
+)
 def test_other_methods_refuse_weights_by_name(method):
     with pytest.raises(ValueError, match=f"{method} takes no weights. Use multigrid"):
         lensmass.plan(method, (4, 4), weights=np.ones((4, 4)))

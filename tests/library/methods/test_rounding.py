@@ -8,8 +8,8 @@ import pytest
 
 import lensmass
 
-# The most pixels that keep each method quick.
-MOST_PIXELS = {"kernel": 400, "sor": 2000, "sor-plain": 1000, "multigrid": 20_000}
+# The most pixels that keep a method quick, by the power of N in its time.
+MOST_PIXELS = {2: 60_000, 3: 2000, 4: 400}
 
 
 def quadratic(shape, spacing):
@@ -43,10 +43,11 @@ def random_grid(rng, most_pixels):
 @pytest.mark.parametrize("method", lensmass.methods())
 def test_any_shape_spacing_and_magnitude(method):
     rng = np.random.default_rng(0)
+    power = lensmass.traits(method).time_power
     errors = []
     for _ in range(60):
-        shape, spacing = random_grid(rng, MOST_PIXELS.get(method, 60_000))
-        if method.startswith("sor"):  # oblong pixels would take it minutes
+        shape, spacing = random_grid(rng, MOST_PIXELS[power])
+        if power == 3:  # oblong pixels would take a plain iteration minutes
             spacing = (spacing[0], spacing[0])
         size = 10 ** rng.uniform(-50, 40) if rng.random() < 0.5 else 1.0
         truth, u = (size * each for each in quadratic(shape, spacing))

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lensmass
+from lensmass._methods import registry
 from truths import centres, least_squares, relative_error, smooth_field
 
 ALL = lensmass.methods()
@@ -181,6 +182,23 @@ def test_plain_relaxation_has_one_order_and_one_field():
 def test_sor_raises_when_it_does_not_converge(method, options):
     with pytest.raises(lensmass.ConvergenceError, match="max_iterations or tol"):
         lensmass.solve(*noise((20, 20)), method, **options)
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_an_iteration_never_returns_short_of_its_tolerance(method):
+    u = noise((30, 30))
+    if lensmass.plan(method, (30, 30)).solve(*u).iterations is None:
+        pytest.skip("a direct method")
+    with pytest.raises(lensmass.ConvergenceError):
+        lensmass.solve(*u, method, max_iterations=1)
+
+
+def test_a_method_s_default_order_is_no_more_than_it_declares(monkeypatch):
+    modest = registry._METHODS["sor"]._replace(traits=lensmass.Traits(order=2))
+    monkeypatch.setitem(registry._METHODS, "modest", modest)
+    u = noise((7, 9))
+    values = lensmass.solve(*u, "modest")
+    assert relative_error(values, least_squares(*u, order=2)) < 1e-6
 
 
 def test_direct_methods_report_no_iterations():

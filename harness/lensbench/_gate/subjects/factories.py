@@ -114,7 +114,7 @@ class _Job:
 
 
 class _SolverRunner:
-    """A `Runner` for factories. Only the first look checks their answers."""
+    """A `Runner` for factories. Only the survey checks their answers."""
 
     def __init__(self, workers: Workers, role: Role, jobs: dict[str, _Job], is_first: bool) -> None:
         self._role = role
@@ -145,7 +145,7 @@ class _SolverRunner:
         return self._first_uses[name]
 
     def plan(self, names: Sequence[str]) -> None:
-        if not self.is_first:  # in the first look, a failure must fall to its own case
+        if not self.is_first:  # in the survey, a failure must fall to its own case
             for name in names:
                 self.ask(partial(self.load, name))
 
@@ -185,7 +185,7 @@ class _SolverVisit:
             return None
 
     def _set_up(self) -> Sample:
-        """The first look also leaves FFTW's wisdom for later workers."""
+        """The survey also leaves FFTW's wisdom for later workers."""
         worker = self._worker
         if self._runner.is_first:
             traits = self._job.traits
@@ -292,7 +292,7 @@ class Factories:
         self.others = len(jobs) - len(self._jobs)
         self.cases = [Case(name, "solver") for name in self._jobs]
 
-    def first_look(self, progress: Progress) -> list[Benchmark]:
+    def survey_sides(self, progress: Progress) -> list[Benchmark]:
         self.witness.begin()
         self._plan()
         base, head = survey_both(self, self._settings.wants, progress)

@@ -236,7 +236,7 @@ class Suite:
         witness.begin()
         return Edition(self._launcher, self._settings, Both(*checkouts), paths, witness)
 
-    def first_look(self, progress: Progress) -> list[Benchmark]:
+    def survey_sides(self, progress: Progress) -> list[Benchmark]:
         wants = self._settings.wants
         edition = self._edition(Role.HEAD, self._paths)
         base, head = survey_both(edition, wants, progress, self._settings.one_at_a_time)
