@@ -17,7 +17,7 @@ from .adapters import Cropped, MakeSolver, Widened, needs_float64
 from .interface import Solver, Traits, warn_if_below_float32
 
 
-class _Entry(NamedTuple):
+class _Registered(NamedTuple):
     """Its module is imported when it is first planned, since numba and pyFFTW are slow to load."""
 
     module: str
@@ -26,16 +26,18 @@ class _Entry(NamedTuple):
 
 
 _METHODS = {
-    "kernel": _Entry(
+    "kernel": _Registered(
         ".kernel", "KernelSolver", Traits(takes_masks=True, order=4, time_power=4, memory_power=4)
     ),
-    "sor": _Entry(".sor", "SorSolver", Traits(takes_masks=True, order=4, time_power=3)),
-    "dct": _Entry(".dct", "DctSolver", Traits(takes_masks=True, order=4, has_log=True)),
-    "dct-paper": _Entry(".dct_paper", "PaperSolver", Traits(on_mirror_field=True, has_log=True)),
-    "sor-plain": _Entry(
+    "sor": _Registered(".sor", "SorSolver", Traits(takes_masks=True, order=4, time_power=3)),
+    "dct": _Registered(".dct", "DctSolver", Traits(takes_masks=True, order=4, has_log=True)),
+    "dct-paper": _Registered(
+        ".dct_paper", "PaperSolver", Traits(on_mirror_field=True, has_log=True)
+    ),
+    "sor-plain": _Registered(
         ".sor_plain", "PlainSorSolver", Traits(order=2, on_mirror_field=True, time_power=3)
     ),
-    "multigrid": _Entry(
+    "multigrid": _Registered(
         ".multigrid", "MultigridSolver", Traits(takes_masks=True, takes_weights=True, order=4)
     ),
 }

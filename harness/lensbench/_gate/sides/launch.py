@@ -27,7 +27,7 @@ class NeedsBuildError(Exception):
 
 
 @dataclass(frozen=True)
-class Installation:
+class ReadySide:
     """How one side runs: from its source, from our ``build``, or as its own command installed it.
 
     ``is_reused`` is true if its build or its environment was in the cache.
@@ -96,7 +96,7 @@ class Launcher:
         self.logs: Both[list[str]] = Both([], [])
         self.layout = Layout(sides, self._pythons, settings.modules)
         self.reason: str | None = None
-        self.prepared = Both(Installation(base.python), Installation(head.python))
+        self.prepared = Both(ReadySide(base.python), ReadySide(head.python))
         self.unused_checkouts: dict[Role, Path] = {}
         self.loaded: Both[dict[str, None]] = Both({}, {})
         self._remarks: dict[str, None] = {}  # on what the workers met, each said once
@@ -199,7 +199,7 @@ class Launcher:
             checkouts = [each.tree for each in installations]
             self.layout = Layout(self.sides, pythons, self.settings.modules, checkouts)
 
-    def _built(self, role: Role, builder: builds.Builder) -> Installation:
+    def _built(self, role: Role, builder: builds.Builder) -> ReadySide:
         side = self.sides[role]
         projects = self.layout.projects[role]
         build = builder.build(side, projects) if self.reason and projects else None
@@ -208,12 +208,12 @@ class Launcher:
             self.layout.names |= top_level(site)
         is_reused = build is not None and build.is_reused
         if not self.settings.isolate:
-            return Installation(builder.interpreter.python, build, is_reused=is_reused)
+            return ReadySide(builder.interpreter.python, build, is_reused=is_reused)
         environment = builder.environment(side, site, for_tests=bool(self.settings.pytest))
         python = str(environment.folder / "bin/python")
-        return Installation(python, build, is_reused=is_reused or environment.is_reused)
+        return ReadySide(python, build, is_reused=is_reused or environment.is_reused)
 
-    def _installed(self, role: Role, builder: builds.Builder, command: str) -> Installation:
+    def _installed(self, role: Role, builder: builds.Builder, command: str) -> ReadySide:
         tools = ["pytest"] if self.settings.pytest else []
         if self.settings.has_factories:
             tools += ["numpy", "psutil"]
@@ -224,7 +224,7 @@ class Launcher:
             self._remarks[
                 f"The gate added {' and '.join(installation.added)} to what --install made."
             ] = None
-        return Installation(installation.interpreter.python, installation=installation)
+        return ReadySide(installation.interpreter.python, installation=installation)
 
     def _without_extension(self, role: Role, name: str, log: str) -> SideError:
         errors = builds.errors_in(log)

@@ -53,7 +53,7 @@ def _numeric_share(fields: list[str]) -> float:
 
 
 @dataclass(frozen=True)
-class _Dialect:
+class _TextForm:
     """``width`` is the number of fields, and ``score`` says how much of the text that explains."""
 
     delimiter: str
@@ -62,7 +62,7 @@ class _Dialect:
     score: float
 
 
-def _layout_with(delimiter: str, lines: list[str]) -> _Dialect | None:
+def _layout_with(delimiter: str, lines: list[str]) -> _TextForm | None:
     rows = [_fields(line, delimiter) for line in lines]
     shares = {index: share for index, row in enumerate(rows) if (share := _numeric_share(row))}
     if not shares:
@@ -73,10 +73,10 @@ def _layout_with(delimiter: str, lines: list[str]) -> _Dialect | None:
     first = data[0]
     while first and len(rows[first - 1]) == width and _is_partial(rows[first - 1]):
         first -= 1
-    return _Dialect(delimiter, width, first, sum(shares[index] for index in data))
+    return _TextForm(delimiter, width, first, sum(shares[index] for index in data))
 
 
-def _layout(lines: list[str], path: Path) -> _Dialect:
+def _layout(lines: list[str], path: Path) -> _TextForm:
     best = None
     for delimiter in _DELIMITERS:
         layout = _layout_with(delimiter, lines)
@@ -115,7 +115,7 @@ def _numbered_names(preamble: list[str], width: int) -> list[str] | None:
     return [numbered.get(first + index, "") for index in range(width)]
 
 
-def _header_fields(line: str, layout: _Dialect) -> list[str]:
+def _header_fields(line: str, layout: _TextForm) -> list[str]:
     """A header need not use the delimiter of the rows."""
     bare = re.sub(r"^(columns|fields)\s*:\s*", "", line.lstrip(" #"), flags=re.IGNORECASE)
     for delimiter in (layout.delimiter, ",", " "):
@@ -130,7 +130,7 @@ def _header_fields(line: str, layout: _Dialect) -> list[str]:
     return fields
 
 
-def _header(preamble: list[str], layout: _Dialect, path: Path) -> tuple[list[str], list[str]]:
+def _header(preamble: list[str], layout: _TextForm, path: Path) -> tuple[list[str], list[str]]:
     """Return names and units from the lines above the data; empty strings where there are none."""
     width = layout.width
     blank = [""] * width
@@ -159,7 +159,7 @@ def _header(preamble: list[str], layout: _Dialect, path: Path) -> tuple[list[str
     return names, units
 
 
-def _ragged(text: str, layout: _Dialect, path: Path) -> UsageError:
+def _ragged(text: str, layout: _TextForm, path: Path) -> UsageError:
     for index, line in enumerate(io.StringIO(text)):
         fields = _fields(line.rstrip("\n"), layout.delimiter)
         is_row = index >= layout.first_row and any(fields) and not fields[0].startswith("#")
