@@ -25,12 +25,13 @@ def python_blocks(page):
 
 
 @pytest.mark.slow
-def test_the_tutorial(cli, monkeypatch):
+def test_the_tutorial(cli, monkeypatch, capsys):
     use_local_workers(monkeypatch, seconds_per_pixel=1e-7)
     names = {"__name__": "__main__"}
 
     exec("\n".join(python_blocks("docs/tutorial.md")), names)
 
+    assert "Use N = " in capsys.readouterr().out
     assert lensbench.fit_orders(names["run"])["mirrored"].exponent == pytest.approx(2, abs=0.01)
     assert 190 <= names["advice"].recommended <= 223  # the last N whose 1e-7 N^2 is within 5 ms
     assert "mirrored" in Path("my-run.svg").read_text()

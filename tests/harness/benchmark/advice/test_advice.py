@@ -356,7 +356,9 @@ def test_real_workers_time_the_size_and_its_neighbours(cli):
     timed = [each for each in advice["candidates"] if each["seconds"]["source"] == "measured"]
     seconds = {each["shape"][0]: each["seconds"]["value"] for each in timed}
     assert {31, 32} <= set(seconds)
-    assert seconds[advice["recommended"]] <= 1.05 * min(seconds.values())
+    fastest = min(seconds, key=seconds.get)
+    is_near_enough = seconds[31] <= 1.05 * seconds[fastest]  # so the size asked for is kept
+    assert advice["recommended"] == (31 if is_near_enough else fastest)
 
 
 @pytest.mark.parametrize(

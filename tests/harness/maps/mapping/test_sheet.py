@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from lensbench import ShearMaps, read_catalogue, reconstruct
 from lensbench._maps.mapping.grid import Gridded, Samples, grid_maps
-from lensbench._maps.mapping.halos import find_halos
+from lensbench._maps.mapping.halos import MeanKappa, find_halos
 from lensbench._maps.mapping.masses import _with_model_sheet
 from lensbench._maps.mapping.peaks import Summit, _core_summits
 from lensbench._maps.mapping.profiles import NfwHalo, Surroundings
@@ -106,6 +106,8 @@ def test_the_sheet_gives_any_map_the_mean_of_the_halos():
     moved = _with_model_sheet(found, halos, gridded)
 
     assert moved.mean() == pytest.approx(true_mean, rel=0.005)
+    # GalSim checks the model's mean, to within the pixels. The sheet must then meet it exactly.
+    assert moved.mean() == pytest.approx(MeanKappa(gridded, gridded.mask)(halos), rel=1e-9)
     # A sheet multiplies 1 - kappa by one factor everywhere, for sources of this spread.
     factors = (1 - 1.2 * moved) / (1 - 1.2 * kappa)
     assert np.ptp(factors) < 1e-9
