@@ -12,7 +12,8 @@ import numpy as np
 from scipy import fft
 
 import lensmass
-from lensbench._benchmark.cases.methods import Method, installed, load
+from lensbench._benchmark.cases.built_in import installed
+from lensbench._benchmark.cases.methods import Method, load
 from lensbench._benchmark.cases.problems import field_mask
 
 

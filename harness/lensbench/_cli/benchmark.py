@@ -63,10 +63,11 @@ def given_settings(**options: Any) -> dict[str, Any]:
 
 def default_settings(quick: bool) -> "Settings":
     import lensmass
+    from lensbench._benchmark.cases.built_in import USUAL_PEER
     from lensbench._benchmark.sweep.results import Settings
     from lensbench._benchmark.sweep.sizes import PAPER_N, full_sizes, quick_sizes
 
-    methods = (*lensmass.methods(), "scipy")
+    methods = (*lensmass.methods(), USUAL_PEER)
     if quick:
         return Settings(
             methods, quick_sizes(), rounds=2, passes=3, budget_seconds=0.25, memory_bytes=3e8
@@ -189,7 +190,7 @@ def peers(
 ) -> None:
     """Time dct against SciPy, ducc0, pyamg, CHOLMOD, sparse LU and the floor."""
     from lensbench._benchmark.analysis import summary
-    from lensbench._benchmark.cases.methods import PEERS, installed
+    from lensbench._benchmark.cases.built_in import PEERS, TUNED_DIRECT, installed
     from lensbench._benchmark.sweep.results import Settings
     from lensbench._output.progress import warn
     from lensbench._output.tables import show
@@ -198,7 +199,9 @@ def peers(
     if methods is None and (missing := [peer for peer in PEERS if peer not in present]):
         warn(f"Left out, since not installed: {', '.join(missing)}. Install the peers extra.")
     usual = (32, 33, 64, 100, 128, 256, 384, 400, 401, 512, 1021, 1024, 2039, 2048)
-    defaults = Settings(("dct", *present), usual, passes=9, budget_seconds=2.5, memory_bytes=2.5e9)
+    defaults = Settings(
+        (TUNED_DIRECT, *present), usual, passes=9, budget_seconds=2.5, memory_bytes=2.5e9
+    )
     given = given_settings(
         methods=methods, sizes=sizes, field=field, threads=threads, rounds=rounds
     )

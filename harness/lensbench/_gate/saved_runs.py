@@ -8,7 +8,7 @@ from typing import Literal
 
 from lensbench._benchmark.analysis.orders import fit
 from lensbench._benchmark.analysis.saved import Saved, sweep_name
-from lensbench._benchmark.cases.methods import PEERS, name_in
+from lensbench._benchmark.cases.built_in import DIRECT, PEERS, TUNED_DIRECT, USUAL_PEER
 from lensbench._benchmark.sweep.results import Measurement
 from lensbench._output.errors import UsageError
 from lensbench._output.tables import some_of
@@ -17,7 +17,7 @@ from .decision import Interval, t_quantile
 from .sides.roles import Both
 from .verdicts import Check, Finding, Metrics, Verdict, exit_status, with_interval, worsened
 
-_BASELINES = ("scipy", "dct-paper", "dct")
+_BASELINES = (USUAL_PEER, DIRECT, TUNED_DIRECT)
 _CARRY_OVER = 1.5  # how far a ratio between methods moves from one processor to another
 _EXPONENT_MARGIN = 0.3
 _PROCESS_BIAS = 1.4  # how far one process's times may lie from the next one's, for the same code
@@ -242,7 +242,10 @@ def _choose_baseline(old: Saved, new: Saved, asked: str | None) -> str | None:
 def _doubts_of_the_baseline(timed: dict[str, Finding], runs: _SavedPair) -> dict[str, Finding]:
     """All else looks faster when the baseline slows down. Only a peer cannot have changed."""
     others_gained = any((each.high or each.ratio or 1) < 1 / runs.limit for each in timed.values())
-    if not others_gained or name_in(runs.baseline or "") in PEERS:
+    label = runs.baseline or ""
+    method = runs.new.run.stands_for.get(label, label) if runs.new.run else label
+    is_a_peer = method.partition("@")[0] in PEERS
+    if not others_gained or is_a_peer:
         return {}
     doubt = "it may be slower, since others gained on it"
     return {

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import lensmass
+from lensbench._benchmark.cases.built_in import FOR_MASKS, TUNED_DIRECT
 from lensbench._benchmark.cases.methods import Factory, Method, NamedLabel, labels_of, require_known
 from lensbench._benchmark.cases.problems import FIELDS
 from lensbench._benchmark.sweep.results import Run, read_run
@@ -138,7 +139,7 @@ def _labels(method: str | Factory | None, needs: Needs) -> list[str]:
         return [
             name for name in lensmass.methods() if Method(name).traits.takes_masks or not masked
         ]
-    return ["multigrid" if masked else "dct"]
+    return [FOR_MASKS if masked else TUNED_DIRECT]
 
 
 def _require_masks_taken(labels: Sequence[str], needs: Needs) -> None:
@@ -191,8 +192,9 @@ def advice_from_run(run: Run, labels: Sequence[str], measurer: Measurer, retime:
 
 def advice_from_scratch(labels: Sequence[str], measurer: Measurer) -> Advice:
     require_known(labels)
-    if "floor" in labels:
-        raise UsageError("floor is no solver. Choose another --method.")
+    for method in map(Method.of, labels):
+        if not method.benchmark_traits.is_solver:
+            raise UsageError(f"{method.label} is no solver. Choose another --method.")
     _require_masks_taken(labels, measurer.needs)
     models = [measurer.survey(Method.of(label)) for label in labels]
     return advice_from(measurer.proposals(models), measurer.needs)

@@ -10,8 +10,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 import lensmass
-from lensbench._benchmark.cases.methods import Method
-from lensbench._benchmark.sweep.results import Run, probes_of
+from lensbench._benchmark.cases.methods import Method, NamedLabel
+from lensbench._benchmark.sweep.results import Run, method_in, probes_of
 from lensbench._output.errors import UsageError
 from lensbench._timing.machine import spell_slowdown
 from lensbench._types import Shape
@@ -131,7 +131,8 @@ class Model:
         }
         own = [each for each in run.measurements if each.method == label]
         declined = frozenset((each.n, each.n) for each in own if each.declined)
-        return cls(Method.of(label), costs, errors, declined)
+        method = Method.of(label) if isinstance(label, NamedLabel) else method_in(run, label)
+        return cls(method, costs, errors, declined)
 
     @property
     def label(self) -> str:

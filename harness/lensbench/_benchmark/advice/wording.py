@@ -197,6 +197,8 @@ def _notes(
         notes.append(reading)
     if needs.tolerance is not None:
         notes.append(_tolerance_note(model, best, needs))
+    if model.method.benchmark_traits.quick_planning:
+        notes.append("A size's first set-up on a machine also plans, for up to several seconds.")
     notes += _notes_on_spells(model, best, needs)
     has_ceiling = needs.budget_seconds or needs.memory_bytes
     if has_ceiling and not model.timed_as_used:
@@ -282,8 +284,6 @@ def candidate_table(advice: Advice) -> Table:
         "~ marks a predicted figure; the others are measured. Memory counts the inputs and the "
         f"result. The error is for {advice.derivatives} u."
     ]
-    if advice.method.startswith("dct-paper"):
-        notes.append("A size's first set-up on a machine also plans, for up to several seconds.")
     if advice.drift is not None:
         notes.append(f"Calls now take {advice.drift:.2f}x as long as the saved run predicts.")
     if len(shown) < len(advice.candidates):

@@ -12,8 +12,15 @@ import msgspec
 import numpy as np
 
 import lensmass
+from lensbench._benchmark.cases.built_in import (
+    DIRECT,
+    KERNEL,
+    RELAXATION,
+    TUNED_DIRECT,
+    TUNED_RELAXATION,
+)
 from lensbench._benchmark.cases.problems import make_problem
-from lensbench._benchmark.sweep.results import Measurement, Run
+from lensbench._benchmark.sweep.results import Measurement, Run, label_of
 from lensbench._benchmark.sweep.sizes import PAPER_N, PAPER_SECONDS, size_class
 from lensbench._output.reading import read_json
 from lensbench._output.tables import MISSING, Table, duration, marked, memory, times
@@ -71,6 +78,11 @@ class Ratio:
         fastest = None if self.fastest is None else factor * self.fastest
         value, low, high = (factor * each for each in (self.value, self.low, self.high))
         return replace(self, value=value, low=low, high=high, fastest=fastest)
+
+
+def cases_of(run: Run, method: str, size_class: str | None = None) -> dict[int, Measurement]:
+    """Return a built-in method's timed cases by size, under whatever name the run has them."""
+    return run.timed(label_of(run, method), size_class)
 
 
 def ratio_of(run: Run, slow: Measurement, fast: Measurement) -> Ratio:
@@ -163,21 +175,21 @@ def _order_claim(claim: Claim, points: list[Measurement], low: float, high: floa
 
 def order_claims(run: Run) -> list[Claim]:
     claims = []
-    relaxation = "sor-plain" if run.timed("sor-plain") else "sor"
+    relaxation = RELAXATION if cases_of(run, RELAXATION) else TUNED_RELAXATION
     for method, kind, name, order, low, high in (
-        ("kernel", None, "The kernel's", "N^4", 3.5, 4.5),
+        (KERNEL, None, "The kernel's", "N^4", 3.5, 4.5),
         (relaxation, None, "Over-relaxation's", "N^3", 2.5, 3.5),
-        ("dct-paper", "good", "The direct method's", "N^2 log N", 1.8, 2.5),
+        (DIRECT, "good", "The direct method's", "N^2 log N", 1.8, 2.5),
     ):
         claim = Claim(f"{name} order", order, f"exponent from {low} to {high}")
-        points = list(run.timed(method, kind).values())
+        points = list(cases_of(run, method, kind).values())
         claims.append(_order_claim(claim, points, low, high))
     return claims
 
 
-def speed_ups(run: Run, slow: str = "sor-plain", fast: str = "dct-paper") -> dict[int, Ratio]:
+def speed_ups(run: Run, slow: str = RELAXATION, fast: str = DIRECT) -> dict[int, Ratio]:
     """At each size that both methods have."""
-    slower, faster = run.timed(slow), run.timed(fast)
+    slower, faster = cases_of(run, slow), cases_of(run, fast)
     return {n: ratio_of(run, slower[n], faster[n]) for n in slower if n in faster}
 
 
@@ -191,7 +203,7 @@ def sweeps_to_reach(n: int, error: float) -> int | None:
     """The sweeps of `sor-plain` at the loosest tolerance that leaves no larger an error in K."""
     problem = make_problem((n, n))
     for tol in _TOLERANCES:
-        solver = lensmass.plan("sor-plain", (n, n), spacing=problem.spacing, tol=tol)
+        solver = lensmass.plan(RELAXATION, (n, n), spacing=problem.spacing, tol=tol)
         solution = solver.solve(*problem.clean)
         # The last 1% is not asked for, since the error may only creep down to its limit.
         if abs(solution.values - problem.truth).max() <= 1.01 * error:
@@ -204,7 +216,7 @@ def speed_up_at_equal_accuracy(run: Run, n: int) -> Ratio | None:
 
     Every sweep costs the same, so its time is its share of the sweeps that the run timed.
     """
-    relaxed, direct = run.timed("sor-plain")[n], run.timed("dct-paper")[n]
+    relaxed, direct = cases_of(run, RELAXATION)[n], cases_of(run, DIRECT)[n]
     if not (relaxed.iterations and relaxed.error and direct.error):
         return None
     sweeps = sweeps_to_reach(n, max(relaxed.error, direct.error))
@@ -236,9 +248,9 @@ def _other_speed_ups(run: Run) -> list[Claim]:
         stopped = stopped.judged_beyond_noise(f"{ratio} at N = {n}", ratio, _LEAST_SPEED_UP)
 
     claims = [at_400, stopped]
-    for which, fast in (("both", "dct"), ("only over-relaxation", "dct-paper")):
+    for which, fast in (("both", TUNED_DIRECT), ("only over-relaxation", DIRECT)):
         claim = Claim(f"The same, {which} tuned", MISSING, MISSING)
-        if tuned := at_good_sizes(speed_ups(run, "sor", fast)):
+        if tuned := at_good_sizes(speed_ups(run, TUNED_RELAXATION, fast)):
             measured = f"sor over {fast}: {tuned[max(tuned)]} at N = {max(tuned)}"
             claim = replace(claim, measured=measured, verdict="no claim")
         claims.append(claim)
@@ -246,7 +258,7 @@ def _other_speed_ups(run: Run) -> list[Claim]:
 
 
 def _times(run: Run) -> list[Claim]:
-    paper = run.timed("dct-paper")
+    paper = cases_of(run, DIRECT)
     second = Claim(f"Time at N = {PAPER_N}", "about 1 s", "at most 2 s")
     if case := paper.get(PAPER_N):
         is_busy = case.state == "busy"
@@ -263,7 +275,7 @@ def _times(run: Run) -> list[Claim]:
 
     rule = "dct gains 4x at the last good N to 450"
     gain = Claim("A better use of the FFT gains more", "a factor of 4", rule)
-    if gains := at_good_sizes(speed_ups(run, "dct-paper", "dct")):
+    if gains := at_good_sizes(speed_ups(run, DIRECT, TUNED_DIRECT)):
         n = max(gains)
         gain = gain.judged_beyond_noise(f"{gains[n]} at N = {n}", gains[n], 4)
     return [second, cliff, gain]
@@ -273,7 +285,7 @@ def _kernel_limit(run: Run) -> Claim:
     claim = Claim(
         "Memory limits the kernel", "N of about 50", "the largest N that fits is under 100"
     )
-    known = [each for each in run.timed("kernel").values() if each.peak_bytes]
+    known = [each for each in cases_of(run, KERNEL).values() if each.peak_bytes]
     if not known or not run.machine.memory_gb:
         return claim
     bytes_over_n4 = (known[-1].peak_bytes or 0) / known[-1].n ** 4
@@ -289,7 +301,7 @@ def _errors() -> list[Claim]:
     problem = make_problem((_SIZE, _SIZE))
 
     def solved(u: Array) -> list[Array]:
-        methods = "dct-paper", "sor-plain"
+        methods = DIRECT, RELAXATION
         return [lensmass.solve(u[0], u[1], method, problem.spacing) for method in methods]
 
     direct, relaxed = (float((each - problem.truth).std()) for each in solved(problem.clean))

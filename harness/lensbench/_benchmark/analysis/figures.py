@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from lensbench._benchmark.cases.methods import name_in
 from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._benchmark.sweep.sizes import PAPER_SECONDS
 from lensbench._output import quantities, style
@@ -20,7 +19,6 @@ from .looks import Look, draw_guides, looks_of, name_of
 from .orders import order_of, order_of_convergence
 from .saved import Curve, curves_of, from_sweep
 
-_IN_THE_PAPER = ("dct-paper", "sor-plain", "kernel")
 _MOST_METHODS = 5  # on one pair of axes, where they could be split in two
 _NARROW_INCHES = 6.0  # below this, panels stand one above the other, and text is smaller
 _PRINTED_LABEL = "direct, as printed in 1999 (SUN Ultra 1)"
@@ -127,7 +125,7 @@ def _panels(curves: list[Curve], design: Design) -> list[_Panel]:
     tuned = _Panel("Tuned", [], [])
     looks = looks_of(curves)
     for curve, look in zip(curves, looks, strict=True):
-        panel = published if name_in(curve.method) in _IN_THE_PAPER else tuned
+        panel = published if curve.traits.name_in_paper else tuned
         panel.curves.append(curve)
         panel.looks.append(look)
 
@@ -158,7 +156,7 @@ def _label(curve: Curve, design: Design, inches: float, points: float) -> str:
 
 
 def _printed_times(axes: Axes, curves: Sequence[Curve], label: str) -> list[Line2D]:
-    direct = [curve for curve in curves if name_in(curve.method) == "dct-paper"]
+    direct = [curve for curve in curves if curve.traits.has_size_classes]
     sizes = [case.n for curve in direct for case in curve.cases]
     near = [n for n in PAPER_SECONDS if sizes and min(sizes) / 1.2 <= n <= 1.6 * max(sizes)]
     if not near:

@@ -10,7 +10,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
-from lensbench._benchmark.cases.methods import name_in
+from lensbench._benchmark.cases.built_in import (
+    DIRECT,
+    FOR_MASKS,
+    KERNEL,
+    RELAXATION,
+    TUNED_DIRECT,
+    TUNED_RELAXATION,
+    USUAL_PEER,
+)
 from lensbench._benchmark.sweep.results import Measurement
 from lensbench._output import style
 
@@ -27,24 +35,21 @@ class Look:
 
 # The paper's three lines keep its styles: solid, long-dashed and short-dashed.
 _KNOWN: dict[tuple[str, str | None], Look] = {
-    ("dct-paper", None): Look("black", "-", "o"),
-    ("dct-paper", "good"): Look("black", "-", "o"),
-    ("dct-paper", "bad"): Look(style.VERMILION, (0, (9, 3)), "v"),
-    ("dct-paper", "other"): Look(style.GREY, "none", "x"),
-    ("sor-plain", None): Look(style.GREEN, (0, (3, 2)), "^"),
-    ("kernel", None): Look(style.PURPLE, (0, (1, 1.5)), "s"),
-    ("sor", None): Look("#999933", (0, (2, 1, 4, 1)), "<"),
-    ("multigrid", None): Look(style.SKY, (0, (3, 1, 1, 1)), "P"),
-    ("scipy", None): Look(style.ORANGE, (0, (5, 1.5, 1, 1.5, 1, 1.5)), "h"),
-    ("dct", None): Look(style.BLUE, (0, (6, 1.5, 1, 1.5)), "D"),
+    (DIRECT, None): Look("black", "-", "o"),
+    (DIRECT, "good"): Look("black", "-", "o"),
+    (DIRECT, "bad"): Look(style.VERMILION, (0, (9, 3)), "v"),
+    (DIRECT, "other"): Look(style.GREY, "none", "x"),
+    (RELAXATION, None): Look(style.GREEN, (0, (3, 2)), "^"),
+    (KERNEL, None): Look(style.PURPLE, (0, (1, 1.5)), "s"),
+    (TUNED_RELAXATION, None): Look("#999933", (0, (2, 1, 4, 1)), "<"),
+    (FOR_MASKS, None): Look(style.SKY, (0, (3, 1, 1, 1)), "P"),
+    (USUAL_PEER, None): Look(style.ORANGE, (0, (5, 1.5, 1, 1.5, 1, 1.5)), "h"),
+    (TUNED_DIRECT, None): Look(style.BLUE, (0, (6, 1.5, 1, 1.5)), "D"),
 }
 _DASHES = ("-", (0, (4, 2)), (0, (1, 1.2)), (0, (6, 1.5, 1, 1.5)), (0, (9, 2)), (0, (2, 1, 1, 1)))
 MOST_RUNS = len(_DASHES)  # in an overlay, where the dashes tell the runs apart
 _SPARE_MARKERS = "X>pdo^sv"
 _SAFE_COLOURS = (style.VERMILION, style.GREEN, style.BLUE, "#882255", style.ORANGE, "#332288")
-
-# What the paper calls them, shown beside the name that the flags and tables use.
-_IN_THE_PAPER = {"dct-paper": "direct", "sor-plain": "over-relaxation"}
 
 
 def _spare_looks(taken: set[Any]) -> Iterator[Look]:
@@ -65,8 +70,13 @@ def looks_of(curves: Sequence[Curve]) -> list[Look]:
     if len(kinds) == 1 and len(runs) > 1:  # then colour is free to tell the runs apart
         return list(itertools.islice(_spare_looks(set()), len(curves)))
 
-    spare = _spare_looks({_KNOWN[kind].colour for kind in kinds if kind in _KNOWN})
-    by_kind = {kind: _KNOWN.get(kind) or next(spare) for kind in kinds}
+    known: dict[tuple[str, str | None], Look] = {}
+    for curve in curves:
+        look = _KNOWN.get((curve.timed.text, curve.size_class)) if curve.timed else None
+        if look is not None and look not in known.values():  # two names may share a method
+            known[curve.method, curve.size_class] = look
+    spare = _spare_looks({look.colour for look in known.values()})
+    by_kind = {kind: known.get(kind) or next(spare) for kind in kinds}
     looks = []
     for curve in curves:
         look = by_kind[curve.method, curve.size_class]
@@ -81,8 +91,9 @@ def name_of(curve: Curve) -> str:
     if curve.label:
         return curve.label
     name = curve.shown_as or curve.method
-    if not curve.shown_as and name in _IN_THE_PAPER:
-        name += f" ({_IN_THE_PAPER[name]})"
+    in_paper = curve.traits.name_in_paper
+    if curve.timed and name == curve.timed.name and in_paper not in ("", name):
+        name += f" ({in_paper})"
     if curve.size_class is not None:
         name += f", {curve.size_class} N"
     return f"{curve.run}: {name}" if curve.run else name
@@ -114,9 +125,9 @@ class _Guide(NamedTuple):
 
 
 _GUIDES = (
-    _Guide("$N^4$", 4, False, ("kernel",), (_ABOVE, _BELOW)),
-    _Guide("$N^3$", 3, False, ("sor-plain", "sor"), (_ABOVE, _BELOW)),
-    _Guide(r"$N^2 \log N$", 2, True, ("dct-paper", "dct"), (_BELOW, _ABOVE)),
+    _Guide("$N^4$", 4, False, (KERNEL,), (_ABOVE, _BELOW)),
+    _Guide("$N^3$", 3, False, (RELAXATION, TUNED_RELAXATION), (_ABOVE, _BELOW)),
+    _Guide(r"$N^2 \log N$", 2, True, (DIRECT, TUNED_DIRECT), (_BELOW, _ABOVE)),
 )
 _SPAN = 1.7  # in N
 _DISTANCES = (8, 12, 17)  # from the curve, in points
@@ -172,7 +183,7 @@ def draw_guides(axes: Axes, curves: Sequence[Curve], points: float) -> None:
             curve
             for method in guide.methods
             for curve in curves
-            if name_in(curve.method) == method and curve.size_class in (None, "good")
+            if curve.timed and curve.timed.name == method and curve.size_class in (None, "good")
         ]
         if not followers:
             continue

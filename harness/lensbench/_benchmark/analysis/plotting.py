@@ -222,7 +222,7 @@ def _joined(curves: list[Curve]) -> list[Curve]:
             at_size = [case for case in cases if case.n == n]
             method = f"{members[0].method} at {n}"  # which gives each size a look of its own
             label = f"{name}, N = {n}"
-            curve = replace(members[0], method=method, cases=at_size, label=label)
+            curve = replace(members[0], method=method, timed=None, cases=at_size, label=label)
             joined.append(curve if curve.units is None else replace(curve, units=units))
     return joined
 

@@ -13,8 +13,8 @@ from importlib import resources
 
 import jinja2
 
-from lensbench._benchmark.cases.methods import declared_traits, name_in
-from lensbench._benchmark.sweep.results import Run
+from lensbench._benchmark.cases.built_in import DIRECT, RELAXATION, declared_traits
+from lensbench._benchmark.sweep.results import Run, label_of, method_in
 from lensbench._benchmark.sweep.sizes import PAPER_N, size_class
 from lensbench._output.files import SIGNATURE
 from lensbench._output.style import rendered
@@ -22,11 +22,10 @@ from lensbench._output.tables import duration, marked, printable, times
 
 from . import claims as paper
 from . import summary
-from .claims import Claim, claim_table, ratio_of
+from .claims import Claim, cases_of, claim_table, ratio_of
 from .figures import error_figure, timing_figure
 from .orders import exponents
 
-_IN_THE_PAPER = ("kernel", "sor-plain", "dct-paper")
 _NEAR = 1.1  # sizes within this factor are neighbours
 _WORTH_AVOIDING = 1.3  # the least that a larger size must gain, at the low end of its interval
 _PHONE_INCHES = 3.6
@@ -35,6 +34,10 @@ _PHONE_INCHES = 3.6
 def _is_as_published(run: Run) -> bool:
     """The paper's claims are for the full square and one processor."""
     return run.settings.field == "square" and run.settings.threads == 1
+
+
+def _solvers(run: Run) -> list[str]:
+    return [label for label in run.methods if method_in(run, label).benchmark_traits.is_solver]
 
 
 def _tally(claims: Sequence[Claim]) -> str | None:
@@ -47,20 +50,22 @@ def _tally(claims: Sequence[Claim]) -> str | None:
 
 def _orders(run: Run) -> str | None:
     clear = [(curve, order) for curve, order in exponents(run) if order.is_clear]
-    if any(curve.method in _IN_THE_PAPER for curve, _ in clear):
+    if any(curve.traits.name_in_paper for curve, _ in clear):
         # The paper's methods and the user's own. The table of exponents has the rest.
         clear = [
             (curve, order)
             for curve, order in clear
             if curve.size_class != "bad"
-            and (curve.method in _IN_THE_PAPER or not declared_traits(name_in(curve.method)))
+            and (
+                curve.traits.name_in_paper or not declared_traits(method_in(run, curve.method).name)
+            )
         ]
     if not clear:
         return None
     clear.sort(key=lambda pair: -pair[1].exponent)  # as the paper lists them
     fits = "; ".join(f"{order} for {curve.name}" for curve, order in clear)
     sentence = f"Time grows as N to the power {fits}."
-    if _is_as_published(run) and any(curve.method in _IN_THE_PAPER for curve, _ in clear):
+    if _is_as_published(run) and any(curve.traits.name_in_paper for curve, _ in clear):
         judged = [claim for claim in paper.order_claims(run) if claim.holds is not None]
         if len(judged) == 3 and all(claim.holds for claim in judged):
             return f"{sentence} So the paper's three orders hold: N^4, N^3 and N^2 log N."
@@ -77,8 +82,8 @@ def _speed_up(run: Run, *, at_equal_accuracy: bool) -> str | None:
     n = max(good) if good else min(ratios, key=lambda size: abs(size - PAPER_N))
     where = f"N = {n}, a good size" if size_class(n) == "good" else f"N = {n}"
     sentence = (
-        f"The direct method (dct-paper) is {ratios[n]} as fast as over-relaxation (sor-plain) "
-        f"at {where}."
+        f"The direct method ({label_of(run, DIRECT)}) is {ratios[n]} as fast as over-relaxation "
+        f"({label_of(run, RELAXATION)}) at {where}."
     )
     verdict = paper.speed_up_claim(run).verdict
     if _is_as_published(run) and verdict != "not measured":
@@ -94,8 +99,8 @@ def _cost_of_a_bad_size(run: Run) -> str | None:
     """For each pixel, against a good neighbour. Below N = 60, overhead hides the cost."""
     costs = [
         ratio_of(run, bad, good).scaled((good.n / bad.n) ** 2)
-        for bad in run.timed("dct-paper", "bad").values()
-        for good in run.timed("dct-paper", "good").values()
+        for bad in cases_of(run, DIRECT, "bad").values()
+        for good in cases_of(run, DIRECT, "good").values()
         if bad.n >= 60 and 1 / _NEAR <= good.n / bad.n <= _NEAR and bad.state == good.state
     ]
     if not costs:
@@ -103,8 +108,9 @@ def _cost_of_a_bad_size(run: Run) -> str | None:
     typical = statistics.median(cost.value for cost in costs)
     cost = marked(times(typical), any(cost.is_busy for cost in costs))
     return (
-        f"At a bad N, where 2N - 1 is prime, dct-paper takes {cost} as long as at a good N beside "
-        f"it (the median of {len(costs)} pair(s)). The paper has 12.7x, for 121 against 122."
+        f"At a bad N, where 2N - 1 is prime, {label_of(run, DIRECT)} takes {cost} as long as at a "
+        f"good N beside it (the median of {len(costs)} pair(s)). The paper has 12.7x, for 121 "
+        "against 122."
     )
 
 
@@ -125,11 +131,14 @@ def _sizes_to_avoid(run: Run, method: str) -> str | None:
 
 def _fastest(run: Run) -> str:
     """At the size that most methods have, and of those the nearest to the paper's."""
-    timed = [each for each in run.measurements if each.status == "ok" and each.method != "floor"]
+    solvers = _solvers(run)
+    all_timed = [case for case in run.measurements if case.status == "ok"]
+    timed = [case for case in all_timed if case.method in solvers]
     if not timed:
-        return "No solver was timed." if run.timed("floor") else "Nothing was timed."
-    # The kernel is not counted, or its memory would hold every comparison to a small size.
-    methods_at = Counter(each.n for each in timed if name_in(each.method) != "kernel")
+        return "No solver was timed." if all_timed else "Nothing was timed."
+    # A method whose memory outgrows the grid would hold every comparison to a small size.
+    counted = [label for label in solvers if method_in(run, label).traits.memory_power <= 2]
+    methods_at = Counter(case.n for case in timed if case.method in counted)
     n = min((each.n for each in timed), key=lambda size: (-methods_at[size], abs(size - PAPER_N)))
     best, *others = sorted((each for each in timed if each.n == n), key=lambda each: each.time)
 
@@ -154,7 +163,7 @@ def findings(run: Run, claims: Sequence[Claim] = ()) -> list[str]:
         _orders(run),
         _speed_up(run, at_equal_accuracy=bool(claims)),
         _cost_of_a_bad_size(run),
-        *(_sizes_to_avoid(run, method) for method in run.methods if method != "floor"),
+        *(_sizes_to_avoid(run, method) for method in _solvers(run)),
         _fastest(run),
         f"{failed} of {len(run.measurements)} cases failed." if failed else None,
         summary.busy_note(run),

@@ -12,8 +12,9 @@ from typing import Any
 
 import msgspec
 
-from lensbench._benchmark.cases.methods import name_in
-from lensbench._benchmark.sweep.results import Measurement, Run, as_run, results_path
+from lensbench._benchmark.cases.built_in import BenchmarkTraits
+from lensbench._benchmark.cases.methods import Method
+from lensbench._benchmark.sweep.results import Measurement, Run, as_run, method_in, results_path
 from lensbench._benchmark.sweep.sizes import SizeClass
 from lensbench._output.errors import UsageError
 from lensbench._output.reading import Amount, Count, Positive, read_json
@@ -26,6 +27,7 @@ _BETWEEN_PARTS = re.compile(r"(?<!\de)-")  # of a test's id, in which 1e-05 is o
 class Curve:
     """The timed sizes of a method, or those of `dct-paper` in one class of sizes.
 
+    ``method`` is the label, and ``timed`` the method behind it, if the curve is from a sweep.
     ``alias`` names a curve of pytest-benchmark's by its parameters. The rest is for a figure:
     ``run`` is empty if that has only one, ``units`` are what to divide each method and size by,
     ``shown_as`` replaces the method in the legend, and ``label`` the whole entry.
@@ -34,12 +36,17 @@ class Curve:
     method: str
     size_class: SizeClass | None
     cases: list[Measurement]
+    timed: Method | None = None
     alias: str = ""
     run: str = ""
     units: dict[tuple[str, int], Measurement] | None = None
     shown_as: str = ""
     span: str = ""  # the values of the option in which its family's methods differ
     label: str = ""
+
+    @property
+    def traits(self) -> BenchmarkTraits:
+        return self.timed.benchmark_traits if self.timed else BenchmarkTraits()
 
     @property
     def name(self) -> str:
@@ -86,20 +93,26 @@ def sweep_name(case: Measurement) -> str:
     return f"{case.method} N={case.n}"
 
 
+def split_by_class(curve: Curve) -> list[Curve]:
+    """Return a curve for each class of N, if there are two good and two bad sizes to draw."""
+    good, bad, other = (
+        replace(curve, size_class=kind, cases=[c for c in curve.cases if c.size_class == kind])
+        for kind in ("good", "bad", "other")
+    )
+    if min(len(good.cases), len(bad.cases)) < 2:
+        return [curve]
+    return [good, bad, other] if other.cases else [good, bad]
+
+
 def curves_of(run: Run) -> list[Curve]:
-    timed: dict[str, list[Measurement]] = {method: [] for method in run.methods}
-    for case in sorted(run.measurements, key=lambda each: each.n):
+    timed: dict[str, list[Measurement]] = {label: [] for label in run.methods}
+    for case in sorted(run.measurements, key=lambda case: case.n):
         if case.status == "ok":
             timed[case.method].append(case)
     curves = []
-    for method, cases in timed.items():
-        good, bad, other = (
-            Curve(method, kind, [case for case in cases if case.size_class == kind])
-            for kind in ("good", "bad", "other")
-        )
-        # The paper draws its method twice. That takes at least two sizes of each kind.
-        has_branches = name_in(method) == "dct-paper" and min(len(good.cases), len(bad.cases)) >= 2
-        curves += [good, bad, other] if has_branches else [Curve(method, None, cases)]
+    for label, cases in timed.items():
+        curve = Curve(label, None, cases, method_in(run, label))
+        curves += split_by_class(curve) if curve.traits.has_size_classes else [curve]
     return [curve for curve in curves if curve.cases]
 
 

@@ -5,8 +5,9 @@ import shlex
 import statistics
 from collections.abc import Callable
 
-from lensbench._benchmark.cases.methods import can_be_loaded, declared_traits, name_in
-from lensbench._benchmark.sweep.results import Extension, Measurement, Run
+from lensbench._benchmark.cases.built_in import TUNED_DIRECT, declared_traits
+from lensbench._benchmark.cases.methods import can_be_loaded
+from lensbench._benchmark.sweep.results import Extension, Measurement, Run, label_of
 from lensbench._output.tables import (
     BUSY,
     MISSING,
@@ -20,6 +21,7 @@ from lensbench._output.tables import (
 )
 
 from .orders import exponents
+from .saved import Curve
 
 _NOISY = 0.15  # typical spread of the rounds' medians, over the median
 _DRIFTED = 1.1
@@ -84,7 +86,8 @@ def error_table(run: Run) -> Table:
 
 def baseline(run: Run) -> str | None:
     timed = [method for method in run.methods if run.timed(method)]
-    return "dct" if "dct" in timed else next(iter(timed), None)
+    default = label_of(run, TUNED_DIRECT)
+    return default if default in timed else next(iter(timed), None)
 
 
 def ratio_table(run: Run) -> Table:
@@ -103,8 +106,8 @@ def ratio_table(run: Run) -> Table:
     return _by_size(run, title, cell, busy_note(run))
 
 
-def _theory(method: str) -> str:
-    traits = declared_traits(name_in(method))
+def _theory(curve: Curve) -> str:
+    traits = declared_traits(curve.timed.name) if curve.timed else None
     if traits is None:
         return MISSING
     return f"{traits.time_power}, times log N" if traits.has_log else str(traits.time_power)
@@ -114,7 +117,7 @@ def exponent_table(run: Run) -> Table:
     rows = []
     for curve, order in exponents(run):
         sizes = f"{order.first} to {order.last}" if order.is_clear else MISSING
-        rows.append([curve.name, _theory(curve.method), str(order), sizes])
+        rows.append([curve.name, _theory(curve), str(order), sizes])
     note = "A fit leaves out the sizes at which overhead is over a fifth of a call."
     if _busy(run):
         note += f" It is to quiet times alone or, where marked {BUSY}, to busy times alone."

@@ -166,7 +166,7 @@ def fault(
     ``traits`` are for a method of another revision, which this one may not have. ``max_error``
     replaces the method's usual limit. ``if_rough`` is the remedy for an answer that is just rough.
     """
-    if method.name == "floor":
+    if not method.benchmark_traits.is_solver:
         return None if np.array_equal(values, problem.noisy.sum(axis=0)) else "not u1 + u2"
     if values.shape != problem.truth.shape:
         return f"the answer has shape {values.shape}, not {problem.truth.shape}"

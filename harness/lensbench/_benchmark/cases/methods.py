@@ -6,12 +6,21 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from importlib import import_module, util
+from importlib import import_module
 from itertools import chain, count
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from lensbench._output.errors import UsageError
 from lensbench._timing.failures import AbsentError
+
+from .built_in import (
+    BENCHMARK_TRAITS,
+    PEERS,
+    BenchmarkTraits,
+    built_in_names,
+    declared_traits,
+    installed,
+)
 
 if TYPE_CHECKING:  # a worker must not import the library before it is told which one
     from lensmass import Traits
@@ -19,42 +28,23 @@ if TYPE_CHECKING:  # a worker must not import the library before it is told whic
 Factory = Callable[..., Any]
 Methods = str | Factory | Iterable[str | Factory] | Mapping[str, str | Factory]
 
-
-class Peer(NamedTuple):
-    """Another package's way to solve the problem. ``factory`` is its name in `peers`.
-
-    ``traits`` are those in which it differs from the defaults of `lensmass.Traits`.
-    """
-
-    factory: str
-    package: str
-    traits: dict[str, Any]
-
-
-_SPARSE = {"order": 2, "takes_masks": True}
-PEERS = {
-    "scipy": Peer("scipy_recipe", "scipy", {"order": 2, "has_log": True}),
-    "ducc0": Peer("ducc0_recipe", "ducc0", {"order": 2, "has_log": True}),
-    "pyamg": Peer("pyamg_cg", "pyamg", _SPARSE),
-    "cholmod": Peer("cholmod", "cvxopt", _SPARSE | {"has_log": True}),
-    "splu": Peer("sparse_lu", "scipy", _SPARSE | {"has_log": True}),
-    "floor": Peer("floor", "numpy", _SPARSE),
-}
 _NAME = re.compile(r"[\w-]+|\w+(\.\w+)*:\w+(\.\w+)*")
 _OPTION = re.compile(r"\w+=.+")
-_FUNCTION = "function"  # what a function's label stands for, and all that a file keeps of it
+FUNCTION = "function"  # what a function's label stands for, and all that a file keeps of it
 _TRIAL_SHAPE = (8, 8)  # on which the library is asked whether it takes a method's options
 
 
 class NamedLabel(str):
-    """A label that is only a name. It carries the method that it stands for, and any function."""
+    """A user's own name for a method or a function, as it stands in `Settings`.
+
+    It lets ``Settings(other.methods)`` keep what the names stand for. All other code works with
+    the `Method` that `Method.of` or `method_in` makes of it.
+    """
 
     stands_for: str
     factory: Factory | None
 
-    def __new__(
-        cls, name: str, stands_for: str = _FUNCTION, factory: Factory | None = None
-    ) -> Self:
+    def __new__(cls, name: str, stands_for: str = FUNCTION, factory: Factory | None = None) -> Self:
         label = super().__new__(cls, name)
         label.stands_for = stands_for
         label.factory = factory
@@ -75,7 +65,10 @@ class NamedLabel(str):
 
 @dataclass(frozen=True)
 class Method:
-    """``label`` is what results are filed under. The other fields are those of a `NamedLabel`."""
+    """A method: the ``label`` that its results are filed under, and what that label stands for.
+
+    ``pickled`` is the function, if it was given as one.
+    """
 
     label: str
     pickled: bytes | None = field(default=None, repr=False)
@@ -103,7 +96,7 @@ class Method:
 
     @property
     def name(self) -> str:
-        return name_in(self.text)
+        return self.text.partition("@")[0]
 
     @property
     def options(self) -> dict[str, Any]:
@@ -135,22 +128,9 @@ class Method:
             return declared
         return lensmass.Traits(takes_masks=True)
 
-
-def declared_traits(name: str) -> "Traits | None":
-    """Those of a peer or of one of the library's methods."""
-    import lensmass
-
-    if name in PEERS:
-        return lensmass.Traits(**PEERS[name].traits)
-    if name in lensmass.methods():
-        return lensmass.traits(name)
-    return None
-
-
-def name_in(label: str) -> str:
-    """Return the method that a label stands for, without its options."""
-    text = label.stands_for if isinstance(label, NamedLabel) else label
-    return text.partition("@")[0]
+    @property
+    def benchmark_traits(self) -> BenchmarkTraits:
+        return BENCHMARK_TRAITS.get(self.name, BenchmarkTraits())
 
 
 def _typed(text: str) -> Any:
@@ -165,18 +145,6 @@ def _typed(text: str) -> Any:
 def split_methods(text: str) -> tuple[str, ...]:
     labels = [Method(label.strip()).label for label in text.split(",")]
     return tuple(dict.fromkeys(labels))
-
-
-def installed(peer: str) -> bool:
-    return util.find_spec(PEERS[peer].package) is not None
-
-
-def built_in_names() -> list[str]:
-    import lensmass
-
-    for name in PEERS.keys() & set(lensmass.methods()):
-        raise UsageError(f"The library's method {name} has the name of a peer. Rename it.")
-    return [*lensmass.methods(), *PEERS]
 
 
 def can_be_loaded(label: str) -> bool:
@@ -205,7 +173,7 @@ def _named(name: Any, method: Any) -> str:
         raise UsageError(f"methods has the key {name!r}. Give a name on one line, such as 'Mine'.")
     if name == method:
         return name
-    if name_in(name) in built_in_names():  # a saved run would pass it off as that method
+    if name.partition("@")[0] in built_in_names():  # a saved run would pass it off as that method
         raise UsageError(f"{name!r} names a built-in method. Choose another, such as 'My {name}'.")
     if isinstance(method, str):
         return NamedLabel(name, method)
@@ -218,7 +186,7 @@ def _free_name(factory: Factory, taken: set[str]) -> str:
     while isinstance(factory, partial) and not hasattr(factory, "__name__"):
         factory = factory.func
     own = str(getattr(factory, "__name__", type(factory).__name__))
-    name = re.sub(r"\W", "-", own).strip("-") or _FUNCTION  # so that it is easy to type
+    name = re.sub(r"\W", "-", own).strip("-") or FUNCTION  # so that it is easy to type
     numbered = (f"{name}-{number}" for number in count(2))
     return next(each for each in chain([name], numbered) if each not in taken)
 
@@ -227,7 +195,7 @@ def require_known(labels: Sequence[str]) -> None:
     """Refuse unknown names. Factories are looked up by the worker, since importing runs them."""
     known = built_in_names()
     for method in map(Method.of, labels):
-        if method.stands_for == _FUNCTION and not method.is_factory:
+        if method.stands_for == FUNCTION and not method.is_factory:
             raise UsageError(f"{method.label} was a function in a Python session. Sweep it again.")
         if not method.is_factory and method.name not in known:
             raise UsageError(

@@ -21,7 +21,6 @@ from .solver_worker import Prepared, SolverWorker, Task
 
 # The first two are padded by dct, so that every loop is compiled. The rest suit choosy solvers.
 WARM_UP_SIZES = (20, 19, 16, 17, 32, 33)
-_DCT_BY_FFT = 15  # at the first of those, dct uses matrices. At this, it compiles its other loops
 _QUICKEST_COMPILATION = 2e-3  # seconds
 
 StartWithThreads = Callable[[int], Worker[SolverWorker]]
@@ -69,8 +68,8 @@ def load(
     """
     worker.call(SolverWorker.load, method)
     seconds = _warm_up(worker, method, field, threads, sizes)
-    if method.name == "dct":
-        seconds += _warm_up(worker, method, field, threads, [_DCT_BY_FFT])
+    if extra_size := method.benchmark_traits.extra_warm_up_size:
+        seconds += _warm_up(worker, method, field, threads, [extra_size])
     return seconds
 
 

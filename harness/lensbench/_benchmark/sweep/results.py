@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, SupportsInt
 import msgspec
 from msgspec import Meta
 
-from lensbench._benchmark.cases.methods import Methods, NamedLabel, labels_of
+from lensbench._benchmark.cases.methods import FUNCTION, Method, Methods, NamedLabel, labels_of
 from lensbench._output.errors import UsageError
 from lensbench._output.quantities import share
 from lensbench._output.reading import Amount, Count, Positive, read_json
@@ -361,6 +361,20 @@ class Run:
 
 def _html_row(tag: str, cells: Iterable[str]) -> str:
     return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def method_in(run: Run, label: str) -> Method:
+    """Return the method behind one of a run's labels. A function itself is left out."""
+    try:
+        return Method(str(label), stands_for=run.stands_for.get(label))
+    except UsageError:  # a file may have any text as a label
+        return Method(str(label), stands_for=FUNCTION)
+
+
+def label_of(run: Run, text: str) -> str:
+    """Return the label under which a run has a method, which may be a name of the user's."""
+    named = [label for label, method in run.stands_for.items() if method == text]
+    return text if text in run.methods or not named else named[0]
 
 
 def probes_of(run: Run) -> list[float]:

@@ -9,7 +9,8 @@ from functools import partial
 from typing import NamedTuple
 
 from lensbench._benchmark.cases import answers, running
-from lensbench._benchmark.cases.methods import PEERS, Method
+from lensbench._benchmark.cases.built_in import RELAXATION
+from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.cases.problems import Problem
 from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, SolverWorker, Task
 from lensbench._output.errors import UsageError
@@ -24,7 +25,6 @@ from .sizes import size_class
 
 _SECONDS_PER_CASE = 0.6  # in a round; slow calls get fewer samples
 _FIRST_PROBE = 32
-_FILL_IN = 0.2  # a sparse factorisation grows by this much more than N^2
 _IF_ROUGH = "If it is meant to be rough, sweep with a --max-error above that"
 
 
@@ -62,8 +62,7 @@ def _observed_growth(costs: list[_Tried]) -> _Growth:
 
 def _declared_growth(method: Method) -> _Growth:
     traits = method.traits
-    is_sparse = method.name in PEERS and traits.takes_masks and traits.has_log
-    fill_in = _FILL_IN if is_sparse else 0
+    fill_in = method.benchmark_traits.fill_in
     return _Growth(traits.time_power + fill_in, traits.memory_power + fill_in)
 
 
@@ -78,7 +77,7 @@ def _over_budget(method: Method, costs: list[_Tried], n: int, settings: Settings
     if peak > settings.memory_bytes:
         return f"about {memory(peak)}, over the memory budget of {memory(settings.memory_bytes)}"
 
-    if method.text == "sor-plain" and n <= settings.plain_reach:
+    if method.text == RELAXATION and n <= settings.plain_reach:
         return None
     # The most hopeful recent size decides, so that one bad number does not end a method.
     recent = [cost for cost in costs if cost.n >= last.n / 1.5]
@@ -276,7 +275,9 @@ class MethodRunner:
                 break
             task = self._task(probe)
             try:
-                if self.method.name == "dct-paper":  # a probe is not worth measured plans
+                if (
+                    self.method.benchmark_traits.quick_planning
+                ):  # a probe is not worth measured plans
                     task = replace(task, method=self._estimating())
                 peak = self._running().call(SolverWorker.first_use, task).peak_bytes
                 seconds = self._running().call(SolverWorker.prepare, "probe", task).seconds
@@ -287,7 +288,7 @@ class MethodRunner:
         return _over_budget(self.method, self._costs, n, self._settings)
 
     def _estimating(self) -> Method:
-        method = Method(f"{self.method.text}@planning=estimate")
+        method = Method(f"{self.method.text}@{self.method.benchmark_traits.quick_planning}")
         self._running().call(SolverWorker.load, method)
         return method
 
@@ -304,7 +305,7 @@ class MethodRunner:
             iterations=prepared.iterations,
             loops=prepared.loops,
         )
-        if self.method.name != "floor":  # which solves nothing
+        if self.method.benchmark_traits.is_solver:
             problem = self._problems(n)
             errors = running.measure_errors(self._running(), n, problem)
             solve_error = answers.solve_error(prepared.values, problem, self.method.traits)

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from lensbench._benchmark.cases import running
-from lensbench._benchmark.cases.methods import PEERS, Method
+from lensbench._benchmark.cases.built_in import DIRECT, PEERS, RELAXATION, TUNED_DIRECT
+from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.cases.solver_worker import SolverWorker
 from lensbench._gate.cases import Case
@@ -41,7 +42,7 @@ _SQUARE_SIZES = {4: 32, 3: 96}
 _MASKED_SIZES = {4: 20, 3: 48}
 _USUAL_SIZE = 128
 # Where that rule would miss something: a padded size, one of the paper's good numbers, a slow loop.
-_OWN_SIZES = {"dct": (256, 401), "dct-paper": (122,), "sor-plain": (32,)}
+_OWN_SIZES = {TUNED_DIRECT: (256, 401), DIRECT: (122,), RELAXATION: (32,)}
 _USUAL_MASK = "disc"
 _ALL = "all"  # as a method, it stands for all those of the library
 _KEY = "case"  # a worker holds one at a time

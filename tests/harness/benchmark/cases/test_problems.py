@@ -3,7 +3,8 @@ import pytest
 
 import lensmass
 from lensbench._benchmark.cases.answers import defect, fault, solve_error
-from lensbench._benchmark.cases.methods import PEERS, Method, installed, load
+from lensbench._benchmark.cases.built_in import PEERS, installed
+from lensbench._benchmark.cases.methods import Method, load
 from lensbench._benchmark.cases.problems import FIELDS, make_problem, model_noise
 from truths import least_squares, relative_error
 

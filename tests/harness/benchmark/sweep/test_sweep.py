@@ -179,6 +179,15 @@ def test_names_survive_a_file_and_a_named_method_can_be_extended(tmp_path):
     assert run.measurements[-1].reason == "it was a function in a Python session"
 
 
+def test_a_method_keeps_its_traits_under_a_name_of_the_users():
+    laws = {"Direct": lambda n: n**2.0, "Slow": lambda n: n**3.0}
+    run = made_run(laws, full_sizes())
+    run = replace(run, stands_for={"Direct": "dct-paper", "Slow": "sor-plain"})
+    assert list(fit_orders(run)) == ["Direct", "Direct, bad N", "Slow"]
+    assert [row[1] for row in summary.exponent_table(run).rows] == ["2, times log N"] * 2 + ["3"]
+    assert [claim.holds for claim in order_claims(run)] == [None, True, True]
+
+
 @pytest.mark.parametrize(
     ("methods", "words"),
     [({"dct": fakes.bare}, "built-in"), ({3: "dct"}, "Give a name"), ({"A": 3}, "or functions")],
