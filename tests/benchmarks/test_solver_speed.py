@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lensmass
-from lensbench._benchmark.cases.answers import errors, fault
+from lensbench._benchmark.cases.answers import fault
 from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.cases.problems import make_problem
 
@@ -26,8 +26,8 @@ def test_solve(benchmark, method, n):
     benchmark.group = f"N = {n}"
     solution = benchmark(solver.solve, *problem.noisy)
     assert fault(Method(method), solution.values, problem) is None
-    assert np.sqrt(np.mean((exact - problem.truth) ** 2)) < 0.1 / n
-    error = errors(exact, exact, problem).exact_rms_error
+    error = float(np.sqrt(np.mean((exact - problem.truth) ** 2)))
+    assert error < 0.1 / n
     benchmark.extra_info.update(
         method=method, n=n, iterations=solution.iterations, exact_rms_error=error
     )

@@ -2,20 +2,18 @@
 
 import math
 import warnings
-import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, get_args
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 import lensmass
 from lensbench._benchmark.cases.built_in import FOR_MASKS, TUNED_DIRECT
+from lensbench._benchmark.cases.fields import field_of
 from lensbench._benchmark.cases.methods import Factory, Method, NamedLabel, labels_of, require_known
-from lensbench._benchmark.cases.problems import FIELDS
 from lensbench._benchmark.sweep.results import Run, read_run
 from lensbench._output import quantities as parse
 from lensbench._output.errors import UsageError, names_arguments
@@ -26,78 +24,10 @@ from lensbench._types import Shape
 from .choice import propose
 from .measure import Measurer, drift
 from .model import Model
-from .records import MODEL_SMOOTHING, Advice, Derivatives, Field, Needs
+from .records import MODEL_SMOOTHING, Advice, Derivatives, Needs
 from .wording import advice_from, how_the_budget_is_read
 
 _BEST_TOLERANCE = 1e-11  # what rounding allows
-_FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fz")
-
-
-def _require_grid(shape: tuple[int, ...]) -> None:
-    sides = [side for side in shape if side != 1]
-    if len(sides) != 2 or min(sides) < 4 or max(sides) > parse.LARGEST_N:
-        raise UsageError(f"its shape is {shape}, not two sides of 4 to {parse.LARGEST_N} pixels")
-
-
-def _fits_image(path: Path) -> Any:
-    from astropy.io import fits
-
-    with fits.open(path) as units:
-        images = [unit for unit in units if unit.is_image and unit.shape]
-        if not images:
-            raise UsageError("it has no image")
-        # A map of `reconstruct` has its mask in a unit of that name.
-        image = next((unit for unit in images if unit.name == "MASK"), images[0])
-        _require_grid(image.shape)
-        return np.array(image.data)
-
-
-def _stored_array(path: Path) -> Any:
-    name = path.name.lower()
-    if name.endswith(_FITS_ENDINGS):
-        return _fits_image(path)
-    if name.endswith(".npy"):
-        return np.load(path, mmap_mode="r")
-    if not name.endswith(".npz"):
-        raise UsageError("it is not a FITS, .npy or .npz file")
-    with np.load(path) as arrays:
-        if "mask" in arrays:
-            return arrays["mask"]
-        if len(arrays) > 1:
-            raise UsageError(f"it has several arrays ({', '.join(arrays)}), and none named mask")
-        return arrays[arrays.files[0]]
-
-
-def _own_field(values: Any) -> Field:
-    """Data are wherever the value is finite and not zero, so a map of weights serves too."""
-    _require_grid(values.shape)
-    if values.dtype.kind not in "biuf":
-        raise UsageError(f"it holds {values.dtype}, not numbers")
-    inside = np.squeeze(np.isfinite(values) & (values != 0))
-    if not inside.any():
-        raise UsageError("no pixel in it is true")
-    # One that masks nothing still has a shape.
-    return Field("square" if inside.all() else "your mask", inside)
-
-
-def field_of(mask: str | Path | ArrayLike | None) -> Field:
-    if mask is None:
-        return Field()
-    names = {name.lower(): name for name in FIELDS}
-    if isinstance(mask, str) and mask.lower() in names:
-        return Field(names[mask.lower()])
-    if isinstance(mask, str | Path) and not Path(mask).is_file():
-        raise UsageError(
-            f"--mask is {str(mask)!r}, which is neither a file nor one of {', '.join(FIELDS)}."
-        )
-    try:
-        values = _stored_array(Path(mask)) if isinstance(mask, str | Path) else np.asarray(mask)
-        return _own_field(values)
-    except (ValueError, TypeError, OSError, EOFError, IndexError, zipfile.BadZipFile) as error:
-        raise UsageError(
-            f"Cannot use --mask: {str(error).rstrip('.')}. Give one image that is true, or not "
-            "zero, where there is data."
-        ) from None
 
 
 def _shape(size: Any) -> Shape:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 
 import lensmass
 from lensbench._benchmark.cases import running
+from lensbench._benchmark.cases.instances import PaperProblem, Tolerance
 from lensbench._benchmark.cases.methods import Method
-from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.cases.solver_worker import FirstCall, SolverWorker
 from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress, silent
@@ -122,10 +122,9 @@ class Measurer:
 
     @contextmanager
     def _loaded(self, method: Method) -> Iterator[Worker[SolverWorker]]:
-        field = "disc" if self.needs.field.is_masked else "square"  # all masks use the same loops
         with closing(self.start(method)) as worker:
             try:
-                running.load(worker, method, field, self.threads, running.WARM_UP_SIZES)
+                running.load(worker, method, PaperProblem(self.needs.field), self.threads)
             except WorkerError as error:
                 message = f"{method.label} failed to load: {error}."
                 raise UsageError(str(error) if error.kind == "absent" else message) from None
@@ -186,12 +185,12 @@ class Measurer:
     def _with_rung(self, model: Model, worker: Worker[SolverWorker], n: int) -> Model:
         """Return the model with a rough cost, and the errors, at one more size."""
         shape = self.needs.field.shape(n)
-        problem = make_problem(shape, self.needs.field.mask(shape))
-        task = running.task_for(model.method, problem, self.threads)
+        instance = PaperProblem(self.needs.field).at(shape)
+        task = instance.task(model.method, self.threads)
         peak = worker.call(SolverWorker.first_use, task).peak_bytes
         peak += input_bytes(shape, self.needs.field.is_masked)
-        prepared = running.prepare(worker, shape, task, problem, max_error=self.max_error)
-        found = running.measure_errors(worker, shape, problem)
+        prepared = running.prepare(worker, shape, task, instance, Tolerance(self.max_error))
+        found = running.measure_errors(worker, shape, model.method, instance, prepared)
         worker.call(SolverWorker.release)
         # An error of exactly 0 would have no logarithm for the fit.
         latest: dict[Derivatives, float] = {

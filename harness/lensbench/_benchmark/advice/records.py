@@ -3,60 +3,16 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-import numpy as np
-
-from lensbench._benchmark.cases.problems import field_mask
+from lensbench._benchmark.cases.fields import Field
 from lensbench._output.quantities import LARGEST_N
-from lensbench._types import Mask, Shape
+from lensbench._types import Shape
 
 MODEL_SMOOTHING = 0.05  # the width of the test map's main clump, over the field
-_LEAST_PAIRS = 40  # of neighbours with data: an error from fewer says little
 
 Derivatives = Literal["exact", "three-point"]
 """How u was obtained: in closed form, or by the paper's differences of a gridded map."""
 
 Limit = Literal["budget", "memory", "tolerance"]
-
-
-@dataclass(frozen=True, eq=False)
-class Field:
-    """A named field, or a user's ``own`` mask, on a grid of any size."""
-
-    name: str = "square"
-    own: Mask | None = None
-
-    @property
-    def is_masked(self) -> bool:
-        return self.name != "square"
-
-    def shape(self, n: int) -> Shape:
-        """The grid with n pixels along the field's longer side."""
-        if self.own is None:
-            return n, n
-        ny, nx = (max(4, round(n * side / max(self.own.shape))) for side in self.own.shape)
-        return ny, nx
-
-    def mask(self, shape: Shape) -> Mask | None:
-        if self.own is None:
-            return field_mask(self.name, shape)
-        # Each pixel takes the value at its centre.
-        rows, columns = (
-            ((np.arange(new) + 0.5) * old / new).astype(int)
-            for new, old in zip(shape, self.own.shape, strict=True)
-        )
-        resampled: Mask = self.own[np.ix_(rows, columns)]
-        if not resampled.any():  # the data lie between the centres, so take the pixels they are in
-            y, x = np.nonzero(self.own)
-            resampled[y * shape[0] // self.own.shape[0], x * shape[1] // self.own.shape[1]] = True
-        return resampled
-
-    def is_resolved(self, n: int) -> bool:
-        """On a coarse grid, a sparse mask leaves too little to solve."""
-        if self.own is None or n >= 2 * max(self.own.shape):
-            return True
-        mask = np.asarray(self.mask(self.shape(n)))
-        pairs = (mask[1:] & mask[:-1]).sum() + (mask[:, 1:] & mask[:, :-1]).sum()
-        return bool(pairs >= _LEAST_PAIRS)
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,13 @@ from lensbench._types import Array, Mask, Shape, Solve
 from .problems import centred
 
 
-def eigenvalues(shape: Shape) -> Array:
-    """Of minus the five-point Neumann Laplacian on unit pixels; infinite for the constant."""
+def eigenvalues(shape: Shape, aspect: float = 1.0) -> Array:
+    """Return the eigenvalues of minus the five-point Neumann Laplacian, infinite for the constant.
+
+    An edge along x weighs ``aspect``, and one along y weighs 1.
+    """
     along_y, along_x = (4 * np.sin(np.pi / 2 / n * np.arange(n)) ** 2 for n in shape)
-    values: Array = along_y[:, None] + along_x
+    values: Array = along_y[:, None] + aspect * along_x
     values[0, 0] = np.inf
     return values
 

@@ -18,16 +18,53 @@ _SIGMA = 0.3
 _SMOOTHING = 0.05
 
 
-@dataclass(frozen=True)
-class Problem:
-    """One grid's inputs, each as ``[component, y, x]``, and the true K."""
+@dataclass(frozen=True, kw_only=True)
+class GridProblem:
+    """A Neumann problem on one grid.
+
+    Attributes
+    ----------
+    u
+        The input that is timed, as ``[component, y, x]``.
+    scale
+        The rms of the solution. Errors are given as shares of it.
+    first_order_error
+        The share by which a solver with a discretisation of its own may differ from ours.
+    unknown
+        What a message calls the solution.
+    """
+
+    u: Array
+    spacing: float | tuple[float, float]
+    mask: Mask | None
+    weights: Array | None = None
+    scale: float
+    first_order_error: float
+    unknown: str = "K"
+
+    @property
+    def inside(self) -> Mask:
+        """The mask, also for a full rectangle."""
+        return np.ones(self.u.shape[1:], bool) if self.mask is None else self.mask
+
+    @property
+    def steps(self) -> tuple[float, float]:
+        """The sides of a pixel, as (dy, dx)."""
+        return self.spacing if isinstance(self.spacing, tuple) else (self.spacing, self.spacing)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClumpProblem(GridProblem):
+    """The paper's three clumps on one grid, with the true K and its gradient without noise."""
 
     spacing: float
-    mask: Mask | None
     truth: Array
     exact: Array  # the gradient in closed form
     clean: Array  # by three-point differences, as in the paper
-    noisy: Array
+
+    @property
+    def noisy(self) -> Array:
+        return self.u
 
 
 def _centres(shape: Shape) -> tuple[Array, Array]:
@@ -83,7 +120,12 @@ def model_noise(shape: Shape, spacing: float, seed: int) -> Array:
     return noise
 
 
-def make_problem(shape: Shape, field: str | Mask | None = "square", seed: int = 0) -> Problem:
+def first_order_error(shape: Shape) -> float:
+    """Four times the error of the paper's direct method on the clumps, as a share of their rms."""
+    return 2.5 / min(shape)
+
+
+def make_problem(shape: Shape, field: str | Mask | None = "square", seed: int = 0) -> ClumpProblem:
     """Sample the model on square pixels, with the longer side of the grid as the unit.
 
     ``field`` is the name of a field, or its mask.
@@ -97,7 +139,17 @@ def make_problem(shape: Shape, field: str | Mask | None = "square", seed: int = 
     clean = np.array(np.gradient(truth, spacing, edge_order=2)[::-1])
     noisy = clean + model_noise(shape, spacing, seed)
     mask = field_mask(field, shape) if isinstance(field, str) else field
-    return Problem(spacing, mask, centred(truth, mask), exact, clean, noisy)
+    truth = centred(truth, mask)
+    return ClumpProblem(
+        u=noisy,
+        spacing=spacing,
+        mask=mask,
+        scale=float(np.nanstd(truth)),
+        first_order_error=first_order_error(shape),
+        truth=truth,
+        exact=exact,
+        clean=clean,
+    )
 
 
 def centred(values: Array, mask: Mask | None) -> Array:

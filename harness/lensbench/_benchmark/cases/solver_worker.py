@@ -1,7 +1,6 @@
 """What a worker does: set solvers up, hold them, and time them on request."""
 
 import gc
-import inspect
 import math
 import random
 import tracemalloc
@@ -9,7 +8,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import cycle, starmap
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,9 +22,10 @@ from lensbench._timing.tracing import (
     profile,
     return_free_memory,
 )
-from lensbench._types import Array, Mask, Shape, Solve
+from lensbench._types import Array, Mask, Shape
 
 from .methods import Factory, Method, load, load_module
+from .tasks import Arguments, Function, SolverTask, Task
 
 _SAMPLE_SECONDS = 0.01  # a sample is as many calls as fill this
 _PLAIN_SAMPLE_SECONDS = 0.03
@@ -39,23 +39,12 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Task:
-    """All that a worker is told about one case."""
-
-    method: Method
-    u: Array
-    spacing: float
-    mask: Mask | None
-    threads: int = 1
-
-
-@dataclass(frozen=True)
 class Prepared:
     setup_seconds: float
     first_seconds: float  # of the first call, which may finish the set-up
     seconds: float  # a first estimate
     loops: int
-    values: Array
+    values: Any
     iterations: int | None
 
 
@@ -86,9 +75,9 @@ class FirstCall:
 class _Held:
     """A case that is set up. ``timed`` makes some calls, at most ``batch`` of them."""
 
-    solve: Solve
-    eager: Solve
-    u: Array
+    task: Task
+    function: Function
+    to_time: Function
     timed: Callable[[int], Reading]
     batch: int
     loops: int
@@ -101,52 +90,9 @@ class _Held:
         return Sample.of([self.timed(calls) for _ in range(batches)], calls)
 
 
-def _fresh(u: Array, chance: random.Random) -> tuple[Array, Array]:
-    """New arrays with new values, so that no remembered answer or warm start is of any use.
-
-    The problem is linear, so another amplitude takes the same work.
-    """
-    u1, u2 = u * (chance.choice((-1, 1)) * chance.uniform(0.5, 2))
-    return u1, u2
-
-
-class _Answer(NamedTuple):
-    """What a solver returned, and the K in it."""
-
-    returned: Any
-    values: Array
-
-
-def _answer(solve: Solve, u1: Array, u2: Array) -> _Answer:
-    """Solve, and read K. JAX and Dask compute nothing until then.
-
-    A solver may return K itself, or a record that has it as ``values``.
-    """
-    returned = solve(u1, u2)
-    if isinstance(returned, tuple) and not hasattr(returned, "values"):
-        raise TypeError(
-            "the solver returned a tuple. Return K alone, or a record such as "
-            "types.SimpleNamespace(values=K, iterations=steps)"
-        )
-    return _Answer(returned, np.asarray(getattr(returned, "values", returned)))
-
-
-def _eager(solve: Solve, answer: _Answer) -> Solve:
-    """Return the function to time. A solver that has its K in NumPy already is left as it is."""
-    stored = inspect.getattr_static(answer.returned, "values", answer.returned)  # not a property
-    return solve if isinstance(stored, np.ndarray) else partial(_answer, solve)
-
-
-def _real_values(answer: _Answer) -> Array:
-    values = answer.values.copy()  # a solver may write its next answer to the same place
-    if values.dtype.kind not in "fiu":
-        raise TypeError(
-            f"the solver returned {type(answer.returned).__name__}, not an array of real numbers"
-        )
-    return values
-
-
 class SolverWorker:
+    """The object in a worker process. It holds cases that are set up, each under a key."""
+
     def __init__(self, watch: Stopwatch = stopwatch, seed: int | None = None) -> None:
         self._chance = random.Random(seed)  # unseeded in use: each process must differ
         self._watch = watch
@@ -170,7 +116,7 @@ class SolverWorker:
 
     def warm_up(self, task: Task) -> float:
         """Solve once, so that imports and compilation fall in no later timing."""
-        seconds = self._watch(lambda: _answer(self._set_up(task), *task.u.copy()), 1).own
+        seconds = self._watch(partial(self._set_up_and_call, task, task.arguments()), 1).own
         gc.collect()
         gc.freeze()  # so that a collection inside a timed call has little to visit
         return seconds
@@ -183,26 +129,26 @@ class SolverWorker:
         self._cases.pop(key, None)
         # Shift what follows in memory, so that a lucky alignment does not repeat in each process.
         ballast = bytearray(self._chance.randrange(1024, 65536))
-        solve, setup = self._once(partial(self._set_up, task))
-        u = task.u.astype(task.method.options.get("dtype", float))
+        function, setup = self._once(partial(self._set_up, task))
+        fresh = partial(task.fresh_arguments, self._chance)
 
-        first = self._timed(partial(_answer, solve), u, 1).own if thorough else None
-        answer, seconds = self._once(partial(_answer, solve, *u))
-        values = _real_values(answer)
-        eager = _eager(solve, answer)
-        reported = getattr(answer.returned, "iterations", None)
-        iterations = None if reported is None else int(reported)
-        if not np.array_equal(u, task.u.astype(u.dtype, copy=False)):
+        first = self._timed(partial(task.answer, function), fresh, 1).own if thorough else None
+        arguments = task.arguments()
+        state = task.state_of(arguments)
+        answer, seconds = self._once(partial(task.answer, function, *arguments))
+        values = task.to_send(answer)
+        to_time = task.to_time(function, answer)
+        if task.state_of(arguments) != state and not task.may_change_inputs:
             raise RuntimeError("the solver wrote to its input")
         first = first or seconds
         seconds = min(seconds, first)  # the least, so that one stall cannot shorten every sample
         if seconds < _SAMPLE_SECONDS / 4:
-            seconds = min(self._timed(eager, u, 1).own for _ in range(3))
+            seconds = min(self._timed(to_time, fresh, 1).own for _ in range(3))
         loops = max(1, round(_SAMPLE_SECONDS / max(seconds, 1e-6)))
-        batch = max(1, _BATCH_BYTES // u.nbytes)
-        timed = partial(self._timed, eager, u)
-        self._cases[key] = _Held(solve, eager, u, timed, batch, loops, seconds, ballast)
-        return Prepared(setup, first, seconds, loops, values, iterations)
+        batch = max(1, _BATCH_BYTES // task.nbytes)
+        timed = partial(self._timed, to_time, fresh)
+        self._cases[key] = _Held(task, function, to_time, timed, batch, loops, seconds, ballast)
+        return Prepared(setup, first, seconds, loops, values, task.iterations(answer))
 
     def prepare_plainly(
         self, key: Hashable, method: Method, shape: Shape, mask: Mask | None, threads: int
@@ -218,26 +164,26 @@ class SolverWorker:
             before -= mask.nbytes
         dtype = method.options.get("dtype", "float64")
         u = np.random.default_rng(0).standard_normal((2, *shape), dtype)
-        task = Task(method, u, 1 / max(shape), mask, threads)
+        task = SolverTask(method, u, 1 / max(shape), mask, threads)
         solve, setup = self._once(partial(self._set_up, task))
-        answer, seconds = self._once(partial(_answer, solve, *u))
-        eager = _eager(solve, answer)
+        answer, seconds = self._once(partial(task.answer, solve, *u))
+        to_time = task.to_time(solve, answer)
 
         def timed(calls: int) -> Reading:
             u[0, 0, 0] += 1  # so that no answer can be reused
-            return self._watch(partial(eager, *u), calls)
+            return self._watch(partial(to_time, *u), calls)
 
         # Small arrays fit in memory that the process already has, and so do not show.
         peak = max(peak_resident_bytes() - before, 3 * u[0].nbytes)
         loops = max(1, min(_MOST_PLAIN_CALLS, round(_PLAIN_SAMPLE_SECONDS / seconds)))
-        self._cases[key] = _Held(solve, eager, u, timed, 1, loops, seconds)
+        self._cases[key] = _Held(task, solve, to_time, timed, 1, loops, seconds)
         return FirstCall(setup, seconds, peak)
 
     def takes(self, method: Method, shape: Shape, threads: int) -> bool:
         """Say whether a solver takes a shape. It may decline in its set-up or its first call."""
         u = np.zeros((2, *shape), method.options.get("dtype", float))  # no memory until it is used
         try:
-            solve = self._set_up(Task(method, u, 1 / max(shape), None, threads))
+            solve = self._set_up(SolverTask(method, u, 1 / max(shape), None, threads))
             u[0, 0, 0] = 1  # an iteration may divide by the norm of u
             solve(*u)
         except Exception as error:  # any other trouble is told when the grid is timed
@@ -246,7 +192,9 @@ class SolverWorker:
 
     def check_slope(self, key: Hashable, mask: Mask | None) -> None:
         """Raise unless u = (1, 0) gives a slope near 1. This takes no memory for a true map."""
-        u = self._cases[key].u
+        task = self._cases[key].task
+        assert isinstance(task, SolverTask)
+        u = task.u
         u[0] = 1
         u[1] = 0
         values = self.answer(key, u)
@@ -275,19 +223,11 @@ class SolverWorker:
         after = self._watch(spin, 1).own
         return Probed(sample, max(before, after))
 
-    def _set_up(self, task: Task) -> Solve:
-        """Call the factory, and return the function that is timed."""
-        options: dict[str, Any] = {"spacing": task.spacing, "mask": task.mask}
-        if task.threads > 1:
-            options["threads"] = task.threads
-        factory = self._factories[task.method]
-        solver = factory(task.u.shape[1:], **(options | task.method.options))
-        solve: Solve = solver.solve if hasattr(solver, "solve") else solver
-        if not callable(solve):
-            raise TypeError(
-                "the factory must return a function of (u1, u2), or an object with solve"
-            )
-        return solve
+    def _set_up(self, task: Task) -> Function:
+        return task.set_up(self._factories[task.method])
+
+    def _set_up_and_call(self, task: Task, arguments: Arguments) -> None:
+        task.answer(self._set_up(task), *arguments)
 
     def _once(self, step: Callable[[], Result]) -> tuple[Result, float]:
         """Return a step's result, and its time."""
@@ -295,22 +235,24 @@ class SolverWorker:
         seconds = self._watch(lambda: results.append(step()), 1).own
         return results.pop(), seconds
 
-    def _timed(self, solve: Solve, u: Array, calls: int) -> Reading:
-        inputs = [_fresh(u, self._chance) for _ in range(calls)]
-        return self._watch(starmap(solve, inputs).__next__, calls)
+    def _timed(self, function: Function, fresh: Callable[[], Arguments], calls: int) -> Reading:
+        inputs = [fresh() for _ in range(calls)]
+        return self._watch(starmap(function, inputs).__next__, calls)
 
     def profile(self, key: Hashable, loops: int) -> list[FunctionTime]:
         case = self._cases[key]
-        count = min(loops, max(1, _PROFILE_BYTES // case.u.nbytes))
-        inputs = [_fresh(case.u, self._chance) for _ in range(count)]
-        return profile(starmap(case.eager, cycle(inputs)).__next__, loops)
+        count = min(loops, max(1, _PROFILE_BYTES // case.task.nbytes))
+        inputs = [case.task.fresh_arguments(self._chance) for _ in range(count)]
+        return profile(starmap(case.to_time, cycle(inputs)).__next__, loops)
 
     def profile_set_up(self, task: Task) -> list[FunctionTime]:
-        """Of a set-up and its first call."""
-        return profile(lambda: _answer(self._set_up(task), *task.u), 1)
+        """Profile a set-up and its first call."""
+        return profile(partial(self._set_up_and_call, task, task.arguments()), 1)
 
-    def answer(self, key: Hashable, u: Array) -> Array:
-        return _real_values(_answer(self._cases[key].solve, *u))
+    def answer(self, key: Hashable, u: Array) -> Any:
+        """Solve for another u."""
+        case = self._cases[key]
+        return case.task.to_send(case.task.answer(case.function, *u))
 
     def first_use(self, task: Task) -> FirstUse:
         """Measure a set-up and a call together, before any cache has seen this size.
@@ -318,13 +260,13 @@ class SolverWorker:
         NumPy's allocations are traced exactly. What C code takes for itself shows only in the peak
         of the resident size, which is rough.
         """
-        u = task.u.astype(task.method.options.get("dtype", float))
+        arguments = task.arguments()
         return_free_memory()
         forget_the_peak()
         before = peak_resident_bytes()
         tracemalloc.start()
         try:
-            seconds = self._watch(lambda: _answer(self._set_up(task), *u), 1).own
+            seconds = self._watch(partial(self._set_up_and_call, task, arguments), 1).own
             traced = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()

@@ -8,15 +8,16 @@ import random
 import statistics
 import time
 import warnings
-from collections import OrderedDict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from lensbench._benchmark.cases.fields import Field
+from lensbench._benchmark.cases.instances import PaperProblem
 from lensbench._benchmark.cases.methods import Method, NamedLabel, can_be_loaded, require_known
-from lensbench._benchmark.cases.problems import Problem, field_mask, make_problem
+from lensbench._benchmark.cases.problems import field_mask
 from lensbench._benchmark.cases.running import StartWithThreads, start_worker
 from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress, shown_in_a_notebook, silent
@@ -28,8 +29,6 @@ from .results import Extension, Measurement, Run, Settings, probes_of, settled
 from .runner import MethodRunner
 from .sizes import size_class
 
-_PROBLEM_BYTES = 1.2e9  # kept from round to round
-_BYTES_A_PIXEL = 56  # of a problem: the true K, and three pairs of u
 _MOST_ERROR = 10  # a larger --max-error was surely meant as a percentage
 _TOP_UP_SECONDS = 90.0  # for which a top-up may wait, which is longer than most busy spells
 
@@ -107,19 +106,6 @@ def require_resumable(run: Run, settings: Settings) -> None:
     require_same_settings(run.settings, settings)
 
 
-def _problem_cache(settings: Settings) -> Callable[[int], Problem]:
-    kept: OrderedDict[int, Problem] = OrderedDict()
-
-    def problem(n: int) -> Problem:
-        if n not in kept:
-            while kept and _BYTES_A_PIXEL * sum(size**2 for size in (*kept, n)) > _PROBLEM_BYTES:
-                kept.popitem()  # the newest: sizes recur in a cycle, so the oldest is next
-            kept[n] = make_problem((n, n), settings.field, settings.seed)
-        return kept[n]
-
-    return problem
-
-
 class _HeldCase(NamedTuple):
     """A case that is set up in its worker, and is owed some samples in this round."""
 
@@ -192,7 +178,7 @@ class _Sweep:
         self._lookout = lookout
         self._progress = progress
         self._start = start
-        self._problems = _problem_cache(settings)
+        self._problem = PaperProblem(Field(settings.field), settings.seed, settings.sizes)
 
     def round(self, run: Run, cases: Cases) -> Run:
         settings = self._settings
@@ -213,7 +199,7 @@ class _Sweep:
             for method in methods:
                 earlier = {each.n: each for each in run.measurements if each.method == method.label}
                 runner = MethodRunner(
-                    method, settings, start, self._problems, earlier, code, self._lookout
+                    method, settings, start, self._problem, earlier, code, self._lookout
                 )
                 runners.append(stack.enter_context(closing(runner)))
                 runner.require_loadable()

@@ -2,17 +2,17 @@
 
 import math
 import statistics
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict, replace
 from functools import partial
 from typing import NamedTuple
 
-from lensbench._benchmark.cases import answers, running
+from lensbench._benchmark.cases import running
 from lensbench._benchmark.cases.built_in import RELAXATION
+from lensbench._benchmark.cases.instances import ProblemSource, Tolerance
 from lensbench._benchmark.cases.methods import Method
-from lensbench._benchmark.cases.problems import Problem
-from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, SolverWorker, Task
+from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, SolverWorker
+from lensbench._benchmark.cases.tasks import Task
 from lensbench._output.errors import UsageError
 from lensbench._output.tables import duration, memory
 from lensbench._timing.child import Worker
@@ -96,7 +96,7 @@ class MethodRunner:
         method: Method,
         settings: Settings,
         start: running.StartWithThreads,
-        problems: Callable[[int], Problem],
+        problem: ProblemSource,
         earlier: dict[int, Measurement],
         code: dict[str, str],
         lookout: Lookout,
@@ -106,7 +106,7 @@ class MethodRunner:
         self._settings = settings
         self._start = start
         self._lookout = lookout
-        self._problems = problems
+        self._problem = problem
         self._code = code  # the whole run's, which every runner checks and adds to
         self._worker: Worker[SolverWorker] | None = None
         self._warmup_seconds = 0.0
@@ -206,11 +206,7 @@ class MethodRunner:
         return self._start(running.threads_for(self.method, self._settings.threads))
 
     def _load(self, worker: Worker[SolverWorker]) -> float:
-        """Warm up on a size that is not swept, or its compilation would be missed."""
-        settings = self._settings
-        unswept = [n for n in running.WARM_UP_SIZES if n not in settings.sizes]
-        sizes = unswept or running.WARM_UP_SIZES
-        return running.load(worker, self.method, settings.field, settings.threads, sizes)
+        return running.load(worker, self.method, self._problem, self._settings.threads)
 
     def _running(self) -> Worker[SolverWorker]:
         if self._worker is None:
@@ -237,7 +233,7 @@ class MethodRunner:
             self.close()
 
     def _task(self, n: int) -> Task:
-        return running.task_for(self.method, self._problems(n), self._settings.threads)
+        return self._problem.at(n).task(self.method, self._settings.threads)
 
     def _prepare(self, n: int) -> Prepared:
         is_slow = n in self.results and self.results[n].time > _SECONDS_PER_CASE / 10
@@ -245,10 +241,9 @@ class MethodRunner:
             self._running(),
             n,
             self._task(n),
-            self._problems(n),
+            self._problem.at(n),
+            Tolerance(self._settings.max_error, _IF_ROUGH),
             thorough=not is_slow,
-            max_error=self._settings.max_error,
-            if_rough=_IF_ROUGH,
         )
         self._held.add(n)
         return prepared
@@ -267,18 +262,14 @@ class MethodRunner:
 
     def _reason_to_skip(self, n: int) -> str | None:
         """Where no size so far is near enough to extrapolate from, climb towards n by doubling."""
-        if self._settings.field != "square" and not self.method.traits.takes_masks:
-            return "it takes no mask"
+        if refusal := self._problem.refusal(self.method):
+            return refusal
         while True:
             probe = 2 * self._costs[-1].n if self._costs else _FIRST_PROBE
             if probe >= n / 1.4 or _over_budget(self.method, self._costs, probe, self._settings):
                 break
-            task = self._task(probe)
             try:
-                if (
-                    self.method.benchmark_traits.quick_planning
-                ):  # a probe is not worth measured plans
-                    task = replace(task, method=self._estimating())
+                task = self._problem.at(probe).task(self._for_probes(), self._settings.threads)
                 peak = self._running().call(SolverWorker.first_use, task).peak_bytes
                 seconds = self._running().call(SolverWorker.prepare, "probe", task).seconds
             except WorkerError as error:
@@ -287,8 +278,12 @@ class MethodRunner:
             self._costs.append(_Tried(probe, seconds, peak))
         return _over_budget(self.method, self._costs, n, self._settings)
 
-    def _estimating(self) -> Method:
-        method = Method(f"{self.method.text}@{self.method.benchmark_traits.quick_planning}")
+    def _for_probes(self) -> Method:
+        """The method without any long planning, which a rough time is not worth."""
+        option = self.method.benchmark_traits.quick_planning
+        if not option:
+            return self.method
+        method = Method(f"{self.method.text}@{option}")
         self._running().call(SolverWorker.load, method)
         return method
 
@@ -305,11 +300,10 @@ class MethodRunner:
             iterations=prepared.iterations,
             loops=prepared.loops,
         )
-        if self.method.benchmark_traits.is_solver:
-            problem = self._problems(n)
-            errors = running.measure_errors(self._running(), n, problem)
-            solve_error = answers.solve_error(prepared.values, problem, self.method.traits)
-            record = replace(record, solve_error=solve_error, **asdict(errors))
+        instance = self._problem.at(n)
+        errors = running.measure_errors(self._running(), n, self.method, instance, prepared)
+        solve_error = instance.solve_error(self.method, prepared.values)
+        record = replace(record, solve_error=solve_error, **asdict(errors))
         self._costs.append(_Tried(n, prepared.seconds, first.peak_bytes))
         return record
 

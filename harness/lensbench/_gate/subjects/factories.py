@@ -10,8 +10,9 @@ from typing import Any, Protocol
 
 from lensbench._benchmark.cases import running
 from lensbench._benchmark.cases.built_in import DIRECT, PEERS, RELAXATION, TUNED_DIRECT
+from lensbench._benchmark.cases.fields import Field
+from lensbench._benchmark.cases.instances import PaperProblem, Tolerance
 from lensbench._benchmark.cases.methods import Method
-from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.cases.solver_worker import SolverWorker
 from lensbench._gate.cases import Case
 from lensbench._gate.decision import Measure
@@ -142,7 +143,8 @@ class _SolverRunner:
         """Import and compile, and return the time of the first small solve."""
         if name not in self._first_uses:
             job = self._jobs[name]
-            self._first_uses[name] = running.load(self.worker, job.method, job.field, job.threads)
+            problem = PaperProblem(Field(job.field))
+            self._first_uses[name] = running.load(self.worker, job.method, problem, job.threads)
         return self._first_uses[name]
 
     def plan(self, names: Sequence[str]) -> None:
@@ -168,8 +170,8 @@ class _SolverVisit:
         self._runner = runner
         self._worker = runner.worker
         self._job = job
-        self._problem = make_problem((job.n, job.n), job.field)
-        self._task = running.task_for(job.method, self._problem, job.threads)
+        self._instance = PaperProblem(Field(job.field)).at(job.n)
+        self._task = self._instance.task(job.method, job.threads)
         self._ended = Ended(Outcome.TIMED)
         self._is_set_up = False
         self.rounds: int | None = None
@@ -189,10 +191,12 @@ class _SolverVisit:
         """The survey also leaves FFTW's wisdom for later workers."""
         worker = self._worker
         if self._runner.is_first:
-            traits = self._job.traits
-            prepared = running.prepare(worker, _KEY, self._task, self._problem, traits=traits)
+            tolerance = Tolerance(traits=self._job.traits)
+            prepared = running.prepare(worker, _KEY, self._task, self._instance, tolerance)
+            method = self._job.method
+            errors = running.measure_errors(worker, _KEY, method, self._instance, prepared)
             self.metrics = Metrics(
-                rms_error=running.measure_errors(worker, _KEY, self._problem).exact_rms_error,
+                rms_error=errors.exact_rms_error,
                 iterations=prepared.iterations,
                 peak_bytes=self.weigh(),
             )

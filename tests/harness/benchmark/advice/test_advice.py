@@ -10,12 +10,13 @@ import lensbench
 import lensmass
 from fakes import LocalWorker, made_run, watch
 from lensbench import Settings, write_run
-from lensbench._benchmark.advice.asking import advice_from_run, advice_from_scratch, field_of
+from lensbench._benchmark.advice.asking import advice_from_run, advice_from_scratch
 from lensbench._benchmark.advice.choice import propose
 from lensbench._benchmark.advice.measure import Measurer
 from lensbench._benchmark.advice.model import Model
 from lensbench._benchmark.advice.records import Estimate, Needs
 from lensbench._benchmark.advice.wording import advice_from, candidate_table
+from lensbench._benchmark.cases.fields import field_of
 from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.sweep.rounds import new_run, rounds
 from lensbench._benchmark.sweep.sizes import prime_factors

@@ -1,0 +1,126 @@
+"""The field of observation for the paper's problem: a named outline, or a user's mask file."""
+
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lensbench._output.errors import UsageError
+from lensbench._output.quantities import LARGEST_N
+from lensbench._types import Mask, Shape
+
+from .problems import FIELDS, field_mask
+
+_LEAST_PAIRS = 40  # of neighbours with data: an error from fewer says little
+_FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fz")
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A named field, or a user's ``own`` mask, on a grid of any size."""
+
+    name: str = "square"
+    own: Mask | None = None
+
+    @property
+    def is_masked(self) -> bool:
+        return self.name != "square"
+
+    def shape(self, n: int) -> Shape:
+        """The grid with n pixels along the field's longer side."""
+        if self.own is None:
+            return n, n
+        ny, nx = (max(4, round(n * side / max(self.own.shape))) for side in self.own.shape)
+        return ny, nx
+
+    def mask(self, shape: Shape) -> Mask | None:
+        if self.own is None:
+            return field_mask(self.name, shape)
+        # Each pixel takes the value at its centre.
+        rows, columns = (
+            ((np.arange(new) + 0.5) * old / new).astype(int)
+            for new, old in zip(shape, self.own.shape, strict=True)
+        )
+        resampled: Mask = self.own[np.ix_(rows, columns)]
+        if not resampled.any():  # the data lie between the centres, so take the pixels they are in
+            y, x = np.nonzero(self.own)
+            resampled[y * shape[0] // self.own.shape[0], x * shape[1] // self.own.shape[1]] = True
+        return resampled
+
+    def is_resolved(self, n: int) -> bool:
+        """On a coarse grid, a sparse mask leaves too little to solve."""
+        if self.own is None or n >= 2 * max(self.own.shape):
+            return True
+        mask = np.asarray(self.mask(self.shape(n)))
+        pairs = (mask[1:] & mask[:-1]).sum() + (mask[:, 1:] & mask[:, :-1]).sum()
+        return bool(pairs >= _LEAST_PAIRS)
+
+
+def _require_grid(shape: tuple[int, ...]) -> None:
+    sides = [side for side in shape if side != 1]
+    if len(sides) != 2 or min(sides) < 4 or max(sides) > LARGEST_N:
+        raise UsageError(f"its shape is {shape}, not two sides of 4 to {LARGEST_N} pixels")
+
+
+def _fits_image(path: Path) -> Any:
+    from astropy.io import fits
+
+    with fits.open(path) as units:
+        images = [unit for unit in units if unit.is_image and unit.shape]
+        if not images:
+            raise UsageError("it has no image")
+        # A map of `reconstruct` has its mask in a unit of that name.
+        image = next((unit for unit in images if unit.name == "MASK"), images[0])
+        _require_grid(image.shape)
+        return np.array(image.data)
+
+
+def _stored_array(path: Path) -> Any:
+    name = path.name.lower()
+    if name.endswith(_FITS_ENDINGS):
+        return _fits_image(path)
+    if name.endswith(".npy"):
+        return np.load(path, mmap_mode="r")
+    if not name.endswith(".npz"):
+        raise UsageError("it is not a FITS, .npy or .npz file")
+    with np.load(path) as arrays:
+        if "mask" in arrays:
+            return arrays["mask"]
+        if len(arrays) > 1:
+            raise UsageError(f"it has several arrays ({', '.join(arrays)}), and none named mask")
+        return arrays[arrays.files[0]]
+
+
+def _own_field(values: Any) -> Field:
+    """Data are wherever the value is finite and not zero, so a map of weights serves too."""
+    _require_grid(values.shape)
+    if values.dtype.kind not in "biuf":
+        raise UsageError(f"it holds {values.dtype}, not numbers")
+    inside = np.squeeze(np.isfinite(values) & (values != 0))
+    if not inside.any():
+        raise UsageError("no pixel in it is true")
+    # One that masks nothing still has a shape.
+    return Field("square" if inside.all() else "your mask", inside)
+
+
+def field_of(mask: str | Path | ArrayLike | None) -> Field:
+    if mask is None:
+        return Field()
+    names = {name.lower(): name for name in FIELDS}
+    if isinstance(mask, str) and mask.lower() in names:
+        return Field(names[mask.lower()])
+    if isinstance(mask, str | Path) and not Path(mask).is_file():
+        raise UsageError(
+            f"--mask is {str(mask)!r}, which is neither a file nor one of {', '.join(FIELDS)}."
+        )
+    try:
+        values = _stored_array(Path(mask)) if isinstance(mask, str | Path) else np.asarray(mask)
+        return _own_field(values)
+    except (ValueError, TypeError, OSError, EOFError, IndexError, zipfile.BadZipFile) as error:
+        raise UsageError(
+            f"Cannot use --mask: {str(error).rstrip('.')}. Give one image that is true, or not "
+            "zero, where there is data."
+        ) from None
