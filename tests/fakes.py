@@ -4,6 +4,7 @@ import ctypes
 import os
 import threading
 from dataclasses import replace
+from functools import wraps
 
 import numpy as np
 
@@ -45,6 +46,10 @@ class BriefWorker(SolverWorker):
         """To list all the modules of the process that holds pytest would be slow."""
         return {"fakes": "unchanged"}
 
+    def first_use(self, task):
+        """The process that holds pytest has children of its own."""
+        return replace(super().first_use(task), uses_processes=False)
+
     def probed_sample(self, key, wait=None):
         self._cases[key] = replace(self._cases[key], loops=min(self._cases[key].loops, 4))
         return super().probed_sample(key, wait)
@@ -80,9 +85,10 @@ def use_local_workers(monkeypatch, seconds_per_pixel):
     def charged_set_up(worker, task):
         solve = set_up(worker, task)
 
-        def charged(u1, u2):
-            Clock.now += seconds_per_pixel * u1.size
-            return solve(u1, u2)
+        @wraps(solve)
+        def charged(first, *others):
+            Clock.now += seconds_per_pixel * np.size(first)
+            return solve(first, *others)
 
         return charged
 

@@ -12,9 +12,11 @@ if TYPE_CHECKING:
     from ._benchmark.advice.records import Advice
     from ._benchmark.analysis.orders import fit_orders
     from ._benchmark.analysis.plotting import plot
+    from ._benchmark.cases.problem_types import NeumannProblem, Problem
     from ._benchmark.folder import write_run
-    from ._benchmark.sweep.results import Run, Settings, read_run
+    from ._benchmark.sweep.results import Run, read_run
     from ._benchmark.sweep.rounds import sweep
+    from ._benchmark.sweep.settings import Settings
     from ._gate.check import check
     from ._maps.mapping.reconstruction import reconstruct
     from ._maps.mapping.records import MassMap
@@ -27,6 +29,8 @@ __all__ = [
     "Advice",
     "Catalogue",
     "MassMap",
+    "NeumannProblem",
+    "Problem",
     "Run",
     "Settings",
     "ShearMaps",
@@ -47,8 +51,10 @@ _HOMES = {
     "Advice": "._benchmark.advice.records",
     "Catalogue": "._maps.readers.records",
     "MassMap": "._maps.mapping.records",
+    "NeumannProblem": "._benchmark.cases.problem_types",
+    "Problem": "._benchmark.cases.problem_types",
     "Run": "._benchmark.sweep.results",
-    "Settings": "._benchmark.sweep.results",
+    "Settings": "._benchmark.sweep.settings",
     "ShearMaps": "._maps.readers.records",
     "advise": "._benchmark.advice.asking",
     "check": "._gate.check",

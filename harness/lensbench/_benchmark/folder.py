@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,16 @@ from lensbench._output.errors import UsageError, names_arguments
 from lensbench._output.progress import Progress
 
 from .analysis.orders import fit_orders
-from .sweep.results import Measurement, Run, Settings, read_run
-from .sweep.rounds import extend, new_run, require_resumable, rounds
+from .sweep.results import Measurement, Run, read_run
+from .sweep.resuming import extend, resumed
+from .sweep.rounds import new_run, rounds
+from .sweep.settings import Settings
 
 FIGURE_FILES = ("timing.png", "timing.pdf", "error.png", "error.pdf")
 DERIVED_FILES = ("sweep.csv", "report.html", *FIGURE_FILES)
 _RECORD = "sweep.json"
 _COLUMNS = [name for name in Measurement.__dataclass_fields__ if "sample" not in name]
-_FIRST_COLUMNS = (  # of sweep.csv, as version 0.1 wrote it
-    "method,n,size_class,status,reason,seconds,cpu_seconds,setup_seconds,warmup_seconds,"
-    "first_use_seconds,peak_bytes,iterations,error,rms_error,exact_error,exact_rms_error,loops"
-)
+_LAST_COLUMNS = ("loops", "declined", _COLUMNS[-1])  # of sweep.csv, in each release that added some
 
 
 @names_arguments()
@@ -71,12 +71,18 @@ def _write_record(run: Run, folder: Path) -> None:
     files.write_text(folder / _RECORD, files.to_json(document))
 
 
+def _save_round(run: Run, folder: Path, overwrite: bool) -> None:
+    _write_record(run, folder)
+    with files.renewing(folder, overwrite) as drafts:
+        files.write_text(drafts / "sweep.csv", _table(run, _COLUMNS))
+
+
 def _reopen(folder: Path) -> Run:
     run = read_run(folder)
     derived = (folder / name for name in DERIVED_FILES)
     files.require_free(derived, overwrite=True, inputs=[folder / _RECORD])
     # Neither `write_run` nor version 0.1 keeps digests, but the run shows what they wrote.
-    tables = [_table(run, columns).encode() for columns in (_COLUMNS, _FIRST_COLUMNS.split(","))]
+    tables = [_table(run, _COLUMNS[: _COLUMNS.index(last) + 1]).encode() for last in _LAST_COLUMNS]
     for table in files.edited(folder, ["sweep.csv"]):
         if table.read_bytes() in tables:
             files.note_as_ours(folder, [table])
@@ -95,8 +101,8 @@ def sweep_into(
     record = folder / _RECORD
     with ExitStack() as stack:
         if resume and record.exists():
-            run = _reopen(folder)
-            require_resumable(run, replace(run.settings, **given))
+            saved = _reopen(folder)
+            run = resumed(saved, replace(saved.settings, **given))
         else:
             run = new_run(replace(defaults, **given))
             if record.exists() and not overwrite:
@@ -109,24 +115,23 @@ def sweep_into(
             stack.enter_context(files.starting(record, derived, lambda: _write_record(run, folder)))
         latest = run
         for latest in rounds(run, progress):
-            _write_record(latest, folder)
-            with files.renewing(folder, overwrite) as drafts:
-                files.write_text(drafts / "sweep.csv", _table(latest, _COLUMNS))
+            _save_round(latest, folder, overwrite)
     _derive(latest, folder, overwrite, progress)
     return latest
 
 
 def extend_run(folder: Path, given: Mapping[str, Any], overwrite: bool, progress: Progress) -> Run:
-    """The saved run, in a locked folder, stays as it is until all the new cases are timed."""
+    """Add cases to the run in a locked folder. Once a round is saved, it can be resumed."""
     saved = _reopen(folder)
-    run = extend(saved, replace(saved.settings, **given), progress)
+    save = partial(_save_round, folder=folder, overwrite=overwrite)
+    run = extend(saved, replace(saved.settings, **given), progress, None, save)
     _write_record(run, folder)
     _derive(run, folder, overwrite, progress)
     return run
 
 
 def draw_figures(run: Run, folder: Path, **options: Any) -> None:
-    """Write a run's four figures. ``options`` are those of `plot`."""
+    """Write a run's figures of time and of any error. ``options`` are those of `plot`."""
     from lensbench._output.style import save
 
     from .analysis.figures import error_figure, timing_figure
@@ -134,7 +139,8 @@ def draw_figures(run: Run, folder: Path, **options: Any) -> None:
 
     timing = plot(run, **options) if options else timing_figure(run)
     save(timing, folder / "timing.png", folder / "timing.pdf")
-    save(error_figure(run, options.get("methods")), folder / "error.png", folder / "error.pdf")
+    if errors := error_figure(run, options.get("methods")):
+        save(errors, folder / "error.png", folder / "error.pdf")
 
 
 def _derive(run: Run, folder: Path, overwrite: bool, progress: Progress) -> None:

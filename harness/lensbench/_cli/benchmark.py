@@ -1,6 +1,7 @@
 """The commands that time the solvers against N, show such a run, and choose a grid size."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -24,36 +25,53 @@ from .options import (
 )
 
 if TYPE_CHECKING:
-    from lensbench._benchmark.sweep.results import Run, Settings
+    from lensbench._benchmark.sweep.results import Run
+    from lensbench._benchmark.sweep.settings import Settings
 
 MethodsOption = Annotated[
     str | None,
     text(
         "A,B",
         "From kernel, sor, sor-plain, dct, dct-paper, multigrid, scipy, ducc0, pyamg, cholmod, "
-        "splu, floor and package.module:factory. Each option follows an @: sor@order=2@tol=1e-4.",
+        "splu, floor and module:function. Each option follows an @: sor@order=2@tol=1e-4.",
     ),
 ]
 Sizes = Annotated[str | None, text("LIST", "Sizes and ranges: 121,122,393-408,100-400:50.")]
 Rounds = Annotated[int | None, count("Rounds, each in fresh workers. Default: 5.")]
 Threads = Annotated[int | None, count("Threads for each solver. Default: 1.")]
 FieldOption = Annotated[
-    str | None, text("SHAPE", "square (the default), disc, L, holes or islands.")
+    str | None,
+    Option(
+        "--field",
+        "--mask",
+        metavar="NAME_OR_FILE",
+        help="square (the default), disc, L, holes, islands, or a FITS or NumPy image.",
+    ),
+]
+ProblemOption = Annotated[
+    str | None, text("MODULE:FUNCTION", "Makes your own inputs for a size. Default: the paper's.")
+]
+Timeout = Annotated[
+    str | None, text("TIME", "Give up on a set-up or call after this. Default: 60 time budgets.")
+]
+MaxError = Annotated[
+    str | None, text("SHARE", "Keep rough answers, within this share of the truth's rms: 30%.")
 ]
 _OTHER_PICTURES = (".jpg", ".jpeg", ".eps", ".ps", ".tif", ".tiff", ".gif", ".webp", ".pgf")
 
 
-def given_settings(**options: Any) -> dict[str, Any]:
+def given_settings(may_be_own_problem: bool = False, **options: Any) -> dict[str, Any]:
     """Parse the options that were typed into fields of `Settings`."""
     from lensbench._benchmark.cases.methods import split_methods
 
+    allowed_sizes = parse.ANY_SIZES if may_be_own_problem else parse.GRID_SIZES
     parsers: dict[str, Callable[[str], Any]] = {
         "methods": split_methods,
-        "sizes": parse.sizes,
+        "sizes": partial(parse.sizes, allowed=allowed_sizes),
         "budget_seconds": partial(parse.seconds, "--budget"),
         "memory_bytes": partial(parse.byte_count, "--memory"),
-        "max_error": partial(parse.share, "--max-error"),
-        "field": lambda name: "L" if name == "l" else name,
+        "max_error": partial(parse.error_limit, "--max-error", is_share=not may_be_own_problem),
+        "timeout": partial(parse.seconds, "--timeout"),
     }
     given = {name: value for name, value in options.items() if value is not None}
     return {
@@ -61,18 +79,24 @@ def given_settings(**options: Any) -> dict[str, Any]:
     }
 
 
-def default_settings(quick: bool) -> "Settings":
+def default_settings(quick: bool, is_own_problem: bool = False) -> "Settings":
     import lensmass
     from lensbench._benchmark.cases.built_in import USUAL_PEER
-    from lensbench._benchmark.sweep.results import Settings
+    from lensbench._benchmark.cases.methods import Method
+    from lensbench._benchmark.sweep.settings import Settings
     from lensbench._benchmark.sweep.sizes import PAPER_N, full_sizes, quick_sizes
 
     methods = (*lensmass.methods(), USUAL_PEER)
+    settings = Settings(methods, full_sizes(), plain_reach=PAPER_N)
     if quick:
-        return Settings(
+        settings = Settings(
             methods, quick_sizes(), rounds=2, passes=3, budget_seconds=0.25, memory_bytes=3e8
         )
-    return Settings(methods, full_sizes(), plain_reach=PAPER_N)
+    if is_own_problem:
+        tuned = [name for name in methods if not Method(name).benchmark_traits.name_in_paper]
+        doubling = [2**power for power in range(4, 10 if quick else 12)]
+        return replace(settings, methods=tuple(tuned), sizes=tuple(doubling), plain_reach=0)
+    return settings
 
 
 def measured(
@@ -103,7 +127,7 @@ def conclude(run: "Run", folder: Path) -> None:
     left = edited(folder, DERIVED_FILES)
     wrote(folder / "sweep.json", folder / "timing.png", folder / "report.html", left=left)
     statuses = {each.status for each in run.measurements}
-    if "failed" in statuses:
+    if "failed" in statuses or any(case.check == "disagreed" for case in run.measurements):
         raise Exit(1)
     if "ok" not in statuses:
         raise UsageError("Every case was skipped. Change the methods, --budget or --memory.")
@@ -115,6 +139,7 @@ def sweep(
     ] = False,
     methods: MethodsOption = None,
     sizes: Sizes = None,
+    problem: ProblemOption = None,
     out: Folder = None,
     resume: Resume = False,
     extend: Annotated[
@@ -130,20 +155,23 @@ def sweep(
         str | None, text("SIZE", "Skip cases larger than this. Default: 1.1GB.")
     ] = None,
     seed: Annotated[int | None, count("Of the noise. Default: 0.", 0, 2**32 - 1)] = None,
-    max_error: Annotated[
-        str | None, text("SHARE", "Keep rough answers, within this share of the map's rms: 30%.")
-    ] = None,
+    max_error: MaxError = None,
+    timeout: Timeout = None,
 ) -> None:
-    """Time the solvers against N, and draw the paper's figure."""
+    """Time solvers or any functions against the size, and draw the figure."""
     from lensbench._benchmark.analysis import summary
+    from lensbench._benchmark.analysis.orders import fit_orders
     from lensbench._benchmark.folder import extend_run
     from lensbench._output.progress import progress
     from lensbench._output.tables import show
 
     given = given_settings(
+        may_be_own_problem=problem is not None or extend or resume,  # a saved run may have one
         methods=methods,
         sizes=sizes,
-        field=field,
+        problem=problem,
+        timeout=timeout,
+        mask=field,
         threads=threads,
         rounds=rounds,
         passes=passes,
@@ -159,14 +187,15 @@ def sweep(
             raise UsageError(
                 "--extend needs the run's folder as --out, and no --resume or --quick."
             )
-        with output_folder(out, "sweep") as folder, progress() as report:
+        again = resumable(out, "give the same command again. Finished rounds are saved.")
+        with output_folder(out, "sweep") as folder, again, progress() as report:
             run = extend_run(folder, given, overwrite, report)
         if not summary.has_drifted(run.extensions[-1]):  # a drift is among the warnings
             print(summary.drift_sentence(run.extensions[-1]), end="\n\n")
     else:
-        defaults = default_settings(quick)
+        defaults = default_settings(quick, problem is not None)
         if quick:  # asked for, so a resumed run must have them too
-            usual = vars(default_settings(quick=False))
+            usual = vars(default_settings(False, problem is not None))
             quicker = {
                 name: value for name, value in vars(defaults).items() if value != usual[name]
             }
@@ -174,7 +203,9 @@ def sweep(
         with output_folder(out, "sweep", resume) as folder:
             run = measured(folder, defaults, given, resume, overwrite)
     show(summary.time_table(run))
-    show(summary.exponent_table(run))
+    # A user's sizes may be neighbours, chosen with no order in mind.
+    if run.settings.problem is None or any(order.is_clear for order in fit_orders(run).values()):
+        show(summary.exponent_table(run))
     conclude(run, folder)
 
 
@@ -191,7 +222,7 @@ def peers(
     """Time dct against SciPy, ducc0, pyamg, CHOLMOD, sparse LU and the floor."""
     from lensbench._benchmark.analysis import summary
     from lensbench._benchmark.cases.built_in import PEERS, TUNED_DIRECT, installed
-    from lensbench._benchmark.sweep.results import Settings
+    from lensbench._benchmark.sweep.settings import Settings
     from lensbench._output.progress import warn
     from lensbench._output.tables import show
 
@@ -202,9 +233,7 @@ def peers(
     defaults = Settings(
         (TUNED_DIRECT, *present), usual, passes=9, budget_seconds=2.5, memory_bytes=2.5e9
     )
-    given = given_settings(
-        methods=methods, sizes=sizes, field=field, threads=threads, rounds=rounds
-    )
+    given = given_settings(methods=methods, sizes=sizes, mask=field, threads=threads, rounds=rounds)
     with output_folder(out, "peers", resume) as folder:
         run = measured(folder, defaults, given, resume, overwrite)
     show(summary.ratio_table(run))
@@ -225,7 +254,9 @@ def plot(
     ] = "n",
     y: Annotated[
         str | None,
-        Option("--y", metavar="NAME", help="time, error, memory, setup or iterations."),
+        Option(
+            "--y", metavar="NAME", help="time, error, solve-error, memory, setup or iterations."
+        ),
     ] = None,
     labels: Annotated[str | None, text("A,B", "A name for each curve, method or run.")] = None,
     relative_to: Annotated[
@@ -275,6 +306,7 @@ def plot(
         is_own = out is None and inputs[0].name == "sweep.json"
         require_free(paths, overwrite, redraw=is_own, inputs=inputs)
         draw_figures(first, folder, **options)
+        paths = [path for path in paths if path.exists()]  # a run may have no errors to draw
         if is_own and not any(options.values()):  # with options, they are the user's own work
             note_as_ours(folder, paths)
         wrote(*paths)
@@ -315,11 +347,14 @@ def report(
 def advise(
     size: Annotated[str | None, Argument(metavar="[N]", help="400, or 300x500.")] = None,
     method: Annotated[str | None, text("NAME", "Default: dct; with limits, the best.")] = None,
+    problem: ProblemOption = None,
     budget: Annotated[str | None, text("TIME", "The most time for one call: 5ms.")] = None,
     memory: Annotated[
         str | None, text("SIZE", "The most memory, with the inputs and the result: 2GB.")
     ] = None,
-    tolerance: Annotated[float | None, text("NUMBER", "The largest error in K: 1e-4.")] = None,
+    tolerance: Annotated[
+        float | None, text("NUMBER", "The largest error against the truth: 1e-4.")
+    ] = None,
     derivatives: Annotated[
         str, text("KIND", "Whether --tolerance is for exact u, or for three-point differences.")
     ] = "exact",
@@ -331,6 +366,8 @@ def advise(
     calls: Annotated[
         int | None, count("Weigh set-up against this many calls.", most=10**12)
     ] = None,
+    max_error: MaxError = None,
+    timeout: Timeout = None,
     saved: Annotated[
         Path | None, Option("--from", metavar="RUN", help="Start from a saved sweep.")
     ] = None,
@@ -370,6 +407,9 @@ def advise(
             run=saved,
             retime=retime,
             progress=report,
+            problem=problem,
+            max_error=max_error,
+            timeout=timeout,
         )
 
     if plot:

@@ -288,16 +288,19 @@ def compare(
 
 def export(
     run: RunPath,
-    out: Annotated[Path | None, text("FILE", "Default: standard output.")] = None,
+    out: Annotated[Path | None, text("FILE", "A .tex or .json file. Default: print JSON.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Convert a saved run for github-action-benchmark (customSmallerIsBetter)."""
+    """Convert a saved run to a LaTeX table, or to JSON for github-action-benchmark."""
     from lensbench._benchmark.analysis.saved import read_saved
     from lensbench._benchmark.sweep.results import results_path
-    from lensbench._gate.saved_runs import for_github
+    from lensbench._gate.saved_runs import as_table, for_github
     from lensbench._output.files import require_free, to_json, write_text
+    from lensbench._output.latex import latex
 
-    content = to_json(for_github(read_saved(run)))
+    saved = read_saved(run)
+    is_table = out is not None and out.suffix.lower() == ".tex"
+    content = latex(as_table(saved)) if is_table else to_json(for_github(saved))
     if out is None:
         print(content, end="")
     else:

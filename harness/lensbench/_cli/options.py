@@ -48,9 +48,11 @@ def wrote(*paths: Path, left: Sequence[Path] = ()) -> None:
 
 
 @contextmanager
-def resumable(folder: Path) -> Iterator[None]:
+def resumable(folder: Path, remedy: str = "") -> Iterator[None]:
+    """Say how to go on after Ctrl-C. That is by --resume, unless another ``remedy`` is given."""
     try:
         yield
     except KeyboardInterrupt:
-        print(f"Interrupted. To go on, add: --resume --out {folder}", file=sys.stderr)
+        remedy = remedy or f"add: --resume --out {folder}"
+        print(f"Interrupted. To go on, {remedy}", file=sys.stderr)
         raise

@@ -2,16 +2,18 @@
 
 import math
 import statistics
+import zlib
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Literal
 
-from lensbench._benchmark.analysis.orders import fit
+from lensbench._benchmark.analysis.orders import fit, fit_any_function
 from lensbench._benchmark.analysis.saved import Saved, sweep_name
+from lensbench._benchmark.analysis.summary import time_table
 from lensbench._benchmark.cases.built_in import DIRECT, PEERS, TUNED_DIRECT, USUAL_PEER
 from lensbench._benchmark.sweep.results import Measurement
 from lensbench._output.errors import UsageError
-from lensbench._output.tables import some_of
+from lensbench._output.tables import Table, duration, some_of
 
 from .decision import Interval, t_quantile
 from .sides.roles import Both
@@ -185,6 +187,8 @@ def _untimed_case(name: str, old: Measurement | None, new: Measurement | None) -
     after = new.status if new else "absent"
     if after == "failed":
         return Finding(name, "wrong", ("failed in the new run",))
+    if new is not None and new.check == "disagreed":
+        return Finding(name, "wrong", ("the answers in the new run disagree, so one is wrong",))
     if before == after == "ok":
         return None
     verdict: Verdict
@@ -218,7 +222,8 @@ def _exponent_findings(old: Saved, new: Saved) -> list[Finding]:
     for curve in new.curves:
         old_sizes = {case.n for case in earlier.get(curve.name, [])}
         shared = [sweep_name(case) for case in curve.cases if case.n in old_sizes]
-        before, after = map(fit, _like_points(shared, old, new))
+        fitted = fit if curve.is_on_papers_grid else fit_any_function
+        before, after = map(fitted, _like_points(shared, old, new))
         if before.is_clear and after.is_clear:
             is_steeper = after.low > before.high + _EXPONENT_MARGIN
             verdict: Verdict = "regression" if is_steeper else "pass"
@@ -288,6 +293,14 @@ def _warnings(runs: _SavedPair) -> tuple[str, ...]:
     ]
     if changes:
         cautions.append(f"The runs differ in {', '.join(changes)}, which may explain a change.")
+    if runs.old.run and runs.new.run:
+        before = runs.old.run.inputs
+        other = [n for n, digest in runs.new.run.inputs.items() if before.get(n, digest) != digest]
+        if other:
+            cautions.append(
+                f"The problem gave other inputs at n = {some_of(other)}, which may explain or hide "
+                "a change. If it draws random numbers, give them a seed."
+            )
     cases = (*runs.old.cases.values(), *runs.new.cases.values())
     if {case.state is None for case in cases if case.status == "ok"} == {True, False}:
         cautions.append(
@@ -306,7 +319,12 @@ def _workload(saved: Saved) -> str | None:
     if saved.run is None:
         return None
     settings = saved.run.settings
-    return f"field {settings.field}, {settings.threads} thread(s), seed {settings.seed}"
+    if settings.problem is not None:
+        return f"problem {settings.problem}, {settings.threads} thread(s)"
+    field = settings.field
+    if settings.mask is not None:  # whose file may have been renamed, or edited
+        field = f"of mask {zlib.crc32(settings.mask.bits.encode()):08x}"
+    return f"field {field}, {settings.threads} thread(s), seed {settings.seed}"
 
 
 def _named_as_in_a_sweep(saved: Saved) -> Saved:
@@ -354,6 +372,18 @@ def compare_runs(old: Saved, new: Saved, threshold: float, baseline: str | None 
         warnings=_warnings(runs),
         cases=tuple(findings),
     )
+
+
+def as_table(saved: Saved) -> Table:
+    """Return a run's times: a sweep's by size and method, and a suite's by benchmark."""
+    if not saved.timed:
+        raise UsageError(f"{saved.name} has no timed case to export. Give another run.")
+    if saved.run is not None:
+        table = time_table(saved.run)
+    else:
+        rows = [[name, duration(case.time)] for name, case in saved.cases.items()]
+        table = Table("Time per call (median)", ["benchmark", "time"], rows)
+    return replace(table, title=f"{table.title}: {saved.conditions}")
 
 
 def for_github(saved: Saved) -> list[dict[str, object]]:

@@ -47,9 +47,11 @@ def _spellings(function: Callable[..., object]) -> dict[str, str]:
     return spellings
 
 
-def _with_arguments(text: str, function: Callable[..., object], renamed: dict[str, str]) -> str:
+def with_arguments(
+    text: str, function: Callable[..., object], renamed: dict[str, str] | None = None
+) -> str:
     """Return a message with a function's arguments in place of their flags."""
-    spellings = _spellings(function) | renamed
+    spellings = _spellings(function) | (renamed or {})
 
     def spelt(flag: str) -> str:
         return spellings.get(flag, flag)
@@ -60,7 +62,7 @@ def _with_arguments(text: str, function: Callable[..., object], renamed: dict[st
 
 def _reword(error: Exception, function: Callable[..., object], renamed: dict[str, str]) -> None:
     original = command_wording(error)
-    reworded = _with_arguments(original, function, renamed)
+    reworded = with_arguments(original, function, renamed)
     if reworded != original:
         setattr(error, _COMMAND_WORDING, original)
         error.args = (reworded,)
@@ -101,7 +103,7 @@ def noted_warnings(
                 warnings.warn(each.message, stacklevel=4)
                 continue
             text = str(each.message)
-            texts.append(_with_arguments(text, function, renamed) if is_for_python else text)
+            texts.append(with_arguments(text, function, renamed) if is_for_python else text)
             warnings.warn(texts[-1], stacklevel=4)
 
 

@@ -12,13 +12,17 @@ Given = TypeVar("Given")
 Parsed = TypeVar("Parsed")
 
 LARGEST_N = 16384
+GRID_SIZES = range(4, LARGEST_N + 1)  # of the paper's problem
+ANY_SIZES = range(1, 10**9 + 1)  # of a user's own
+_SIZE = r"(\d{1,12}(?:e\d)?)"
 _MOST_SIZES = 2000
 
-_SECONDS = {"us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 _BYTES = {"B": 1.0, "kB": 1e3, "MB": 1e6, "GB": 1e9, "TB": 1e12}
 _BYTES |= {"KiB": 2.0**10, "MiB": 2.0**20, "GiB": 2.0**30}
 _ARCMINUTES = {"arcmin": 1.0, "arcsec": 1 / 60, "deg": 60.0, "'": 1.0, '"': 1 / 60}
 _ARCMINUTES |= {"degree": 60.0, "rad": 10800 / math.pi}
+_SHARES = {"%": 0.01, "": 1.0}
 _MEGAPARSECS = {"Mpc": 1.0, "kpc": 1e-3}
 _INCHES = {"in": 1.0, "cm": 1 / 2.54, "mm": 1 / 25.4}
 _NUMBER_AND_UNIT = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*")
@@ -116,49 +120,70 @@ def plain_length(option: str, text: str) -> float:
 
 def share(option: str, given: str | float) -> float:
     """5% or 0.05. A bare 5 could be either, so it is refused."""
-    value = _quantity(option, given, {"%": 0.01, "": 1.0}, "5%")
+    value = _quantity(option, given, _SHARES, "5%")
     if value >= 1 and "%" not in str(given):
         percent = f"{str(given).strip()}%"
         raise UsageError(f"{option} is {given!r}, which is ambiguous. Write {percent}.")
     return value
 
 
-def require_size(option: str, n: int) -> int:
-    if not 4 <= n <= LARGEST_N:
-        raise UsageError(f"{option} has the size {n}. Sizes run from 4 to {LARGEST_N}.")
+def error_limit(option: str, given: str | float, is_share: bool) -> float:
+    """Parse the largest error. A user's own measure need be no share, so a bare 5 is then 5."""
+    return share(option, given) if is_share else _quantity(option, given, _SHARES, "1e-3 or 5%")
+
+
+def require_size(option: str, n: int, allowed: range = GRID_SIZES) -> int:
+    if n not in allowed:
+        raise UsageError(
+            f"{option} has the size {n}. Sizes run from {allowed[0]} to {allowed[-1]}."
+        )
     return n
 
 
-def _size_range(item: str) -> range:
-    match = re.fullmatch(r"(\d{1,9})(?:(?:-|:|\.\.)(\d{1,9})(?::(\d{1,9}))?)?", item.strip())
+def _whole(text: str) -> int:
+    return int(float(text))  # which reads 1e6 too
+
+
+def _size_range(item: str, allowed: range) -> range:
+    match = re.fullmatch(rf"{_SIZE}(?:(?:-|:|\.\.){_SIZE}(?::{_SIZE})?)?", item.strip())
     if match:
-        first = int(match[1])
-        last = int(match[2] or first)
-        step = int(match[3] or 1)
+        first = _whole(match[1])
+        last = _whole(match[2] or match[1])
+        step = _whole(match[3] or "1")
         if first <= last and step > 0:
-            return range(require_size("--sizes", first), require_size("--sizes", last) + 1, step)
+            require_size("--sizes", first, allowed)
+            return range(first, require_size("--sizes", last, allowed) + 1, step)
     raise UsageError(
         f"--sizes has {item!r}. Give numbers and rising ranges, such as 121,122,393-408 "
         "or 100-400:50."
     )
 
 
-def sizes(text: str) -> tuple[int, ...]:
+def sizes(text: str, allowed: range = GRID_SIZES) -> tuple[int, ...]:
     """Parse 121,122 or 393-408 or 100-400:50 (also written 100:400:50). Ends are included."""
     found: set[int] = set()
     for item in text.split(","):
-        found.update(_size_range(item))
-    if len(found) > _MOST_SIZES:
-        raise UsageError(f"--sizes has {len(found)} sizes; the limit is {_MOST_SIZES}. Add a step.")
+        listed = _size_range(item, allowed)
+        found.update(listed[: _MOST_SIZES + 1])  # a range may hold a billion
+        if len(found) > _MOST_SIZES:
+            count = max(len(found), len(listed))
+            raise UsageError(f"--sizes has {count} sizes; the limit is {_MOST_SIZES}. Add a step.")
     return tuple(sorted(found))
 
 
-def shape(text: str) -> tuple[int, int]:
-    """400, or 300x500 for rows x columns."""
-    match = re.fullmatch(r"(\d{1,9})(?:\s*[x\u00d7]\s*(\d{1,9}))?", text.strip().lower())
+def size_or_shape(text: str) -> int | tuple[int, int]:
+    """Parse 400, or 300x500 for rows x columns."""
+    match = re.fullmatch(rf"{_SIZE}(?:\s*[x\u00d7]\s*{_SIZE})?", text.strip().lower())
     if not match:
         raise UsageError(f"The size is {text!r}. Give a whole number such as 400, or 300x500.")
-    return require_size("N", int(match[1])), require_size("N", int(match[2] or match[1]))
+    return _whole(match[1]) if match[2] is None else (_whole(match[1]), _whole(match[2]))
+
+
+def shape(text: str) -> tuple[int, int]:
+    """Parse a grid's size as `size_or_shape` does, and return its two sides."""
+    size = size_or_shape(text)
+    ny, nx = (size, size) if isinstance(size, int) else size
+    return require_size("N", ny), require_size("N", nx)
 
 
 def optional(

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cbook import is_math_text
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.legend import Legend
@@ -43,6 +44,7 @@ _TRUETYPE = 42  # matplotlib's default is Type 3, which many journals refuse
 _HANDLE_EMS = 3.2  # long enough to show a pattern of dashes
 _KEY_EMS = _HANDLE_EMS + 2  # with the padding around it
 _LONGEST_TEXT = 300
+_HINTING = 1.04  # on a screen, it widens text a little
 _GAP_INCHES = 0.06
 _LEAST_PLOT_INCHES = 1.2
 
@@ -103,6 +105,14 @@ def plain_ticks(axis: Any, most: int) -> None:
         axis.set_major_locator(LogLocator(numticks=most + 2))
 
 
+def inches_of(line: str, points: float) -> float:
+    """Return the width of one line of a label, which may have mathematics."""
+    font = FontProperties(size=points)
+    is_math = is_math_text(line)
+    width = text_to_path.get_text_width_height_descent(line, font, ismath=is_math)[0]
+    return float(_HINTING * width / 72)
+
+
 def wrapped(text: str, inches: float, points: float) -> str:
     """Break a user's text into lines of at most that width, in a font of that size.
 
@@ -112,7 +122,7 @@ def wrapped(text: str, inches: float, points: float) -> str:
 
     def fits(line: str) -> bool:
         width = text_to_path.get_text_width_height_descent(line, font, ismath=False)[0]
-        return bool(1.04 * width / 72 <= inches)  # hinting on a screen widens text a little
+        return bool(_HINTING * width / 72 <= inches)
 
     columns = min(len(text), _LONGEST_TEXT)
     text = literal(text, _LONGEST_TEXT)

@@ -82,7 +82,7 @@ def _scaled(value: float | None, units: Sequence[tuple[str, float]]) -> str:
 
 
 def duration(seconds: float | None) -> str:
-    return _scaled(seconds, (("s", 1), ("ms", 1e-3), ("us", 1e-6)))
+    return _scaled(seconds, (("s", 1), ("ms", 1e-3), ("us", 1e-6), ("ns", 1e-9)))
 
 
 def memory(size: float | None) -> str:

@@ -47,6 +47,17 @@ class Reading(NamedTuple):
         running = max(self.wall - self.queued, self.cpu - self.elsewhere)
         return max(min(self.wall, running), NO_TIME)
 
+    def over(self, calls: int) -> "Reading":
+        """Return the reading for each of so many calls."""
+        return Reading(
+            self.wall / calls,
+            self.cpu / calls,
+            self.queued / calls,
+            self.elsewhere / calls,
+            self.is_whole,
+            self.all_queued / calls,
+        )
+
 
 class Sample(NamedTuple):
     """Seconds per call, from one turn. ``total`` is for all its ``calls``, any warm-up included.
@@ -179,8 +190,7 @@ class _ThreadAwareStopwatch:
                     queued = delay(wall, threads, len(os.sched_getaffinity(0)))
             if not (before and is_whole):  # the main thread may have queued behind the others
                 queued = 0.0
-        per_call = [seconds / loops for seconds in (wall, cpu, queued, elsewhere)]
-        return Reading._make([*per_call, is_whole, all_queued / loops])
+        return Reading(wall, cpu, queued, elsewhere, is_whole, all_queued).over(loops)
 
 
 stopwatch: Stopwatch = _ThreadAwareStopwatch()

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import sys
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -36,6 +37,11 @@ def _loaded_files() -> dict[str, Path]:
             if not is_standard(file):
                 found[name] = file
     return found
+
+
+def is_digest(fingerprint: str) -> bool:
+    """Tell a `Ledger`'s digest of a file from a package's version."""
+    return re.fullmatch(r"[0-9a-f]{12}", fingerprint) is not None
 
 
 class Ledger:

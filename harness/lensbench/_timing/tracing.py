@@ -83,3 +83,34 @@ def return_free_memory() -> None:
 def forget_the_peak() -> None:
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # on Linux, this resets VmHWM
+
+
+def _ended_children() -> int:
+    """Return the page faults of this process's ended children. Every process has some."""
+    import resource  # which Windows lacks
+
+    return resource.getrusage(resource.RUSAGE_CHILDREN).ru_minflt
+
+
+def _has_children() -> bool:
+    if not hasattr(os, "waitid"):  # macOS, before Python 3.13
+        with suppress(ImportError):
+            import psutil
+
+            return bool(psutil.Process().children())
+        return False
+    try:
+        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)  # which reaps none
+    except ChildProcessError:
+        return False
+    return True
+
+
+class ChildProcesses:
+    """Tells whether this process has had children since it was made. Their memory is not seen."""
+
+    def __init__(self) -> None:
+        self._before = _ended_children()
+
+    def were_used(self) -> bool:
+        return _has_children() or _ended_children() > self._before

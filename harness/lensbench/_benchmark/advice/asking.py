@@ -3,7 +3,9 @@
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, get_args
@@ -13,8 +15,18 @@ from numpy.typing import ArrayLike
 import lensmass
 from lensbench._benchmark.cases.built_in import FOR_MASKS, TUNED_DIRECT
 from lensbench._benchmark.cases.fields import field_of
-from lensbench._benchmark.cases.methods import Factory, Method, NamedLabel, labels_of, require_known
+from lensbench._benchmark.cases.methods import (
+    Factory,
+    Method,
+    NamedLabel,
+    labels_of,
+    problem_label,
+    require_known,
+    require_problem,
+)
+from lensbench._benchmark.cases.own_problem import OwnProblem
 from lensbench._benchmark.sweep.results import Run, read_run
+from lensbench._benchmark.sweep.settings import field_in
 from lensbench._output import quantities as parse
 from lensbench._output.errors import UsageError, names_arguments
 from lensbench._output.progress import Notice, Progress, silent
@@ -22,21 +34,24 @@ from lensbench._timing.machine import this_machine
 from lensbench._types import Shape
 
 from .choice import propose
-from .measure import Measurer, drift
+from .measure import Measurer, drift, timeout_for
 from .model import Model
 from .records import MODEL_SMOOTHING, Advice, Derivatives, Needs
 from .wording import advice_from, how_the_budget_is_read
 
+_USUAL_LEAST_SIZE = 64  # at which a user's problem must work, if they name no size
 _BEST_TOLERANCE = 1e-11  # what rounding allows
 
 
-def _shape(size: Any) -> Shape:
+def _size(size: Any, allowed: range) -> int | Shape:
+    """Return a number or a pair, as it was given."""
     if isinstance(size, str):
-        return parse.shape(size)
+        size = parse.size_or_shape(size)
     sides = tuple(size) if isinstance(size, Sequence) else (size, size)
     if len(sides) != 2 or not all(isinstance(side, Integral) for side in sides):
         raise UsageError(f"size is {size!r}. Give a whole number such as 400, or (300, 500).")
-    return parse.require_size("size", int(sides[0])), parse.require_size("size", int(sides[1]))
+    ny, nx = (parse.require_size("size", int(side), allowed) for side in sides)
+    return (ny, nx) if isinstance(size, Sequence) else ny
 
 
 def _relative_smoothing(field: str | float | None, smoothing: str | float | None) -> float:
@@ -60,11 +75,19 @@ def _require_sensible(tolerance: Any, calls: Any, derivatives: Any) -> None:
         raise UsageError(f"--derivatives is {derivatives!r}. Choose exact or three-point.")
 
 
-def _labels(method: str | Factory | None, needs: Needs) -> list[str]:
-    """The method that was named, or else those among which to choose."""
-    masked = needs.field.is_masked
+def _labels(method: str | Factory | None, measurer: Measurer) -> list[str]:
+    """Return the method that was named, or else those among which to choose."""
     if method is not None:
         return list(labels_of(method))
+    needs = measurer.needs
+    own = measurer.own
+    if own is not None and not own.is_neumann:
+        raise UsageError("Give --method the function to time, as module:function.")
+    if own is not None:
+        names = [TUNED_DIRECT, FOR_MASKS] if needs.has_limits or not own.has_mask else [FOR_MASKS]
+        taken = [name for name in names if own.takes(Method(name))]
+        return taken if needs.has_limits else taken[:1]
+    masked = needs.field.is_masked
     if needs.has_limits:
         return [
             name for name in lensmass.methods() if Method(name).traits.takes_masks or not masked
@@ -81,8 +104,13 @@ def _require_masks_taken(labels: Sequence[str], needs: Needs) -> None:
 def _saved_run(run: Run | str | Path, needs: Needs) -> Run:
     saved = run if isinstance(run, Run) else read_run(run)
     name = "The run" if isinstance(run, Run) else str(run)
+    timed_problem = saved.settings.problem
+    if timed_problem != needs.problem:
+        remedy = f"Add --problem {timed_problem}" if timed_problem else "Leave --problem out"
+        raise UsageError(f"{name} timed another problem. {remedy}, or leave --from out.")
     timed_field = saved.settings.field
-    if timed_field == needs.field.name:
+    field = field_in(saved.settings)
+    if field.same_as(needs.field) or not (field.is_masked or needs.field.is_masked):
         return saved
     if needs.field.is_masked:
         raise UsageError(
@@ -108,7 +136,8 @@ def advice_from_run(run: Run, labels: Sequence[str], measurer: Measurer, retime:
     if not retime:
         return advice_from(as_saved, needs)
 
-    measurer = replace(measurer, threads=run.settings.threads, max_error=run.settings.max_error)
+    max_error = measurer.max_error or run.settings.max_error
+    measurer = replace(measurer, threads=run.settings.threads, max_error=max_error)
     try:
         require_known(labels)
         proposals = measurer.proposals(list(models.values()))
@@ -130,6 +159,29 @@ def advice_from_scratch(labels: Sequence[str], measurer: Measurer) -> Advice:
     return advice_from(measurer.proposals(models), measurer.needs)
 
 
+def _own_problem(label: str, asked: int | Shape | None, measurer: Measurer) -> OwnProblem:
+    require_problem(label)
+    timeout = measurer.timeout or timeout_for(Method.of(label), measurer.needs)
+    # It is sent to a worker and copied there, so several copies must fit.
+    most_bytes = lensmass.host().memory / 8
+    return OwnProblem(label, [asked or _USUAL_LEAST_SIZE], most_bytes, timeout)
+
+
+def _advice(
+    method: str | Factory | None, measurer: Measurer, run: Run | str | Path | None, retime: bool
+) -> Advice:
+    needs = measurer.needs
+    saved = None if run is None else _saved_run(run, needs)
+    if measurer.own and needs.tolerance is not None and not measurer.own.has_truth:
+        raise UsageError(f"{needs.problem} has no truth for --tolerance to measure. Give it one.")
+    labels = _labels(method, measurer)
+    if reading := how_the_budget_is_read(needs):  # before minutes go into the wrong question
+        measurer.progress(0, Notice(reading))
+    if saved is None:
+        return advice_from_scratch(labels, measurer)
+    return advice_from_run(saved, labels, measurer, retime)
+
+
 @names_arguments({"--from": "run"})
 def advise(
     size: int | Sequence[int] | str | None = None,
@@ -146,6 +198,9 @@ def advise(
     run: Run | str | Path | None = None,
     retime: bool = True,
     progress: Progress = silent,
+    problem: str | Factory | None = None,
+    max_error: float | str | None = None,
+    timeout: float | str | None = None,
 ) -> Advice:
     """Choose a grid size, and a method, for this machine. It takes some seconds of timing.
 
@@ -160,7 +215,7 @@ def advise(
         The most that a call may take: seconds and bytes, or text such as ``"5ms"`` and ``"2GB"``.
         Memory counts the inputs and the result.
     tolerance
-        The largest error in K.
+        The largest error in K, or against the truth of a problem of your own.
     derivatives
         Whether ``tolerance`` is for ``"exact"`` u, or for u from ``"three-point"`` differences.
     field, smoothing
@@ -174,6 +229,8 @@ def advise(
         A sweep to start from. With ``retime=False``, nothing is timed.
     progress
         A function, as in `sweep`.
+    problem, max_error, timeout
+        As in `Settings`. If ``size`` is a pair, the problem's function is given pairs.
 
     Returns
     -------
@@ -190,8 +247,8 @@ def advise(
     122
     """
     _require_sensible(tolerance, calls, derivatives)
+    label = None if problem is None else problem_label(problem)
     needs = Needs(
-        shape=None if size is None else _shape(size),
         tolerance=None if tolerance is None else float(tolerance),
         calls=None if calls is None else int(calls),
         smoothing=_relative_smoothing(field, smoothing),
@@ -199,18 +256,32 @@ def advise(
         memory_bytes=parse.optional(parse.byte_count, "--memory", memory),
         derivatives=derivatives,
         field=field_of(mask),
+        problem=None if label is None else str(label),
     )
+    asked = None if size is None else _size(size, needs.sizes)
+    needs = replace(needs, shape=(asked, asked) if isinstance(asked, int) else asked)
     if needs.wants_the_largest and budget is None and memory is None:
         if needs.field.own is None:
             raise UsageError(
                 "Give a size such as 400, or one of --tolerance, --budget and --memory."
             )
-        needs = replace(needs, shape=_shape(needs.field.own.shape))
+        ny, nx = needs.field.own.shape
+        needs = replace(needs, shape=(ny, nx))
 
-    labels = _labels(method, needs)
-    if reading := how_the_budget_is_read(needs):  # before minutes go into the wrong question
-        progress(0, Notice(reading))
-    measurer = Measurer(needs, progress)
-    if run is None:
-        return advice_from_scratch(labels, measurer)
-    return advice_from_run(_saved_run(run, needs), labels, measurer, retime)
+    measurer = Measurer(
+        needs,
+        progress,
+        max_error=parse.optional(
+            partial(parse.error_limit, is_share=label is None), "--max-error", max_error
+        ),
+        timeout=parse.optional(parse.seconds, "--timeout", timeout),
+    )
+    if label is None:
+        return _advice(method, measurer, run, retime)
+    if mask is not None or field is not None or derivatives != "exact":
+        raise UsageError(
+            "--mask, --field, --smoothing and --derivatives describe the built-in problem. With "
+            "--problem, leave them out."
+        )
+    with closing(_own_problem(label, asked, measurer)) as own:
+        return _advice(method, replace(measurer, own=own), run, retime)

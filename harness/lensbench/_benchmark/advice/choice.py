@@ -6,17 +6,16 @@ For lensmass's methods a rule tells which sizes are fast. For others, small fact
 import itertools
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import lensmass
-from lensbench._benchmark.cases.methods import Method
-from lensbench._benchmark.sweep.sizes import prime_factors
-from lensbench._output.quantities import LARGEST_N
+from lensbench._benchmark.sweep.sizes import prime_factors, smooth_numbers
+from lensbench._output.quantities import ANY_SIZES, GRID_SIZES
 from lensbench._types import Shape
 
-from .model import Model, has_rule, side_of
+from .model import Model, side_of
 from .records import Candidate, Estimate, Limit, Needs, Range
 
 _AS_GOOD = 1.05  # the size asked for is kept unless another gains more than this
@@ -30,86 +29,103 @@ _SIDES_TRIED = 2  # besides the one asked for, along each axis of a rectangle
 _LENGTHS = {(1, 0): (3, 3, 2), (2, -1): (1, 1, 1), (1, -1): (1, 1, 0), (1, 1): (1, 0, 0)}
 
 
-def neighbours(n: int) -> range:
-    """From n to a tenth above it."""
-    return range(n, min(n + n // 10, max(n, LARGEST_N)) + 1)
+def _sizes_of(model: Model) -> range:
+    return GRID_SIZES if model.powers is None else ANY_SIZES
 
 
-def is_fast(method: Method, n: int) -> bool:
-    if has_rule(method):
-        return lensmass.next_fast_size(n, method.name) == n
-    return prime_factors(n)[-1] <= 5
+def neighbours(model: Model, n: int) -> range:
+    """Return the sizes from n to a tenth above it."""
+    return range(n, min(n + n // 10, max(n, _sizes_of(model)[-1])) + 1)
 
 
-def _likely_sizes(n: int) -> list[int]:
+def fast_sizes(model: Model, falling: range) -> Iterable[int]:
+    """Return those of some falling sizes that should be fast for a method."""
+    if model.has_rule:
+        return (n for n in falling if lensmass.next_fast_size(n, model.method.name) == n)
+    return reversed(smooth_numbers(falling.stop + 1, falling.start, 5))
+
+
+def _with_smooth_length(sizes: range, a: int, b: int, largest_prime: int) -> list[int]:
+    """Return those of the sizes for which a N + b has no larger prime factor."""
+    lengths = smooth_numbers(a * sizes[0] + b, a * sizes[-1] + b, largest_prime)
+    return [(length - b) // a for length in lengths if (length - b) % a == 0]
+
+
+def _likely_sizes(nearby: range) -> list[int]:
     """What tends to be fast for a method of which nothing is known, the likeliest first."""
     sizes = []
     for (a, b), counts in _LENGTHS.items():
         for prime, count in zip((5, 7, 13), counts, strict=True):
-            smooth = [size for size in neighbours(n) if prime_factors(a * size + b)[-1] <= prime]
-            sizes += smooth[:count]
-    most_twos = max(neighbours(n), key=lambda size: prime_factors(size).count(2))
+            sizes += _with_smooth_length(nearby, a, b, prime)[:count]
+    powers_of_two = (2**power for power in range(nearby[-1].bit_length(), -1, -1))
+    multiples = (math.ceil(nearby[0] / power) * power for power in powers_of_two)
+    most_twos = next(size for size in multiples if size in nearby)
     return list(dict.fromkeys([*sizes, most_twos]))
 
 
-def _shortlist(method: Method, n: int) -> list[int]:
+def _shortlist(model: Model, n: int) -> list[int]:
     """The most promising of n's neighbours, the best first."""
-    if not has_rule(method):
-        return _likely_sizes(n)
-    name = method.name
+    nearby = neighbours(model, n)
+    if not model.has_rule:
+        return _likely_sizes(nearby)
+    name = model.method.name
     if lensmass.transform_length(n, name) is None:
         return []
     # Of the sizes that pad to one length, only the smallest and the length itself can win.
-    smallest = {lensmass.transform_length(size, name): size for size in reversed(neighbours(n))}
-    sizes = {*smallest.values(), *(size for size in neighbours(n) if size in smallest)}
+    smallest = {lensmass.transform_length(size, name): size for size in reversed(nearby)}
+    sizes = {*smallest.values(), *(size for size in nearby if size in smallest)}
     work = {size: lensmass.estimated_work(size, name) for size in sizes}
     best_first = sorted(work, key=work.__getitem__)
     close = [size for size in best_first if work[size] < 1.5 * min(work.values())]
     return close[:_SHORTLIST]
 
 
-def shapes_to_time(method: Method, first: Shape) -> list[Shape]:
+def shapes_to_time(model: Model, first: Shape) -> list[Shape]:
     """The grid itself, and the most promising ones up to a tenth larger."""
     ny, nx = first
     if ny == nx:
-        return [(n, n) for n in sorted({nx, *_shortlist(method, nx)})]
-    rows = sorted({ny, *_shortlist(method, ny)[:_SIDES_TRIED]})
-    columns = sorted({nx, *_shortlist(method, nx)[:_SIDES_TRIED]})
+        return [(n, n) for n in sorted({nx, *_shortlist(model, nx)})]
+    rows = sorted({ny, *_shortlist(model, ny)[:_SIDES_TRIED]})
+    columns = sorted({nx, *_shortlist(model, nx)[:_SIDES_TRIED]})
     return list(itertools.product(rows, columns))
 
 
-def _fast_side_below(method: Method, n: int) -> int:
+def _fast_side_below(model: Model, n: int) -> int:
     """The nearest size, at most 5% smaller, that should be clearly faster. Otherwise n itself."""
-    just_below = range(n, max(4, n - max(1, n // 20)) - 1, -1)
-    if not has_rule(method):
-        return next((size for size in just_below if is_fast(method, size)), n)
-    work = {size: lensmass.estimated_work(size, method.name) for size in just_below}
+    just_below = range(n, max(_sizes_of(model)[0], n - max(1, n // 20)) - 1, -1)
+    if not model.has_rule:
+        return next(iter(fast_sizes(model, just_below)), n)
+    work = {size: lensmass.estimated_work(size, model.method.name) for size in just_below}
     return next((size for size in just_below if 1.2 * work[size] <= work[n]), n)
 
 
-def _fast_sides_above(method: Method, n: int) -> list[int]:
+def _fast_sides_above(model: Model, n: int) -> list[int]:
     """The sizes up to 30% larger that may be the fastest, even beyond `neighbours`."""
-    sizes = range(n, min(int(_FARTHEST * n), LARGEST_N) + 1)
-    if has_rule(method):
-        return [min(sizes, key=lambda size: lensmass.estimated_work(size, method.name))]
-    return [min(sizes, key=lambda size: prime_factors(a * size + b)[-1]) for a, b in _LENGTHS]
+    sizes = range(n, max(n, min(int(_FARTHEST * n), _sizes_of(model)[-1])) + 1)
+    if model.has_rule:
+        return [min(sizes, key=lambda size: lensmass.estimated_work(size, model.method.name))]
+    sides = []
+    for a, b in _LENGTHS:
+        smoothest_first = (_with_smooth_length(sizes, a, b, prime) for prime in (2, 3, 5, 7, 13))
+        sides.append(next(itertools.chain.from_iterable(smoothest_first), n))
+    return sides
 
 
 def shapes_below(model: Model, first: Shape) -> set[Shape]:
     """The grid a little smaller that may be much faster, if there is one."""
-    ny, nx = (_fast_side_below(model.method, n) for n in first)
+    ny, nx = (_fast_side_below(model, n) for n in first)
     return {(ny, nx)} - {first}
 
 
 def shapes_beyond(model: Model, first: Shape) -> set[Shape]:
     """The grids from 10% to 30% larger that may be much faster, or that are measured anyway."""
     ny, nx = first
-    sides = (_fast_sides_above(model.method, n) for n in first)
+    sides = (_fast_sides_above(model, n) for n in first)
     return {
         (rows, columns)
         for rows, columns in (*zip(*sides, strict=True), *model.costs)
         if ny <= rows <= _FARTHEST * ny and nx <= columns <= _FARTHEST * nx
-        if rows not in neighbours(ny) or columns not in neighbours(nx)
+        if rows not in neighbours(model, ny) or columns not in neighbours(model, nx)
     }
 
 
@@ -165,7 +181,7 @@ def candidate(model: Model, shape: Shape, needs: Needs) -> Candidate:
         factors=[prime_factors(length) for length in lengths],
         seconds=model.seconds(shape),
         setup_seconds=model.setup(shape),
-        peak_bytes=model.memory(shape),
+        peak_bytes=Estimate(None, "predicted") if model.uses_processes else model.memory(shape),
         error=model.error(shape, needs.smoothing, needs.derivatives),
         breaks=[use.limit for use in uses(model, shape, needs) if use.share > 1],
     )
@@ -185,9 +201,12 @@ def largest_predicted(cost: Callable[[Shape], Estimate], limit: float, needs: Ne
     def fits(n: int) -> bool:
         return (cost(needs.field.shape(n)).value or math.inf) <= limit
 
-    crossing = 4 + bisect_left(range(4, LARGEST_N), True, key=lambda n: not fits(n))
-    well_above = min(LARGEST_N, int(2.5 * crossing))
-    return next(filter(fits, range(well_above, 3, -1)), 0)
+    sizes = needs.sizes
+    crossing = sizes[0] + bisect_left(sizes[:-1], True, key=lambda n: not fits(n))
+    if needs.problem is not None:  # which has no rule to tell one size from the next
+        return next((n for n in (crossing, crossing - 1) if n in sizes and fits(n)), 0)
+    well_above = min(sizes[-1], int(2.5 * crossing))
+    return next(filter(fits, range(well_above, sizes[0] - 1, -1)), 0)
 
 
 def _largest(
@@ -210,8 +229,8 @@ def smallest_accurate(model: Model, needs: Needs) -> int | None:
     if tolerance is None:
         return None
     # Under two pixels for each smoothing length, no law of convergence holds.
-    least = math.ceil(min(2 / needs.smoothing, LARGEST_N))
-    sizes = range(max(16, least), LARGEST_N + 1)
+    least = math.ceil(min(2 / needs.smoothing, GRID_SIZES[-1])) if needs.problem is None else 0
+    sizes = range(max(16, least), needs.sizes[-1] + 1)
 
     def meets(n: int) -> bool:
         error = model.error(needs.field.shape(n), needs.smoothing, needs.derivatives)
@@ -225,7 +244,7 @@ def _first_shape(needs: Needs, allowed: Range) -> Shape:
     """The least that is asked for or, if nothing is, the most that is allowed."""
     least = allowed.smallest_for_tolerance
     if needs.shape is None:
-        return needs.field.shape(max(least or allowed.largest, 4))
+        return needs.field.shape(max(least or allowed.largest, needs.sizes[0]))
     growth = max(1.0, (least or 0) / max(needs.shape))
     ny, nx = (math.ceil(side * growth - 1e-9) for side in needs.shape)
     return ny, nx
@@ -243,12 +262,12 @@ def _nearby_shapes(model: Model, first: Shape, needs: Needs) -> list[Shape]:
     larger = [(rows, columns) for rows, columns in model.costs if rows >= ny and columns >= nx]
     shapes = {first}
     for rows, columns in larger:
-        if rows in neighbours(ny) and columns in neighbours(nx):
+        if rows in neighbours(model, ny) and columns in neighbours(model, nx):
             shapes.add((rows, columns))
     if model.has_rule and ny == nx:
-        shapes.update((n, n) for n in neighbours(ny))
+        shapes.update((n, n) for n in neighbours(model, ny))
     elif model.has_rule:
-        shapes.update(shapes_to_time(model.method, first))
+        shapes.update(shapes_to_time(model, first))
     if larger and _must_be_timed(model, needs):
         shapes.add(min(larger, key=side_of))
     return sorted(shapes)

@@ -9,21 +9,22 @@ from dataclasses import dataclass, field, replace
 
 import lensmass
 from lensbench._benchmark.cases import running
-from lensbench._benchmark.cases.instances import PaperProblem, Tolerance
+from lensbench._benchmark.cases.instances import PaperProblem, ProblemSource, Tolerance
 from lensbench._benchmark.cases.methods import Method
+from lensbench._benchmark.cases.own_problem import OwnProblem
 from lensbench._benchmark.cases.solver_worker import FirstCall, SolverWorker
+from lensbench._benchmark.sweep.sizes import smooth_numbers
 from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress, silent
-from lensbench._output.quantities import LARGEST_N
-from lensbench._timing.child import Process, Worker
+from lensbench._timing.child import Patience, Process, Worker
 from lensbench._timing.clock import Wait
-from lensbench._timing.failures import WorkerError
+from lensbench._timing.failures import HangError, WorkerError
 from lensbench._timing.machine import Lookout, Owed, is_quiet
 from lensbench._types import Shape
 
 from .choice import (
     Proposal,
-    is_fast,
+    fast_sizes,
     largest_predicted,
     leading,
     load,
@@ -32,12 +33,13 @@ from .choice import (
     shapes_beyond,
     shapes_to_time,
 )
-from .model import LAWFUL_N, Cost, Model, has_rule, input_bytes, slowdown_of
+from .model import LAWFUL_N, LEAST_ERROR, Cost, Model, slowdown_of
 from .records import Derivatives, Needs, shape_name
 
 # Sizes that are fast for all of lensmass's methods, and sizes that any other solver should take.
 _LADDER = (23, 41, 63, 122, 221, 438, 858)
 _PLAIN_LADDER = (16, 32, 64, 128, 256, 512)
+_LEAST_RUNGS = 4  # so that the fit of the errors has something to go on
 _SURVEY_SECONDS = 0.015  # the survey climbs no further once a call takes this long,
 _SURVEY_BYTES = 5e7  # or this much memory
 _SLOWEST_CALL = 3.0  # seconds: a slower grid is not timed, unless the budget allows it
@@ -54,13 +56,46 @@ _MOST_TRIES = 8
 _MOST_CHECKS = 6  # of the error, at the size that is then advised
 _COARSE_STEP = 1.6  # from a coarse grid, a prediction overshoots, so the checks climb by this
 _LARGEST_CHECK = 1200  # the test map is costly beyond, and the error's law holds well
+_IF_ROUGH = "If it is meant to be rough, give a --max-error above that"
 
 StartWorker = Callable[[Method], Worker[SolverWorker]]
 
 
-def start_plain_process(method: Method) -> Worker[SolverWorker]:
-    """A worker with the user's own allocator and thread counts."""
-    return Process(SolverWorker, {}, running.search_paths([method]))
+def timeout_for(method: Method, needs: Needs) -> float:
+    """Return the default wait for a step, which follows from the slowest call that may be timed."""
+    return running.default_timeout(method, min(needs.budget_seconds or 1, _SLOWEST_BUDGET))
+
+
+@dataclass(frozen=True)
+class _Blame:
+    """A context in which a worker's trouble becomes an error that names the method and the size."""
+
+    method: Method
+    where: str
+    unless_declined: bool
+    has_own_problem: bool
+
+    def raise_for(self, error: WorkerError) -> None:
+        if error.kind == "declined" and self.unless_declined:
+            return
+        if error.kind == "absent":
+            raise UsageError(str(error)) from None
+        message = f"{self.method.label} failed at {self.where}: {error}."
+        if isinstance(error, HangError):
+            message += " If it is only slow, raise --timeout."
+        if self.method.is_factory and error.kind == "raised":
+            message += " If it takes only some sizes, raise NotImplementedError for the others."
+        if self.method.is_factory and error.kind != "died" and not self.has_own_problem:
+            message += f" {running.IF_NO_SOLVER}"
+        raise UsageError(message) from None
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if isinstance(error, WorkerError):
+            self.raise_for(error)
+        return isinstance(error, WorkerError)
 
 
 @dataclass
@@ -72,14 +107,17 @@ class _HeldGrid:
     worker: Worker[SolverWorker]
     first: FirstCall
     lookout: Lookout
+    blaming: _Blame
+    waits: list[float] = field(default_factory=list)
     samples: list[float] = field(default_factory=list)
     probes: list[float] = field(default_factory=list)
 
     def sample(self, wait: Wait | None = None) -> None:
-        with _blaming(self.method, self.shape):
+        with self.blaming:
             probed = self.worker.call(SolverWorker.probed_sample, self.shape, wait)
         if probed is not None:
             self.samples.append(probed.sample.seconds)
+            self.waits.append(probed.sample.waiting)
             self.probes.append(probed.probe)
             self.lookout.note(probed.probe)
 
@@ -105,49 +143,88 @@ def _costs(grids: Sequence[_HeldGrid]) -> dict[Shape, Cost]:
         # A busy first call is no sign of compilation.
         compilation = running.compilation_seconds(grid.method, first.seconds, max(grid.samples))
         setup = first.setup_seconds + compilation
-        costs[grid.shape] = Cost(seconds, setup, first.peak_bytes, slowdown, are_quiet)
+        waiting = statistics.fmean(grid.waits)
+        costs[grid.shape] = Cost(seconds, setup, first.peak_bytes, slowdown, are_quiet, waiting)
     return costs
 
 
 @dataclass(frozen=True)
 class Measurer:
-    """Measures methods for one set of needs."""
+    """Measures methods for one set of needs.
+
+    With ``threads`` None, a method uses as many as it would in the user's own script. ``own`` is
+    the problem, if that is not the paper's. Tests give a fake ``start``.
+    """
 
     needs: Needs
     progress: Progress = silent
-    threads: int = 1
-    start: StartWorker = start_plain_process
+    threads: int | None = None
+    start: StartWorker | None = None
     lookout: Lookout = field(default_factory=lambda: Lookout(extra_seconds=_WAITING_SECONDS))
-    max_error: float | None = None  # as in the sweep that the advice starts from
+    max_error: float | None = None
+    timeout: float | None = None
+    own: OwnProblem | None = None
+
+    def _problem(self) -> ProblemSource:
+        return self.own or PaperProblem(self.needs.field)
+
+    def _tolerance(self) -> Tolerance:
+        # A plain function's error against the truth is what a tolerance is about.
+        is_converging = self.needs.tolerance is not None and not self._problem().is_neumann
+        return Tolerance(self.max_error or (math.inf if is_converging else None), _IF_ROUGH)
+
+    def _blaming(self, method: Method, shape: Shape, *, unless_declined: bool = False) -> _Blame:
+        where = f"{self.needs.symbol} = {shape_name(shape)}"
+        return _Blame(method, where, unless_declined, self.own is not None)
+
+    def _start(self, method: Method) -> Worker[SolverWorker]:
+        """Start a worker with the user's own allocator and thread counts."""
+        if self.start is not None:
+            return self.start(method)
+        imported = [method] if self.own is None else [method, self.own.function]
+        patience = Patience(self.timeout or timeout_for(method, self.needs))
+        return Process(SolverWorker, {}, running.search_paths(imported), patience)
 
     @contextmanager
     def _loaded(self, method: Method) -> Iterator[Worker[SolverWorker]]:
-        with closing(self.start(method)) as worker:
+        with closing(self._start(method)) as worker:
             try:
-                running.load(worker, method, PaperProblem(self.needs.field), self.threads)
+                running.load(worker, method, self._problem(), self.threads)
             except WorkerError as error:
                 message = f"{method.label} failed to load: {error}."
                 raise UsageError(str(error) if error.kind == "absent" else message) from None
             yield worker
 
+    def _takes(self, worker: Worker[SolverWorker], method: Method, shape: Shape) -> bool:
+        if self.own is None:
+            return worker.call(SolverWorker.takes, method, shape, self.threads)
+        with self._blaming(method, shape, unless_declined=True):
+            worker.call(SolverWorker.warm_up, self.own.at(shape).task(method, self.threads))
+            return True
+        return False
+
     def _first_taken(
-        self, method: Method, sizes: Iterable[int], square: bool = False
+        self, method: Method, sizes: Sequence[int], square: bool = False
     ) -> int | None:
         """Offer a solver one size after another. To decline one costs it next to nothing."""
+        if self.own is not None and sizes:  # but a user's problem must be made for each
+            round_sizes = smooth_numbers(min(sizes[0], sizes[-1]) - 1, max(sizes[0], sizes[-1]), 5)
+            likely = [size for n in round_sizes for size in (n, n + 1) if size in sizes]
+            sizes = sorted({*sizes[:3], *likely}, key=sizes.index)
         with self._loaded(method) as worker:
             for n in sizes:
                 shape = (n, n) if square else self.needs.field.shape(n)
-                with _blaming(method, shape):
-                    if worker.call(SolverWorker.takes, method, shape, self.threads):
+                with self._blaming(method, shape):
+                    if self._takes(worker, method, shape):
                         return n
         return None
 
     def survey(self, method: Method) -> Model:
         """Climb a ladder of small grids, for the method's errors and a rough idea of its costs."""
-        model = Model(method, {})
+        model = Model(method, {}, powers=None if self.own is None else (1.0, 1.0))
         refusal = ""
-        self.progress(0.1, f"trying {method.label} on small grids")
-        usual = self._ladder(method)
+        self.progress(0.1, f"trying {method.label} at small sizes")
+        usual = self._ladder(model)
         ladder = list(usual)  # a size that is declined gives way to the next that is taken
         with self._loaded(method) as worker:
             while ladder:
@@ -156,7 +233,9 @@ class Measurer:
                 try:
                     model = self._with_rung(model, worker, n)
                 except WorkerError as error:
-                    _raise_unless_declined(error, method, shape)
+                    if self._is_too_small_to_matter(error, n):
+                        continue
+                    self._blaming(method, shape, unless_declined=True).raise_for(error)
                     refusal = str(error)
                     model = replace(model, declined=model.declined | {shape})
                     if model.is_choosy and n in usual:
@@ -168,37 +247,54 @@ class Measurer:
                     break
         if not model.costs:
             raise UsageError(
-                f"{method.label} took none of the grids tried ({refusal}). Choose another --method."
+                f"{method.label} took none of the sizes tried ({refusal}). Choose another --method."
             )
-        return model
+        if self.own is None:
+            return model
+        is_checked = self.own.is_neumann or bool(model.errors)
+        return replace(model, is_checked=is_checked).with_observed_powers()
 
-    def _ladder(self, method: Method) -> list[int]:
-        usual = _LADDER if has_rule(method) else _PLAIN_LADDER
-        is_resolved = self.needs.field.is_resolved
+    def _is_too_small_to_matter(self, error: WorkerError, n: int) -> bool:
+        """A user's problem need not make sense far below the size that they ask about."""
+        asked = self.needs.shape
+        is_below = self.own is not None and asked is not None and n < max(asked)
+        return is_below and error.kind in ("raised", "wrong")
+
+    def _ladder(self, model: Model) -> list[int]:
+        needs = self.needs
+        if self.own is not None:
+            last = needs.sizes[-1] if needs.shape is None else max(needs.shape)
+            doubling = [2**power for power in range(4, last.bit_length())]
+            return [*(n for n in doubling if n < last), last]
+        usual = _LADDER if model.has_rule else _PLAIN_LADDER
         finer = (2**power for power in itertools.count(10))
+        is_resolved = needs.field.is_resolved
         ladder = list(filter(is_resolved, usual)) or [next(filter(is_resolved, finer))]
-        if self.needs.has_limits or self.needs.shape is None:
+        if needs.has_limits or needs.shape is None:
             return ladder
-        # Four rungs at least, so that the fit of the errors has something to go on.
-        return ladder[:4] + [n for n in ladder[4:] if n <= max(self.needs.shape)]
+        return ladder[:_LEAST_RUNGS] + [n for n in ladder[_LEAST_RUNGS:] if n <= max(needs.shape)]
 
     def _with_rung(self, model: Model, worker: Worker[SolverWorker], n: int) -> Model:
         """Return the model with a rough cost, and the errors, at one more size."""
         shape = self.needs.field.shape(n)
-        instance = PaperProblem(self.needs.field).at(shape)
+        instance = self._problem().at(shape)
         task = instance.task(model.method, self.threads)
-        peak = worker.call(SolverWorker.first_use, task).peak_bytes
-        peak += input_bytes(shape, self.needs.field.is_masked)
-        prepared = running.prepare(worker, shape, task, instance, Tolerance(self.max_error))
+        first = worker.call(SolverWorker.first_use, task)
+        if first.uses_processes:
+            model = replace(model, uses_processes=True)
+        prepared = running.prepare(worker, shape, task, instance, self._tolerance())
         found = running.measure_errors(worker, shape, model.method, instance, prepared)
         worker.call(SolverWorker.release)
-        # An error of exactly 0 would have no logarithm for the fit.
-        latest: dict[Derivatives, float] = {
-            "exact": found.exact_error or 1e-16,
-            "three-point": found.error or 1e-16,
+        latest: dict[Derivatives, float | None] = {
+            "exact": found.exact_error,
+            "three-point": found.error,
         }
-        errors = {kind: {**model.errors.get(kind, {}), n: latest[kind]} for kind in latest}
-        cost = Cost(prepared.seconds, prepared.setup_seconds, peak)
+        errors = {
+            kind: {**model.errors.get(kind, {}), n: error or LEAST_ERROR}
+            for kind, error in latest.items()
+            if error is not None
+        }
+        cost = Cost(prepared.seconds, prepared.setup_seconds, first.peak_bytes + first.input_bytes)
         return replace(model, costs={**model.costs, shape: cost}, errors=errors)
 
     def _size_to_check(self, model: Model) -> int | None:
@@ -209,7 +305,8 @@ class Measurer:
             return None
         proposal = propose(model, needs)
         grid = proposal.best or proposal.first
-        reach = _COARSE_STEP * max(known) if max(known) < LAWFUL_N else _LARGEST_CHECK
+        largest = _LARGEST_CHECK if self.own is None else needs.sizes[-1]
+        reach = _COARSE_STEP * max(known) if max(known) < LAWFUL_N else largest
         n = round(min(model.test_size(grid.shape, needs.smoothing), reach))
         if model.is_choosy:
             n = self._first_taken(model.method, range(n, 2 * n)) or n
@@ -224,12 +321,12 @@ class Measurer:
             if n is None:
                 break
             shape = self.needs.field.shape(n)
-            self.progress(0.3, f"checking the error of {model.label} at N = {n}")
+            self.progress(0.3, f"checking the error of {model.label} at size {n}")
             try:
                 with self._loaded(model.method) as worker:
                     model = replace(model, errors=self._with_rung(model, worker, n).errors)
             except WorkerError as error:
-                _raise_unless_declined(error, model.method, shape)
+                self._blaming(model.method, shape, unless_declined=True).raise_for(error)
                 model = replace(model, declined=model.declined | {shape})
         return model
 
@@ -240,6 +337,7 @@ class Measurer:
             budget_seconds=max(_SLOWEST_CALL, budget),
             memory_bytes=lensmass.host().memory / 2,
             field=self.needs.field,
+            problem=self.needs.problem,
         )
 
     def _affords(self, model: Model, shape: Shape) -> bool:
@@ -264,21 +362,32 @@ class Measurer:
             costs = {**model.costs, **costs}
         return replace(model, costs=costs, declined=declined, timed_as_used=True)
 
+    def _set_up_as_used(
+        self, worker: Worker[SolverWorker], method: Method, shape: Shape
+    ) -> FirstCall:
+        """Set a grid up in a worker that has done no other."""
+        if self.own is None:
+            mask = self.needs.field.mask(shape)
+            threads = self.threads
+            return worker.call(SolverWorker.prepare_plainly, shape, method, shape, mask, threads)
+        instance = self.own.at(shape)
+        task = instance.task(method, self.threads)
+        prepared = running.prepare(worker, shape, task, instance, self._tolerance())
+        use = worker.call(SolverWorker.first_use, task)
+        peak = use.peak_bytes + use.input_bytes
+        return FirstCall(prepared.setup_seconds, prepared.first_seconds, peak)
+
     def _time_in_turns(self, method: Method, shapes: Sequence[Shape]) -> dict[Shape, Cost]:
         """The grids take turns, so that a slow spell of the machine falls on all alike."""
         grids = []
         with ExitStack() as stack:
             for shape in shapes:
-                self.progress(0.5, f"timing {method.label} at N = {shape_name(shape)}")
+                self.progress(0.5, f"timing {method.label} at size {shape_name(shape)}")
                 worker = stack.enter_context(self._loaded(method))
-                mask = self.needs.field.mask(shape)
-                try:
-                    first = worker.call(
-                        SolverWorker.prepare_plainly, shape, method, shape, mask, self.threads
-                    )
-                    grids.append(_HeldGrid(method, shape, worker, first, self.lookout))
-                except WorkerError as error:
-                    _raise_unless_declined(error, method, shape)
+                with self._blaming(method, shape, unless_declined=True):
+                    first = self._set_up_as_used(worker, method, shape)
+                    blaming = self._blaming(method, shape)
+                    grids.append(_HeldGrid(method, shape, worker, first, self.lookout, blaming))
 
             is_slow = any(grid.first.seconds > _SLOW_CALL for grid in grids)
             count = _SLOW_SAMPLES if is_slow else _SAMPLES
@@ -287,23 +396,24 @@ class Measurer:
                     grid.sample()
             self.lookout.top_up([grid.owed(count // 2) for grid in grids])
             self.lookout.remember()
-            if method.is_factory:  # a user's solver may be wrong at just these sizes
+            # A user's solver may be wrong at just these sizes. Their own problem has checked it.
+            if method.is_factory and self.own is None:
                 for grid in grids:
                     mask = self.needs.field.mask(grid.shape)
-                    with _blaming(method, grid.shape):
+                    with grid.blaming:
                         grid.worker.call(SolverWorker.check_slope, grid.shape, mask)
         return _costs(grids)
 
     def _time_nearby(self, model: Model) -> Model:
         first = propose(model, self.needs).first.shape
-        shapes = {*shapes_to_time(model.method, first), *shapes_beyond(model, first)}
+        shapes = {*shapes_to_time(model, first), *shapes_beyond(model, first)}
         if self.needs.shape:
             shapes |= shapes_below(model, self.needs.shape)
         model = self._timed(model, [each for each in sorted(shapes) if self._affords(model, each)])
         if not (model.is_choosy and first in model.declined):
             return model
         # The next size that it takes may be twice as large.
-        sides = (range(n, min(2 * n, LARGEST_N) + 1) for n in first)
+        sides = (range(n, min(2 * n, self.needs.sizes[-1]) + 1) for n in first)
         ny, nx = (self._first_taken(model.method, sizes, square=True) for sizes in sides)
         is_timed = model.timed_as_used and (ny, nx) in model.costs
         if ny and nx and not is_timed and self._affords(model, (ny, nx)):
@@ -315,8 +425,9 @@ class Measurer:
 
         ``tried`` has the share of the limits that each size took.
         """
-        too_large = min((n for n, share in tried.items() if share > 1), default=LARGEST_N + 1)
-        fitting = max((n for n, share in tried.items() if share <= 1), default=3)
+        allowed = self.needs.sizes
+        too_large = min((n for n, share in tried.items() if share > 1), default=allowed[-1] + 1)
+        fitting = max((n for n, share in tried.items() if share <= 1), default=allowed[0] - 1)
         largest = too_large - 1
         for needs, share in ((self.needs, aim), (self._ceiling(), 1.0)):
             for cost, limit in (
@@ -324,14 +435,20 @@ class Measurer:
                 (model.memory, needs.memory_bytes),
             ):
                 if limit is not None:
-                    largest = min(largest, max(4, largest_predicted(cost, share * limit, needs)))
+                    predicted = largest_predicted(cost, share * limit, needs)
+                    largest = min(largest, max(allowed[0], predicted))
+
+        def untried(sizes: Iterable[int]) -> Iterator[int]:
+            return (n for n in sizes if self.needs.field.shape(n) not in model.declined)
+
         falling = range(largest, fitting, -1)
-        sizes = [n for n in falling if self.needs.field.shape(n) not in model.declined]
-        fast = (n for n in sizes if is_fast(model.method, n))
+        fast = untried(fast_sizes(model, falling))
         if not model.is_choosy:
             return next(fast, None)
+        if self.own is not None:
+            return self._first_taken(model.method, falling)
         fast_and_near = [n for n in fast if n > _AIM * largest]
-        return self._first_taken(model.method, [*fast_and_near, *sizes])
+        return self._first_taken(model.method, [*fast_and_near, *untried(falling)])
 
     def _search_largest(self, model: Model) -> Model:
         """Time one grid after another, until one comes near the limits and stays within them."""
@@ -360,6 +477,12 @@ class Measurer:
     def proposals(self, models: Sequence[Model]) -> list[Proposal]:
         """Time the method that leads, and go on until the leader is one that has been timed."""
         found = {model.label: propose(model, self.needs) for model in models}
+        for model in models:
+            if model.uses_processes and self.needs.memory_bytes is not None:
+                raise UsageError(
+                    f"{model.label} starts processes of its own, whose memory cannot be measured. "
+                    "Leave --memory out."
+                )
         untimed = set(found)
         while True:
             leader = leading(list(found.values()), self.needs)
@@ -378,23 +501,3 @@ def drift(saved: Model, fresh: Model) -> float | None:
         cost.seconds / (saved.seconds(shape).value or math.nan)
         for shape, cost in fresh.costs.items()
     )
-
-
-@contextmanager
-def _blaming(method: Method, shape: Shape) -> Iterator[None]:
-    try:
-        yield
-    except WorkerError as error:
-        raise _failed(error, method, shape) from None
-
-
-def _failed(error: WorkerError, method: Method, shape: Shape) -> UsageError:
-    message = f"{method.label} failed at N = {shape_name(shape)}: {error}."
-    if method.is_factory and error.kind == "raised":
-        message += " If it takes only some sizes, have it raise NotImplementedError for the others."
-    return UsageError(message)
-
-
-def _raise_unless_declined(error: WorkerError, method: Method, shape: Shape) -> None:
-    if error.kind != "declined":
-        raise _failed(error, method, shape) from None

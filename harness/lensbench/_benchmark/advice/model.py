@@ -3,15 +3,17 @@
 import math
 import statistics
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 import lensmass
+from lensbench._benchmark.cases.growth import observed_power
 from lensbench._benchmark.cases.methods import Method, NamedLabel
 from lensbench._benchmark.sweep.results import Run, method_in, probes_of
+from lensbench._benchmark.sweep.settings import field_in
 from lensbench._output.errors import UsageError
 from lensbench._timing.machine import spell_slowdown
 from lensbench._types import Shape
@@ -21,6 +23,7 @@ from .records import MODEL_SMOOTHING, Derivatives, Estimate
 _SMOOTHING_WIDTH = 0.12  # in log N: sizes this close share their evidence
 _ERROR_MARGIN = 1.15  # the largest error moves with where the peaks fall among the pixels
 LAWFUL_N = 100  # on coarser grids, the test map's error has yet to fall at its final rate
+LEAST_ERROR = 1e-16  # in place of 0, which would have no logarithm for the fit
 _LEAST_BUSY_SAMPLES = 3
 
 
@@ -28,7 +31,8 @@ class Cost(NamedTuple):
     """Of one grid. ``peak_bytes`` counts the inputs, the set-up and the result.
 
     ``seconds`` are the quiet machine's, where ``is_quiet``. In a busy spell, a call takes
-    ``slowdown`` times as long.
+    ``slowdown`` times as long. ``waiting`` is the time that a call also spent in the queue for
+    a core.
     """
 
     seconds: float
@@ -36,6 +40,7 @@ class Cost(NamedTuple):
     peak_bytes: float | None
     slowdown: float = 1.0
     is_quiet: bool = True
+    waiting: float = 0.0
 
 
 def slowdown_of(seconds: float, busy: Sequence[float], of_the_probe: float) -> float:
@@ -100,6 +105,12 @@ class Model:
     timed_as_used
         True if ``costs`` are from ordinary processes, just now. A sweep's workers keep their
         memory between calls, which makes a solver with temporary arrays faster than a user's.
+    powers
+        Those of n in the time and in the memory, as they were seen on a user's own problem.
+    uses_processes
+        True if the method starts processes, whose memory is not in ``costs``.
+    is_checked
+        False if nothing showed its answers to be right.
     """
 
     method: Method
@@ -107,6 +118,9 @@ class Model:
     errors: Mapping[Derivatives, Mapping[int, float]] = field(default_factory=dict)
     declined: frozenset[Shape] = frozenset()
     timed_as_used: bool = False
+    powers: tuple[float, float] | None = None
+    uses_processes: bool = False
+    is_checked: bool = True
 
     @classmethod
     def of_run(cls, run: Run, label: str) -> Self:
@@ -117,22 +131,35 @@ class Model:
             )
         in_spells = spell_slowdown(probes_of(run), run.quiet_probe_seconds or 1)
         quiet = {n: each for n, each in timed.items() if each.state != "busy"}
+        field = field_in(run.settings)
+        is_own = run.settings.problem is not None
         costs = {}
         for n, each in (quiet or timed).items():  # a busy time would make its size look slow
-            inputs = input_bytes((n, n), masked=run.settings.field != "square")
+            shape = field.shape(n)
+            inputs = each.input_bytes or (0 if is_own else input_bytes(shape, field.is_masked))
             peak = None if each.peak_bytes is None else each.peak_bytes + inputs
             states = zip(each.samples, each.sample_states, strict=False)
             busy = [seconds for seconds, state in states if state == "busy"]
             slowdown = slowdown_of(each.time, busy, in_spells)
-            costs[n, n] = Cost(each.time, each.setup_seconds, peak, slowdown, bool(quiet))
+            costs[shape] = Cost(each.time, each.setup_seconds, peak, slowdown, bool(quiet))
         errors: dict[Derivatives, dict[int, float]] = {
             "exact": {n: each.exact_error for n, each in timed.items() if each.exact_error},
             "three-point": {n: each.error for n, each in timed.items() if each.error},
         }
         own = [each for each in run.measurements if each.method == label]
-        declined = frozenset((each.n, each.n) for each in own if each.declined)
+        declined = frozenset(field.shape(each.n) for each in own if each.declined)
         method = Method.of(label) if isinstance(label, NamedLabel) else method_in(run, label)
-        return cls(method, costs, errors, declined)
+        uses_processes = any(case.uses_processes for case in own)
+        is_checked = all(case.check not in ("unchecked", "disagreed") for case in own)
+        model = cls(method, costs, errors, declined)
+        model = replace(model, uses_processes=uses_processes, is_checked=is_checked)
+        return model.with_observed_powers() if is_own else model
+
+    def with_observed_powers(self) -> Self:
+        """Return the model for a problem whose n need not be the side of a grid."""
+        times = {max(shape): cost.seconds for shape, cost in self.costs.items()}
+        peaks = {max(shape): cost.peak_bytes or 0 for shape, cost in self.costs.items()}
+        return replace(self, powers=(observed_power(times, 1.0), observed_power(peaks, 1.0)))
 
     @property
     def label(self) -> str:
@@ -144,7 +171,8 @@ class Model:
 
     @property
     def has_rule(self) -> bool:
-        return has_rule(self.method)
+        """The library's rule is for the side of a grid, which a user's n need not be."""
+        return has_rule(self.method) and self.powers is None
 
     @property
     def is_choosy(self) -> bool:
@@ -170,13 +198,15 @@ class Model:
 
     @cached_property
     def memory(self) -> _Trend:
-        power = self.traits.memory_power
+        power = self.powers[1] if self.powers else self.traits.memory_power
         known = {shape: cost.peak_bytes for shape, cost in self.costs.items()}
         return _Trend(known, lambda shape: side_of(shape) ** power)
 
     def _work(self, shape: Shape) -> float:
         """The rule is for squares, so a rectangle is put together from those on its sides."""
         ny, nx = shape
+        if self.powers:
+            return float(side_of(shape) ** self.powers[0])
         if not self.has_rule:
             return ny * nx
         along_y = lensmass.estimated_work(ny, self.method.name) / ny**2
@@ -203,7 +233,8 @@ class Model:
 
     def _convergence_order(self, derivatives: Derivatives) -> float:
         """The method's own order, unless its errors fall more slowly, as at a ragged edge."""
-        order = self.method.options.get("order", self.traits.order) if self.has_rule else 2
+        is_declared = has_rule(self.method)
+        order = self.method.options.get("order", self.traits.order) if is_declared else 2
         if derivatives != "exact":  # three-point differences are of order 2 themselves
             order = min(order, 2)
         errors = self.errors[derivatives]

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from lensbench._benchmark.cases.fields import Field
-from lensbench._output.quantities import LARGEST_N
+from lensbench._benchmark.sweep.results import symbol_for
+from lensbench._output.quantities import ANY_SIZES, GRID_SIZES
 from lensbench._types import Shape
 
 MODEL_SMOOTHING = 0.05  # the width of the test map's main clump, over the field
@@ -17,7 +18,11 @@ Limit = Literal["budget", "memory", "tolerance"]
 
 @dataclass(frozen=True)
 class Needs:
-    """``smoothing`` is over the field's side. Without ``calls``, set-up does not count."""
+    """What the advised grid must meet.
+
+    ``smoothing`` is over the field's side. Without ``calls``, set-up does not count. ``problem``
+    names a user's own, for which a size n has the shape (n, n).
+    """
 
     shape: Shape | None = None
     tolerance: float | None = None
@@ -27,6 +32,16 @@ class Needs:
     calls: int | None = None
     derivatives: Derivatives = "exact"
     field: Field = field(default_factory=Field)
+    problem: str | None = None
+
+    @property
+    def sizes(self) -> range:
+        """Those that a side may have."""
+        return GRID_SIZES if self.problem is None else ANY_SIZES
+
+    @property
+    def symbol(self) -> str:
+        return symbol_for(self.problem)
 
     @property
     def has_limits(self) -> bool:
@@ -77,8 +92,8 @@ class Range:
 
     @property
     def largest(self) -> int:
-        limits = self.largest_for_budget, self.largest_for_memory, LARGEST_N
-        return min(limit for limit in limits if limit is not None)
+        limits = self.largest_for_budget, self.largest_for_memory
+        return min((limit for limit in limits if limit is not None), default=GRID_SIZES[-1])
 
 
 @dataclass(frozen=True)
@@ -101,6 +116,8 @@ class Advice:
         The sizes that each method allows.
     drift
         How many times as long a call takes now as a saved run predicts, if that was measured.
+    problem
+        The name of a problem of your own.
 
     Examples
     --------
@@ -120,9 +137,11 @@ class Advice:
     smaller: Candidate | None = None
     derivatives: Derivatives = "exact"
     larger: Candidate | None = None
+    problem: str | None = None
 
     def __repr__(self) -> str:
-        headline = f"Use N = {shape_name(self.shape)} with {self.method}. {self.reason}"
+        size = f"{symbol_for(self.problem)} = {shape_name(self.shape)}"
+        headline = f"Use {size} with {self.method}. {self.reason}"
         return "\n".join([headline, *self.notes])
 
 

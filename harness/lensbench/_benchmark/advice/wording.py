@@ -1,5 +1,6 @@
 """Put a proposal into words, tables and a figure: why that grid, or why there is none."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -7,17 +8,18 @@ from pathlib import Path
 from typing import Any
 
 import lensmass
+from lensbench._benchmark.sweep.results import symbol_for
 from lensbench._output.errors import UsageError
-from lensbench._output.quantities import LARGEST_N
 from lensbench._output.tables import MISSING, Table, duration, memory, number, times
 from lensbench._types import Shape
 
 from . import choice
 from .choice import Proposal, Use, leading, load, smallest_accurate, total_seconds, uses
-from .model import Model
+from .model import LEAST_ERROR, Model
 from .records import Advice, Candidate, Derivatives, Estimate, Needs, shape_name
 
 _MUCH_FASTER = 1.25
+_CROWDED = 0.15  # the share of the time spent waiting for a core, as in a sweep's warning
 _MOST_ROWS = 10
 _KINDS_OF_U: dict[Derivatives, str] = {
     "exact": "exact u",
@@ -39,24 +41,25 @@ def _conflict(proposal: Proposal, needs: Needs, among_several: bool) -> str:
     """Why the method that comes nearest cannot meet the needs."""
     model = proposal.model
     if proposal.allowed.smallest_for_tolerance == 0:
+        with_u = "" if needs.problem else f" with {_KINDS_OF_U[needs.derivatives]}"
         return (
-            f"No grid up to N = {LARGEST_N} is known to reach a --tolerance of {needs.tolerance:g} "
-            f"with {_KINDS_OF_U[needs.derivatives]}. Raise it."
+            f"No grid up to {needs.symbol} = {needs.sizes[-1]} is known to reach a --tolerance of "
+            f"{needs.tolerance:g}{with_u}. Raise it."
         )
     timed = [each for each in proposal.candidates if each.is_timed]
     nearest = min(timed or proposal.candidates, key=lambda each: load(model, each.shape, needs))
-    name = shape_name(nearest.shape)
+    name = f"{needs.symbol} = {shape_name(nearest.shape)}"
     broken = [use for use in uses(model, nearest.shape, needs) if use.share > 1]
     if nearest.shape in model.declined:
-        return f"{model.label} takes neither N = {name} nor any tried above. Try another."
+        return f"{model.label} takes neither {name} nor any tried above. Try another."
     if not broken:
         return (
-            f"{model.label} was not timed at N = {name}, so it is not known to meet the needs. "
+            f"{model.label} was not timed at {name}, so it is not known to meet the needs. "
             "Sweep that size, or ask for a smaller one."
         )
 
     who = f"{model.label}, which comes nearest," if among_several else model.label
-    cost = f"At N = {name}, {who} {', and '.join(map(_excess, broken))}."
+    cost = f"At {name}, {who} {', and '.join(map(_excess, broken))}."
     remedy = f"Raise {' and '.join(f'--{use.limit}' for use in broken)}"
     if needs.wants_the_largest:
         return f"No grid is within the limits. {cost} {remedy}."
@@ -111,7 +114,9 @@ def _reason(proposal: Proposal, best: Candidate, needs: Needs) -> str:
     if needs.calls:
         total = duration(total_seconds(best, needs))
         sentences.append(f"{needs.calls} calls take {total} with the set-up.")
-    if not model.has_rule and len(proposal.candidates) < len(choice.neighbours(max(best.shape))):
+    if not model.has_rule and len(proposal.candidates) < len(
+        choice.neighbours(model, max(best.shape))
+    ):
         sentences.append(f"For {model.label}, nothing is known of the sizes that were not timed.")
     return " ".join(sentences)
 
@@ -131,7 +136,7 @@ def _much_faster(
 def _gain(other: Candidate, best: Candidate, needs: Needs) -> str:
     gain = times(total_seconds(best, needs) / total_seconds(other, needs))
     verb = "is" if other.is_timed else "should be"
-    return f"N = {shape_name(other.shape)} {verb} {gain} as fast."
+    return f"{needs.symbol} = {shape_name(other.shape)} {verb} {gain} as fast."
 
 
 def how_the_budget_is_read(needs: Needs) -> str | None:
@@ -148,10 +153,12 @@ def how_the_budget_is_read(needs: Needs) -> str | None:
 
 
 def _tolerance_note(model: Model, best: Candidate, needs: Needs) -> str:
+    basis = "measured" if best.error.source == "measured" else "predicted from other grids"
+    if needs.problem is not None:
+        return f"The error is {basis}."
     (other,) = _KINDS_OF_U.keys() - {needs.derivatives}
     size = smallest_accurate(model, replace(needs, derivatives=other))
     effect = f"it takes about N = {size}" if size else "no size is known to reach it"
-    basis = "measured" if best.error.source == "measured" else "predicted from other grids"
     return (
         f"The error is {basis}. The tolerance is for {_KINDS_OF_U[needs.derivatives]}. With "
         f"{_KINDS_OF_U[other]}, {effect}: set derivatives to {other}."
@@ -161,8 +168,8 @@ def _tolerance_note(model: Model, best: Candidate, needs: Needs) -> str:
 def _notes_on_memory(grids: Iterable[Candidate | None]) -> list[str]:
     free = lensmass.host().memory
     return [
-        f"N = {shape_name(grid.shape)} needs {memory(grid.peak_bytes.value)}, but this machine has "
-        f"{memory(free)} free. Give a limit on memory for a grid that fits."
+        f"Size {shape_name(grid.shape)} needs {memory(grid.peak_bytes.value)}, but this machine "
+        f"has {memory(free)} free. Give a limit on memory for a grid that fits."
         for grid in grids
         if grid is not None and (grid.peak_bytes.value or 0) > free
     ]
@@ -180,15 +187,64 @@ def _notes_on_spells(model: Model, best: Candidate, needs: Needs) -> list[str]:
     ]
 
 
+def _notes_on_crowding(model: Model, best: Candidate, needs: Needs) -> list[str]:
+    """The times leave out any wait for a core, which a user's own calls would not be spared."""
+    waiting = sum(cost.waiting / cost.seconds for cost in model.costs.values())
+    share = waiting / (waiting + len(model.costs))
+    if share <= _CROWDED:
+        return []
+    note = (
+        f"Other programs kept the calls waiting for {share:.0%} of the time, and the times leave "
+        "that wait out."
+    )
+    with_the_wait = (best.seconds.value or 0) / (1 - share)
+    if needs.budget_seconds is not None:
+        note += f" While they run, a call takes about {duration(with_the_wait)} on average"
+        note += ", and may miss the budget. Stop them, or ask for a smaller budget."
+    warnings.warn("The machine is crowded, so your calls may take longer than these.", stacklevel=2)
+    return [note]
+
+
+def _notes_on_rebinning(best: Candidate, needs: Needs) -> list[str]:
+    """Say how to follow the advice. Another ratio of sides makes the pixels oblong."""
+    ny, nx = best.shape
+    field_sides = needs.shape or (ny, nx)
+    if needs.shape is None and needs.field.own is not None:
+        field_sides = needs.field.own.shape
+    rows, columns = field_sides
+    notes = []
+    if best.shape != needs.shape and needs.problem is None:
+        notes.append(
+            f"Bin your data onto {ny} x {nx} pixels over the same field. "
+            "Do not pad u with zeros to that size: it changes the answer."
+        )
+    if ny * columns != nx * rows:
+        notes.append(
+            f"Over the same field those pixels are not square, so pass two spacings: "
+            f"spacing=(h * {rows} / {ny}, h * {columns} / {nx}), where h is the pixel size of your "
+            f"{rows} x {columns} grid. One spacing for both axes would give a wrong answer."
+        )
+    return notes
+
+
+def _notes_on_own_grid(model: Model, best: Candidate, needs: Needs) -> list[str]:
+    """Say so if the grid that was asked about meets every limit, since it may be kept."""
+    if needs.shape is None or needs.shape in model.declined or not uses(model, needs.shape, needs):
+        return []
+    own = choice.candidate(model, needs.shape, needs)
+    if own.breaks or not (own.is_timed or model.has_rule):
+        return []
+    verb = "meets" if own.is_timed else "should meet"
+    choice_left = "" if own.shape == best.shape else " too, so you may keep it"
+    return [f"Your own size, {shape_name(own.shape)}, {verb} the limits{choice_left}."]
+
+
 def _notes(
     model: Model, best: Candidate, smaller: Candidate | None, larger: Candidate | None, needs: Needs
 ) -> list[str]:
     notes = _notes_on_memory([best, larger])
-    if best.shape != needs.shape:
-        notes.append(
-            f"Bin your data onto {best.shape[0]} x {best.shape[1]} pixels over the same field. "
-            "Do not pad u with zeros to that size: it changes the answer."
-        )
+    notes += _notes_on_own_grid(model, best, needs)
+    notes += _notes_on_rebinning(best, needs)
     if smaller is not None:
         notes.append(f"If a slightly coarser grid will do, {_gain(smaller, best, needs)}")
     if larger is not None:
@@ -199,7 +255,12 @@ def _notes(
         notes.append(_tolerance_note(model, best, needs))
     if model.method.benchmark_traits.quick_planning:
         notes.append("A size's first set-up on a machine also plans, for up to several seconds.")
+    if model.uses_processes:
+        notes.append(f"{model.label} starts processes, whose memory cannot be measured.")
+    if not model.is_checked:
+        notes.append("The answers are unchecked, since there is no truth to compare them with.")
     notes += _notes_on_spells(model, best, needs)
+    notes += _notes_on_crowding(model, best, needs)
     has_ceiling = needs.budget_seconds or needs.memory_bytes
     if has_ceiling and not model.timed_as_used:
         notes.append(
@@ -234,12 +295,18 @@ def advice_from(proposals: Sequence[Proposal], needs: Needs) -> Advice:
         smaller=smaller,
         larger=larger,
         derivatives=needs.derivatives,
+        problem=needs.problem,
     )
 
 
 def _marked(estimate: Estimate, write: Callable[[float | None], str]) -> str:
     is_predicted = estimate.source == "predicted" and estimate.value is not None
     return f"~{write(estimate.value)}" if is_predicted else write(estimate.value)
+
+
+def _error_text(error: float | None) -> str:
+    """An exact answer is given a tiny error, so that it has a logarithm."""
+    return "0" if error is not None and error < 2 * LEAST_ERROR else number(error)
 
 
 def _power(prime: int, exponent: int) -> str:
@@ -282,8 +349,10 @@ def candidate_table(advice: Advice) -> Table:
     shown = _most_telling(advice)
     notes = [
         "~ marks a predicted figure; the others are measured. Memory counts the inputs and the "
-        f"result. The error is for {advice.derivatives} u."
+        "result."
     ]
+    if advice.problem is None:
+        notes[0] += f" The error is for {advice.derivatives} u."
     if advice.drift is not None:
         notes.append(f"Calls now take {advice.drift:.2f}x as long as the saved run predicts.")
     if len(shown) < len(advice.candidates):
@@ -295,22 +364,28 @@ def candidate_table(advice: Advice) -> Table:
             _marked(each.seconds, duration),
             _marked(each.setup_seconds, duration),
             _marked(each.peak_bytes, memory),
-            _marked(each.error, number),
+            _marked(each.error, _error_text),
             _verdict(each, advice),
         ]
         for each in (advice.smaller, *shown, advice.larger)
         if each is not None
     ]
     header = ["N", "transform length", "per call", "set-up", "memory", "error in K", ""]
+    if advice.problem is not None:  # whose transforms are not known
+        header = ["n", "per call", "set-up", "memory", "error", ""]
+        rows = [[row[0], *row[2:]] for row in rows]
     return Table(f"Sizes for {advice.method}", header, rows, "\n".join(notes))
 
 
 def range_table(advice: Advice) -> Table | None:
     """How the methods compare, if there was a choice among several."""
+    symbol = symbol_for(advice.problem)
     columns = {
-        "smallest N for --tolerance": [each.smallest_for_tolerance for each in advice.ranges],
-        "largest N for --budget": [each.largest_for_budget for each in advice.ranges],
-        "largest N for --memory": [each.largest_for_memory for each in advice.ranges],
+        f"smallest {symbol} for --tolerance": [
+            each.smallest_for_tolerance for each in advice.ranges
+        ],
+        f"largest {symbol} for --budget": [each.largest_for_budget for each in advice.ranges],
+        f"largest {symbol} for --memory": [each.largest_for_memory for each in advice.ranges],
     }
     columns = {name: values for name, values in columns.items() if values[0] is not None}
     if not columns or len(advice.ranges) == 1:
@@ -331,7 +406,7 @@ def draw(advice: Advice, path: Path) -> None:
     if isinstance(advice.recommended, int):
         places = {each.shape: each.shape[0] for each in grids}
         axes.locator_params(axis="x", integer=True)
-        axes.set_xlabel("grid number $N$")
+        axes.set_xlabel("grid number $N$" if advice.problem is None else "size $n$")
     else:
         places = {each.shape: index for index, each in enumerate(grids)}
         axes.set_xticks(list(places.values()), list(map(shape_name, places)), rotation=60)

@@ -400,7 +400,7 @@ def check_claims(
 def claims_in(folder: Path, run: Run) -> list[Claim]:
     """Any that `paper` saved there. Those about times are judged anew, since a run may grow."""
     path = folder / "claims.json"
-    if not path.is_file() or run.settings.field != "square":
+    if not path.is_file() or run.settings.field != "square" or run.settings.problem:
         return []
     try:
         saved = msgspec.convert(read_json(path)["claims"], list[Claim])

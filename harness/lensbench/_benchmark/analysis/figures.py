@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from lensbench._benchmark.sweep.results import Measurement, Run
+from lensbench._benchmark.sweep.results import Measurement, Run, symbol_of_size
 from lensbench._benchmark.sweep.sizes import PAPER_SECONDS
 from lensbench._output import quantities, style
 from lensbench._output.errors import UsageError
@@ -43,6 +43,8 @@ N = Quantity("N", "grid number $N$", attrgetter("n"))
 TIME = Quantity("time", "time per call (s)", attrgetter("seconds"), quantities.seconds)
 ERROR = Quantity("error", "largest error in $K$, exact $u$", attrgetter("exact_error"))
 _THREE_POINT_ERROR = Quantity("error", "largest error in $K$, three-point $u$", attrgetter("error"))
+OWN_ERROR = Quantity("error", "error against the truth", attrgetter("exact_error"))
+_SOLVE_ERROR = Quantity("solve error", "solver's own error (relative)", attrgetter("solve_error"))
 _SETUP = Quantity("set-up", "set-up time (s)", attrgetter("setup_seconds"), quantities.seconds)
 QUANTITIES = {
     "time": TIME,
@@ -52,6 +54,7 @@ QUANTITIES = {
     ),
     "setup": _SETUP,
     "iterations": Quantity("iterations", "iterations per call", attrgetter("iterations")),
+    "solve-error": _SOLVE_ERROR,
 }
 
 
@@ -139,20 +142,28 @@ def _panels(curves: list[Curve], design: Design) -> list[_Panel]:
 def _order_text(curve: Curve, design: Design) -> str:
     if design.baseline is not None or design.x is TIME:
         return ""
-    if design.y is ERROR and (power := order_of_convergence(curve)) is not None:
-        return f"order {power:z.1f}"
+    symbol = design.x.name if design.x.name in ("N", "n") else "x"
+
+    def over(first: float | None, last: float | None) -> str:
+        return f"(${symbol}$ = {first:.10g} to {last:.10g})"
+
+    if design.y in (ERROR, OWN_ERROR) and (falling := order_of_convergence(curve)):
+        return f"order {falling.order:z.1f} {over(falling.first, falling.last)}"
     if design.y is not TIME or not (order := order_of(curve)).is_clear:
         return ""
-    symbol = design.x.name if design.x.name in ("N", "n") else "x"
     margin = order.high - order.exponent
-    return marked(rf"${symbol}^{{{order.exponent:.2f} \pm {margin:.2f}}}$", order.is_busy)
+    power = marked(rf"${symbol}^{{{order.exponent:z.2f} \pm {margin:.2f}}}$", order.is_busy)
+    return f"{power} {over(order.first, order.last)}"
 
 
 def _label(curve: Curve, design: Design, inches: float, points: float) -> str:
+    """Return a curve's name and its order, on one line if they fit."""
+    name = style.wrapped(name_of(curve), inches, points)
     if not (order := _order_text(curve, design)):
-        return style.wrapped(name_of(curve), inches, points)
-    order_inches = 5.2 * points / 72
-    return f"{style.wrapped(name_of(curve), inches - order_inches, points)}: {order}"
+        return name
+    on_one_line = f"{name}: {order}"
+    fits = style.inches_of(on_one_line.rpartition("\n")[2], points) <= inches
+    return on_one_line if fits else f"{name}:\n{order}"
 
 
 def _printed_times(axes: Axes, curves: Sequence[Curve], label: str) -> list[Line2D]:
@@ -287,18 +298,33 @@ def figure_of(curves: list[Curve], design: Design) -> Figure:
 def timing_figure(run: Run, width: float | None = None) -> Figure:
     """A run's own figure. Its tables say what was not timed."""
     saved = from_sweep(run)
-    return figure_of(saved.curves, Design(N, TIME, saved.conditions, width=width))
+    return figure_of(
+        saved.curves, Design(size_axis(saved.size_name), TIME, saved.conditions, width=width)
+    )
 
 
-def error_figure(run: Run, methods: Sequence[str] | None = None, width: float = 7.0) -> Figure:
-    """Both kinds of error, against N and against time. A narrow figure has them in one column."""
+def error_figure(
+    run: Run, methods: Sequence[str] | None = None, width: float = 7.0
+) -> Figure | None:
+    """Draw each kind of error against the size and against time, unless there is no truth.
+
+    A narrow figure has them in one column.
+    """
+    is_own = run.settings.problem is not None
+    if is_own and not any(case.exact_error for case in run.measurements):
+        return None
+    errors = [OWN_ERROR] if is_own else [ERROR, _THREE_POINT_ERROR]
+    size = size_axis(symbol_of_size(run))
     curves = [curve for curve in curves_of(run) if methods is None or curve.method in methods]
     panel = _Panel("", curves, looks_of(curves))
     is_narrow = width < _NARROW_INCHES
     points = 8.0 if is_narrow else 10.0
-    figure = style.new_figure(width, 8.5 if is_narrow else 6.2)
-    grid = figure.subplots(4, 1) if is_narrow else figure.subplots(2, 2, sharey="row")
-    designs = [Design(x, y) for y in (ERROR, _THREE_POINT_ERROR) for x in (N, TIME)]
+    designs = [Design(x, y) for y in errors for x in (size, TIME)]
+    figure = style.new_figure(width, len(errors) * (4.25 if is_narrow else 3.1))
+    if is_narrow:
+        grid = figure.subplots(len(designs), 1)
+    else:
+        grid = figure.subplots(len(errors), 2, sharey="row")
     groups = []
     for axes, design in zip(grid.flat, designs, strict=True):
         groups.append(_draw_panel(axes, panel, design, 0.96 * width, points))
@@ -306,5 +332,6 @@ def error_figure(run: Run, methods: Sequence[str] | None = None, width: float = 
         if design.x is TIME and not is_narrow:  # it shares its neighbour's axis
             axes.set_ylabel("")
     rings = [line for lines in groups for line in lines if line.get_label() == _BUSY_LABEL]
-    _finish(figure, [groups[0] + rings], Design(N, ERROR, "orders are for exact u"), points)
+    heading = run.settings.problem or "orders are for exact u"
+    _finish(figure, [groups[0] + rings], Design(size, errors[0], heading), points)
     return figure

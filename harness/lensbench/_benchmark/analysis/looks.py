@@ -72,11 +72,21 @@ def looks_of(curves: Sequence[Curve]) -> list[Look]:
 
     known: dict[tuple[str, str | None], Look] = {}
     for curve in curves:
-        look = _KNOWN.get((curve.timed.text, curve.size_class)) if curve.timed else None
+        size_class = curve.size_class if curve.traits.has_size_classes else None
+        look = _KNOWN.get((curve.timed.text, size_class)) if curve.timed else None
         if look is not None and look not in known.values():  # two names may share a method
-            known[curve.method, curve.size_class] = look
+            known[curve.method, size_class] = look
     spare = _spare_looks({look.colour for look in known.values()})
-    by_kind = {kind: known.get(kind) or next(spare) for kind in kinds}
+    by_kind = dict(known)
+    for method, size_class in kinds:
+        if (method, size_class) in known:
+            continue
+        if (method, None) not in by_kind:
+            by_kind[method, None] = next(spare)
+        if size_class is not None:  # a method keeps its colour, and the class shows in the line
+            of_class = _KNOWN[DIRECT, size_class]
+            colour = by_kind[method, None].colour
+            by_kind[method, size_class] = replace(of_class, colour=colour)
     looks = []
     for curve in curves:
         look = by_kind[curve.method, curve.size_class]

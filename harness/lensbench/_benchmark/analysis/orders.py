@@ -2,17 +2,18 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
-from typing import Final
+from typing import Final, NamedTuple
 
 from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._benchmark.sweep.sizes import size_class
 from lensbench._output.errors import UsageError
 from lensbench._output.tables import marked
 
-from .saved import Curve, PytestCase, curves_of
+from .saved import Curve, curves_of
 
 TOO_FEW: Final = "too few sizes to tell"
 _LADDER = [step * 2**power for power in range(4, 13) for step in (2, 3)]  # 32, 48, 64, 96...
@@ -51,7 +52,8 @@ class Order:
     def __repr__(self) -> str:
         if not self.is_clear:
             return TOO_FEW
-        return f"{marked(f'{self.exponent:.2f}', self.is_busy)} ({self.low:.2f} to {self.high:.2f})"
+        exponent = marked(f"{self.exponent:z.2f}", self.is_busy)
+        return f"{exponent} ({self.low:z.2f} to {self.high:z.2f})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -123,52 +125,63 @@ def _beyond(overhead: float, points: Sequence[Measurement]) -> list[Measurement]
     return [each for each in points if each.n >= _SMALL and each.time >= _OVERHEADS * overhead]
 
 
-def fit(points: Sequence[Measurement]) -> Order:
-    """Fit a solver's times, over the sizes where overhead is under a fifth of a call.
-
-    A step between quiet and busy times would pass for a slope, so the fit is to one kind alone.
-    """
-    if not points:
-        return Order()
-    overhead = _overhead(points)
-    large = _beyond(overhead, points)
+def _in_one_state(
+    points: Sequence[Measurement], power_law: Callable[[Sequence[Measurement]], Order]
+) -> Order:
+    """Fit quiet or busy times alone, since a step between them would pass for a slope."""
     fits = []
     for state in ("quiet", None, "busy"):
-        kept = [each for each in large if each.state == state]
-        fits.append(replace(_power_law(kept, overhead), is_busy=state == "busy"))
+        kept = [point for point in points if point.state == state]
+        fits.append(replace(power_law(kept), is_busy=state == "busy"))
     # The first that is clear, or else the first that could be made at all.
     return max(fits, key=lambda order: (order.is_clear, order.first is not None))
 
 
-def _fit_unknown(points: Sequence[Measurement]) -> Order:
+def fit(points: Sequence[Measurement]) -> Order:
+    """Fit a solver's times, over the sizes where overhead is under a fifth of a call."""
+    if not points:
+        return Order()
+    overhead = _overhead(points)
+    return _in_one_state(_beyond(overhead, points), partial(_power_law, overhead=overhead))
+
+
+def fit_any_function(points: Sequence[Measurement]) -> Order:
     """Fit code whose overhead is unknown: without its quickest calls, if enough others remain."""
-    quickest = min(each.time for each in points)
-    slow = [each for each in points if each.time >= _OVERHEADS * quickest]
-    without_overhead = _power_law(slow)
-    return without_overhead if without_overhead.is_clear else _power_law(points)
+    quickest = min((point.time for point in points), default=0.0)
+    slow = [point for point in points if point.time >= _OVERHEADS * quickest]
+    without_overhead = _in_one_state(slow, _power_law)
+    return without_overhead if without_overhead.is_clear else _in_one_state(points, _power_law)
 
 
 def order_of(curve: Curve) -> Order:
     if curve.size_class == "other":  # they lie between good and bad, and follow no one law
         return Order()
-    if isinstance(curve.cases[0], PytestCase):
-        return _fit_unknown(curve.cases)
+    if not curve.is_on_papers_grid:
+        return fit_any_function(curve.cases)
     order = fit(curve.cases)
     return order if order.is_clear else _Unclear(**vars(order), wanted=_wanted_sizes(curve))
 
 
-def order_of_convergence(curve: Curve) -> float | None:
-    """The power by which the error falls, over the last doubling of N.
+class Convergence(NamedTuple):
+    """The power by which an error falls, between two sizes."""
+
+    order: float
+    first: float
+    last: float
+
+
+def order_of_convergence(curve: Curve) -> Convergence | None:
+    """Fit the error over the last doubling of N.
 
     Errors have no noise to average out, and coarse grids do not yet show the order.
     """
     errors = {case.n: case.exact_error for case in curve.cases if case.exact_error}
     if not errors or max(errors) < 1.5 * min(errors):
         return None
-    first = max((n for n in errors if n <= max(errors) / 2), default=0)
+    first = max((n for n in errors if n <= max(errors) / 2), default=min(errors))
     x = [math.log(n) for n in errors if n >= first]
     y = [math.log(error) for n, error in errors.items() if n >= first]
-    return -statistics.linear_regression(x, y).slope
+    return Convergence(-statistics.linear_regression(x, y).slope, first, max(errors))
 
 
 def exponents(run: Run) -> list[tuple[Curve, Order]]:

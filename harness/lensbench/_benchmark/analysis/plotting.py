@@ -20,9 +20,19 @@ from lensbench._output.errors import UsageError, names_arguments
 from lensbench._output.tables import some_of
 
 from . import figures
-from .figures import QUANTITIES, TIME, Design, Limits, Quantity, point_of, size_axis
+from .figures import (
+    ERROR,
+    OWN_ERROR,
+    QUANTITIES,
+    TIME,
+    Design,
+    Limits,
+    Quantity,
+    point_of,
+    size_axis,
+)
 from .looks import MOST_RUNS, name_of
-from .saved import Curve, Saved, from_sweep, read_saved
+from .saved import Curve, Saved, from_sweep, read_saved, split_by_class
 
 RunOrPath = Run | str | Path
 _MOST_CURVES = 40
@@ -54,7 +64,7 @@ def _names(sources: Sequence[RunOrPath]) -> list[str]:
         return _path_names([Path(str(source)) for source in sources])
     for names in (
         [run.machine.processor for run in runs],
-        [run.settings.field for run in runs],
+        [run.settings.problem or run.settings.field for run in runs],
         [run.date for run in runs],
     ):
         if len(set(names)) == len(sources):
@@ -147,7 +157,10 @@ def _relative(curves: list[Curve], everything: list[Curve], baseline: str) -> li
         units = {
             (case.method, case.n): at_size[case.n] for case in curve.cases if case.n in at_size
         }
-        divided.append(replace(curve, units=units))
+        ratio = replace(curve, units=units)
+        # Against a method with good and bad sizes, one curve through all would be a sawtooth.
+        is_split = curve.size_class is None and any(each.size_class for each in references)
+        divided += split_by_class(ratio) if is_split else [ratio]
     return divided
 
 
@@ -195,7 +208,7 @@ def _labelled(curves: list[Curve], labels: str | Sequence[str]) -> list[Curve]:
     raise UsageError(f"--labels has {names}. Give one name for each of {wanted}.")
 
 
-def _joined(curves: list[Curve]) -> list[Curve]:
+def _joined(curves: list[Curve], symbol: str) -> list[Curve]:
     """Methods that go by one name make one curve at each size, from the quickest to the slowest.
 
     Beside such curves, the legend says of every one what varies along it.
@@ -211,7 +224,7 @@ def _joined(curves: list[Curve]) -> list[Curve]:
             sizes = dict.fromkeys(
                 str(case.n) for case in members[0].cases[:1] + members[0].cases[-1:]
             )
-            joined.append(replace(members[0], label=f"{name}, N = {' to '.join(sizes)}"))
+            joined.append(replace(members[0], label=f"{name}, {symbol} = {' to '.join(sizes)}"))
             continue
         spans = {each.span for each in members}
         if len(spans) == 1 and not name.endswith(span := spans.pop()):  # it has a label of its own
@@ -221,7 +234,7 @@ def _joined(curves: list[Curve]) -> list[Curve]:
         for n in sorted({case.n for case in cases}):
             at_size = [case for case in cases if case.n == n]
             method = f"{members[0].method} at {n}"  # which gives each size a look of its own
-            label = f"{name}, N = {n}"
+            label = f"{name}, {symbol} = {n}"
             curve = replace(members[0], method=method, timed=None, cases=at_size, label=label)
             joined.append(curve if curve.units is None else replace(curve, units=units))
     return joined
@@ -258,11 +271,15 @@ def _axes(x: str, y: str | None, runs: Mapping[str, Saved]) -> tuple[Quantity, Q
         raise UsageError(f"--x is {x!r}. Choose n or time.")
     if y is None:
         y = "error" if x == "time" else "time"
+    y = y.replace("_", "-")
     choices = [name for name in QUANTITIES if name != x]
     if y not in choices:
         raise UsageError(f"--y is {y!r}. Against {x}, choose from: {', '.join(choices)}.")
     size_name = " or ".join(dict.fromkeys(saved.size_name for saved in runs.values()))
-    return TIME if x == "time" else size_axis(size_name), QUANTITIES[y]
+    quantity = QUANTITIES[y]
+    if quantity is ERROR and size_name != "N":
+        quantity = OWN_ERROR
+    return TIME if x == "time" else size_axis(size_name), quantity
 
 
 def _limits(option: str, given: Any, quantity: Quantity) -> Limits:
@@ -332,8 +349,9 @@ def plot(
         ``"n"``, or ``"time"`` for a work-precision diagram. Against time, a method at several
         tolerances is one curve, and so are methods with the same label.
     y
-        ``"time"``, ``"error"``, ``"memory"``, ``"setup"`` or ``"iterations"``. The default is time
-        against N, and error against time. Against N, the legend gives the orders of those two.
+        ``"time"``, ``"error"``, ``"solve-error"``, ``"memory"``, ``"setup"`` or ``"iterations"``.
+        The default is time against N, and error against time. Against N, the legend gives the
+        orders of those two.
     labels
         A name for each curve, in the legend's order, or else for each method or each run.
     relative_to
@@ -374,7 +392,7 @@ def plot(
     if labels is not None:
         curves = _labelled(curves, labels)
     if x_axis is TIME:
-        curves = _joined(curves)
+        curves = _joined(curves, next(iter(runs.values())).size_name)
     if len(curves) > _MOST_CURVES:
         raise UsageError(
             f"A figure can tell {_MOST_CURVES} curves apart, not {len(curves)}. Choose --methods."

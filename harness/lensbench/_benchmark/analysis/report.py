@@ -14,7 +14,7 @@ from importlib import resources
 import jinja2
 
 from lensbench._benchmark.cases.built_in import DIRECT, RELAXATION, declared_traits
-from lensbench._benchmark.sweep.results import Run, label_of, method_in
+from lensbench._benchmark.sweep.results import Run, label_of, method_in, symbol_of_size
 from lensbench._benchmark.sweep.sizes import PAPER_N, size_class
 from lensbench._output.files import SIGNATURE
 from lensbench._output.style import rendered
@@ -33,7 +33,8 @@ _PHONE_INCHES = 3.6
 
 def _is_as_published(run: Run) -> bool:
     """The paper's claims are for the full square and one processor."""
-    return run.settings.field == "square" and run.settings.threads == 1
+    settings = run.settings
+    return settings.problem is None and settings.field == "square" and settings.threads == 1
 
 
 def _solvers(run: Run) -> list[str]:
@@ -63,8 +64,12 @@ def _orders(run: Run) -> str | None:
     if not clear:
         return None
     clear.sort(key=lambda pair: -pair[1].exponent)  # as the paper lists them
-    fits = "; ".join(f"{order} for {curve.name}" for curve, order in clear)
-    sentence = f"Time grows as N to the power {fits}."
+    symbol = symbol_of_size(run)
+    fits = "; ".join(
+        f"{order} for {curve.name}, over {symbol} = {order.first} to {order.last}"
+        for curve, order in clear
+    )
+    sentence = f"Time grows as {symbol} to the power {fits}."
     if _is_as_published(run) and any(curve.traits.name_in_paper for curve, _ in clear):
         judged = [claim for claim in paper.order_claims(run) if claim.holds is not None]
         if len(judged) == 3 and all(claim.holds for claim in judged):
@@ -76,7 +81,7 @@ def _orders(run: Run) -> str | None:
 
 def _speed_up(run: Run, *, at_equal_accuracy: bool) -> str | None:
     ratios = paper.speed_ups(run)
-    if not ratios:
+    if not ratios or run.settings.problem is not None:
         return None
     good = paper.at_good_sizes(ratios)
     n = max(good) if good else min(ratios, key=lambda size: abs(size - PAPER_N))
@@ -126,11 +131,11 @@ def _sizes_to_avoid(run: Run, method: str) -> str | None:
         gain = ratio_of(run, case, best)
         if gain.low >= _WORTH_AVOIDING:
             found.append(f"{n} ({best.n} is {marked(times(gain.value), gain.is_busy)} as fast)")
-    return f"With {method}, avoid N = {', '.join(found)}." if found else None
+    return f"With {method}, avoid {symbol_of_size(run)} = {', '.join(found)}." if found else None
 
 
 def _fastest(run: Run) -> str:
-    """At the size that most methods have, and of those the nearest to the paper's."""
+    """Compare the methods at the size that most have: nearest the paper's, or the largest."""
     solvers = _solvers(run)
     all_timed = [case for case in run.measurements if case.status == "ok"]
     timed = [case for case in all_timed if case.method in solvers]
@@ -139,12 +144,14 @@ def _fastest(run: Run) -> str:
     # A method whose memory outgrows the grid would hold every comparison to a small size.
     counted = [label for label in solvers if method_in(run, label).traits.memory_power <= 2]
     methods_at = Counter(case.n for case in timed if case.method in counted)
-    n = min((each.n for each in timed), key=lambda size: (-methods_at[size], abs(size - PAPER_N)))
+    sizes = [case.n for case in timed]
+    aim = PAPER_N if run.settings.problem is None else max(sizes)
+    n = min(sizes, key=lambda size: (-methods_at[size], abs(size - aim)))
     best, *others = sorted((each for each in timed if each.n == n), key=lambda each: each.time)
 
     field = "" if run.settings.field == "square" else f" on the {run.settings.field} field"
     seconds = marked(duration(best.time), best.state == "busy")
-    first = f"At N = {n}{field}, {best.method} takes {seconds} a call"
+    first = f"At {symbol_of_size(run)} = {n}{field}, {best.method} takes {seconds} a call"
     if best.low_seconds:
         first += f" ({duration(best.low_seconds)} to {duration(best.high_seconds)})"
     slower = []
@@ -187,7 +194,8 @@ def report(run: Run, claims: Sequence[Claim] = ()) -> str:
         "error_narrow": error_figure(run, width=_PHONE_INCHES),
     }
     images = {
-        name: base64.b64encode(rendered(figure, "png")).decode() for name, figure in figures.items()
+        name: figure and base64.b64encode(rendered(figure, "png")).decode()
+        for name, figure in figures.items()
     }
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)

@@ -14,7 +14,14 @@ import msgspec
 
 from lensbench._benchmark.cases.built_in import BenchmarkTraits
 from lensbench._benchmark.cases.methods import Method
-from lensbench._benchmark.sweep.results import Measurement, Run, as_run, method_in, results_path
+from lensbench._benchmark.sweep.results import (
+    Measurement,
+    Run,
+    as_run,
+    method_in,
+    results_path,
+    symbol_of_size,
+)
 from lensbench._benchmark.sweep.sizes import SizeClass
 from lensbench._output.errors import UsageError
 from lensbench._output.reading import Amount, Count, Positive, read_json
@@ -28,6 +35,7 @@ class Curve:
     """The timed sizes of a method, or those of `dct-paper` in one class of sizes.
 
     ``method`` is the label, and ``timed`` the method behind it, if the curve is from a sweep.
+    ``is_on_papers_grid`` says that a size is the side of a grid, and the problem the paper's.
     ``alias`` names a curve of pytest-benchmark's by its parameters. The rest is for a figure:
     ``run`` is empty if that has only one, ``units`` are what to divide each method and size by,
     ``shown_as`` replaces the method in the legend, and ``label`` the whole entry.
@@ -37,6 +45,7 @@ class Curve:
     size_class: SizeClass | None
     cases: list[Measurement]
     timed: Method | None = None
+    is_on_papers_grid: bool = False
     alias: str = ""
     run: str = ""
     units: dict[tuple[str, int], Measurement] | None = None
@@ -86,7 +95,8 @@ class Saved:
             return self.machine
         settings = self.run.settings
         threads = "1 thread" if settings.threads == 1 else f"{settings.threads} threads"
-        return f"{self.run.machine.processor}, {threads}, {settings.field} field"
+        problem = settings.problem or f"{settings.field} field"
+        return f"{self.run.machine.processor}, {threads}, {problem}"
 
 
 def sweep_name(case: Measurement) -> str:
@@ -111,7 +121,7 @@ def curves_of(run: Run) -> list[Curve]:
             timed[case.method].append(case)
     curves = []
     for label, cases in timed.items():
-        curve = Curve(label, None, cases, method_in(run, label))
+        curve = Curve(label, None, cases, method_in(run, label), run.settings.problem is None)
         curves += split_by_class(curve) if curve.traits.has_size_classes else [curve]
     return [curve for curve in curves if curve.cases]
 
@@ -120,7 +130,9 @@ def from_sweep(run: Run, name: str = "") -> Saved:
     cases = {sweep_name(case): case for case in run.measurements}
     machine = run.machine
     software = {"Python": machine.python, **machine.libraries}
-    return Saved(name, str(machine), machine.fingerprint, software, cases, curves_of(run), run=run)
+    curves = curves_of(run)
+    host = machine.fingerprint
+    return Saved(name, str(machine), host, software, cases, curves, symbol_of_size(run), run=run)
 
 
 @dataclass(frozen=True)

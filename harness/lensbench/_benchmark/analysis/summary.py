@@ -4,10 +4,12 @@ import math
 import shlex
 import statistics
 from collections.abc import Callable
+from dataclasses import replace
 
 from lensbench._benchmark.cases.built_in import TUNED_DIRECT, declared_traits
 from lensbench._benchmark.cases.methods import can_be_loaded
-from lensbench._benchmark.sweep.results import Extension, Measurement, Run, label_of
+from lensbench._benchmark.sweep.cautions import about_cases
+from lensbench._benchmark.sweep.results import Extension, Measurement, Run, label_of, symbol_of_size
 from lensbench._output.tables import (
     BUSY,
     MISSING,
@@ -27,6 +29,14 @@ _NOISY = 0.15  # typical spread of the rounds' medians, over the median
 _DRIFTED = 1.1
 
 
+def _for_its_problem(run: Run, table: Table) -> Table:
+    """Return a table whose second column is for the paper's problem alone, as it suits a run."""
+    if run.settings.problem is None:
+        return table
+    header, *rows = ([row[0], *row[2:]] for row in (table.header, *table.rows))
+    return replace(table, header=header, rows=rows)
+
+
 def _by_size(run: Run, title: str, cell: Callable[[Measurement], str], note: str = "") -> Table:
     cells = {
         (each.n, each.method): cell(each) if each.status == "ok" else each.status
@@ -38,7 +48,7 @@ def _by_size(run: Run, title: str, cell: Callable[[Measurement], str], note: str
         [str(n), classes[n], *(cells.get((n, method), MISSING) for method in methods)]
         for n in sorted(classes)
     ]
-    return Table(title, ["N", "class", *methods], rows, note)
+    return _for_its_problem(run, Table(title, [symbol_of_size(run), "class", *methods], rows, note))
 
 
 def _busy(run: Run) -> list[Measurement]:
@@ -70,7 +80,7 @@ def interval_table(run: Run) -> Table:
 
 
 def setup_table(run: Run) -> Table:
-    note = "The median over the rounds, so with any of FFTW's measured plans in the cache."
+    note = "The median over the rounds, so with any saved plans in the cache."
     return _by_size(run, "Set-up", lambda each: duration(each.setup_seconds), note)
 
 
@@ -81,6 +91,8 @@ def memory_table(run: Run) -> Table:
 
 def error_table(run: Run) -> Table:
     note = "The largest error in K against the true map, from exact u."
+    if run.settings.problem is not None:
+        note = "The error against the problem's truth."
     return _by_size(run, "Accuracy", lambda each: number(each.exact_error), note)
 
 
@@ -119,9 +131,12 @@ def exponent_table(run: Run) -> Table:
         sizes = f"{order.first} to {order.last}" if order.is_clear else MISSING
         rows.append([curve.name, _theory(curve), str(order), sizes])
     note = "A fit leaves out the sizes at which overhead is over a fifth of a call."
+    if run.settings.problem is not None:
+        note = "A fit leaves out the quickest calls if it can. It needs three sizes, far apart."
     if _busy(run):
         note += f" It is to quiet times alone or, where marked {BUSY}, to busy times alone."
-    return Table("Exponents", ["method", "theory", "fitted (95% interval)", "over N"], rows, note)
+    header = ["method", "theory", "fitted (95% interval)", f"over {symbol_of_size(run)}"]
+    return _for_its_problem(run, Table("Exponents", header, rows, note))
 
 
 def omission_table(run: Run) -> Table:
@@ -137,7 +152,7 @@ def omission_table(run: Run) -> Table:
             last = skipped[-1]
             span = str(first.n) if first is last else f"{len(skipped)} sizes, {first.n} to {last.n}"
             rows.append([method, "skipped", span, f"at {first.n}: {first.reason or 'no reason'}"])
-    return Table("Not timed", ["method", "status", "N", "why"], rows)
+    return Table("Not timed", ["method", "status", symbol_of_size(run), "why"], rows)
 
 
 def _busy_caution(run: Run, timed: list[Measurement]) -> str | None:
@@ -145,9 +160,8 @@ def _busy_caution(run: Run, timed: list[Measurement]) -> str | None:
         return None
     return (
         f"The machine was busy for every sample of {len(busy)} of the {len(timed)} times, which "
-        f"are marked {BUSY}. That slows some methods more than others, so their ratios are biased "
-        "and decide no claim. To top the run up when it is quieter, add --resume to the "
-        "command that made it."
+        f"are marked {BUSY}. That slows some methods more than others, so their ratios are "
+        "biased. To top the run up when it is quieter, add --resume to the command that made it."
     )
 
 
@@ -201,6 +215,15 @@ def _threads_caution(timed: list[Measurement]) -> str | None:
     return None
 
 
+def _crash_caution(run: Run) -> str | None:
+    if not (crashed := [case for case in run.measurements if case.failure == "died"]):
+        return None
+    return (
+        f"A worker crashed or was killed in {len(crashed)} case(s). Their earlier rounds are kept. "
+        "To try them again, use lensbench sweep --resume."
+    )
+
+
 def has_drifted(extension: Extension) -> bool:
     """True also if the drift could not be measured."""
     return extension.drift is None or max(extension.drift, 1 / extension.drift) > _DRIFTED
@@ -224,7 +247,8 @@ def cautions(run: Run) -> list[str]:
     )
     drifts = [drift_sentence(each) for each in run.extensions if has_drifted(each)]
     of_machine = [_busy_caution(run, timed), _noise_caution(run, timed), _sharing_caution(timed)]
-    found = [None if run.complete else unfinished, *of_machine, _threads_caution(timed), *drifts]
+    of_cases = [*about_cases(run), _crash_caution(run), _threads_caution(timed)]
+    found = [None if run.complete else unfinished, *of_cases, *of_machine, *drifts]
     return [caution for caution in found if caution]
 
 
@@ -245,6 +269,11 @@ def command(run: Run) -> str:
         "field": settings.field,
         "seed": settings.seed,
     }
+    if settings.problem is not None:
+        del options["field"]
+        options["problem"] = settings.problem
+    if settings.timeout is not None:
+        options["timeout"] = f"{settings.timeout:g}s"
     if settings.max_error is not None:
         options["max-error"] = f"{100 * settings.max_error:g}%"
     if settings.plain_reach:  # which goes with the default budget

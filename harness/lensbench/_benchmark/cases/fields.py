@@ -1,11 +1,14 @@
 """The field of observation for the paper's problem: a named outline, or a user's mask file."""
 
+import base64
 import zipfile
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from msgspec import Meta
 from numpy.typing import ArrayLike
 
 from lensbench._output.errors import UsageError
@@ -27,7 +30,13 @@ class Field:
 
     @property
     def is_masked(self) -> bool:
-        return self.name != "square"
+        return self.name != "square" if self.own is None else not self.own.all()
+
+    def same_as(self, other: "Field") -> bool:
+        """Two masks are the same if their pixels are, whatever their files are called."""
+        if self.own is None or other.own is None:
+            return self.own is other.own and self.name == other.name
+        return np.array_equal(self.own, other.own)
 
     def shape(self, n: int) -> Shape:
         """The grid with n pixels along the field's longer side."""
@@ -39,6 +48,8 @@ class Field:
     def mask(self, shape: Shape) -> Mask | None:
         if self.own is None:
             return field_mask(self.name, shape)
+        if not self.is_masked:  # it gives only a shape
+            return None
         # Each pixel takes the value at its centre.
         rows, columns = (
             ((np.arange(new) + 0.5) * old / new).astype(int)
@@ -52,11 +63,43 @@ class Field:
 
     def is_resolved(self, n: int) -> bool:
         """On a coarse grid, a sparse mask leaves too little to solve."""
-        if self.own is None or n >= 2 * max(self.own.shape):
+        if self.own is None or not self.is_masked or n >= 2 * max(self.own.shape):
             return True
         mask = np.asarray(self.mask(self.shape(n)))
         pairs = (mask[1:] & mask[:-1]).sum() + (mask[:, 1:] & mask[:, :-1]).sum()
         return bool(pairs >= _LEAST_PAIRS)
+
+
+_Side = Annotated[int, Meta(ge=1, le=LARGEST_N)]
+
+
+@dataclass(frozen=True, repr=False)
+class PackedMask:
+    """A user's mask as a results file holds it: its bits, compressed and in base 64."""
+
+    name: str
+    shape: tuple[_Side, _Side]
+    bits: str
+
+    @classmethod
+    def of(cls, field: Field) -> "PackedMask | None":
+        if field.own is None:
+            return None
+        ny, nx = field.own.shape
+        compressed = zlib.compress(np.packbits(field.own).tobytes())
+        return cls(field.name, (ny, nx), base64.b64encode(compressed).decode())
+
+    def __repr__(self) -> str:
+        return f"<the {self.shape[0]} x {self.shape[1]} pixels of {self.name}>"
+
+    def unpacked(self) -> Field:
+        pixels = self.shape[0] * self.shape[1]
+        try:
+            packed = zlib.decompressobj().decompress(base64.b64decode(self.bits), pixels // 8 + 1)
+            bits = np.unpackbits(np.frombuffer(packed, np.uint8))[:pixels]
+            return Field(self.name, bits.reshape(self.shape).astype(bool))
+        except (ValueError, zlib.error):
+            raise UsageError("The run's mask is damaged. Restore it, or sweep again.") from None
 
 
 def _require_grid(shape: tuple[int, ...]) -> None:
@@ -68,12 +111,12 @@ def _require_grid(shape: tuple[int, ...]) -> None:
 def _fits_image(path: Path) -> Any:
     from astropy.io import fits
 
-    with fits.open(path) as units:
-        images = [unit for unit in units if unit.is_image and unit.shape]
+    with fits.open(path) as hdus:
+        images = [hdu for hdu in hdus if hdu.is_image and hdu.shape]
         if not images:
             raise UsageError("it has no image")
-        # A map of `reconstruct` has its mask in a unit of that name.
-        image = next((unit for unit in images if unit.name == "MASK"), images[0])
+        # A map of `reconstruct` has its mask in an HDU of that name.
+        image = next((hdu for hdu in images if hdu.name == "MASK"), images[0])
         _require_grid(image.shape)
         return np.array(image.data)
 
@@ -94,7 +137,7 @@ def _stored_array(path: Path) -> Any:
         return arrays[arrays.files[0]]
 
 
-def _own_field(values: Any) -> Field:
+def _own_field(name: str, values: Any) -> Field:
     """Data are wherever the value is finite and not zero, so a map of weights serves too."""
     _require_grid(values.shape)
     if values.dtype.kind not in "biuf":
@@ -102,11 +145,11 @@ def _own_field(values: Any) -> Field:
     inside = np.squeeze(np.isfinite(values) & (values != 0))
     if not inside.any():
         raise UsageError("no pixel in it is true")
-    # One that masks nothing still has a shape.
-    return Field("square" if inside.all() else "your mask", inside)
+    return Field(name, np.array(inside))
 
 
 def field_of(mask: str | Path | ArrayLike | None) -> Field:
+    """Return the field that a name, a file or an array stands for."""
     if mask is None:
         return Field()
     names = {name.lower(): name for name in FIELDS}
@@ -114,13 +157,14 @@ def field_of(mask: str | Path | ArrayLike | None) -> Field:
         return Field(names[mask.lower()])
     if isinstance(mask, str | Path) and not Path(mask).is_file():
         raise UsageError(
-            f"--mask is {str(mask)!r}, which is neither a file nor one of {', '.join(FIELDS)}."
+            f"Unknown field {str(mask)!r}: it is neither a file nor one of {', '.join(FIELDS)}."
         )
     try:
-        values = _stored_array(Path(mask)) if isinstance(mask, str | Path) else np.asarray(mask)
-        return _own_field(values)
+        if isinstance(mask, str | Path):
+            return _own_field(str(mask), _stored_array(Path(mask)))
+        return _own_field("your mask", np.asarray(mask))
     except (ValueError, TypeError, OSError, EOFError, IndexError, zipfile.BadZipFile) as error:
         raise UsageError(
-            f"Cannot use --mask: {str(error).rstrip('.')}. Give one image that is true, or not "
+            f"Cannot use the mask: {str(error).rstrip('.')}. Give one image that is true, or not "
             "zero, where there is data."
         ) from None

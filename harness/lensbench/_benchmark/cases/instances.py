@@ -6,9 +6,9 @@ answers.
 
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import astuple, dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, get_args
 
 from lensbench._timing.failures import WorkerError
 from lensbench._types import Array, Shape
@@ -27,6 +27,21 @@ _KEPT_BYTES = 1.2e9  # of instances, from round to round
 Size = int | Shape
 Solve = Callable[[Array], Array]
 """Returns a prepared method's answer for another u."""
+
+
+CheckKind = Literal["unchecked", "agreed", "equations", "truth", "disagreed"]
+"""What an answer to a user's problem was compared with. A later kind outweighs an earlier one."""
+
+
+class Checked(NamedTuple):
+    """How an answer was checked, and anything that the user should know of it."""
+
+    kind: CheckKind
+    note: str | None = None
+
+    def merged(self, other: "Checked") -> "Checked":
+        """Return the weightier of two checks. An agreement never undoes a disagreement."""
+        return max(self, other, key=lambda check: get_args(CheckKind).index(check.kind))
 
 
 @dataclass(frozen=True)
@@ -76,9 +91,19 @@ class Instance(Protocol):
     def solve_error(self, method: Method, answer: Any) -> float | None:
         """Return the error that a `Tolerance` limits."""
 
+    def checks(self, given: Mapping[Method, Any], tolerance: Tolerance) -> dict[Method, Checked]:
+        """Say how answers with no fault are checked. With no truth, compare them now."""
+
 
 class ProblemSource(Protocol):
     """A problem at every size."""
+
+    least_power: float  # of n, in any method's time and memory
+    digests: dict[str, str]  # of a user's inputs, by size
+
+    @property
+    def is_neumann(self) -> bool:
+        """True if its methods are solvers, and false if they are plain functions."""
 
     @property
     def warm_up_sizes(self) -> Sequence[int]:
@@ -90,6 +115,9 @@ class ProblemSource(Protocol):
     def at(self, size: Size) -> Instance: ...
 
     def for_warm_up(self, n: int) -> Instance: ...
+
+    def code(self) -> dict[str, str]:
+        """Return the digests of any code of the user's that makes the problem."""
 
     def close(self) -> None: ...
 
@@ -152,13 +180,21 @@ class ClumpInstance:
             return None
         return answers.solve_error(answer, self.problem, method.traits)
 
+    def checks(self, given: Mapping[Method, Any], tolerance: Tolerance) -> dict[Method, Checked]:
+        """Every answer has passed the same check, so there is nothing to record."""
+        return {}
+
 
 class PaperProblem:
     """The `ProblemSource` of the paper's three clumps. ``timed_sizes`` are not warmed up on."""
 
+    least_power = 2.0
+    is_neumann = True
+
     def __init__(self, field: Field, seed: int = 0, timed_sizes: Collection[int] = ()) -> None:
         self._field = field
         self._seed = seed
+        self.digests: dict[str, str] = {}
         self._instances = InstanceCache(self._make)
         untimed = [n for n in WARM_UP_SIZES if n not in timed_sizes]
         self.warm_up_sizes = untimed or WARM_UP_SIZES
@@ -178,6 +214,9 @@ class PaperProblem:
         # All masks use the same loops, and a user's may leave nothing to solve on a small grid.
         field = "disc" if self._field.is_masked else "square"
         return ClumpInstance(make_problem((n, n), field))
+
+    def code(self) -> dict[str, str]:
+        return {}
 
     def close(self) -> None:
         """It has no process to stop."""

@@ -31,6 +31,7 @@ Methods = str | Factory | Iterable[str | Factory] | Mapping[str, str | Factory]
 _NAME = re.compile(r"[\w-]+|\w+(\.\w+)*:\w+(\.\w+)*")
 _OPTION = re.compile(r"\w+=.+")
 FUNCTION = "function"  # what a function's label stands for, and all that a file keeps of it
+_HARNESS_KEYWORDS = {"spacing", "threads", "mask", "weights"}  # of a factory
 _TRIAL_SHAPE = (8, 8)  # on which the library is asked whether it takes a method's options
 
 
@@ -109,13 +110,17 @@ class Method:
         return ":" in self.name or self.pickled is not None
 
     @property
+    def is_peer(self) -> bool:
+        return self.name in PEERS
+
+    @property
     def module(self) -> str:
         """The module whose code is timed."""
         if self.pickled is not None:
             return "__main__"
         if self.is_factory:
             return self.name.partition(":")[0]
-        if self.name in PEERS:
+        if self.is_peer:
             return f"{__package__}.peers"
         return "lensmass"
 
@@ -168,6 +173,28 @@ def labels_of(methods: Methods) -> tuple[str, ...]:
     return tuple(labels)
 
 
+def problem_label(problem: str | Factory) -> str:
+    """Return the label of a problem function, which is named and loaded as a method is."""
+    if callable(problem):
+        return NamedLabel(_free_name(problem, set()), factory=problem)
+    if not isinstance(problem, str):
+        raise UsageError(
+            f"problem is a {type(problem).__name__}. Give a function that takes the size and "
+            "returns a Problem, or its name as module:function."
+        )
+    return problem
+
+
+def require_problem(label: str) -> None:
+    """Refuse a problem that is neither a function nor the name of one."""
+    name = label.partition("@")[0]
+    if not (isinstance(label, NamedLabel) or (":" in name and _NAME.fullmatch(name))):
+        raise UsageError(
+            f"Cannot read the problem {label!r}. Write module:function, such as mine:images for "
+            "the function images in mine.py."
+        )
+
+
 def _named(name: Any, method: Any) -> str:
     if not (isinstance(name, str) and name.strip() and name.isprintable()):
         raise UsageError(f"methods has the key {name!r}. Give a name on one line, such as 'Mine'.")
@@ -202,7 +229,7 @@ def require_known(labels: Sequence[str]) -> None:
                 f"Unknown method {method.name!r}. Choose from {', '.join(known)}, "
                 "or give package.module:factory."
             )
-        if method.name in PEERS and not installed(method.name):
+        if method.is_peer and not installed(method.name):
             package = PEERS[method.name].package
             raise UsageError(f"{method.name} is not installed. Run: pip install {package}")
 
@@ -216,53 +243,105 @@ def load_module(name: str) -> Any:
         raise AbsentError(f"There is no module {name!r}. Check its name and its folder.") from None
 
 
-def load(method: Method) -> Factory:
-    """Import a method, and return its factory."""
+def _imported(method: Method) -> Factory:
+    """Return a user's function or a peer's, as it was written."""
     if method.pickled is not None:
-        return _adapted(pickle.loads(method.pickled), method)
+        found: Factory = pickle.loads(method.pickled)
+        return found
     module = load_module(method.module)
-    if method.is_factory:
-        path = method.name.partition(":")[2]
-    elif method.name in PEERS:
-        path = PEERS[method.name].factory
-    elif method.name in module.methods():
-        plan = partial(module.plan, method.name)
-        if method.options:
-            try:
-                plan(_TRIAL_SHAPE, **method.options)
-            except (TypeError, ValueError) as error:  # bad usage, and not a failed measurement
-                raise AbsentError(f"Cannot use {method.label}. {error}") from None
-        return plan
-    else:
-        raise AbsentError(f"lensmass has no method {method.name!r}.")
+    path = PEERS[method.name].factory if method.is_peer else method.name.partition(":")[2]
     try:
-        factory: Any = reduce(getattr, path.split("."), module)
+        function: Factory = reduce(getattr, path.split("."), module)
     except AttributeError:
-        raise AbsentError(f"{method.module} has no {path!r}. Check the factory's name.") from None
-    return _adapted(factory, method)
+        raise AbsentError(f"{method.module} has no {path!r}. Check the function's name.") from None
+    if not callable(function):
+        raise AbsentError(f"{method.name} is not a function. Check its name.")
+    return function
+
+
+def load(method: Method) -> Factory:
+    """Import a solver of the Neumann problem, and return its factory."""
+    if method.is_factory or method.is_peer:
+        factory = _imported(method)
+        if list(_parameters(factory) or ())[:2] == ["u1", "u2"]:
+            raise AbsentError(
+                f"{method.label} takes (u1, u2), so it is a solver and not a factory. Give a "
+                "function that takes the grid's shape, and returns the solver."
+            )
+        return _adapted(factory, method)
+    library = load_module(method.module)
+    if method.name not in library.methods():
+        raise AbsentError(f"lensmass has no method {method.name!r}.")
+    plan = partial(library.plan, method.name)
+    if method.options:
+        try:
+            plan(_TRIAL_SHAPE, **method.options)
+        except (TypeError, ValueError) as error:  # bad usage, and not a failed measurement
+            raise AbsentError(f"Cannot use {method.label}. {error}") from None
+    return plan
+
+
+def load_function(method: Method) -> Factory:
+    """Import a method for a plain `Problem`, and return a factory of the function to time."""
+    function = _imported(method)
+    if list(_parameters(function) or ())[:1] == ["shape"]:
+        return _adapted(function, method)
+    bound = with_options(method)
+    return lambda shape, **keywords: bound
+
+
+def with_options(method: Method) -> Factory:
+    """Import a plain function, and give it the options that follow its name."""
+    function = _imported(method)
+    _require_options(function, method)
+    return partial(function, **method.options) if method.options else function
+
+
+def _parameters(function: Factory) -> Mapping[str, inspect.Parameter] | None:
+    """Return a function's parameters, or None if it is compiled and does not tell."""
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return None
+
+
+def _takes_any_keyword(function: Factory) -> bool:
+    parameters = _parameters(function)
+    if parameters is None:
+        return True
+    return any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
+
+
+def _require_options(function: Factory, method: Method, ignored: Iterable[str] = ()) -> None:
+    if _takes_any_keyword(function):
+        return
+    names = list(_parameters(function) or ())
+    known = [name for name in names[1:] if name not in ("spacing", "mask", "weights")]
+    for option in method.options.keys() - {*names, *ignored}:
+        remedy = f"Choose from {', '.join(known)}" if known else "It takes none"
+        raise AbsentError(f"{method.name} has no option {option!r}. {remedy}.")
 
 
 def _adapted(factory: Factory, method: Method) -> Factory:
     """Wrap a factory so that it gets the harness's own keywords only if it has a use for them."""
-    parameters = inspect.signature(factory).parameters
-    if list(parameters)[:2] == ["u1", "u2"]:
-        raise AbsentError(
-            f"{method.label} takes (u1, u2), so it is a solver and not a factory. Give a function "
-            "that takes the grid's shape, and returns the solver."
-        )
-    takes_any = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
-    unwanted: set[str] = set()
-    if not takes_any:
-        unwanted = {"spacing", "threads", "mask"} - set(parameters)
-        known = [name for name in list(parameters)[1:] if name not in ("spacing", "mask")]
-        for option in method.options.keys() - parameters.keys() - unwanted:
-            remedy = f"Choose from {', '.join(known)}" if known else "It takes none"
-            raise AbsentError(f"{method.name} has no option {option!r}. {remedy}.")
+    named = set(_parameters(factory) or ())
+    unwanted = set() if _takes_any_keyword(factory) else _HARNESS_KEYWORDS - named
+    _require_options(factory, method, unwanted)
+    if isinstance(factory, partial) and "threads" in factory.keywords:
+        unwanted.add("threads")  # the user's own choice comes before the run's
 
     def make(shape: Any, **keywords: Any) -> Any:
-        if "mask" in unwanted and keywords["mask"] is not None:
-            raise NotImplementedError("the factory takes no mask")
+        for name in ("weights", "mask"):
+            if name in unwanted and keywords.get(name) is not None:
+                raise NotImplementedError(f"the factory takes no {name}")
         wanted = {name: value for name, value in keywords.items() if name not in unwanted}
-        return factory(shape, **wanted)
+        try:
+            return factory(shape, **wanted)
+        except TypeError as error:
+            # A factory may pass all its keywords on, to a function that knows of no threads.
+            if "'threads'" not in str(error) or "threads" in named or wanted.get("threads") != 1:
+                raise
+        unwanted.add("threads")
+        return make(shape, **keywords)
 
     return make

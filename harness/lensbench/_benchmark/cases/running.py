@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 
+from lensbench._output.errors import UsageError
 from lensbench._timing.child import Patience, Process, Worker, steady_environment
 from lensbench._timing.failures import WorkerError
 
@@ -16,7 +17,10 @@ from .methods import Method
 from .solver_worker import Prepared, SolverWorker
 from .tasks import Task
 
+_BUDGETS_IN_A_TIMEOUT = 60  # tracing the memory of plain Python may slow a call twentyfold
 _QUICKEST_COMPILATION = 2e-3  # seconds
+
+IF_NO_SOLVER = "If it does not solve the Neumann problem, give its own inputs with --problem."
 
 StartWithThreads = Callable[[int], Worker[SolverWorker]]
 """Starts a worker with some number of threads."""
@@ -37,6 +41,15 @@ def start_worker(methods: Sequence[Method], threads: int, patience: float) -> Wo
     """Start a worker whose allocator and thread count are fixed, so that its times repeat."""
     variables = steady_environment(threads)
     return Process(SolverWorker, variables, search_paths(methods), Patience(patience))
+
+
+def default_timeout(method: Method, budget_seconds: float) -> float:
+    """Return the seconds to wait for one step, which may be a set-up and a few calls.
+
+    A built-in method is known not to hang, and may plan or compile for long.
+    """
+    seconds = _BUDGETS_IN_A_TIMEOUT * max(budget_seconds, 1.0)
+    return seconds if method.is_factory else 5 * seconds
 
 
 def threads_for(method: Method, threads: int) -> int:
@@ -60,11 +73,16 @@ def load(
                 task = problem.for_warm_up(n).task(method, threads)
                 return worker.call(SolverWorker.warm_up, task)
             except WorkerError as error:
-                if error.kind == "died":
+                if error.kind in ("died", "absent"):
                     raise
         return 0.0
 
-    worker.call(SolverWorker.load, method)
+    if not (problem.is_neumann or method.is_factory):
+        raise UsageError(
+            f"{method.label} solves a NeumannProblem, and the problem is a plain Problem. Name the "
+            "functions to time, each as module:function."
+        )
+    worker.call(SolverWorker.load, method, problem.is_neumann)
     seconds = warm_up(problem.warm_up_sizes)
     if extra_size := method.benchmark_traits.extra_warm_up_size:
         seconds += warm_up([extra_size])

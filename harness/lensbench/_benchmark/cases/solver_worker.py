@@ -4,8 +4,9 @@ import gc
 import math
 import random
 import tracemalloc
+from collections import deque
 from collections.abc import Callable, Hashable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import cycle, starmap
 from typing import Any, TypeVar
@@ -16,6 +17,7 @@ from lensbench._timing.clock import WARM_BELOW, Reading, Sample, Stopwatch, Wait
 from lensbench._timing.failures import failure
 from lensbench._timing.guard import Ledger
 from lensbench._timing.tracing import (
+    ChildProcesses,
     FunctionTime,
     forget_the_peak,
     peak_resident_bytes,
@@ -24,7 +26,7 @@ from lensbench._timing.tracing import (
 )
 from lensbench._types import Array, Mask, Shape
 
-from .methods import Factory, Method, load, load_module
+from .methods import Factory, Method, load, load_function, load_module
 from .tasks import Arguments, Function, SolverTask, Task
 
 _SAMPLE_SECONDS = 0.01  # a sample is as many calls as fill this
@@ -33,6 +35,9 @@ _MOST_PLAIN_CALLS = 200
 _WRONG_SLOPE = 0.5  # the median error in dK/dx that counts as wrong, where the truth is 1
 _RESIDENT_SLACK = 2e6  # bytes of code and of rounding to pages, which are not the solver's
 _BATCH_BYTES = 256 * 1024  # of inputs made ahead of their calls
+_LARGEST_BATCH = 1000  # calls
+_LEAST_READING = 2e-5  # seconds: in a shorter one, reading the clock would show
+_COPYING_SECONDS = 0.05  # the most that a sample spends on copies of its inputs
 _PROFILE_BYTES = 2**27  # likewise, for a profile
 
 Result = TypeVar("Result")
@@ -50,8 +55,12 @@ class Prepared:
 
 @dataclass(frozen=True)
 class FirstUse:
+    """The first set-up and call at a size. ``peak_bytes`` counts no inputs and no child process."""
+
     seconds: float
-    peak_bytes: int  # beyond the inputs
+    peak_bytes: int
+    input_bytes: int
+    uses_processes: bool
 
 
 @dataclass(frozen=True)
@@ -90,6 +99,11 @@ class _Held:
         return Sample.of([self.timed(calls) for _ in range(batches)], calls)
 
 
+def _loops(seconds: float) -> int:
+    """Return the number of such calls in a sample."""
+    return max(1, round(_SAMPLE_SECONDS / max(seconds, 1e-6)))
+
+
 class SolverWorker:
     """The object in a worker process. It holds cases that are set up, each under a key."""
 
@@ -100,8 +114,8 @@ class SolverWorker:
         self._factories: dict[Method, Factory] = {}
         self._cases: dict[Hashable, _Held] = {}
 
-    def load(self, method: Method) -> None:
-        self._factories[method] = load(method)
+    def load(self, method: Method, is_solver: bool = True) -> None:
+        self._factories[method] = load(method) if is_solver else load_function(method)
 
     def code(self) -> dict[str, str]:
         """Say which code the loaded methods have run so far."""
@@ -138,20 +152,39 @@ class SolverWorker:
         answer, seconds = self._once(partial(task.answer, function, *arguments))
         values = task.to_send(answer)
         to_time = task.to_time(function, answer)
-        if task.state_of(arguments) != state and not task.may_change_inputs:
+        has_changed = task.state_of(arguments) != state
+        if has_changed and not task.may_change_inputs:
             raise RuntimeError("the solver wrote to its input")
         first = first or seconds
         seconds = min(seconds, first)  # the least, so that one stall cannot shorten every sample
         if seconds < _SAMPLE_SECONDS / 4:
             seconds = min(self._timed(to_time, fresh, 1).own for _ in range(3))
-        loops = max(1, round(_SAMPLE_SECONDS / max(seconds, 1e-6)))
-        batch = max(1, _BATCH_BYTES // task.nbytes)
+        batch = min(max(1, _BATCH_BYTES // task.nbytes), _LARGEST_BATCH)
         timed = partial(self._timed, to_time, fresh)
-        self._cases[key] = _Held(task, function, to_time, timed, batch, loops, seconds, ballast)
-        return Prepared(setup, first, seconds, loops, values, task.iterations(answer))
+        case = _Held(task, function, to_time, timed, batch, _loops(seconds), seconds, ballast)
+        if task.may_change_inputs:
+            case = self._with_affordable_copies(case, None if has_changed else arguments)
+        self._cases[key] = case
+        return Prepared(setup, first, case.seconds, case.loops, values, task.iterations(answer))
+
+    def _with_affordable_copies(self, case: _Held, unchanged: Arguments | None) -> _Held:
+        """Fit a case's loop to inputs that may take far longer to copy than a call takes.
+
+        A look-up in a large table cannot be timed one call at a time. So such calls share a copy,
+        if a call was seen to leave one ``unchanged``.
+        """
+        seconds = case.seconds
+        if seconds < _LEAST_READING:
+            seconds = min(case.timed(case.batch).own for _ in range(3))
+        if unchanged is not None and seconds * case.batch < _LEAST_READING:
+            shared = partial(self._timed, case.to_time, lambda: unchanged)
+            return replace(case, timed=shared, batch=_LARGEST_BATCH, seconds=seconds)
+        _, copying = self._once(case.task.arguments)
+        loops = max(1, min(case.loops, int(_COPYING_SECONDS / copying)))
+        return replace(case, loops=loops, seconds=seconds)
 
     def prepare_plainly(
-        self, key: Hashable, method: Method, shape: Shape, mask: Mask | None, threads: int
+        self, key: Hashable, method: Method, shape: Shape, mask: Mask | None, threads: int | None
     ) -> FirstCall:
         """Set a case up as a user's script would, in a worker that has done no other.
 
@@ -179,7 +212,7 @@ class SolverWorker:
         self._cases[key] = _Held(task, solve, to_time, timed, 1, loops, seconds)
         return FirstCall(setup, seconds, peak)
 
-    def takes(self, method: Method, shape: Shape, threads: int) -> bool:
+    def takes(self, method: Method, shape: Shape, threads: int | None) -> bool:
         """Say whether a solver takes a shape. It may decline in its set-up or its first call."""
         u = np.zeros((2, *shape), method.options.get("dtype", float))  # no memory until it is used
         try:
@@ -226,8 +259,10 @@ class SolverWorker:
     def _set_up(self, task: Task) -> Function:
         return task.set_up(self._factories[task.method])
 
-    def _set_up_and_call(self, task: Task, arguments: Arguments) -> None:
-        task.answer(self._set_up(task), *arguments)
+    def _set_up_and_call(self, task: Task, arguments: Arguments) -> Function:
+        function = self._set_up(task)
+        task.answer(function, *arguments)
+        return function
 
     def _once(self, step: Callable[[], Result]) -> tuple[Result, float]:
         """Return a step's result, and its time."""
@@ -237,7 +272,10 @@ class SolverWorker:
 
     def _timed(self, function: Function, fresh: Callable[[], Arguments], calls: int) -> Reading:
         inputs = [fresh() for _ in range(calls)]
-        return self._watch(starmap(function, inputs).__next__, calls)
+        if calls == 1:
+            return self._watch(starmap(function, inputs).__next__, 1)
+        # This loop runs in C. One in Python would add 40 ns to each call.
+        return self._watch(partial(deque, starmap(function, inputs), 0), 1).over(calls)
 
     def profile(self, key: Hashable, loops: int) -> list[FunctionTime]:
         case = self._cases[key]
@@ -260,21 +298,28 @@ class SolverWorker:
         NumPy's allocations are traced exactly. What C code takes for itself shows only in the peak
         of the resident size, which is rough.
         """
+        tracemalloc.start()
         arguments = task.arguments()
+        input_bytes = max(tracemalloc.get_traced_memory()[0], task.nbytes)
+        tracemalloc.stop()
+
+        children = ChildProcesses()
         return_free_memory()
         forget_the_peak()
         before = peak_resident_bytes()
         tracemalloc.start()
         try:
-            seconds = self._watch(partial(self._set_up_and_call, task, arguments), 1).own
+            function, seconds = self._once(partial(self._set_up_and_call, task, arguments))
             traced = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
+        uses_processes = children.were_used()
+        del function  # only now, since it may hold a pool of processes
         untraced = peak_resident_bytes() - before - traced
         # A little is only gaps in the heap. It fades in, so that no small change makes a jump.
         slack = _RESIDENT_SLACK + traced / 4
         counted = min(untraced, 2 * (untraced - slack))
-        return FirstUse(seconds, traced + max(round(counted), 0))
+        return FirstUse(seconds, traced + max(round(counted), 0), input_bytes, uses_processes)
 
     def release(self) -> None:
         self._cases.clear()

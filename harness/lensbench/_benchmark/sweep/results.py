@@ -8,26 +8,27 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal, SupportsInt
+from typing import Any, Literal
 
 import msgspec
-from msgspec import Meta
 
-from lensbench._benchmark.cases.methods import FUNCTION, Method, Methods, NamedLabel, labels_of
+from lensbench._benchmark.cases.instances import CheckKind
+from lensbench._benchmark.cases.methods import FUNCTION, Method, NamedLabel
 from lensbench._output.errors import UsageError
-from lensbench._output.quantities import share
 from lensbench._output.reading import Amount, Count, Positive, read_json
 from lensbench._output.tables import BUSY, MISSING, duration, marked
 from lensbench._timing.machine import Machine, is_quiet
 
+from .settings import Settings as Settings  # released pickles look for it here
+from .settings import Size
 from .sizes import SizeClass
 
 # 1: the first. Fields may be added, with defaults, under the same number.
 FORMAT = 1
 
-Size = Annotated[int, Meta(ge=2, le=10**6)]
 Status = Literal["ok", "skipped", "failed"]
 State = Literal["quiet", "busy"]
+Failure = Literal["wrong", "raised", "died", "hung"]
 
 _LONG_CALL = 0.05  # seconds: such a call can hide a busy spell between its probes
 # Standard deviations, of the logarithm of a time.
@@ -35,105 +36,6 @@ _USUAL_SCATTER = 0.03  # between rounds. It counts as two more, since a few may 
 _USUAL_ROUNDS = 2
 _BIAS_OF_A_RUN = 0.015  # what all the rounds of a run share for one case, such as FFTW's plan
 _DRIFT = 0.06  # of the quiet machine between runs, for all methods alike
-
-
-@dataclass(frozen=True, init=False)
-class Settings:
-    """What a sweep measures.
-
-    Parameters
-    ----------
-    methods
-        One or several of: a name such as ``"dct"`` or ``"dct@order=2"``, ``"module:factory"``, or
-        a factory itself. A factory takes the grid's shape and returns a function of ``(u1, u2)``.
-        A dictionary gives each a name of your own.
-    sizes
-        The values of N, for grids of N x N pixels.
-    rounds, passes
-        How many fresh sets of worker processes to use, and the samples of each case in each.
-    budget_seconds, memory_bytes
-        A case is skipped if one call, or its set-up and call, is predicted to need more.
-    threads
-        For each solver.
-    field
-        ``"square"``, or one of the masks ``"disc"``, ``"L"``, ``"holes"`` and ``"islands"``.
-    seed
-        Of the noise in the test problem.
-    plain_reach
-        Up to this N, ``sor-plain`` is timed whatever the time budget.
-    max_error
-        Keep an answer within this share of the map's rms, such as 0.3 or ``"30%"``, and fail a
-        rougher one. It replaces each method's usual limit.
-
-    Raises
-    ------
-    ValueError
-        If a method is neither a name nor a function, or a size is not a number.
-
-    Examples
-    --------
-    >>> lensbench.Settings("dct", range(32, 129, 32)).sizes
-    (32, 64, 96, 128)
-    """
-
-    methods: tuple[str, ...] = ()
-    sizes: tuple[Size, ...] = ()
-    rounds: Count = 5
-    passes: Count = 5
-    budget_seconds: Positive = 1.0
-    memory_bytes: Positive = 1.1e9
-    threads: Count = 1
-    field: str = "square"
-    seed: Count = 0
-    plain_reach: Count = 0
-    max_error: Positive | None = None
-
-    # Written out, since callers may give more kinds of value than a saved file holds.
-    def __init__(
-        self,
-        methods: Methods = methods,
-        sizes: SupportsInt | Iterable[SupportsInt] = sizes,
-        rounds: int = rounds,
-        passes: int = passes,
-        budget_seconds: float = budget_seconds,
-        memory_bytes: float = memory_bytes,
-        threads: int = threads,
-        field: str = field,
-        seed: int = seed,
-        plain_reach: int = plain_reach,
-        max_error: float | str | None = max_error,
-    ) -> None:
-        if isinstance(max_error, str):
-            max_error = share("max_error", max_error)
-        vars(self).update(
-            methods=labels_of(methods),
-            sizes=_whole_numbers(sizes),
-            rounds=_plain(int, "rounds", rounds),
-            passes=_plain(int, "passes", passes),
-            budget_seconds=_plain(float, "budget_seconds", budget_seconds),
-            memory_bytes=_plain(float, "memory_bytes", memory_bytes),
-            threads=_plain(int, "threads", threads),
-            field=field,
-            seed=_plain(int, "seed", seed),
-            plain_reach=_plain(int, "plain_reach", plain_reach),
-            max_error=None if max_error is None else _plain(float, "max_error", max_error),
-        )
-
-
-def _plain(kind: type, name: str, value: Any) -> Any:
-    """Turn one of NumPy's numbers into Python's, which can be saved."""
-    try:
-        return kind(value)
-    except (TypeError, ValueError, OverflowError):
-        raise UsageError(f"{name} has {value!r}, where a number belongs.") from None
-
-
-def _whole_numbers(sizes: SupportsInt | Iterable[SupportsInt]) -> tuple[int, ...]:
-    if isinstance(sizes, str):
-        raise UsageError(f"sizes is the text {sizes!r}. Give numbers, such as [64, 128].")
-    if not isinstance(sizes, Iterable):
-        sizes = [sizes]
-    return tuple(_plain(int, "sizes", size) for size in sizes)
 
 
 @dataclass(frozen=True)
@@ -170,6 +72,11 @@ class Measurement:
     waiting_is_known: bool = True
     solve_error: Amount | None = None
     declined: bool = False
+    failure: Failure | None = None
+    check: CheckKind | None = None
+    check_note: str | None = None
+    uses_processes: bool = False
+    input_bytes: Count | None = None
 
     def __post_init__(self) -> None:
         if self.status == "ok" and self.seconds is None:
@@ -236,10 +143,13 @@ class Measurement:
         factor = math.exp(math.hypot(judged._margin(), 2 * _DRIFT))
         # The quiet time of a busy case may be as much shorter as the probe's is.
         slowdown = 1.0 if state == "quiet" else statistics.median(probes) / level
+        cpu_seconds = self.cpu_seconds
+        if len(self.cpu_samples) == len(self.samples):  # otherwise they cannot be matched
+            cpu_seconds = statistics.median(self.cpu_samples[index] for index in counted)
         return replace(
             judged,
             seconds=seconds,
-            cpu_seconds=statistics.median(self.cpu_samples[index] for index in counted),
+            cpu_seconds=cpu_seconds,
             low_seconds=seconds / factor / slowdown,
             high_seconds=seconds * factor,
         )
@@ -274,6 +184,8 @@ class Run:
         The time of a fixed piece of work on the quiet machine. It tells two runs' drift apart.
     stands_for
         For each name of your own, the method that was timed, or ``"function"``.
+    inputs
+        For a problem of your own, a digest of its inputs at each size.
 
     Examples
     --------
@@ -292,6 +204,7 @@ class Run:
     extensions: tuple[Extension, ...] = ()
     quiet_probe_seconds: Positive | None = None
     stands_for: dict[str, str] = field(default_factory=dict)
+    inputs: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         sizes = sorted({each.n for each in self.measurements})
@@ -299,7 +212,8 @@ class Run:
             return "<Run with nothing measured>"
         statuses = Counter(each.status for each in self.measurements)
         counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
-        return f"<Run of {', '.join(self.methods)} at N = {sizes[0]} to {sizes[-1]}: {counts}>"
+        span = f"{symbol_of_size(self)} = {sizes[0]} to {sizes[-1]}"
+        return f"<Run of {', '.join(self.methods)} at {span}: {counts}>"
 
     def _repr_html_(self) -> str:
         """For a notebook: the time of a call, by size and method."""
@@ -309,7 +223,7 @@ class Run:
             else each.status
             for each in self.measurements
         }
-        rows = [_html_row("th", ["N", *self.methods])]
+        rows = [_html_row("th", [symbol_of_size(self), *self.methods])]
         for n in sorted({n for n, _ in cells}):
             times = [cells.get((n, method), MISSING) for method in self.methods]
             rows.append(_html_row("td", [str(n), *times]))
@@ -363,6 +277,15 @@ def _html_row(tag: str, cells: Iterable[str]) -> str:
     return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
+def symbol_for(problem: str | None) -> str:
+    """Return what a problem's sizes are called: N for the paper's grids, and n for a user's."""
+    return "N" if problem is None else "n"
+
+
+def symbol_of_size(run: Run) -> str:
+    return symbol_for(run.settings.problem)
+
+
 def method_in(run: Run, label: str) -> Method:
     """Return the method behind one of a run's labels. A function itself is left out."""
     try:
@@ -394,20 +317,26 @@ def results_path(path: Path) -> Path:
 
 
 def _restored(run: Run, document: Any) -> Run:
-    """Put back what a file lacks: what its labels carry and, in an old one, ``declined``."""
-    measurements = tuple(
-        each if "declined" in saved else replace(each, declined=_was_declined(each))
-        for each, saved in zip(run.measurements, document["measurements"], strict=True)
-    )
+    """Put back what a file lacks: what its labels carry, and the fields that an old one lacks."""
+    measurements = tuple(map(_upgraded, run.measurements, document["measurements"]))
+    settings = run.settings
     named = {name: NamedLabel(name, method) for name, method in run.stands_for.items()}
-    labels = [named.get(label, label) for label in run.settings.methods]
-    settings = replace(run.settings, methods=tuple(labels)) if named else run.settings
+    if named:
+        labels = [named.get(label, label) for label in settings.methods]
+        settings = replace(settings, methods=tuple(labels))
+    if settings.problem is not None and ":" not in settings.problem:
+        settings = replace(settings, problem=NamedLabel(settings.problem))
     return replace(run, measurements=measurements, settings=settings)
 
 
-def _was_declined(old: Measurement) -> bool:
-    """Before the field existed, the only record of it was the exception's name in the reason."""
-    return old.status == "skipped" and (old.reason or "").startswith("NotImplementedError")
+def _upgraded(case: Measurement, saved: Any) -> Measurement:
+    """Before these fields existed, the only record of them was the start of the reason."""
+    reason = case.reason or ""
+    if "declined" not in saved and case.status == "skipped":
+        case = replace(case, declined=reason.startswith("NotImplementedError"))
+    if "failure" not in saved and reason.startswith("the worker crashed"):
+        case = replace(case, failure="died")
+    return case
 
 
 def as_run(document: Any, path: Path) -> Run:
@@ -452,8 +381,10 @@ def read_run(path: str | Path) -> Run:
 
 
 def read_square_run(path: Path) -> Run:
-    """Read a sweep for a purpose that the times of a masked field would mislead."""
+    """Read a sweep of the paper's own problem, and refuse any other."""
     run = read_run(path)
+    if run.settings.problem is not None:
+        raise UsageError(f"{path} timed a problem of your own. Give a sweep of the paper's.")
     if run.settings.field != "square":
         raise UsageError(f"{path} timed a masked field. Give a sweep of the full square.")
     return run

@@ -5,11 +5,11 @@ import statistics
 from contextlib import closing
 from dataclasses import asdict, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from lensbench._benchmark.cases import running
+from lensbench._benchmark.cases import growth, running
 from lensbench._benchmark.cases.built_in import RELAXATION
-from lensbench._benchmark.cases.instances import ProblemSource, Tolerance
+from lensbench._benchmark.cases.instances import Checked, ProblemSource, Tolerance
 from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, SolverWorker
 from lensbench._benchmark.cases.tasks import Task
@@ -17,79 +17,78 @@ from lensbench._output.errors import UsageError
 from lensbench._output.tables import duration, memory
 from lensbench._timing.child import Worker
 from lensbench._timing.clock import Wait
-from lensbench._timing.failures import WorkerError
+from lensbench._timing.failures import HangError, WorkerError
+from lensbench._timing.guard import is_digest
 from lensbench._timing.machine import Lookout, Owed
 
-from .results import Measurement, Settings, Status
+from .results import Failure, Measurement, Status
+from .settings import Settings
 from .sizes import size_class
 
 _SECONDS_PER_CASE = 0.6  # in a round; slow calls get fewer samples
-_FIRST_PROBE = 32
 _IF_ROUGH = "If it is meant to be rough, sweep with a --max-error above that"
 
 
-class _Growth(NamedTuple):
-    """The powers of N in a method's time and in its memory."""
+class _Cost(NamedTuple):
+    """The time and the memory that one size took, or the powers of N by which they grow."""
 
-    time: float = 2.0
-    memory: float = 2.0
-
-
-class _Tried(NamedTuple):
-    """What one size took."""
-
-    n: int
     seconds: float
     peak_bytes: float
 
 
-def _observed_growth(costs: list[_Tried]) -> _Growth:
-    """How an unknown solver grew over its last sizes, kept between N^2 and N^4."""
-    last = costs[-1]
-    well_below = [cost for cost in costs if cost.n <= last.n / 1.3]
-    if not well_below:
-        return _Growth()
-    earlier = well_below[-1]
-
-    def power(before: float, after: float) -> float:
-        if min(before, after) <= 0:
-            return 2.0
-        slope = math.log(after / before) / math.log(last.n / earlier.n)
-        return min(4.0, max(2.0, slope))
-
-    return _Growth(power(earlier.seconds, last.seconds), power(earlier.peak_bytes, last.peak_bytes))
+def tolerance_of(settings: Settings) -> Tolerance:
+    return Tolerance(settings.max_error, _IF_ROUGH)
 
 
-def _declared_growth(method: Method) -> _Growth:
-    traits = method.traits
+def new_record(
+    settings: Settings, label: str, n: int, status: Status, **fields: Any
+) -> Measurement:
+    """Return a case's record. Only the paper's own sizes are good or bad."""
+    kind = size_class(n) if settings.problem is None else "other"
+    return Measurement(str(label), n, kind, status, **fields)
+
+
+def require_same_code(known: dict[str, str], now: dict[str, str], whose: str) -> None:
+    """Refuse code that earlier rounds ran in another form, and add what is new to ``known``."""
+    changed = []
+    for name, mark in now.items():
+        # A package has a digest in a worker that times it, and a version in one that only uses it.
+        is_alike = is_digest(known.get(name, mark)) == is_digest(mark)
+        key = name if is_alike else f"{name}, in another worker"
+        if known.setdefault(key, mark) != mark:
+            changed.append(name)
+    if changed:
+        raise UsageError(
+            f"The code of {whose} has changed since the earlier rounds "
+            f"({', '.join(changed[:3])}), so their times do not belong together. Undo the edit "
+            "and add --resume, or start a new sweep."
+        )
+
+
+def _powers(method: Method, costs: dict[int, _Cost], least: float) -> _Cost:
+    """Return the powers that a method declares or, for a user's own, those that were seen."""
+    if method.is_factory:
+        times = {n: cost.seconds for n, cost in costs.items()}
+        peaks = {n: cost.peak_bytes for n, cost in costs.items()}
+        return _Cost(growth.observed_power(times, least), growth.observed_power(peaks, least))
     fill_in = method.benchmark_traits.fill_in
-    return _Growth(traits.time_power + fill_in, traits.memory_power + fill_in)
+    return _Cost(method.traits.time_power + fill_in, method.traits.memory_power + fill_in)
 
 
-def _over_budget(method: Method, costs: list[_Tried], n: int, settings: Settings) -> str | None:
-    """Extrapolate from the sizes so far, and give the reason to skip n if there is one."""
-    if not costs:
-        return None
-    growth = _observed_growth(costs) if method.is_factory else _declared_growth(method)
-
-    last = costs[-1]
-    peak = last.peak_bytes * (n / last.n) ** growth.memory
-    if peak > settings.memory_bytes:
-        return f"about {memory(peak)}, over the memory budget of {memory(settings.memory_bytes)}"
-
-    if method.text == RELAXATION and n <= settings.plain_reach:
-        return None
-    # The most hopeful recent size decides, so that one bad number does not end a method.
-    recent = [cost for cost in costs if cost.n >= last.n / 1.5]
-    seconds = min(cost.seconds * (n / cost.n) ** growth.time for cost in recent)
-    if seconds > settings.budget_seconds:
-        budget = duration(settings.budget_seconds)
-        return f"about {duration(seconds)} a call, over the time budget of {budget}"
-    return None
+def _failure(error: WorkerError) -> Failure:
+    if isinstance(error, HangError):
+        return "hung"
+    if error.kind == "died" or error.kind == "wrong":
+        return error.kind
+    return "raised"
 
 
 class MethodRunner:
-    """A failure ends one case only: after a crash, the others are set up again in a new worker."""
+    """One method's cases in one round.
+
+    A failure ends one case only: after a crash, the others are set up again in a new worker. A hang
+    also ends the larger sizes, so that it is waited for once.
+    """
 
     def __init__(
         self,
@@ -110,8 +109,17 @@ class MethodRunner:
         self._code = code  # the whole run's, which every runner checks and adds to
         self._worker: Worker[SolverWorker] | None = None
         self._warmup_seconds = 0.0
-        self._held: set[int] = set()  # the sizes that are set up in the worker
-        self._costs: list[_Tried] = []
+        self._held: dict[int, float] = {}  # the bytes of each size that is set up in the worker
+        self._costs: dict[int, _Cost] = {}
+        self._earlier = earlier
+        self._hung_at = math.inf
+        self._hang_in_loading: HangError | None = None
+        self._answer: Any = None  # of the size that was last admitted
+
+    @property
+    def resident_bytes(self) -> float:
+        """The memory of the cases that are set up, with their inputs."""
+        return sum(self._held.values())
 
     def close(self) -> None:
         if self._worker is not None:
@@ -136,26 +144,32 @@ class MethodRunner:
             self.close()
             if error.kind == "absent":
                 raise UsageError(str(error)) from None
+            if isinstance(error, HangError):
+                self._hang_in_loading = error
 
     def admit(self, n: int) -> int:
         """Set a size up and check its answer. Returns how many samples it should get."""
         known = self.results.get(n)
         if known is not None and known.status != "ok":
             return 0
-        if known is None and (reason := self._reason_to_skip(n)):
-            self.results[n] = Measurement(self.method.label, n, size_class(n), "skipped", reason)
+        if self._is_past_a_hang(n):
             return 0
         try:
+            if known is None and (reason := self._reason_to_skip(n)):
+                self.results[n] = self._record(n, "skipped", reason=reason)
+                return 0
             if known is None:
                 first_use = self._running().call(SolverWorker.first_use, self._task(n))
+                self._costs[n] = _Cost(first_use.seconds, first_use.peak_bytes)
                 prepared = self._prepare(n)
                 known = self._first_record(n, prepared, first_use)
                 cold = self._as_if_unseen(n, prepared, first_use)
             else:
                 cold = prepared = self._prepare(n)
         except WorkerError as error:
-            self._give_up(n, error, declined=error.kind == "declined")
+            self._give_up(n, error)
             return 0
+        self._answer = prepared.values
         usual = min(prepared.seconds, known.time)  # a slow case has had only its first call
         compilation = running.compilation_seconds(self.method, cold.first_seconds, usual)
         setups = (*known.setup_samples, cold.setup_seconds + compilation)
@@ -163,10 +177,22 @@ class MethodRunner:
         self.results[n] = replace(known, setup_samples=setups, setup_seconds=median)
         return max(1, min(self._settings.passes, int(_SECONDS_PER_CASE / prepared.seconds)))
 
+    def take_answer(self) -> Any:
+        """Return the answer at the size last admitted. It may be large, so it is not kept."""
+        answer = self._answer
+        self._answer = None
+        return answer
+
+    def note_check(self, n: int, check: Checked) -> None:
+        record = self.results[n]
+        if record.check is not None:
+            check = Checked(record.check, record.check_note).merged(check)
+        self.results[n] = replace(record, check=check.kind, check_note=check.note)
+
     def sample(self, n: int, round_index: int, wait: Wait | None = None) -> None:
         """Add a sample to the record. Its time is worked out once the round is over."""
         record = self.results[n]
-        if record.status != "ok":
+        if record.status != "ok" or self._is_past_a_hang(n):
             return
         try:
             if n not in self._held:
@@ -195,7 +221,8 @@ class MethodRunner:
 
         def probes() -> tuple[float | None, ...] | None:
             record = self.results[n]
-            return record.probe_samples if record.status == "ok" else None
+            is_open = record.status == "ok" and n < self._hung_at
+            return record.probe_samples if is_open else None
 
         rounds = min(round_index + 1, self._settings.rounds)
         wanted = math.ceil(samples * rounds / 2)
@@ -209,43 +236,50 @@ class MethodRunner:
         return running.load(worker, self.method, self._problem, self._settings.threads)
 
     def _running(self) -> Worker[SolverWorker]:
+        if self._hang_in_loading is not None:
+            raise self._hang_in_loading
         if self._worker is None:
             self._worker = self._start_worker()
             try:
                 self._warmup_seconds = self._load(self._worker)
                 self._require_same_code(self._worker.call(SolverWorker.code))
-            except WorkerError:
+            except (WorkerError, UsageError):
                 self.close()
                 raise
         return self._worker
 
     def _require_same_code(self, now: dict[str, str]) -> None:
-        changed = [name for name in now if self._code.setdefault(name, now[name]) != now[name]]
-        if changed:
-            raise UsageError(
-                f"The code of {self.method.label} has changed since the earlier rounds "
-                f"({', '.join(changed[:3])}), so their times do not belong together. Undo the edit "
-                "and add --resume, or start a new sweep."
-            )
+        require_same_code(self._code, now, self.method.label)
 
-    def _note(self, error: WorkerError) -> None:
-        if error.kind == "died":
-            self.close()
+    def _record(self, n: int, status: Status, **fields: Any) -> Measurement:
+        return new_record(self._settings, self.method.label, n, status, **fields)
+
+    def _is_past_a_hang(self, n: int) -> bool:
+        """Say whether a smaller size has hung. If so, a case with no samples yet is skipped."""
+        if n <= self._hung_at:
+            return False
+        if n not in self.results or not self.results[n].samples:
+            reason = f"it gave no answer in time at the smaller size {self._hung_at}"
+            self.results[n] = self._record(n, "skipped", reason=reason, failure="hung")
+        return True
 
     def _task(self, n: int) -> Task:
         return self._problem.at(n).task(self.method, self._settings.threads)
 
     def _prepare(self, n: int) -> Prepared:
         is_slow = n in self.results and self.results[n].time > _SECONDS_PER_CASE / 10
+        task = self._task(n)
         prepared = running.prepare(
             self._running(),
             n,
-            self._task(n),
+            task,
             self._problem.at(n),
-            Tolerance(self._settings.max_error, _IF_ROUGH),
+            tolerance_of(self._settings),
             thorough=not is_slow,
         )
-        self._held.add(n)
+        known = self.results.get(n)
+        peak = known.peak_bytes if known else self._costs[n].peak_bytes
+        self._held[n] = task.nbytes + (peak or 0)
         return prepared
 
     def _as_if_unseen(self, n: int, prepared: Prepared, first_use: FirstUse) -> Prepared:
@@ -260,23 +294,59 @@ class MethodRunner:
             self._load(worker)
             return worker.call(SolverWorker.prepare, n, self._task(n), thorough=False)
 
+    def _over_budget(self, n: int) -> str | None:
+        """Extrapolate from the sizes so far, and give the reason to skip n if there is one."""
+        settings = self._settings
+        costs = self._costs
+        if not costs:
+            return None
+        powers = _powers(self.method, costs, self._problem.least_power)
+
+        last = max(costs)
+        peak = costs[last].peak_bytes * (n / last) ** powers.peak_bytes
+        if peak > settings.memory_bytes:
+            budget = memory(settings.memory_bytes)
+            return f"about {memory(peak)}, over the memory budget of {budget}"
+
+        if self.method.text == RELAXATION and n <= settings.plain_reach:
+            return None
+        # The most hopeful recent size decides, so that one bad number does not end a method.
+        recent = [size for size in costs if size >= last / 1.5]
+        seconds = min(costs[size].seconds * (n / size) ** powers.seconds for size in recent)
+        if seconds > settings.budget_seconds:
+            budget = duration(settings.budget_seconds)
+            return f"about {duration(seconds)} a call, over the time budget of {budget}"
+        return None
+
+    def _probe_after(self, size: int) -> int:
+        cost = self._costs.get(size)
+        if cost is None:  # nothing was tried, or the method failed there
+            return max(2 * size, growth.FIRST_PROBE)
+        settings = self._settings
+        shares = cost.seconds / settings.budget_seconds, cost.peak_bytes / settings.memory_bytes
+        return growth.next_probe(size, max(shares))
+
     def _reason_to_skip(self, n: int) -> str | None:
-        """Where no size so far is near enough to extrapolate from, climb towards n by doubling."""
+        """Where no size so far is near enough to extrapolate from, climb towards n."""
         if refusal := self._problem.refusal(self.method):
             return refusal
-        while True:
-            probe = 2 * self._costs[-1].n if self._costs else _FIRST_PROBE
-            if probe >= n / 1.4 or _over_budget(self.method, self._costs, probe, self._settings):
-                break
+        probe = self._probe_after(max(self._costs, default=0))
+        while probe < n / growth.NEAR and not self._over_budget(probe):
             try:
                 task = self._problem.at(probe).task(self._for_probes(), self._settings.threads)
                 peak = self._running().call(SolverWorker.first_use, task).peak_bytes
                 seconds = self._running().call(SolverWorker.prepare, "probe", task).seconds
+                self._costs[probe] = _Cost(seconds, peak)
+            except HangError as error:
+                raise HangError(
+                    "died", f"{error}, on a trial at the smaller size {probe}"
+                ) from None
             except WorkerError as error:
-                self._note(error)
-                break
-            self._costs.append(_Tried(probe, seconds, peak))
-        return _over_budget(self.method, self._costs, n, self._settings)
+                if error.kind == "died":
+                    self.close()
+                    break
+            probe = self._probe_after(probe)
+        return self._over_budget(n)
 
     def _for_probes(self) -> Method:
         """The method without any long planning, which a rough time is not worth."""
@@ -288,15 +358,15 @@ class MethodRunner:
         return method
 
     def _first_record(self, n: int, prepared: Prepared, first: FirstUse) -> Measurement:
-        record = Measurement(
-            self.method.label,
+        record = self._record(
             n,
-            size_class(n),
             "ok",
             seconds=prepared.seconds,
             warmup_seconds=self._warmup_seconds,
             first_use_seconds=first.seconds,
-            peak_bytes=first.peak_bytes,
+            peak_bytes=None if first.uses_processes else first.peak_bytes,
+            uses_processes=first.uses_processes,
+            input_bytes=None if self._settings.problem is None else first.input_bytes,
             iterations=prepared.iterations,
             loops=prepared.loops,
         )
@@ -304,12 +374,25 @@ class MethodRunner:
         errors = running.measure_errors(self._running(), n, self.method, instance, prepared)
         solve_error = instance.solve_error(self.method, prepared.values)
         record = replace(record, solve_error=solve_error, **asdict(errors))
-        self._costs.append(_Tried(n, prepared.seconds, first.peak_bytes))
+        self._costs[n] = _Cost(prepared.seconds, first.peak_bytes)
         return record
 
-    def _give_up(self, n: int, error: WorkerError, declined: bool = False) -> None:
-        self._note(error)
-        status: Status = "skipped" if declined else "failed"
-        self.results[n] = Measurement(
-            self.method.label, n, size_class(n), status, str(error), declined=declined
-        )
+    def _give_up(self, n: int, error: WorkerError) -> None:
+        """Record a case as failed or declined. Unless it is wrong, it keeps its earlier rounds."""
+        if error.kind == "absent":
+            raise UsageError(str(error)) from None
+        if error.kind == "died":
+            self.close()
+        self._costs.pop(n, None)
+        failure = _failure(error)
+        reason = str(error)
+        if failure == "hung":
+            self._hung_at = min(self._hung_at, n)
+            reason += ". If it is only slow, raise --timeout"
+        earlier = self._earlier.get(n)
+        if earlier is not None and failure != "wrong":
+            self.results[n] = replace(earlier, status="failed", reason=reason, failure=failure)
+        elif error.kind == "declined":
+            self.results[n] = self._record(n, "skipped", reason=reason, declined=True)
+        else:
+            self.results[n] = self._record(n, "failed", reason=reason, failure=failure)

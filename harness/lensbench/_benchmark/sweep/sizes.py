@@ -1,5 +1,7 @@
 """The paper's good and bad numbers."""
 
+from bisect import bisect_left, bisect_right
+from functools import cache
 from typing import Literal
 
 SizeClass = Literal["good", "bad", "other"]
@@ -18,6 +20,22 @@ def prime_factors(n: int) -> list[int]:
     if n > 1:
         factors.append(n)
     return factors
+
+
+@cache
+def _smooth_numbers(largest_prime: int, below: int) -> list[int]:
+    numbers = [1]
+    for prime in (2, 3, 5, 7, 11, 13):
+        if prime <= largest_prime:
+            powers = [prime**k for k in range(below.bit_length()) if prime**k < below]
+            numbers = [n * power for n in numbers for power in powers if n * power < below]
+    return sorted(numbers)
+
+
+def smooth_numbers(first: int, last: int, largest_prime: int) -> list[int]:
+    """Return the numbers from first to last with no prime factor above one of at most 13."""
+    numbers = _smooth_numbers(largest_prime, 2 ** last.bit_length())
+    return numbers[bisect_left(numbers, first) : bisect_right(numbers, last)]
 
 
 def size_class(n: int) -> SizeClass:

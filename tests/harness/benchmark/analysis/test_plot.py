@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from fakes import made_run
 from lensbench import plot, read_run, write_run
+from lensbench._benchmark.sweep.sizes import size_class
 from lensbench._timing.machine import Machine
 
 RUN = made_run(
@@ -183,7 +184,7 @@ def test_each_quantity_is_drawn(y, at_32):
 
 
 def test_the_errors_legend_gives_the_order_of_convergence():
-    assert list(drawn(RUN, "dct", y="error")) == ["dct: order 4.0"]
+    assert list(drawn(RUN, "dct", y="error")) == ["dct: order 4.0 ($N$ = 256 to 512)"]
 
 
 def test_a_work_precision_diagram_has_error_against_time():
@@ -314,3 +315,21 @@ def test_another_quantity_leaves_the_runs_own_figures(cli, blank_figures):
     write_run(RUN, "run")
     cli("plot", "run", "--y", "error")
     assert [path.name for path in Path("run").glob("*.png")] == ["error-against-n.png"]
+
+
+def test_a_ratio_to_the_papers_method_has_a_curve_for_each_class_of_size():
+    def direct(n):
+        return n**2 * (1 if size_class(n) == "good" else 4)
+
+    run = made_run({"dct-paper": direct, "sor": lambda n: 8 * n**2}, (31, 32, 63, 64, 121, 122))
+    lines = plot(run, "sor", relative_to="dct-paper").axes[0].lines
+    assert {line.get_label(): set(line.get_ydata()) for line in lines} == {
+        "sor, good N": {8},
+        "sor, bad N": {2},
+    }
+
+
+def test_work_can_be_drawn_against_the_solvers_own_error():
+    run = made_run({"sor": float}, [32], solve_error=1e-5)
+    (line,) = plot(run, x="time", y="solve-error").axes[0].lines
+    assert line.get_xydata().tolist() == [[32, 1e-5]]

@@ -114,7 +114,7 @@ def test_the_exponents_are_saved_where_they_can_be_told(tmp_path):
 def test_findings_come_from_the_data():
     growth, fastest = findings(RUN)
     assert fastest == "At N = 512, dct takes 2.62 ms a call; sor takes 512x as long."
-    assert "3.00 (2.92 to 3.08) for sor; 2.00 (1.92 to 2.08) for dct" in growth
+    assert "3.00 (2.92 to 3.08) for sor, over N = 32 to 512; 2.00 (1.92 to 2.08) for dct" in growth
 
 
 def test_the_printed_command_gives_the_same_settings():

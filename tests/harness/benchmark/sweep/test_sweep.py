@@ -13,7 +13,8 @@ from lensbench import Settings, fit_orders, read_run, write_run
 from lensbench._benchmark.analysis import summary
 from lensbench._benchmark.analysis.claims import order_claims
 from lensbench._benchmark.analysis.orders import fit
-from lensbench._benchmark.sweep.rounds import extend, new_run, require_resumable, rounds
+from lensbench._benchmark.sweep.resuming import extend, require_resumable
+from lensbench._benchmark.sweep.rounds import new_run, rounds
 from lensbench._benchmark.sweep.sizes import full_sizes, quick_sizes, size_class
 from lensbench._timing.clock import Reading
 
