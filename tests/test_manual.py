@@ -37,6 +37,18 @@ def test_the_tutorial(cli, monkeypatch, capsys):
     assert "mirrored" in Path("my-run.svg").read_text()
     assert "CG, N = 128" in Path("my-work.svg").read_text()
     assert cli("report", "my-run").status == 0
+    errors = {n: case.exact_error for n, case in names["waves"].timed("mirrored").items()}
+    assert errors[64] / errors[128] == pytest.approx(4, rel=0.05)  # it is of second order
+
+
+@pytest.mark.slow
+def test_the_readme_compares_two_functions(cli):
+    (example,) = [block for block in python_blocks("README.md") if "Problem(" in block]
+
+    exec(example.replace("problem=", "rounds=1, problem="), {"__name__": "__main__"})
+
+    assert len(example.splitlines()) <= 10
+    assert Path("sorts.png").exists()
 
 
 def test_the_library_s_page():
