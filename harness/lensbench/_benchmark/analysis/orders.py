@@ -20,6 +20,7 @@ _LADDER = [step * 2**power for power in range(4, 13) for step in (2, 3)]  # 32, 
 _SMALL = 30  # below this N, a call is mostly fixed overhead
 _OVERHEADS = 5  # a call counts if it takes at least this many times the overhead
 _TILT = 1.25  # a cache, or another run, may slow one end of a curve this much more than the other
+_ROUNDING = 1e-13  # a smaller error is that of an exact method, and has no order
 _WIDEST_INTERVAL = 1.0  # a wider one cannot tell one whole power of N from the next
 
 
@@ -175,7 +176,8 @@ def order_of_convergence(curve: Curve) -> Convergence | None:
 
     Errors have no noise to average out, and coarse grids do not yet show the order.
     """
-    errors = {case.n: case.exact_error for case in curve.cases if case.exact_error}
+    errors = {case.n: case.exact_error or 0.0 for case in curve.cases}
+    errors = {n: error for n, error in errors.items() if error > _ROUNDING}
     if not errors or max(errors) < 1.5 * min(errors):
         return None
     first = max((n for n in errors if n <= max(errors) / 2), default=min(errors))

@@ -333,3 +333,8 @@ def test_work_can_be_drawn_against_the_solvers_own_error():
     run = made_run({"sor": float}, [32], solve_error=1e-5)
     (line,) = plot(run, x="time", y="solve-error").axes[0].lines
     assert line.get_xydata().tolist() == [[32, 1e-5]]
+
+
+def test_errors_of_rounding_have_no_order():
+    figure = plot(made_run({"exact": float}, exact_error=2e-15), y="error")
+    assert [line.get_label() for line in figure.axes[0].lines] == ["exact"]
