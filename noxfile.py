@@ -41,6 +41,12 @@ def quick(session):
 
 
 @nox.session
+def browser(session):
+    """Test the report in Chromium, on a phone and in print. It needs the extra `browser`."""
+    run(session, "pytest", "tests/browser", *session.posargs)
+
+
+@nox.session
 def coverage(session):
     """Run the tests, and report the branches that they and their child processes miss."""
     with tempfile.TemporaryDirectory() as folder:

@@ -1,6 +1,6 @@
 """A sweep that lives in a folder: saved after each round, resumable and extensible."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -14,7 +14,7 @@ from lensbench._output.errors import UsageError, names_arguments
 from lensbench._output.progress import Progress
 
 from .analysis.orders import fit_orders
-from .sweep.results import Measurement, Run, read_run
+from .sweep.results import CSV_COLUMNS, Run, as_csv, read_run
 from .sweep.resuming import extend, resumed
 from .sweep.rounds import new_run, rounds
 from .sweep.settings import Settings
@@ -22,8 +22,7 @@ from .sweep.settings import Settings
 FIGURE_FILES = ("timing.png", "timing.pdf", "error.png", "error.pdf")
 DERIVED_FILES = ("sweep.csv", "report.html", *FIGURE_FILES)
 _RECORD = "sweep.json"
-_COLUMNS = [name for name in Measurement.__dataclass_fields__ if "sample" not in name]
-_LAST_COLUMNS = ("loops", "declined", _COLUMNS[-1])  # of sweep.csv, in each release that added some
+_LAST_COLUMNS = ("loops", "declined", CSV_COLUMNS[-1])  # in each release that added some
 
 
 @names_arguments()
@@ -53,13 +52,8 @@ def write_run(run: Run, folder: str | Path, *, overwrite: bool = False) -> None:
     """
     with files.locked(Path(folder)) as folder:
         files.require_free([folder / _RECORD, folder / "sweep.csv"], overwrite)
-        files.write_text(folder / "sweep.csv", _table(run, _COLUMNS))
+        files.write_text(folder / "sweep.csv", as_csv(run))
         _write_record(run, folder)
-
-
-def _table(run: Run, columns: Sequence[str]) -> str:
-    rows = ([getattr(each, name) for name in columns] for each in run.measurements)
-    return files.to_csv(columns, rows)
 
 
 def _write_record(run: Run, folder: Path) -> None:
@@ -74,7 +68,7 @@ def _write_record(run: Run, folder: Path) -> None:
 def _save_round(run: Run, folder: Path, overwrite: bool) -> None:
     _write_record(run, folder)
     with files.renewing(folder, overwrite) as drafts:
-        files.write_text(drafts / "sweep.csv", _table(run, _COLUMNS))
+        files.write_text(drafts / "sweep.csv", as_csv(run))
 
 
 def _reopen(folder: Path) -> Run:
@@ -82,9 +76,9 @@ def _reopen(folder: Path) -> Run:
     derived = (folder / name for name in DERIVED_FILES)
     files.require_free(derived, overwrite=True, inputs=[folder / _RECORD])
     # Neither `write_run` nor version 0.1 keeps digests, but the run shows what they wrote.
-    tables = [_table(run, _COLUMNS[: _COLUMNS.index(last) + 1]).encode() for last in _LAST_COLUMNS]
+    tables = [as_csv(run, CSV_COLUMNS[: CSV_COLUMNS.index(last) + 1]) for last in _LAST_COLUMNS]
     for table in files.edited(folder, ["sweep.csv"]):
-        if table.read_bytes() in tables:
+        if table.read_bytes().decode(errors="replace") in tables:
             files.note_as_ours(folder, [table])
     return run
 
@@ -116,7 +110,6 @@ def sweep_into(
         latest = run
         for latest in rounds(run, progress):
             _save_round(latest, folder, overwrite)
-    _derive(latest, folder, overwrite, progress)
     return latest
 
 
@@ -126,7 +119,6 @@ def extend_run(folder: Path, given: Mapping[str, Any], overwrite: bool, progress
     save = partial(_save_round, folder=folder, overwrite=overwrite)
     run = extend(saved, replace(saved.settings, **given), progress, None, save)
     _write_record(run, folder)
-    _derive(run, folder, overwrite, progress)
     return run
 
 
@@ -143,12 +135,12 @@ def draw_figures(run: Run, folder: Path, **options: Any) -> None:
         save(errors, folder / "error.png", folder / "error.pdf")
 
 
-def _derive(run: Run, folder: Path, overwrite: bool, progress: Progress) -> None:
+def derive_files(run: Run, folder: Path, overwrite: bool) -> None:
+    """Renew a run's table, figures and report, apart from any that the user has edited."""
     from .analysis.claims import claims_in
     from .analysis.report import report
 
-    progress(1.0, "drawing")
     with files.renewing(folder, overwrite) as drafts:
-        files.write_text(drafts / "sweep.csv", _table(run, _COLUMNS))
+        files.write_text(drafts / "sweep.csv", as_csv(run))
         draw_figures(run, drafts)
-        files.write_text(drafts / "report.html", report(run, claims_in(folder, run)))
+        files.write_text(drafts / "report.html", report(run, claims_in(folder, run), drafts))

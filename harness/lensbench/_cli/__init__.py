@@ -13,7 +13,7 @@ import typer
 
 from lensbench._output.errors import UsageError, command_wording
 
-from . import benchmark, gate, reconstruct, simulate
+from . import benchmark, gate, paper, reconstruct, simulate
 
 app = typer.Typer(
     help="Solve the weak-lensing Neumann problem, and measure the solvers.",
@@ -26,6 +26,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _COMMANDS = (  # in the order that --help lists them
+    paper.paper,
     benchmark.sweep,
     benchmark.peers,
     benchmark.plot,
@@ -35,7 +36,6 @@ _COMMANDS = (  # in the order that --help lists them
     gate.compare,
     gate.export,
     benchmark.advise,
-    simulate.paper,
     simulate.simulate,
     simulate.ensemble,
     reconstruct.reconstruct,

@@ -1,7 +1,6 @@
 """The commands that time the solvers against N, show such a run, and choose a grid size."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -79,39 +78,22 @@ def given_settings(may_be_own_problem: bool = False, **options: Any) -> dict[str
     }
 
 
-def default_settings(quick: bool, is_own_problem: bool = False) -> "Settings":
-    import lensmass
-    from lensbench._benchmark.cases.built_in import USUAL_PEER
-    from lensbench._benchmark.cases.methods import Method
-    from lensbench._benchmark.sweep.settings import Settings
-    from lensbench._benchmark.sweep.sizes import PAPER_N, full_sizes, quick_sizes
-
-    methods = (*lensmass.methods(), USUAL_PEER)
-    settings = Settings(methods, full_sizes(), plain_reach=PAPER_N)
-    if quick:
-        settings = Settings(
-            methods, quick_sizes(), rounds=2, passes=3, budget_seconds=0.25, memory_bytes=3e8
-        )
-    if is_own_problem:
-        tuned = [name for name in methods if not Method(name).benchmark_traits.name_in_paper]
-        doubling = [2**power for power in range(4, 10 if quick else 12)]
-        return replace(settings, methods=tuple(tuned), sizes=tuple(doubling), plain_reach=0)
-    return settings
-
-
 def measured(
     folder: Path, defaults: "Settings", given: dict[str, Any], resume: bool, overwrite: bool
 ) -> "Run":
-    from lensbench._benchmark.folder import sweep_into
+    from lensbench._benchmark.folder import derive_files, sweep_into
     from lensbench._output.progress import progress
 
     with resumable(folder), progress() as report:
-        return sweep_into(folder, defaults, given, resume, overwrite, report)
+        run = sweep_into(folder, defaults, given, resume, overwrite, report)
+        report(1.0, "drawing")
+        derive_files(run, folder, overwrite)
+    return run
 
 
 def conclude(run: "Run", folder: Path) -> None:
     from lensbench._benchmark.analysis import summary
-    from lensbench._benchmark.analysis.report import show_findings
+    from lensbench._benchmark.analysis.findings import show_findings
     from lensbench._benchmark.folder import DERIVED_FILES
     from lensbench._output.files import edited
     from lensbench._output.progress import warn
@@ -123,7 +105,10 @@ def conclude(run: "Run", folder: Path) -> None:
     for caution in summary.cautions(run):
         warn(caution)
     if (folder / "claims.md").exists():
-        warn(f"{folder}/claims.md may be out of date. Run: lensbench paper --resume --out {folder}")
+        warn(
+            f"The claims and the paper's figures in {folder} may be out of date. "
+            f"Run: lensbench paper --resume --out {folder}"
+        )
     left = edited(folder, DERIVED_FILES)
     wrote(folder / "sweep.json", folder / "timing.png", folder / "report.html", left=left)
     statuses = {each.status for each in run.measurements}
@@ -161,7 +146,8 @@ def sweep(
     """Time solvers or any functions against the size, and draw the figure."""
     from lensbench._benchmark.analysis import summary
     from lensbench._benchmark.analysis.orders import fit_orders
-    from lensbench._benchmark.folder import extend_run
+    from lensbench._benchmark.folder import derive_files, extend_run
+    from lensbench._benchmark.sweep.presets import sweep_settings
     from lensbench._output.progress import progress
     from lensbench._output.tables import show
 
@@ -190,12 +176,13 @@ def sweep(
         again = resumable(out, "give the same command again. Finished rounds are saved.")
         with output_folder(out, "sweep") as folder, again, progress() as report:
             run = extend_run(folder, given, overwrite, report)
+            derive_files(run, folder, overwrite)
         if not summary.has_drifted(run.extensions[-1]):  # a drift is among the warnings
             print(summary.drift_sentence(run.extensions[-1]), end="\n\n")
     else:
-        defaults = default_settings(quick, problem is not None)
+        defaults = sweep_settings(quick, problem is not None)
         if quick:  # asked for, so a resumed run must have them too
-            usual = vars(default_settings(False, problem is not None))
+            usual = vars(sweep_settings(False, problem is not None))
             quicker = {
                 name: value for name, value in vars(defaults).items() if value != usual[name]
             }

@@ -1,6 +1,7 @@
 """Options and behaviour that several commands share."""
 
 import sys
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
@@ -34,8 +35,11 @@ def output_folder(
     return locked(out or numbered_folder(Path("runs") / name, latest=resume))
 
 
-def wrote(*paths: Path, left: Sequence[Path] = ()) -> None:
-    """``left`` are the files that were due to be renewed, and were not."""
+def wrote(*paths: Path, left: Sequence[Path] = (), within: Path | None = None) -> None:
+    """Name the files that were written, with their folder only once if it is given as ``within``.
+
+    ``left`` are the files that were due to be renewed, and were not.
+    """
     from lensbench._output.progress import warn
 
     if left:
@@ -43,8 +47,15 @@ def wrote(*paths: Path, left: Sequence[Path] = ()) -> None:
             f"Left alone in case of edits, and so possibly out of date: {', '.join(map(str, left))}"
             f". To renew, use: --resume --overwrite --out {left[0].parent}"
         )
-    if written := [str(path) for path in paths if path not in left]:
-        print(f"Wrote {', '.join(written)}", file=sys.stderr)
+    written = [path for path in paths if path not in left]
+    if written and within is not None:
+        sentence = f"Wrote {', '.join(path.name for path in written)} in {within}"
+        print(
+            textwrap.fill(sentence, 100, break_long_words=False, break_on_hyphens=False),
+            file=sys.stderr,
+        )
+    elif written:
+        print(f"Wrote {', '.join(map(str, written))}", file=sys.stderr)
 
 
 @contextmanager

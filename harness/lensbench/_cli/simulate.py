@@ -1,10 +1,9 @@
-"""The commands that simulate the paper's cluster, and the one that checks the paper."""
+"""The commands that simulate the paper's cluster."""
 
 from dataclasses import fields
-from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Context, Exit, Option
+from typer import Context, Option
 
 from lensbench._output import quantities as parse
 from lensbench._output.errors import UsageError
@@ -115,69 +114,3 @@ def ensemble(
     show(ensemble_files.summary(scene, done))
     left = edited(folder, ensemble_files.PICTURES)
     wrote(*(folder / name for name in ensemble_files.FILES), left=left)
-
-
-def paper(
-    out: Folder = None,
-    saved: Annotated[
-        Path | None, Option("--from", metavar="RUN", help="Use a saved sweep; time nothing.")
-    ] = None,
-    quick: Annotated[
-        bool, Option("--quick", help="A short sweep, with rougher exponents.")
-    ] = False,
-    resume: Resume = False,
-    overwrite: Overwrite = False,
-) -> None:
-    """Draw both of the paper's figures, and check its claims."""
-    from lensbench._benchmark.analysis import summary
-    from lensbench._benchmark.analysis.claims import check_claims, claim_table
-    from lensbench._benchmark.analysis.report import report, show_findings
-    from lensbench._benchmark.folder import DERIVED_FILES, FIGURE_FILES, draw_figures
-    from lensbench._benchmark.sweep.results import read_square_run, results_path
-    from lensbench._benchmark.sweep.sizes import PAPER_N
-    from lensbench._maps.simulation import simulation
-    from lensbench._maps.simulation.observation import Setup
-    from lensbench._output import tables
-    from lensbench._output.files import edited, renewing, require_free, to_json, write_text
-    from lensbench._output.progress import warn
-
-    from .benchmark import default_settings, measured
-
-    names = ("claims.md", "claims.json", *simulation.FILES)
-    drawn = (*FIGURE_FILES, "report.html")
-    inputs = [] if saved is None else [results_path(saved)]
-    with output_folder(out, "paper", resume) as folder:
-        record = folder / "sweep.json"
-        is_resumed = resume and record.exists()
-        require_free((folder / name for name in names), overwrite or is_resumed, inputs=inputs)
-        if saved is None:
-            settings = default_settings(quick)
-            given: dict[str, Any] = {}
-            if quick:  # the claim of a speed-up needs the rival at the paper's own sizes
-                sizes = (*settings.sizes, 338, PAPER_N)
-                given = {"sizes": sizes, "budget_seconds": 1.0, "plain_reach": PAPER_N}
-            run = measured(folder, settings, given, resume, overwrite)
-        else:
-            run = read_square_run(saved)
-            own = inputs[0].resolve() == record.resolve()
-            require_free((folder / name for name in drawn), overwrite, redraw=own, inputs=inputs)
-            with renewing(folder, overwrite or not resume) as drafts:
-                draw_figures(run, drafts)
-
-        result = simulation.simulate(Setup())
-        claims = check_claims(run, result)
-        with renewing(folder, overwrite) as drafts:
-            simulation.save(result, drafts)
-            write_text(drafts / "claims.md", tables.markdown(claim_table(claims)))
-            write_text(drafts / "claims.json", to_json({"format": 1, "claims": claims}))
-            write_text(drafts / "report.html", report(run, claims))
-    show_findings(run, claims)
-    tables.show(claim_table(claims))
-    for caution in summary.cautions(run):
-        warn(caution)
-    left = edited(folder, (*names, *(drawn if saved else DERIVED_FILES)))
-    shown = ("report.html", "claims.md", "timing.png", "reconstruction.png")
-    wrote(*(folder / name for name in shown), left=left)
-    if failed := [each for each in run.measurements if each.status == "failed"]:
-        warn(f"{failed[0].method} failed at N = {failed[0].n}: {failed[0].reason}")
-        raise Exit(1)

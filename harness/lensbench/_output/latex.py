@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from .tables import Table, printable
+from .tables import Table, printable, typeset
 
 _SYMBOLS = {
     "\\": r"\textbackslash{}",
@@ -32,7 +32,6 @@ _GREEK = (
 )
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
 _SUPERSCRIPTS = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789", strict=True))
-_MICROSECONDS = re.compile(r"^([\d.]+ )us\b")
 _SENTENCE = 24  # characters: a table of sentences wraps each column that has longer cells
 
 # Given to pdflatex itself, the file supplies its own document. Within one, \@nodocument is \relax.
@@ -66,8 +65,7 @@ def _letter(char: str) -> str:
 
 def escaped(text: str) -> str:
     """Return LaTeX that prints a text as it is."""
-    text = _MICROSECONDS.sub("\\1\N{MICRO SIGN}s", printable(text))
-    text = unicodedata.normalize("NFC", text)
+    text = unicodedata.normalize("NFC", printable(text))
     hyphens_apart = re.split(r"(?<=-)(?=-)", text)  # or two would be set as a dash
     return "{}".join("".join(map(_letter, part)) for part in hyphens_apart)
 
@@ -98,7 +96,7 @@ def latex(table: Table) -> str:
         r"\toprule",
         row(list(map(escaped, table.header))),
         r"\midrule",
-        *(row(list(map(escaped, cells))) for cells in table.rows),
+        *(row([escaped(typeset(cell)) for cell in cells]) for cells in table.rows),
         r"\bottomrule",
         r"\end{tabular}%",
         r"\endlensbenchtable",

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -32,6 +33,11 @@ def part_of(whole: Progress, start: float, end: float) -> Progress:
 
 def warn(message: str) -> None:
     print(f"Warning: {printable(message)}", file=sys.stderr)
+
+
+def warn_in_lines(message: str) -> None:
+    """Warn in lines of at most 100 columns."""
+    print(textwrap.fill(f"Warning: {printable(message)}", 100), file=sys.stderr)
 
 
 @contextmanager

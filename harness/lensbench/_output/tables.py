@@ -11,6 +11,19 @@ MISSING = "-"
 BUSY = "*"  # after a figure that rests on a time with no quiet samples
 
 
+_NUMBER = r"(?<![^\s(])([-+]?\d[\d.]*(?:e[-+]\d+)?)"  # a word of its own, and no part of a name
+_SYMBOLS = (
+    (rf"{_NUMBER} us\b", "\\1 \N{MICRO SIGN}s"),
+    (rf"{_NUMBER}x(?![\w/])", "\\1\N{MULTIPLICATION SIGN}"),
+    (r"\bN x N\b", "N \N{MULTIPLICATION SIGN} N"),
+    (r"\bN\^2\b", "N²"),
+    (r"\bN\^3\b", "N³"),
+    (r"\bN\^4\b", "N⁴"),
+    (r"\b2N - 1\b", "2N \N{MINUS SIGN} 1"),
+    (r"\blap K = div u\b", "∇²K = ∇·u"),
+)
+
+
 @dataclass(frozen=True)
 class Table:
     """A table of sentences gives ``columns``, the most that it may take on screen."""
@@ -27,6 +40,29 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else " " for char in text)
 
 
+def typeset(text: str, names: Sequence[str] = ()) -> str:
+    """Replace us, x and ^ in figures with their proper symbols. ``names`` are left as they are."""
+    for name in names:
+        if name and name in text:
+            return name.join(typeset(part, names) for part in text.split(name))
+    for pattern, symbol in _SYMBOLS:
+        text = re.sub(pattern, symbol, text)
+    return text
+
+
+def for_terminal(text: str, names: Sequence[str] = ()) -> str:
+    """Typeset a text if it goes to a terminal that can show the symbols. A pipe gets ASCII."""
+    is_unicode = (sys.stdout.encoding or "").lower().startswith("utf")
+    return typeset(text, names) if sys.stdout.isatty() and is_unicode else text
+
+
+def show_paragraph(text: str, indent: str = "", names: Sequence[str] = ()) -> None:
+    """Print a text, folded to the terminal and to at most 100 columns."""
+    width = min(shutil.get_terminal_size().columns, 100) if sys.stdout.isatty() else 100
+    text = for_terminal(printable(text), names)
+    print(textwrap.fill(text, width, subsequent_indent=indent, break_on_hyphens=False))
+
+
 def show(table: Table) -> None:
     from rich import box
     from rich.console import Console
@@ -36,7 +72,9 @@ def show(table: Table) -> None:
     for name in table.header:
         grid.add_column(printable(name), overflow="fold")
     for row in table.rows:
-        grid.add_row(*map(printable, row))
+        # The first column names the row, often in a user's own words.
+        first, *cells = map(printable, row)
+        grid.add_row(first, *map(for_terminal, cells))
     # In a file, no row is folded unless the table asks for it.
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 400
     if table.columns:
@@ -102,6 +140,11 @@ def times(ratio: float | None) -> str:
 
 def marked(text: str, is_busy: bool) -> str:
     return text + BUSY if is_busy else text
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """Return a count with its noun, such as "1 case" or "2 cases"."""
+    return f"{count} {noun if count == 1 else plural or noun + 's'}"
 
 
 def some_of(names: Sequence[str], most: int = 3, separator: str = ", ") -> str:

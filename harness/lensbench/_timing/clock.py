@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 WARM_BELOW = 0.1  # a shorter call is run once first, since its rivals have emptied the caches
 _PROBE_TURNS = 2500  # about 0.1 ms
+_SLOWER_PROBE = 1.15  # times its earlier time
+_RECOVERY_SPINS = 32
 _THREADED_SHARE = 0.05  # of the CPU time: less in other threads is mere housekeeping
 
 
@@ -201,6 +203,19 @@ def spin() -> None:
     total = 0
     for turn in range(_PROBE_TURNS):
         total += turn * turn % 7
+
+
+def probe_after_work(watch: Stopwatch, before: float) -> float:
+    """Time the probe just after some work, given its time ``before`` that work.
+
+    Some code slows what follows it. On AMD's Zen 3, the probe takes 1.5 times as long for 4 ms
+    after a relaxation's loop, however quiet the machine. So a slower probe is repeated after that.
+    """
+    seconds = watch(spin, 1).own
+    if seconds <= _SLOWER_PROBE * before:
+        return seconds
+    watch(spin, _RECOVERY_SPINS)
+    return min(seconds, watch(spin, 1).own)
 
 
 @dataclass(frozen=True)

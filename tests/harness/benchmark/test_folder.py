@@ -217,7 +217,7 @@ def test_a_redrawn_report_keeps_the_papers_claims(cli, rounds, monkeypatch, comm
     Path("r/claims.json").write_text(to_json({"format": 1, "claims": saved}))
     monkeypatch.setattr(
         "lensbench._benchmark.analysis.report.report",
-        lambda run, claims=(): ", ".join(claim.measured for claim in claims),
+        lambda run, claims=(), drawn=None: ", ".join(claim.measured for claim in claims),
     )
     cli(*command)
     assert Path("r/report.html").read_text() == "not in this run, kept"

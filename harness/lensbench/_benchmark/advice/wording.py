@@ -10,7 +10,7 @@ from typing import Any
 import lensmass
 from lensbench._benchmark.sweep.results import symbol_for
 from lensbench._output.errors import UsageError
-from lensbench._output.tables import MISSING, Table, duration, memory, number, times
+from lensbench._output.tables import MISSING, Table, counted, duration, memory, number, times
 from lensbench._types import Shape
 
 from . import choice
@@ -92,10 +92,11 @@ def _why_fastest(proposal: Proposal, best: Candidate, needs: Needs) -> str:
         if timed > 1 and best.is_timed:
             return f"Keep {name}, {origin}: it is as good as any of the {timed} sizes timed nearby."
         return f"It is {origin}, and was compared with no other."
+    fastest = f"It is the fastest of {counted(timed, 'size')} timed."
     if first.shape in model.declined:
-        return f"It is the fastest of {timed} size(s) timed. {name}, {origin}, is not implemented."
+        return f"{fastest} {name}, {origin}, is not implemented."
     if not (first.is_timed or model.has_rule):
-        return f"It is the fastest of {timed} size(s) timed. {name}, {origin}, was not timed."
+        return f"{fastest} {name}, {origin}, was not timed."
 
     gain = times(total_seconds(first, needs) / total_seconds(best, needs))
     cause = ""

@@ -1,17 +1,14 @@
-"""Each claim with its published value, today's value, and the rule that gives its verdict."""
+"""The one rule that gives a claim its verdict, and the paper's claims about time and memory."""
 
-import functools
 import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal, NamedTuple
 
 import msgspec
-import numpy as np
 
-import lensmass
 from lensbench._benchmark.cases.built_in import (
     DIRECT,
     KERNEL,
@@ -19,22 +16,23 @@ from lensbench._benchmark.cases.built_in import (
     TUNED_DIRECT,
     TUNED_RELAXATION,
 )
-from lensbench._benchmark.cases.problems import make_problem
-from lensbench._benchmark.sweep.results import Measurement, Run, label_of
-from lensbench._benchmark.sweep.sizes import PAPER_N, PAPER_SECONDS, size_class
+from lensbench._benchmark.sweep.results import Run
+from lensbench._benchmark.sweep.sizes import FULL_REACH, PAPER_N, PAPER_SECONDS
 from lensbench._output.reading import read_json
-from lensbench._output.tables import MISSING, Table, duration, marked, memory, times
-from lensbench._types import Array
+from lensbench._output.tables import MISSING, Table, counted, duration, marked, memory, some_of
 
 from .orders import TOO_FEW, fit
-
-if TYPE_CHECKING:  # every sweep judges its times, and need not wait for astropy
-    from lensbench._maps.simulation.simulation import Simulation
-
-_SIZE = 100  # for the claims about errors
-_RESIDUAL_SIZES = (64, 128, 256, PAPER_N)
-_LEAST_SPEED_UP = 100
-_TOLERANCES = np.geomspace(1e-2, 1e-8, 19).tolist()  # three to a decade, down to the default
+from .speed_up import (
+    LEAST_CLAIMED,
+    Ratio,
+    at_largest_size,
+    cases_of,
+    in_papers_range,
+    ratio_of,
+    speed_up_at_equal_accuracy,
+    speed_up_curve,
+    speed_ups,
+)
 
 Judgement = Literal[
     "holds",
@@ -50,63 +48,23 @@ Judgement = Literal[
 NEAR = 1.25
 
 
-@dataclass(frozen=True)
-class Ratio:
-    """One time over another. Another run should give from ``low`` to ``high``.
-
-    A busy machine slows some methods more than others. So a ratio with a busy time in it is
-    biased, unless both times are busy and of one method. A run without probes cannot tell busy from
-    quiet, so its ratio lies anywhere between ``value`` and that of the ``fastest`` samples.
-    """
+class Estimate(NamedTuple):
+    """A measured number, its 95% interval, and the largest N that it rests on."""
 
     value: float
-    low: float = 0.0
-    high: float = math.inf
-    fastest: float | None = None
-    is_busy: bool = False
-    is_biased: bool = False
-
-    def __str__(self) -> str:
-        value = marked(times(self.value), self.is_busy)
-        if self.fastest is not None:
-            return f"{value} ({times(self.fastest)} by the fastest samples)"
-        if self.is_biased or self.high == math.inf:
-            return value
-        return f"{value} ({self.low:.3g} to {self.high:.3g})"
-
-    def scaled(self, factor: float) -> "Ratio":
-        fastest = None if self.fastest is None else factor * self.fastest
-        value, low, high = (factor * each for each in (self.value, self.low, self.high))
-        return replace(self, value=value, low=low, high=high, fastest=fastest)
+    low: float
+    high: float
+    n: int | None = None
 
 
-def cases_of(run: Run, method: str, size_class: str | None = None) -> dict[int, Measurement]:
-    """Return a built-in method's timed cases by size, under whatever name the run has them."""
-    return run.timed(label_of(run, method), size_class)
-
-
-def ratio_of(run: Run, slow: Measurement, fast: Measurement) -> Ratio:
-    value = slow.time / fast.time
-    states = {slow.state, fast.state}
-    is_alike = slow.method == fast.method and len(states) == 1
-    ratio = Ratio(value, is_busy="busy" in states, is_biased="busy" in states and not is_alike)
-    if None in states:
-        fastest = min(slow.samples, default=slow.time) / min(fast.samples, default=fast.time)
-        return replace(ratio, low=min(value, fastest), high=max(value, fastest), fastest=fastest)
-    if slow.n == fast.n:
-        interval = run.ratio_interval(slow.method, fast.method, slow.n)
-        return replace(ratio, low=interval[0], high=interval[1]) if interval else ratio
-    if slow.low_seconds and slow.high_seconds and fast.low_seconds and fast.high_seconds:
-        # The two margins are taken as independent, which errs on the wide side.
-        margins = (slow.high_seconds / slow.low_seconds, fast.high_seconds / fast.low_seconds)
-        factor = math.exp(math.hypot(*map(math.log, margins)) / 2)
-        return replace(ratio, low=value / factor, high=value * factor)
-    return ratio
+def exact(value: float, n: int | None = None) -> Estimate:
+    """Return the estimate of a number that every run gives alike."""
+    return Estimate(value, value, value, n)
 
 
 @dataclass(frozen=True)
 class Claim:
-    """``holds`` is true only if the rule is met, and None if nothing was judged."""
+    """One row of claims.json. docs/formats.md describes the fields."""
 
     claim: str
     published: str
@@ -114,291 +72,205 @@ class Claim:
     measured: str = "not in this run"
     holds: bool | None = None
     verdict: Judgement = "not measured"
+    value: float | None = None
+    low: float | None = None
+    high: float | None = None
+    n: int | None = None
+    in_paper: bool = True
+
+    def unjudged(self, measured: str, estimate: Estimate, verdict: Judgement) -> "Claim":
+        """Return the claim with what was measured, and the reason that this decides nothing."""
+        return replace(self, measured=measured, verdict=verdict, **estimate._asdict())
 
     def judged(
         self,
         measured: str,
-        value: float,
-        low: float = -math.inf,
-        high: float = math.inf,
+        estimate: Estimate,
+        least: float = -math.inf,
+        most: float = math.inf,
         *,
         near: float = NEAR,
         effect_remains: bool = False,
+        undecided: Judgement = "too noisy to tell",
     ) -> "Claim":
-        """``effect_remains`` says that a figure tied to 1999's machines still has its cause."""
+        """Give a verdict if the whole interval is from ``least`` to ``most``, or none of it is.
+
+        ``effect_remains`` says that a figure tied to 1999's machines still has its cause.
+        """
         verdict: Judgement = "does not hold"
-        if low <= value <= high:
+        if least <= estimate.low and estimate.high <= most:
             verdict = "holds"
-        elif low / near <= value <= high * near:
+        elif least <= estimate.high and estimate.low <= most:
+            return self.unjudged(measured, estimate, undecided)
+        elif least / near <= estimate.value <= most * near:
             verdict = "near miss"
         elif effect_remains:
             verdict = "has moved"
-        return replace(self, measured=measured, holds=verdict == "holds", verdict=verdict)
+        return replace(self.unjudged(measured, estimate, verdict), holds=verdict == "holds")
 
-    def judged_beyond_noise(
-        self, measured: str, ratio: Ratio, low: float, high: float = math.inf
+    def judged_by_ratio(
+        self, measured: str, ratio: Ratio, n: int, least: float, most: float = math.inf
     ) -> "Claim":
-        """Give a verdict only if the whole interval meets the rule, or none of it does."""
         if ratio.is_biased:
-            return replace(self, measured=measured, verdict="too busy to tell")
-        if ratio.low < low <= ratio.high or ratio.low <= high < ratio.high:
-            return replace(self, measured=measured, verdict="too noisy to tell")
+            return self.unjudged(measured, _estimate(ratio, n), "too busy to tell")
         # A rule with two ends is about the size of an effect, which may outlast that size.
-        remains = high < math.inf and ratio.value > 1.5
-        return self.judged(measured, ratio.value, low, high, effect_remains=remains)
+        remains = most < math.inf and ratio.value > 1.5
+        return self.judged(measured, _estimate(ratio, n), least, most, effect_remains=remains)
+
+
+def _estimate(ratio: Ratio, n: int) -> Estimate:
+    return Estimate(ratio.value, ratio.low, ratio.high, n)
 
 
 def claim_table(claims: Sequence[Claim]) -> Table:
-    rows = [[each.claim, each.published, each.measured, each.rule, each.verdict] for each in claims]
+    """Return the table of those rows that are claims of the paper's."""
+    rows = [
+        [claim.claim, claim.published, claim.measured, claim.rule, claim.verdict]
+        for claim in claims
+        if claim.in_paper
+    ]
     header = ["claim", "published", "measured", "holds if", "verdict"]
     note = (
-        f'A near miss is within a factor of {NEAR} of its rule. "Has moved" means that the effect '
-        "is still there, but its size differs from the paper's, as one would expect on today's "
-        'hardware. Ranges are 95% intervals. "Too noisy" means that one straddles the rule, and '
-        '"too busy" that a time had no quiet samples.'
+        "Ranges are 95% intervals. A claim holds if its whole interval meets the rule, and gets no "
+        f"verdict if the interval straddles it. A near miss is within a factor of {NEAR} of its "
+        'rule. "Has moved" means that the effect is still there, but its size differs from the '
+        "paper's, as one would expect on today's hardware."
     )
     return Table("The claims of Lombardi & Bertin (1999)", header, rows, note, columns=100)
 
 
-def _order_claim(claim: Claim, points: list[Measurement], low: float, high: float) -> Claim:
-    if not points:
+def _order_claim(claim: Claim, run: Run, method: str, least: float, most: float) -> Claim:
+    cases = cases_of(run, method, "good" if method == DIRECT else None)
+    if not cases:
         return claim
-    order = fit(points)
-    inside = low <= order.exponent <= high
-    ruled_out = order.high < low or order.low > high
-    if order.is_clear and (inside or ruled_out):
-        return claim.judged(f"exponent {order}", order.exponent, low, high, near=1)
-    if order.is_clear:  # but its interval reaches both inside and outside the rule
-        return replace(claim, measured=f"exponent {order}", verdict=TOO_FEW)
-    return replace(claim, measured=f"{len(points)} size(s) timed", verdict=TOO_FEW)
+    order = fit(list(cases.values()))
+    if not order.is_clear:
+        return replace(claim, measured=f"{counted(len(cases), 'size')} timed", verdict=TOO_FEW)
+    measured = f"exponent {order}, N = {order.first} to {order.last}"
+    if order.left_out:
+        left_out = some_of([str(n) for n in order.left_out], most=6)
+        measured += f". Left out, as across a step in the cost: {left_out}"
+    estimate = Estimate(order.exponent, order.low, order.high, int(order.last or 0))
+    return claim.judged(measured, estimate, least, most, near=1, undecided=TOO_FEW)
 
 
 def order_claims(run: Run) -> list[Claim]:
     claims = []
     relaxation = RELAXATION if cases_of(run, RELAXATION) else TUNED_RELAXATION
-    for method, kind, name, order, low, high in (
-        (KERNEL, None, "The kernel's", "N^4", 3.5, 4.5),
-        (relaxation, None, "Over-relaxation's", "N^3", 2.5, 3.5),
-        (DIRECT, "good", "The direct method's", "N^2 log N", 1.8, 2.5),
+    for method, name, order, least, most in (
+        (KERNEL, "The kernel's", "N^4", 3.5, 4.5),
+        (relaxation, "Over-relaxation's", "N^3", 2.5, 3.5),
+        (DIRECT, "The direct method's", "N^2 log N", 1.8, 2.5),
     ):
-        claim = Claim(f"{name} order", order, f"exponent from {low} to {high}")
-        points = list(cases_of(run, method, kind).values())
-        claims.append(_order_claim(claim, points, low, high))
+        claim = Claim(f"{name} order", order, f"exponent from {least} to {most}")
+        claims.append(_order_claim(claim, run, method, least, most))
     return claims
-
-
-def speed_ups(run: Run, slow: str = RELAXATION, fast: str = DIRECT) -> dict[int, Ratio]:
-    """At each size that both methods have."""
-    slower, faster = cases_of(run, slow), cases_of(run, fast)
-    return {n: ratio_of(run, slower[n], faster[n]) for n in slower if n in faster}
-
-
-def at_good_sizes(ratios: dict[int, Ratio]) -> dict[int, Ratio]:
-    """Those in the range of the paper's own times."""
-    return {n: each for n, each in ratios.items() if size_class(n) == "good" and 100 <= n <= 450}
-
-
-@functools.cache
-def sweeps_to_reach(n: int, error: float) -> int | None:
-    """The sweeps of `sor-plain` at the loosest tolerance that leaves no larger an error in K."""
-    problem = make_problem((n, n))
-    for tol in _TOLERANCES:
-        solver = lensmass.plan(RELAXATION, (n, n), spacing=problem.spacing, tol=tol)
-        solution = solver.solve(*problem.clean)
-        # The last 1% is not asked for, since the error may only creep down to its limit.
-        if abs(solution.values - problem.truth).max() <= 1.01 * error:
-            return solution.iterations
-    return None
-
-
-def speed_up_at_equal_accuracy(run: Run, n: int) -> Ratio | None:
-    """Against a relaxation that stops when it is as accurate as the direct method, or as it gets.
-
-    Every sweep costs the same, so its time is its share of the sweeps that the run timed.
-    """
-    relaxed, direct = cases_of(run, RELAXATION)[n], cases_of(run, DIRECT)[n]
-    if not (relaxed.iterations and relaxed.error and direct.error):
-        return None
-    sweeps = sweeps_to_reach(n, max(relaxed.error, direct.error))
-    return ratio_of(run, relaxed, direct).scaled(sweeps / relaxed.iterations) if sweeps else None
 
 
 def speed_up_claim(run: Run) -> Claim:
-    rule = f"{_LEAST_SPEED_UP}x at the last good N timed, from 300 to 450"
+    """Judge the speed-up at the largest good N timed. It grows with N, and the paper names none."""
+    rule = f"{LEAST_CLAIMED}x at the largest good N timed"
     claim = Claim("Direct is faster than over-relaxation", "100 to 1000 times", rule)
-    if not (ratios := at_good_sizes(speed_ups(run))):
+    if not (ratios := speed_ups(run, kind="good")):
         return claim
-    n = max(ratios)
-    measured = f"{ratios[n]} at N = {n}"
-    if n < 300:
-        return replace(claim, measured=f"{measured}; nothing near N = {PAPER_N}")
-    return claim.judged_beyond_noise(measured, ratios[n], _LEAST_SPEED_UP)
+    n, ratio = at_largest_size(ratios)
+    measured = f"{ratio} at N = {n}"
+    claim = claim.judged_by_ratio(measured, ratio, n, LEAST_CLAIMED)
+    # A run that stops early cannot refute a speed-up that is still rising.
+    may_yet_hold = n < 300 or (n < FULL_REACH and speed_up_curve(run) is not None)
+    if claim.holds is False and may_yet_hold:
+        return replace(claim, holds=None, verdict=TOO_FEW)
+    return claim
 
 
 def _other_speed_ups(run: Run) -> list[Claim]:
-    """What a referee would ask for next. The tuned methods are not the paper's, so go unjudged."""
+    """Return what a referee would ask for next. The paper claims none of it."""
+
+    def row(
+        name: str, measured: str | None = None, ratio: Ratio | None = None, n: int = 0
+    ) -> Claim:
+        claim = Claim(f"The same, {name}", MISSING, MISSING, in_paper=False)
+        if measured is None or ratio is None:
+            return claim
+        return claim.unjudged(measured, _estimate(ratio, n), "no claim")
+
     ratios = speed_ups(run)
-    at_400 = Claim(f"The same, at N = {PAPER_N}", "100 to 1000 times", f"{_LEAST_SPEED_UP}x")
-    if ratio := ratios.get(PAPER_N):
-        at_400 = at_400.judged_beyond_noise(str(ratio), ratio, _LEAST_SPEED_UP)
-    rule = f"{_LEAST_SPEED_UP}x at that good N"
-    stopped = Claim("The same, stopped at equal accuracy", "no stopping rule", rule)
-    n = max(at_good_sizes(ratios), default=0)
-    if n >= 300 and (ratio := speed_up_at_equal_accuracy(run, n)):
-        stopped = stopped.judged_beyond_noise(f"{ratio} at N = {n}", ratio, _LEAST_SPEED_UP)
+    at_400 = ratios.get(PAPER_N)
+    rows = [row(f"at N = {PAPER_N}", str(at_400), at_400, PAPER_N)]
 
-    claims = [at_400, stopped]
+    relaxed = cases_of(run, RELAXATION)
+    n = max((n for n in in_papers_range(ratios) if relaxed[n].error), default=0)
+    stop = speed_up_at_equal_accuracy(run, n) if n else None
+    rows.append(row("stopped at equal accuracy", str(stop), stop.ratio if stop else None, n))
+
     for which, fast in (("both", TUNED_DIRECT), ("only over-relaxation", DIRECT)):
-        claim = Claim(f"The same, {which} tuned", MISSING, MISSING)
-        if tuned := at_good_sizes(speed_ups(run, TUNED_RELAXATION, fast)):
-            measured = f"sor over {fast}: {tuned[max(tuned)]} at N = {max(tuned)}"
-            claim = replace(claim, measured=measured, verdict="no claim")
-        claims.append(claim)
-    return claims
+        tuned = in_papers_range(speed_ups(run, TUNED_RELAXATION, fast))
+        n = max(tuned, default=0)
+        measured = f"{TUNED_RELAXATION} over {fast}: {tuned.get(n)} at N = {n}"
+        rows.append(row(f"{which} tuned", measured, tuned.get(n), n))
+    return rows
 
 
-def _times(run: Run) -> list[Claim]:
-    paper = cases_of(run, DIRECT)
-    second = Claim(f"Time at N = {PAPER_N}", "about 1 s", "at most 2 s")
-    if case := paper.get(PAPER_N):
-        is_busy = case.state == "busy"
-        second = second.judged(marked(duration(case.time), is_busy), case.time, high=2)
-        if is_busy and not second.holds:  # a busy time is only an upper bound
-            second = replace(second, holds=None, verdict="too busy to tell")
+def _time_at_400(run: Run) -> Claim:
+    claim = Claim(f"Time at N = {PAPER_N}", "about 1 s", "at most 2 s")
+    if not (case := cases_of(run, DIRECT).get(PAPER_N)):
+        return claim
+    is_busy = case.state == "busy"
+    low = case.low_seconds or case.time
+    high = case.high_seconds or case.time
+    measured = marked(duration(case.time), is_busy)
+    claim = claim.judged(measured, Estimate(case.time, low, high, PAPER_N), most=2)
+    if is_busy and not claim.holds:  # a busy time is only an upper bound
+        return replace(claim, holds=None, verdict="too busy to tell")
+    return claim
 
-    cliff = Claim("N = 121 against 122", "2.942 s and 0.232 s: 12.7x", "ratio within a factor of 2")
-    if 121 in paper and 122 in paper:
-        ratio = ratio_of(run, paper[121], paper[122])
-        then = PAPER_SECONDS[121] / PAPER_SECONDS[122]
-        measured = f"{duration(paper[121].time)} and {duration(paper[122].time)}: {ratio}"
-        cliff = cliff.judged_beyond_noise(measured, ratio, then / 2, then * 2)
 
-    rule = "dct gains 4x at the last good N to 450"
-    gain = Claim("A better use of the FFT gains more", "a factor of 4", rule)
-    if gains := at_good_sizes(speed_ups(run, DIRECT, TUNED_DIRECT)):
-        n = max(gains)
-        gain = gain.judged_beyond_noise(f"{gains[n]} at N = {n}", gains[n], 4)
-    return [second, cliff, gain]
+def bad_size_claim(run: Run) -> Claim:
+    claim = Claim("N = 121 against 122", "2.942 s and 0.232 s: 12.7x", "ratio within a factor of 2")
+    cases = cases_of(run, DIRECT)
+    if 121 not in cases or 122 not in cases:
+        return claim
+    ratio = ratio_of(run, cases[121], cases[122])
+    published = PAPER_SECONDS[121] / PAPER_SECONDS[122]
+    measured = f"{duration(cases[121].time)} and {duration(cases[122].time)}: {ratio}"
+    return claim.judged_by_ratio(measured, ratio, 121, published / 2, published * 2)
+
+
+def _better_transform(run: Run) -> Claim:
+    rule = f"another algorithm, {TUNED_DIRECT}, gains 4x at the last good N to 450"
+    claim = Claim("A better use of the FFT gains more", "a factor of 4", rule)
+    if not (gains := in_papers_range(speed_ups(run, DIRECT, TUNED_DIRECT))):
+        return claim
+    n, gain = at_largest_size(gains)
+    measured = (
+        f"{gain} at N = {n}, by another algorithm: {TUNED_DIRECT} does more than use the FFT better"
+    )
+    return claim.judged_by_ratio(measured, gain, n, 4)
 
 
 def _kernel_limit(run: Run) -> Claim:
     claim = Claim(
         "Memory limits the kernel", "N of about 50", "the largest N that fits is under 100"
     )
-    known = [each for each in cases_of(run, KERNEL).values() if each.peak_bytes]
+    known = [case for case in cases_of(run, KERNEL).values() if case.peak_bytes]
     if not known or not run.machine.memory_gb:
         return claim
     bytes_over_n4 = (known[-1].peak_bytes or 0) / known[-1].n ** 4
     largest = int((run.machine.memory_gb * 2**30 / bytes_over_n4) ** 0.25)
     at_fifty = memory(bytes_over_n4 * 50**4)
     text = f"{at_fifty} at N = 50; N = {largest} fills {run.machine.memory_gb} GB"
-    return claim.judged(text, largest, high=99, effect_remains=largest < PAPER_N)
+    estimate = exact(largest, known[-1].n)
+    return claim.judged(text, estimate, most=99, effect_remains=largest < PAPER_N)
 
 
-def _errors() -> list[Claim]:
-    from lensbench._maps.simulation.simulation import ring
-
-    problem = make_problem((_SIZE, _SIZE))
-
-    def solved(u: Array) -> list[Array]:
-        methods = DIRECT, RELAXATION
-        return [lensmass.solve(u[0], u[1], method, problem.spacing) for method in methods]
-
-    direct, relaxed = (float((each - problem.truth).std()) for each in solved(problem.clean))
-    smaller = Claim(
-        "Discretisation errors against over-relaxation's", "slightly smaller", "ratio from 0.5 to 1"
-    )
-    measured = f"rms {direct:.1e} against {relaxed:.1e} at N = {_SIZE}"
-    smaller = smaller.judged(measured, direct / relaxed, low=0.5, high=1)
-
-    # On the paper's noisy input, relaxation on the same field stands in for the true solution.
-    clean_error = solved(problem.exact)[0] - problem.truth
-    noisy_error = np.subtract(*solved(problem.noisy))
-    clean = ring(clean_error, 1) / ring(clean_error, 0)
-    noisy = ring(noisy_error, 1) / ring(noisy_error, 0)
-    confined = Claim(
-        "The edge error's reach", "the outermost pixel only", "under a fifth of it one pixel in"
-    )
-    measured = f"one pixel in: {noisy:.0%} with noise, {clean:.0%} without, at N = {_SIZE}"
-    confined = confined.judged(measured, max(clean, noisy), high=0.2)
-    return [smaller, confined]
-
-
-def _nearest(values: list[float], published: float) -> float:
-    return min(values, key=lambda value: abs(np.log(value / published)))
-
-
-def _residuals(simulation: "Simulation", sizes: tuple[int, ...]) -> list[Claim]:
-    """The paper states no N for its second figure, and the residual goes as 1 / N."""
-    from lensbench._maps.simulation.simulation import inner, ring, simulate
-
-    setup = simulation.scene.setup
-    edges = []  # the rms residual on the outermost pixels, at each size
-    falls = []  # how many times smaller it is in the inner field
-    for n in sizes:
-        at_n = simulation if n == setup.size else simulate(replace(setup, size=n))
-        residual = at_n.residual
-        edges.append(ring(residual, 0))
-        falls.append(edges[-1] / float(np.sqrt(np.mean(inner(residual) ** 2))))
-    at = f"at N = {', '.join(map(str, sizes))}"
-
-    at_edge = Claim(
-        "Direct minus over-relaxation, at the edge",
-        "about 2e-4, at no stated N",
-        "within a factor of 3 at one of these N",
-    )
-    measured = f"rms {', '.join(f'{each:.1e}' for each in edges)} {at}"
-    at_edge = at_edge.judged(measured, _nearest(edges, 2e-4), low=2e-4 / 3, high=6e-4)
-
-    inside = Claim(
-        "The same, in the inner field", "ten times less", "5 to 20 times less at one of these N"
-    )
-    measured = f"{', '.join(f'{each:.0f}x' for each in falls)} less {at}"
-    inside = inside.judged(measured, _nearest(falls, 10), low=5, high=20)
-
-    mean = abs(simulation.total_of_k)
-    total = Claim("The total of K", "zero", "mean under 1e-12")
-    return [at_edge, inside, total.judged(f"mean {mean:.0e}", mean, high=1e-12)]
-
-
-def _sines() -> Claim:
-    """The appendix's u = (1, 0), expanded in sines and in as many cosines."""
-    n = 64
-    modes = 8
-    h = np.pi / n
-    y, x = (np.indices((n, n)) + 0.5) * h
-    sines = (
-        np.array([np.sin(a * x), a * np.cos(a * x), np.sin(a * x)])
-        * np.array([np.sin(b * y), np.sin(b * y), b * np.cos(b * y)])
-        for a in range(1, modes + 1)
-        for b in range(1, modes + 1)
-    )
-    u = np.ones((n, n)), np.zeros((n, n))
-    whole = np.pi**2 / 2  # the misfit S of K = 0
-    left_by_sines = lensmass.direct_method(*u, sines, h).misfit / whole
-    left_by_cosines = lensmass.cosine_series(*u, h, modes).misfit / whole
-    claim = Claim(
-        "Sines are not a complete set", "every coefficient vanishes", "sines leave all of S"
-    )
-    measured = f"sines leave {left_by_sines:.0%} of S, cosines {left_by_cosines:.0%}"
-    if not left_by_cosines < 0.1:  # then a fit that fails would say nothing about sines
-        return claim.judged(measured, 0, low=1, near=1)
-    return claim.judged(measured, left_by_sines, low=1 - 1e-9, near=1)
-
-
-def _timing_claims(run: Run) -> list[Claim]:
-    ratios = [speed_up_claim(run), *_other_speed_ups(run)]
-    return [*order_claims(run), *ratios, *_times(run), _kernel_limit(run)]
-
-
-def check_claims(
-    run: Run, simulation: "Simulation", sizes: tuple[int, ...] = _RESIDUAL_SIZES
-) -> list[Claim]:
-    return [*_timing_claims(run), *_errors(), *_residuals(simulation, sizes), _sines()]
+def timing_claims(run: Run) -> list[Claim]:
+    speed_up = [speed_up_claim(run), *_other_speed_ups(run)]
+    direct = [_time_at_400(run), bad_size_claim(run), _better_transform(run)]
+    return [*order_claims(run), *speed_up, *direct, _kernel_limit(run)]
 
 
 def claims_in(folder: Path, run: Run) -> list[Claim]:
-    """Any that `paper` saved there. Those about times are judged anew, since a run may grow."""
+    """Return the claims that `paper` saved. Those about times are judged anew: a run may grow."""
     path = folder / "claims.json"
     if not path.is_file() or run.settings.field != "square" or run.settings.problem:
         return []
@@ -407,5 +279,5 @@ def claims_in(folder: Path, run: Run) -> list[Claim]:
     except (ValueError, TypeError, KeyError):
         warnings.warn(f"The report has no claims, since {path} is damaged.", stacklevel=2)
         return []
-    anew = {each.claim: each for each in _timing_claims(run)}
-    return [anew.get(each.claim, each) for each in saved]
+    anew = {claim.claim: claim for claim in timing_claims(run)}
+    return [anew.get(claim.claim, claim) for claim in saved]

@@ -22,7 +22,7 @@ from .saved import Curve, curves_of, from_sweep
 _MOST_METHODS = 5  # on one pair of axes, where they could be split in two
 _NARROW_INCHES = 6.0  # below this, panels stand one above the other, and text is smaller
 _PRINTED_LABEL = "direct, as printed in 1999 (SUN Ultra 1)"
-_BUSY_LABEL = f"{BUSY} busy: no quiet samples"
+BUSY_LABEL = f"{BUSY} busy: no quiet samples"
 
 Limits = tuple[float | None, float | None]
 
@@ -212,7 +212,7 @@ def _draw_panel(
         lines += _printed_times(axes, panel.curves, style.wrapped(_PRINTED_LABEL, room, points))
     if busy:
         x, y, *_ = zip(*busy, strict=True)
-        lines += axes.plot(x, y, "o", label=_BUSY_LABEL, color="0.3", ms=7.5, mew=0.6, mfc="none")
+        lines += axes.plot(x, y, "o", label=BUSY_LABEL, color="0.3", ms=7.5, mew=0.6, mfc="none")
     return lines
 
 
@@ -257,7 +257,7 @@ def _finish(figure: Figure, groups: list[list[Line2D]], design: Design, points: 
     elif design.title:
         figure.suptitle(style.wrapped(design.title, inches, points + 2), size=points + 2)
 
-    rings = [line for lines in groups for line in lines if line.get_label() == _BUSY_LABEL]
+    rings = [line for lines in groups for line in lines if line.get_label() == BUSY_LABEL]
     groups = [[line for line in lines if line not in rings] for lines in groups]
     groups[-1] += rings[:1]  # one entry serves all the panels
     if any(groups):
@@ -331,7 +331,9 @@ def error_figure(
         _set_limits(axes, design, inches=3.5)
         if design.x is TIME and not is_narrow:  # it shares its neighbour's axis
             axes.set_ylabel("")
-    rings = [line for lines in groups for line in lines if line.get_label() == _BUSY_LABEL]
+    rings = [line for lines in groups for line in lines if line.get_label() == BUSY_LABEL]
     heading = run.settings.problem or "orders are for exact u"
     _finish(figure, [groups[0] + rings], Design(size, errors[0], heading), points)
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # so that each file that is saved need not work it out again
     return figure

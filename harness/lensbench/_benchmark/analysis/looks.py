@@ -34,7 +34,7 @@ class Look:
 
 
 # The paper's three lines keep its styles: solid, long-dashed and short-dashed.
-_KNOWN: dict[tuple[str, str | None], Look] = {
+KNOWN_LOOKS: dict[tuple[str, str | None], Look] = {
     (DIRECT, None): Look("black", "-", "o"),
     (DIRECT, "good"): Look("black", "-", "o"),
     (DIRECT, "bad"): Look(style.VERMILION, (0, (9, 3)), "v"),
@@ -73,7 +73,7 @@ def looks_of(curves: Sequence[Curve]) -> list[Look]:
     known: dict[tuple[str, str | None], Look] = {}
     for curve in curves:
         size_class = curve.size_class if curve.traits.has_size_classes else None
-        look = _KNOWN.get((curve.timed.text, size_class)) if curve.timed else None
+        look = KNOWN_LOOKS.get((curve.timed.text, size_class)) if curve.timed else None
         if look is not None and look not in known.values():  # two names may share a method
             known[curve.method, size_class] = look
     spare = _spare_looks({look.colour for look in known.values()})
@@ -84,7 +84,7 @@ def looks_of(curves: Sequence[Curve]) -> list[Look]:
         if (method, None) not in by_kind:
             by_kind[method, None] = next(spare)
         if size_class is not None:  # a method keeps its colour, and the class shows in the line
-            of_class = _KNOWN[DIRECT, size_class]
+            of_class = KNOWN_LOOKS[DIRECT, size_class]
             colour = by_kind[method, None].colour
             by_kind[method, size_class] = replace(of_class, colour=colour)
     looks = []

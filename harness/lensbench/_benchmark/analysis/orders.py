@@ -8,6 +8,8 @@ from functools import partial
 from itertools import count
 from typing import Final, NamedTuple
 
+import numpy as np
+
 from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._benchmark.sweep.sizes import size_class
 from lensbench._output.errors import UsageError
@@ -20,6 +22,10 @@ _LADDER = [step * 2**power for power in range(4, 13) for step in (2, 3)]  # 32, 
 _SMALL = 30  # below this N, a call is mostly fixed overhead
 _OVERHEADS = 5  # a call counts if it takes at least this many times the overhead
 _TILT = 1.25  # a cache, or another run, may slow one end of a curve this much more than the other
+_LEAST_STEP = 1.25  # a smaller rise in the cost is within the tilt that an interval allows for
+_STEP_CONFIDENCE = 0.99  # high, since every place along the curve is tried
+_WIDEST_STEP = 2  # sizes: data that partly fit a cache lie between the two regimes
+_STEP_SPAN = 1.3  # in N, of those sizes
 _ROUNDING = 1e-13  # a smaller error is that of an exact method, and has no order
 _WIDEST_INTERVAL = 1.0  # a wider one cannot tell one whole power of N from the next
 
@@ -36,6 +42,8 @@ class Order:
         The range of N that was fitted.
     is_busy
         True if the times that were fitted had no quiet samples.
+    left_out
+        The sizes that lie across a step in the cost from those fitted, as at the edge of a cache.
     """
 
     exponent: float = math.nan
@@ -44,6 +52,7 @@ class Order:
     first: float | None = None
     last: float | None = None
     is_busy: bool = False
+    left_out: tuple[float, ...] = ()
 
     @property
     def is_clear(self) -> bool:
@@ -97,6 +106,45 @@ def _power_law(points: Sequence[Measurement], overhead: float = 0.0) -> Order:
     return Order(slope, slope - margin, slope + margin, points[0].n, points[-1].n)
 
 
+def _step_in(points: Sequence[Measurement], width: int) -> int | None:
+    """Return the index at which the times rise above their power law, if they clearly do.
+
+    Each place is tried as a break, ``width`` sizes wide, between two parallel lines in log-log
+    space. The best is a step if the lines are far apart, and further than scatter can explain.
+    """
+    from scipy.special import stdtrit
+
+    df = len(points) - width - 3
+    if df < 2:
+        return None
+
+    def two_lines(index: int) -> tuple[float, float, float]:
+        """Return the residual variance, the height of the step, and its standard error."""
+        kept = [*points[:index], *points[index + width :]]
+        x = np.log([point.n for point in kept])
+        y = np.log([point.time for point in kept])
+        design = np.column_stack([np.ones_like(x), x - x.mean(), x >= x[index]])
+        inverse = np.linalg.pinv(design)
+        coefficients = inverse @ y
+        variance = np.sum((y - design @ coefficients) ** 2) / df
+        return variance, coefficients[2], math.sqrt(variance) * float(np.linalg.norm(inverse[2]))
+
+    best = min(range(1, len(points) - width), key=two_lines)
+    _, height, standard_error = two_lines(best)
+    least = max(math.log(_LEAST_STEP), stdtrit(df, _STEP_CONFIDENCE) * standard_error)
+    return best if height > least else None
+
+
+def _one_regime(points: Sequence[Measurement]) -> Sequence[Measurement]:
+    """Return the sizes on one side of any step: the side that spans the wider range of N."""
+    for width in range(_WIDEST_STEP + 1):
+        index = _step_in(points, width)
+        if index is not None and points[index + width - 1].n <= _STEP_SPAN * points[index].n:
+            sides = points[index + width :], points[:index]
+            return _one_regime(max(sides, key=lambda side: (len(side) > 2, side[-1].n / side[0].n)))
+    return points
+
+
 def _overhead(points: Sequence[Measurement]) -> float:
     """The part of a call that does not grow with N."""
     if small := [each.time for each in points if each.n < _SMALL]:
@@ -110,7 +158,7 @@ def _overhead(points: Sequence[Measurement]) -> float:
 def _wanted_sizes(curve: Curve) -> tuple[int, ...]:
     """The least new sizes that a fit would use: enough to make five, and at least two."""
     overhead = _overhead(curve.cases)
-    usable = _beyond(overhead, curve.cases)
+    usable = _one_regime(_beyond(overhead, curve.cases))
     last = curve.cases[-1]
     # If no size is usable yet, suppose that the work grows as the pixels do. Noise may hide it.
     work = max(last.time - overhead, overhead / 25)
@@ -129,11 +177,13 @@ def _beyond(overhead: float, points: Sequence[Measurement]) -> list[Measurement]
 def _in_one_state(
     points: Sequence[Measurement], power_law: Callable[[Sequence[Measurement]], Order]
 ) -> Order:
-    """Fit quiet or busy times alone, since a step between them would pass for a slope."""
+    """Fit quiet or busy times alone, and one regime, since any step would pass for a slope."""
     fits = []
     for state in ("quiet", None, "busy"):
-        kept = [point for point in points if point.state == state]
-        fits.append(replace(power_law(kept), is_busy=state == "busy"))
+        alike = [point for point in points if point.state == state]
+        kept = _one_regime(alike)
+        left_out = tuple(point.n for point in alike if not kept[0].n <= point.n <= kept[-1].n)
+        fits.append(replace(power_law(kept), is_busy=state == "busy", left_out=left_out))
     # The first that is clear, or else the first that could be made at all.
     return max(fits, key=lambda order: (order.is_clear, order.first is not None))
 

@@ -1,203 +1,90 @@
-"""A run's answer in a few sentences, and the HTML page that has them with its tables and figures.
-
-Each sentence is left out unless the run's cases can show it.
-"""
+"""A run as one HTML page, with its answer, figures and tables. It needs no other file."""
 
 import base64
-import shutil
-import statistics
-import textwrap
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from importlib import resources
+from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
+from matplotlib.figure import Figure
 
-from lensbench._benchmark.cases.built_in import DIRECT, RELAXATION, declared_traits
-from lensbench._benchmark.sweep.results import Run, label_of, method_in, symbol_of_size
-from lensbench._benchmark.sweep.sizes import PAPER_N, size_class
+from lensbench._benchmark.sweep.results import Run, as_csv
 from lensbench._output.files import SIGNATURE
 from lensbench._output.style import rendered
-from lensbench._output.tables import duration, marked, printable, times
+from lensbench._output.tables import some_of, typeset
 
-from . import claims as paper
 from . import summary
-from .claims import Claim, cases_of, claim_table, ratio_of
+from .answer import answer
+from .claims import Claim, claim_table
 from .figures import error_figure, timing_figure
-from .orders import exponents
+from .findings import findings
+from .paper_figures import PAPER_FIGURES
 
-_NEAR = 1.1  # sizes within this factor are neighbours
-_WORTH_AVOIDING = 1.3  # the least that a larger size must gain, at the low end of its interval
 _PHONE_INCHES = 3.6
+_VERDICT_CLASSES = {
+    "holds": "holds",
+    "near miss": "differs",
+    "has moved": "differs",
+    "does not hold": "fails",
+}
 
 
-def _is_as_published(run: Run) -> bool:
-    """The paper's claims are for the full square and one processor."""
+class _Images(NamedTuple):
+    """A figure's two PNG files in base 64: for a wide screen, and for a phone."""
+
+    wide: str
+    narrow: str
+
+
+def _encoded(contents: bytes) -> str:
+    return base64.b64encode(contents).decode()
+
+
+def _png(name: str, draw: Callable[[], Figure | None], drawn: Path | None) -> str | None:
+    """Return a figure in base 64. It is read if it has just been ``drawn`` in a folder."""
+    if drawn is not None and (file := drawn / f"{name}.png").exists():
+        return _encoded(file.read_bytes())
+    figure = draw()
+    return None if figure is None else _encoded(rendered(figure, "png"))
+
+
+def _images(name: str, draw: Callable[..., Figure | None], drawn: Path | None) -> _Images | None:
+    wide = _png(name, draw, drawn)
+    narrow = _png(name, partial(draw, width=_PHONE_INCHES), None)
+    return _Images(wide, narrow) if wide and narrow else None
+
+
+def _title(run: Run, has_claims: bool) -> str:
+    if has_claims:
+        return "Lombardi & Bertin (1999), timed again"
     settings = run.settings
-    return settings.problem is None and settings.field == "square" and settings.threads == 1
+    subject = settings.problem or f"the {settings.field} field"
+    return f"{some_of(run.methods) or 'No method'} on {subject}"
 
 
-def _solvers(run: Run) -> list[str]:
-    return [label for label in run.methods if method_in(run, label).benchmark_traits.is_solver]
+def report(run: Run, claims: Sequence[Claim] = (), drawn: Path | None = None) -> str:
+    """Return the page. With the ``claims`` of `paper`, it opens with the answer to the paper.
 
-
-def _tally(claims: Sequence[Claim]) -> str | None:
-    counts = Counter(claim.verdict for claim in claims if claim.verdict != "no claim")
-    if not counts:
-        return None
-    verdicts = ", ".join(f'{count} "{verdict}"' for verdict, count in counts.most_common())
-    return f"Of {counts.total()} checks of Lombardi & Bertin (1999), the verdicts are {verdicts}."
-
-
-def _orders(run: Run) -> str | None:
-    clear = [(curve, order) for curve, order in exponents(run) if order.is_clear]
-    if any(curve.traits.name_in_paper for curve, _ in clear):
-        # The paper's methods and the user's own. The table of exponents has the rest.
-        clear = [
-            (curve, order)
-            for curve, order in clear
-            if curve.size_class != "bad"
-            and (
-                curve.traits.name_in_paper or not declared_traits(method_in(run, curve.method).name)
-            )
-        ]
-    if not clear:
-        return None
-    clear.sort(key=lambda pair: -pair[1].exponent)  # as the paper lists them
-    symbol = symbol_of_size(run)
-    fits = "; ".join(
-        f"{order} for {curve.name}, over {symbol} = {order.first} to {order.last}"
-        for curve, order in clear
-    )
-    sentence = f"Time grows as {symbol} to the power {fits}."
-    if _is_as_published(run) and any(curve.traits.name_in_paper for curve, _ in clear):
-        judged = [claim for claim in paper.order_claims(run) if claim.holds is not None]
-        if len(judged) == 3 and all(claim.holds for claim in judged):
-            return f"{sentence} So the paper's three orders hold: N^4, N^3 and N^2 log N."
-        for claim in judged:
-            sentence += f" {claim.claim} of {claim.published}: {claim.verdict}."
-    return sentence
-
-
-def _speed_up(run: Run, *, at_equal_accuracy: bool) -> str | None:
-    ratios = paper.speed_ups(run)
-    if not ratios or run.settings.problem is not None:
-        return None
-    good = paper.at_good_sizes(ratios)
-    n = max(good) if good else min(ratios, key=lambda size: abs(size - PAPER_N))
-    where = f"N = {n}, a good size" if size_class(n) == "good" else f"N = {n}"
-    sentence = (
-        f"The direct method ({label_of(run, DIRECT)}) is {ratios[n]} as fast as over-relaxation "
-        f"({label_of(run, RELAXATION)}) at {where}."
-    )
-    verdict = paper.speed_up_claim(run).verdict
-    if _is_as_published(run) and verdict != "not measured":
-        sentence += f" The paper's claim of 100 to 1000 times: {verdict}."
-    if n != PAPER_N and PAPER_N in ratios:
-        sentence += f" At the abstract's N = {PAPER_N}, the factor is {ratios[PAPER_N]}."
-    if at_equal_accuracy and (stopped := paper.speed_up_at_equal_accuracy(run, n)):
-        sentence += f" If over-relaxation stops at equal accuracy, it is {stopped} at N = {n}."
-    return sentence
-
-
-def _cost_of_a_bad_size(run: Run) -> str | None:
-    """For each pixel, against a good neighbour. Below N = 60, overhead hides the cost."""
-    costs = [
-        ratio_of(run, bad, good).scaled((good.n / bad.n) ** 2)
-        for bad in cases_of(run, DIRECT, "bad").values()
-        for good in cases_of(run, DIRECT, "good").values()
-        if bad.n >= 60 and 1 / _NEAR <= good.n / bad.n <= _NEAR and bad.state == good.state
-    ]
-    if not costs:
-        return None
-    typical = statistics.median(cost.value for cost in costs)
-    cost = marked(times(typical), any(cost.is_busy for cost in costs))
-    return (
-        f"At a bad N, where 2N - 1 is prime, {label_of(run, DIRECT)} takes {cost} as long as at a "
-        f"good N beside it (the median of {len(costs)} pair(s)). The paper has 12.7x, for 121 "
-        "against 122."
-    )
-
-
-def _sizes_to_avoid(run: Run, method: str) -> str | None:
-    """The round numbers that people choose, where a finer grid was measured to be faster."""
-    cases = run.timed(method)
-    found = []
-    for n, case in cases.items():
-        larger = [each for each in cases.values() if each.n > n and each.state == case.state]
-        if (n % 64 and n % 50) or not larger:
-            continue
-        best = min(larger, key=lambda each: each.time)
-        gain = ratio_of(run, case, best)
-        if gain.low >= _WORTH_AVOIDING:
-            found.append(f"{n} ({best.n} is {marked(times(gain.value), gain.is_busy)} as fast)")
-    return f"With {method}, avoid {symbol_of_size(run)} = {', '.join(found)}." if found else None
-
-
-def _fastest(run: Run) -> str:
-    """Compare the methods at the size that most have: nearest the paper's, or the largest."""
-    solvers = _solvers(run)
-    all_timed = [case for case in run.measurements if case.status == "ok"]
-    timed = [case for case in all_timed if case.method in solvers]
-    if not timed:
-        return "No solver was timed." if all_timed else "Nothing was timed."
-    # A method whose memory outgrows the grid would hold every comparison to a small size.
-    counted = [label for label in solvers if method_in(run, label).traits.memory_power <= 2]
-    methods_at = Counter(case.n for case in timed if case.method in counted)
-    sizes = [case.n for case in timed]
-    aim = PAPER_N if run.settings.problem is None else max(sizes)
-    n = min(sizes, key=lambda size: (-methods_at[size], abs(size - aim)))
-    best, *others = sorted((each for each in timed if each.n == n), key=lambda each: each.time)
-
-    field = "" if run.settings.field == "square" else f" on the {run.settings.field} field"
-    seconds = marked(duration(best.time), best.state == "busy")
-    first = f"At {symbol_of_size(run)} = {n}{field}, {best.method} takes {seconds} a call"
-    if best.low_seconds:
-        first += f" ({duration(best.low_seconds)} to {duration(best.high_seconds)})"
-    slower = []
-    for each in others:
-        ratio = ratio_of(run, each, best)
-        slower.append(f"{each.method} takes {marked(times(ratio.value), ratio.is_busy)} as long")
-    return "; ".join([first, *slower]) + "."
-
-
-def findings(run: Run, claims: Sequence[Claim] = ()) -> list[str]:
-    """``claims`` are those of `paper`, which also spends the seconds that equal accuracy takes."""
-    failed = sum(each.status == "failed" for each in run.measurements)
-    found = [
-        None if run.complete else f"The run is unfinished: {run.rounds_done} round(s) are done.",
-        _tally(claims),
-        _orders(run),
-        _speed_up(run, at_equal_accuracy=bool(claims)),
-        _cost_of_a_bad_size(run),
-        *(_sizes_to_avoid(run, method) for method in _solvers(run)),
-        _fastest(run),
-        f"{failed} of {len(run.measurements)} cases failed." if failed else None,
-        summary.busy_note(run),
-    ]
-    return [sentence for sentence in found if sentence]
-
-
-def show_findings(run: Run, claims: Sequence[Claim] = ()) -> None:
-    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
-    for sentence in map(printable, findings(run, claims)):
-        print(textwrap.fill(f"- {sentence}", width, subsequent_indent="  ", break_on_hyphens=False))
-    print()
-
-
-def report(run: Run, claims: Sequence[Claim] = ()) -> str:
-    """The page needs no other file. It has each figure twice, to be legible on a phone as well."""
-    figures = {
-        "timing": timing_figure(run),
-        "timing_narrow": timing_figure(run, width=_PHONE_INCHES),
-        "error": error_figure(run),
-        "error_narrow": error_figure(run, width=_PHONE_INCHES),
-    }
-    images = {
-        name: figure and base64.b64encode(rendered(figure, "png")).decode()
-        for name, figure in figures.items()
-    }
+    ``drawn`` is a folder in which the run's figures have just been saved.
+    """
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
-    answer = {"findings": findings(run, claims), "claims": claim_table(claims)}
-    return str(template.render(run=run, summary=summary, by=SIGNATURE, **answer, **images))
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["typeset"] = partial(typeset, names=run.methods)
+    paper_figures = PAPER_FIGURES if claims else {}
+    return environment.from_string(source).render(
+        run=run,
+        summary=summary,
+        by=SIGNATURE,
+        title=_title(run, bool(claims)),
+        answer=answer(run, claims) if claims else None,
+        findings=findings(run),
+        claims=claim_table(claims),
+        beyond_claims=[claim for claim in claims if claim.verdict == "no claim"],
+        verdict_classes=_VERDICT_CLASSES,
+        paper={name: _png(name, partial(draw, run), drawn) for name, draw in paper_figures.items()},
+        timing=_images("timing", partial(timing_figure, run), drawn),
+        error=_images("error", partial(error_figure, run), drawn),
+        csv=_encoded(as_csv(run).encode(errors="replace")),
+    )

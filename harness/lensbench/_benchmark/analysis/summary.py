@@ -9,11 +9,20 @@ from dataclasses import replace
 from lensbench._benchmark.cases.built_in import TUNED_DIRECT, declared_traits
 from lensbench._benchmark.cases.methods import can_be_loaded
 from lensbench._benchmark.sweep.cautions import about_cases
-from lensbench._benchmark.sweep.results import Extension, Measurement, Run, label_of, symbol_of_size
+from lensbench._benchmark.sweep.presets import paper_settings, sweep_settings
+from lensbench._benchmark.sweep.results import (
+    Extension,
+    Measurement,
+    Run,
+    label_of,
+    method_in,
+    symbol_of_size,
+)
 from lensbench._output.tables import (
     BUSY,
     MISSING,
     Table,
+    counted,
     duration,
     marked,
     memory,
@@ -127,12 +136,18 @@ def _theory(curve: Curve) -> str:
 
 def exponent_table(run: Run) -> Table:
     rows = []
+    has_steps = False
     for curve, order in exponents(run):
         sizes = f"{order.first} to {order.last}" if order.is_clear else MISSING
+        if order.is_clear and order.left_out:
+            sizes += f"; not {some_of([str(n) for n in order.left_out], most=4)}"
+            has_steps = True
         rows.append([curve.name, _theory(curve), str(order), sizes])
     note = "A fit leaves out the sizes at which overhead is over a fifth of a call."
     if run.settings.problem is not None:
         note = "A fit leaves out the quickest calls if it can. It needs three sizes, far apart."
+    if has_steps:
+        note += ' Sizes after "not" lie across a step in the cost, as at the edge of a cache.'
     if _busy(run):
         note += f" It is to quiet times alone or, where marked {BUSY}, to busy times alone."
     header = ["method", "theory", "fitted (95% interval)", f"over {symbol_of_size(run)}"]
@@ -219,8 +234,8 @@ def _crash_caution(run: Run) -> str | None:
     if not (crashed := [case for case in run.measurements if case.failure == "died"]):
         return None
     return (
-        f"A worker crashed or was killed in {len(crashed)} case(s). Their earlier rounds are kept. "
-        "To try them again, use lensbench sweep --resume."
+        f"A worker crashed or was killed in {counted(len(crashed), 'case')}. The earlier rounds "
+        "are kept. To try again, use lensbench sweep --resume."
     )
 
 
@@ -230,7 +245,7 @@ def has_drifted(extension: Extension) -> bool:
 
 
 def drift_sentence(extension: Extension) -> str:
-    added = f"On {extension.date}, {extension.cases} case(s) were added"
+    added = f"On {extension.date}, the run gained {counted(extension.cases, 'case')}"
     if extension.drift is None:
         return f"{added}. No old case could be timed again, so the machine's drift is unknown."
     again = f"{added}, and some old ones took {times(extension.drift)} as long as at first."
@@ -252,8 +267,53 @@ def cautions(run: Run) -> list[str]:
     return [caution for caution in found if caution]
 
 
+def method_table(run: Run) -> Table:
+    rows = []
+    for label in run.methods:
+        method = method_in(run, label)
+        usual = (
+            "One of the library's solvers." if declared_traits(method.name) else "Your own code."
+        )
+        description = method.benchmark_traits.description or usual
+        if method.text != label and can_be_loaded(method.text):
+            description += f" It stands for {method.text}."
+        rows.append([label, description])
+    return Table("Methods", ["method", "what it is"], rows, columns=100)
+
+
+def _preset_command(run: Run) -> str | None:
+    """Return the command whose defaults are a run's settings, if there is one."""
+    presets = {
+        "lensbench paper --quick": paper_settings(quick=True),
+        "lensbench paper": paper_settings(quick=False),
+        "lensbench sweep --quick": sweep_settings(quick=True),
+        "lensbench sweep": sweep_settings(quick=False),
+    }
+    return next((name for name, settings in presets.items() if settings == run.settings), None)
+
+
+def kind_of_run(run: Run) -> str:
+    """Return such as "A quick run: 4 methods at 19 sizes, in 2 rounds on 1 thread"."""
+    preset = _preset_command(run)
+    kind = "A run with chosen settings"
+    if preset is not None:
+        kind = "A quick run" if preset.endswith("--quick") else "A full run"
+    methods = counted(len(run.methods), "method")
+    sizes = counted(len({case.n for case in run.measurements}), "size")
+    rounds = counted(run.rounds_done or run.settings.rounds, "round")
+    return f"{kind}: {methods} at {sizes}, in {rounds} on {counted(run.settings.threads, 'thread')}"
+
+
+def commands(run: Run, has_claims: bool) -> list[str]:
+    """Return the command lines that repeat a run, and judge its claims if it has any."""
+    sweep = _preset_command(run) or command(run)
+    if not has_claims or sweep.startswith("lensbench paper"):
+        return [sweep]
+    return [f"{sweep} --out again", "lensbench paper --from again --out again"]
+
+
 def command(run: Run) -> str:
-    """The command line that repeats a run."""
+    """Return a command line for a sweep with a run's settings."""
     settings = run.settings
     sizes = settings.sizes or sorted({each.n for each in run.measurements})
     # A function has no text that a command could take, so it keeps its name.

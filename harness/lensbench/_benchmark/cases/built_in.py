@@ -29,6 +29,8 @@ class BenchmarkTraits:
 
     Attributes
     ----------
+    description
+        What it is, for the reader of a report.
     name_in_paper
         What the paper calls it, if it is one of the paper's three.
     has_size_classes
@@ -43,6 +45,7 @@ class BenchmarkTraits:
         By how much the power of N in its time and memory exceeds the declared one.
     """
 
+    description: str = ""
     name_in_paper: str = ""
     has_size_classes: bool = False
     is_solver: bool = True
@@ -52,15 +55,35 @@ class BenchmarkTraits:
 
 
 BENCHMARK_TRAITS = {
-    KERNEL: BenchmarkTraits(name_in_paper="kernel"),
-    RELAXATION: BenchmarkTraits(name_in_paper="over-relaxation"),
-    DIRECT: BenchmarkTraits(
-        name_in_paper="direct", has_size_classes=True, quick_planning="planning=estimate"
+    KERNEL: BenchmarkTraits(
+        "The kernel method of Seitz & Schneider: one product with a stored matrix.",
+        name_in_paper="kernel",
     ),
-    TUNED_DIRECT: BenchmarkTraits(extra_warm_up_size=15),  # the usual size uses matrices
-    "cholmod": BenchmarkTraits(fill_in=0.2),
-    "splu": BenchmarkTraits(fill_in=0.2),
-    "floor": BenchmarkTraits(is_solver=False),
+    RELAXATION: BenchmarkTraits(
+        "Successive over-relaxation as a textbook gives it: the paper's rival.",
+        name_in_paper="over-relaxation",
+    ),
+    DIRECT: BenchmarkTraits(
+        "The paper's direct method as published, with FFTs of length 2N - 1.",
+        name_in_paper="direct",
+        has_size_classes=True,
+        quick_planning="planning=estimate",
+    ),
+    TUNED_RELAXATION: BenchmarkTraits("Over-relaxation, tuned for today's processors."),
+    TUNED_DIRECT: BenchmarkTraits(
+        "The default solver: cosine transforms along one axis, and elimination along the other.",
+        extra_warm_up_size=15,  # the usual size uses matrices
+    ),
+    FOR_MASKS: BenchmarkTraits("Preconditioned conjugate gradients, for masks and weights."),
+    "scipy": BenchmarkTraits("The usual recipe, with SciPy's cosine transforms."),
+    "ducc0": BenchmarkTraits("The usual recipe, with ducc0's cosine transforms."),
+    "pyamg": BenchmarkTraits("Conjugate gradients with pyamg's algebraic multigrid."),
+    "cholmod": BenchmarkTraits("CHOLMOD's sparse Cholesky factorisation.", fill_in=0.2),
+    "splu": BenchmarkTraits("SciPy's sparse LU factorisation.", fill_in=0.2),
+    "floor": BenchmarkTraits(
+        "Not a solver. It only reads u and writes a map, so no solver can be faster.",
+        is_solver=False,
+    ),
 }
 
 

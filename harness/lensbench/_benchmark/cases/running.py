@@ -110,9 +110,13 @@ def prepare(
 ) -> Prepared:
     """Set a case up under ``key``, and have the problem check its answer."""
     prepared = worker.call(SolverWorker.prepare, key, task, thorough)
-    if fault := instance.fault(task.method, prepared.values, tolerance):
-        raise WorkerError("wrong", fault)
+    require_right(task, prepared, instance, tolerance)
     return prepared
+
+
+def require_right(task: Task, case: Prepared, instance: Instance, tolerance: Tolerance) -> None:
+    if fault := instance.fault(task.method, case.values, tolerance):
+        raise WorkerError("wrong", fault)
 
 
 def measure_errors(

@@ -13,7 +13,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lensbench._timing.clock import WARM_BELOW, Reading, Sample, Stopwatch, Wait, spin, stopwatch
+from lensbench._timing.clock import (
+    WARM_BELOW,
+    Reading,
+    Sample,
+    Stopwatch,
+    Wait,
+    probe_after_work,
+    spin,
+    stopwatch,
+)
 from lensbench._timing.failures import failure
 from lensbench._timing.guard import Ledger
 from lensbench._timing.tracing import (
@@ -167,6 +176,24 @@ class SolverWorker:
         self._cases[key] = case
         return Prepared(setup, first, case.seconds, case.loops, values, task.iterations(answer))
 
+    def prepare_in_one_call(self, key: Hashable, task: Task) -> tuple[Prepared, Probed]:
+        """Set a very slow case up. Its first call gives both the answer and a sample."""
+        function, setup = self._once(partial(self._set_up, task))
+        arguments = task.arguments()
+        answers = []  # the stopwatch returns only times
+        before = probe_after_work(self._watch, 0.0)  # the last size's call has only just ended
+        reading = self._watch(lambda: answers.append(task.answer(function, *arguments)), 1)
+        after = probe_after_work(self._watch, before)
+
+        (answer,) = answers
+        to_time = task.to_time(function, answer)
+        timed = partial(self._timed, to_time, partial(task.fresh_arguments, self._chance))
+        seconds = reading.own
+        self._cases[key] = _Held(task, function, to_time, timed, 1, 1, seconds)
+        values = task.to_send(answer)
+        prepared = Prepared(setup, seconds, seconds, 1, values, task.iterations(answer))
+        return prepared, Probed(Sample.of([reading], 1), max(before, after))
+
     def _with_affordable_copies(self, case: _Held, unchanged: Arguments | None) -> _Held:
         """Fit a case's loop to inputs that may take far longer to copy than a call takes.
 
@@ -249,11 +276,12 @@ class SolverWorker:
         if wait is not None and not wait.succeeds(self._watch):
             return None
         case = self._cases[key]
+        before = self._watch(spin, 1).own
         if case.seconds < WARM_BELOW:
             case.sample(1)
-        before = self._watch(spin, 1).own
+            before = probe_after_work(self._watch, before)
         sample = case.sample(case.loops)
-        after = self._watch(spin, 1).own
+        after = probe_after_work(self._watch, before)
         return Probed(sample, max(before, after))
 
     def _set_up(self, task: Task) -> Function:

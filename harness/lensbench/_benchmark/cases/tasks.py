@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from lensbench._output.tables import counted
 from lensbench._timing.failures import AbsentError
 from lensbench._types import Array, Mask
 
@@ -222,9 +223,9 @@ class FunctionTask:
         except ValueError:  # it is compiled, and has no signature
             return
         except TypeError as error:
+            given = counted(len(arguments), "argument")
             raise AbsentError(
-                f"{self.method.label} cannot be called with the {len(arguments)} argument(s) of "
-                f"the Problem: {error}."
+                f"{self.method.label} cannot be called with the {given} of the Problem: {error}."
             ) from None
 
     def to_time(self, function: Function, answer: Answer) -> Function:

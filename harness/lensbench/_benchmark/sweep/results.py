@@ -5,7 +5,7 @@ import math
 import statistics
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -15,6 +15,7 @@ import msgspec
 from lensbench._benchmark.cases.instances import CheckKind
 from lensbench._benchmark.cases.methods import FUNCTION, Method, NamedLabel
 from lensbench._output.errors import UsageError
+from lensbench._output.files import to_csv
 from lensbench._output.reading import Amount, Count, Positive, read_json
 from lensbench._output.tables import BUSY, MISSING, duration, marked
 from lensbench._timing.machine import Machine, is_quiet
@@ -153,6 +154,9 @@ class Measurement:
             low_seconds=seconds / factor / slowdown,
             high_seconds=seconds * factor,
         )
+
+
+CSV_COLUMNS = [name for name in Measurement.__dataclass_fields__ if "sample" not in name]
 
 
 @dataclass(frozen=True)
@@ -310,6 +314,11 @@ def settled(run: Run, level: float | None) -> Run:
         return run
     measurements = tuple(each._settled(level) for each in run.measurements)
     return replace(run, measurements=measurements, quiet_probe_seconds=level)
+
+
+def as_csv(run: Run, columns: Sequence[str] = CSV_COLUMNS) -> str:
+    rows = ([getattr(case, name) for name in columns] for case in run.measurements)
+    return to_csv(columns, rows)
 
 
 def results_path(path: Path) -> Path:

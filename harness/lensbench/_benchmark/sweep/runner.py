@@ -11,7 +11,7 @@ from lensbench._benchmark.cases import growth, running
 from lensbench._benchmark.cases.built_in import RELAXATION
 from lensbench._benchmark.cases.instances import Checked, ProblemSource, Tolerance
 from lensbench._benchmark.cases.methods import Method
-from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, SolverWorker
+from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, Probed, SolverWorker
 from lensbench._benchmark.cases.tasks import Task
 from lensbench._output.errors import UsageError
 from lensbench._output.tables import duration, memory
@@ -26,6 +26,7 @@ from .settings import Settings
 from .sizes import size_class
 
 _SECONDS_PER_CASE = 0.6  # in a round; slow calls get fewer samples
+_FAR_OVER_BUDGET = 3.5  # time budgets
 _IF_ROUGH = "If it is meant to be rough, sweep with a --max-error above that"
 
 
@@ -83,6 +84,12 @@ def _failure(error: WorkerError) -> Failure:
     return "raised"
 
 
+def _with_setup(record: Measurement, seconds: float) -> Measurement:
+    """Return a record with one more sample of its set-up."""
+    setups = (*record.setup_samples, seconds)
+    return replace(record, setup_samples=setups, setup_seconds=statistics.median(setups))
+
+
 class MethodRunner:
     """One method's cases in one round.
 
@@ -112,6 +119,7 @@ class MethodRunner:
         self._held: dict[int, float] = {}  # the bytes of each size that is set up in the worker
         self._costs: dict[int, _Cost] = {}
         self._earlier = earlier
+        self._unrecorded: dict[int, Probed] = {}  # samples that were taken on admission
         self._hung_at = math.inf
         self._hang_in_loading: HangError | None = None
         self._answer: Any = None  # of the size that was last admitted
@@ -158,6 +166,9 @@ class MethodRunner:
             if known is None and (reason := self._reason_to_skip(n)):
                 self.results[n] = self._record(n, "skipped", reason=reason)
                 return 0
+            if self._is_far_over_budget(n):
+                self._admit_in_one_call(n)
+                return 1
             if known is None:
                 first_use = self._running().call(SolverWorker.first_use, self._task(n))
                 self._costs[n] = _Cost(first_use.seconds, first_use.peak_bytes)
@@ -172,9 +183,7 @@ class MethodRunner:
         self._answer = prepared.values
         usual = min(prepared.seconds, known.time)  # a slow case has had only its first call
         compilation = running.compilation_seconds(self.method, cold.first_seconds, usual)
-        setups = (*known.setup_samples, cold.setup_seconds + compilation)
-        median = statistics.median(setups)
-        self.results[n] = replace(known, setup_samples=setups, setup_seconds=median)
+        self.results[n] = _with_setup(known, cold.setup_seconds + compilation)
         return max(1, min(self._settings.passes, int(_SECONDS_PER_CASE / prepared.seconds)))
 
     def take_answer(self) -> Any:
@@ -197,7 +206,8 @@ class MethodRunner:
         try:
             if n not in self._held:
                 self._prepare(n)
-            probed = self._running().call(SolverWorker.probed_sample, n, wait)
+            probed = self._unrecorded.pop(n, None)
+            probed = probed or self._running().call(SolverWorker.probed_sample, n, wait)
         except WorkerError as error:
             self._give_up(n, error)
             return
@@ -226,6 +236,8 @@ class MethodRunner:
 
         rounds = min(round_index + 1, self._settings.rounds)
         wanted = math.ceil(samples * rounds / 2)
+        if rounds < self._settings.rounds and self._is_far_over_budget(n):
+            wanted = 0  # such a call is dear, and a later round may be quiet
         seconds = self.results[n].seconds or 0
         return Owed(wanted, seconds, probes, partial(self.sample, n, round_index))
 
@@ -265,6 +277,38 @@ class MethodRunner:
 
     def _task(self, n: int) -> Task:
         return self._problem.at(n).task(self.method, self._settings.threads)
+
+    def _is_far_over_budget(self, n: int) -> bool:
+        """Say whether a size is timed only for `plain_reach`, and takes several time budgets."""
+        times = {size: case.time for size, case in self.results.items() if case.status == "ok"}
+        last = max((size for size in times if size <= n), default=None)
+        if last is None or not self._is_within_reach(n):
+            return False
+        seconds = times[last] * (n / last) ** self.method.traits.time_power
+        return seconds > _FAR_OVER_BUDGET * self._settings.budget_seconds
+
+    def _admit_in_one_call(self, n: int) -> None:
+        """Check a case and take this round's sample in one call. That omits its errors."""
+        task = self._task(n)
+        instance = self._problem.at(n)
+        prepared, probed = self._running().call(SolverWorker.prepare_in_one_call, n, task)
+        running.require_right(task, prepared, instance, tolerance_of(self._settings))
+        record = self.results.get(n) or self._record(
+            n,
+            "ok",
+            seconds=prepared.seconds,
+            warmup_seconds=self._warmup_seconds,
+            iterations=prepared.iterations,
+            loops=prepared.loops,
+            solve_error=instance.solve_error(self.method, prepared.values),
+        )
+        self.results[n] = _with_setup(record, prepared.setup_seconds)
+        self._held[n] = task.nbytes
+        self._answer = prepared.values
+        self._unrecorded[n] = probed
+
+    def _is_within_reach(self, n: int) -> bool:
+        return self.method.text == RELAXATION and n <= self._settings.plain_reach
 
     def _prepare(self, n: int) -> Prepared:
         is_slow = n in self.results and self.results[n].time > _SECONDS_PER_CASE / 10
@@ -308,7 +352,7 @@ class MethodRunner:
             budget = memory(settings.memory_bytes)
             return f"about {memory(peak)}, over the memory budget of {budget}"
 
-        if self.method.text == RELAXATION and n <= settings.plain_reach:
+        if self._is_within_reach(n):
             return None
         # The most hopeful recent size decides, so that one bad number does not end a method.
         recent = [size for size in costs if size >= last / 1.5]

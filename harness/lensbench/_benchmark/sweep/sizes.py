@@ -6,7 +6,8 @@ from typing import Literal
 
 SizeClass = Literal["good", "bad", "other"]
 PAPER_N = 400  # the largest grid that the paper names
-PAPER_SECONDS = {121: 2.942, 122: 0.232, PAPER_N: 1.0}  # as printed; the last is "about"
+PAPER_SECONDS = {121: 2.942, 122: 0.232}  # the only measured times that it prints
+FULL_REACH = 662  # the good N up to which the full `paper` times over-relaxation
 
 
 def prime_factors(n: int) -> list[int]:

@@ -8,9 +8,10 @@ import pytest
 import lensmass
 from fakes import made_run
 from lensbench import fit_orders, plot
-from lensbench._benchmark.analysis import claims, summary
+from lensbench._benchmark.analysis import claims, speed_up, summary
 from lensbench._benchmark.analysis.claims import Claim, claim_table
-from lensbench._benchmark.analysis.report import findings, report
+from lensbench._benchmark.analysis.findings import findings
+from lensbench._benchmark.analysis.report import report
 from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.sweep.sizes import size_class
 from lensbench._output.tables import show
@@ -46,7 +47,8 @@ def said(run):
     "words",
     [
         "the paper's three orders hold",
-        "is 169x (",  # 338 / 2
+        "is 237x (",  # 473 / 2
+        "100x is reached at N = 200 (",
         "100 to 1000 times: holds",
         "N = 400, the factor is 50x (",
         "dct-paper takes 4x as long as at a good N",
@@ -80,7 +82,7 @@ def test_an_unfinished_run_says_so_first():
 def test_a_busy_time_decides_no_speed_up(busy):
     claim = claims.speed_up_claim(probed(is_busy=lambda method, n: method in busy))
     assert claim.verdict == "too busy to tell"
-    assert "x* at N = 338" in claim.measured
+    assert "x* at N = 473" in claim.measured
 
 
 @pytest.mark.parametrize(
@@ -96,14 +98,17 @@ def test_equal_accuracy_is_the_share_of_the_sweeps_that_reach_the_error():
     early = lensmass.plan("sor-plain", (41, 41), spacing=problem.spacing, tol=1e-2)
     solution = early.solve(*problem.clean)
     error = float(abs(solution.values - problem.truth).max())
+    rms = float((solution.values - problem.truth).std())
     laws = {"sor-plain": lambda n: 60.0, "dct-paper": lambda n: 1.0}
-    run = probed(laws, (41,), iterations=3 * solution.iterations, error=error)
-    assert claims.speed_up_at_equal_accuracy(run, 41).value == pytest.approx(20)
+    run = probed(laws, (41,), iterations=3 * solution.iterations, error=error, rms_error=rms / 4)
+    stop = speed_up.speed_up_at_equal_accuracy(run, 41)
+    assert stop.ratio.value == pytest.approx(20)
+    assert "leaves over-relaxation 4x the rms error" in str(stop)
 
 
 def test_an_accuracy_that_relaxation_cannot_reach_gives_no_figure():
-    run = probed(sizes=(14,), iterations=100, error=1e-9)
-    assert claims.speed_up_at_equal_accuracy(run, 14) is None
+    run = probed(sizes=(14,), iterations=100, error=1e-9, rms_error=1e-9)
+    assert speed_up.speed_up_at_equal_accuracy(run, 14) is None
 
 
 def test_an_order_is_not_fitted_through_quiet_and_busy_times():
@@ -159,10 +164,13 @@ def test_the_claims_fit_100_columns(capsys):
     assert max(map(len, capsys.readouterr().out.splitlines())) <= 100
 
 
-def test_the_report_has_the_answer_and_then_the_claims():
-    run = probed({"dct": lambda n: 1.0}, (64,))
-    page = report(run, [Claim("a <claim>", "then", "rule")])
-    assert page.index("dct takes 1 s") < page.index("a &lt;claim&gt;") < page.index("<figure>")
+def test_the_report_has_the_answer_and_then_the_claims(blank_figures):
+    page = report(probed(), [Claim("a <claim>", "then", "rule")])
+    answer = page.index('<span class="verdict holds">')
+    assert answer < page.index("<figure>") < page.index(">a &lt;claim&gt;</td>")
+    assert "N⁴" in page
+    assert "237\N{MULTIPLICATION SIGN} (" in page
+    assert "lensbench paper --from" in page
 
 
 @pytest.mark.parametrize("sizes", [(64, 128), (16, 32, 64), (8, 16), (32, 48, 64, 100, 128)])

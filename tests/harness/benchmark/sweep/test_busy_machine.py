@@ -16,7 +16,7 @@ from lensbench._benchmark.advice.asking import advice_from_scratch
 from lensbench._benchmark.advice.measure import Measurer
 from lensbench._benchmark.advice.records import Needs
 from lensbench._benchmark.sweep.rounds import new_run, rounds
-from lensbench._timing.clock import Reading, ThreadTime, delay, spin
+from lensbench._timing.clock import Reading, ThreadTime, delay, probe_after_work, spin
 from lensbench._timing.machine import Lookout
 
 # Their quiet times differ by 10 at every size, and their busy ones by 6.6.
@@ -231,3 +231,14 @@ def test_an_interrupted_sweep_keeps_its_finished_rounds(monkeypatch):
 )
 def test_the_waiting_of_threads_is_left_out(wall, threads, own):
     assert wall - delay(wall, [ThreadTime(*each) for each in threads], cores=2) == own
+
+
+@pytest.mark.parametrize(("slow_spins", "expected"), [(12, 1.0), (1000, 1.4)])
+def test_a_brief_after_effect_of_a_call_is_no_busy_spell(slow_spins, expected):
+    spins = iter(slow_spins * [1.4] + 100 * [1.0])
+
+    def watch(call, loops):
+        seconds = sum(next(spins) for _ in range(loops)) / loops
+        return Reading(seconds, seconds, 0.0)
+
+    assert probe_after_work(watch, before=1.0) == expected

@@ -185,7 +185,7 @@ def test_a_problem_from_a_session_is_saved_by_name(cli):
         ("--problem builtins:abs --methods builtins:abs", "It returned int"),
         ("--problem own:pair --methods builtins:abs", "TypeError"),
         ("--problem own:number", "Name the functions to time"),
-        ("--problem own:number --methods builtins:divmod", "with the 1 argument(s)"),
+        ("--problem own:number --methods builtins:divmod", "with the 1 argument of"),
         ("--problem own:number --methods own:total@gian=2", "Choose from gain"),
         ("--problem own:ring --mask disc", "its own mask"),
         ("--problem own:number --methods builtins:abs --sizes 1-1e9", "the limit is 2000"),

@@ -11,7 +11,7 @@ import pytest
 from fakes import made_run
 from lensbench import Settings, plot, read_run, write_run
 from lensbench._benchmark.analysis import summary
-from lensbench._benchmark.analysis.report import findings
+from lensbench._benchmark.analysis.findings import findings
 from lensbench._cli.benchmark import given_settings
 from lensbench._output.files import atomic, to_json
 from lensbench._output.quantities import arcminutes, byte_count, seconds, share, sizes

@@ -1,4 +1,3 @@
-import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,8 +6,8 @@ import pytest
 from astropy.io import fits
 
 from fakes import made_run
-from lensbench._benchmark.analysis.claims import check_claims, speed_up_claim
-from lensbench._benchmark.folder import write_run
+from lensbench._benchmark.analysis.claims import speed_up_claim, timing_claims
+from lensbench._benchmark.analysis.map_claims import map_claims
 from lensbench._maps.simulation.observation import Scene, Setup, distances, lensed
 from lensbench._maps.simulation.simulation import ring, simulate
 
@@ -100,7 +99,7 @@ def test_bad_usage(cli, options, message):
 
 def verdicts(laws, simulation):
     run = made_run(laws, (41, 63, 121, 122, 221, 400, 438))
-    return {each.claim: each for each in check_claims(run, simulation, (48,))}
+    return {claim.claim: claim for claim in (*timing_claims(run), *map_claims(simulation))}
 
 
 @pytest.fixture(scope="module")
@@ -170,14 +169,3 @@ def test_on_one_field_the_residual_keeps_to_the_edge_and_goes_as_the_pixel():
     assert ring(coarse, 1) < 0.25 * ring(coarse, 0)
     assert ring(fine, 1) < 0.25 * ring(fine, 0)
     assert ring(coarse, 0) / ring(fine, 0) == pytest.approx(2, rel=0.1)
-
-
-def test_paper_from_a_saved_run(cli):
-    write_run(made_run({"sor": lambda n: 1e-9 * n**3}), Path("run"))
-    result = cli("paper", "--from", "run", "--out", "out")
-    assert result.status == 0
-    assert result.out.index("Time grows as") < result.out.index("The claims of")
-    assert "Sines are not a complete set" in Path("out/report.html").read_text()
-    assert len(json.loads(Path("out/claims.json").read_text())["claims"]) == 18
-    written = {path.name for path in Path("out").iterdir()}
-    assert written >= {"timing.png", "reconstruction.png", "claims.md"}
