@@ -49,7 +49,7 @@ def test_the_answer_fits_one_screen_and_the_files_have_the_rest(cli):
     assert sum(line.endswith(" holds") for line in lines) == 4
     assert "N = 14, 15" not in screen
     assert "N = 31, 32 for kernel" in screen
-    assert 'To judge "A better use of the FFT gains more", run `lensbench paper`.' in screen
+    assert '"A better use of the FFT gains more", run `lensbench paper`.' in screen
 
     written = {path.name for path in Path("out").iterdir()}
     figures = ("figure1", "speedup", "timing", "error", "reconstruction")

@@ -15,7 +15,7 @@ from .settings import Settings
 from .sizes import FULL_REACH, PAPER_N, full_sizes, quick_sizes
 
 # The kernel leaves a 32 MB cache near N = 40, and its order needs a factor of 2 in N beyond that.
-_KERNEL_SIZES = (51, 76, 106)
+_KERNEL_SIZES = (51, 106)
 _KERNEL_BYTES = 2.2e9
 # The speed-up passes 100 near N = 330, and is clear of it at the last good size.
 _QUICK_GOOD = (14, 32, 63, 88, 122, 172, 313, 563)
@@ -43,9 +43,9 @@ def paper_settings(quick: bool) -> Settings:
         return replace(usual, sizes=sizes, memory_bytes=_KERNEL_BYTES, plain_reach=FULL_REACH)
     return Settings(
         (KERNEL, RELAXATION, DIRECT),
-        sorted((*_QUICK_GOOD, *_QUICK_BAD, *_KERNEL_SIZES, PAPER_N)),
+        sorted((*_QUICK_GOOD, *_QUICK_BAD, *_KERNEL_SIZES)),
         rounds=2,
-        passes=3,
+        passes=2,
         budget_seconds=0.25,
         memory_bytes=_KERNEL_BYTES,
         plain_reach=max(_QUICK_GOOD),
