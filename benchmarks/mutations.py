@@ -1,8 +1,9 @@
 """Plant one small fault at a time, and list those that no test notices.
 
-Usage: python benchmarks/mutations.py rule|masses|mapping [--most 40] [--seed 0]
+Usage: python benchmarks/mutations.py rule|masses|mapping|fairness [--most 40] [--seed 0]
 
-A fault swaps one operator, or drops one `not`. They are planted in a copy of the harness.
+A fault swaps one operator, or drops one `not`. For `fairness`, it removes one precaution against a
+biased timing. They are planted in a copy of the harness.
 """
 
 import argparse
@@ -32,6 +33,18 @@ TARGETS = {
         [MAPPING],
     ),
 }
+# Each precaution's name, its module, its code, and the code without it.
+PRECAUTIONS = [
+    ("no ABBA order", "_gate/pairs.py", "roles.reverse()", "pass"),
+    ("the same side always first", "_gate/sides/roles.py", "Role(index % 2)", "Role(0)"),
+    ("no warm-up call in the gate", "_gate/pairs.py", "warm=call < WARM_BELOW", "warm=False"),
+    ("no warm-up call in a suite", "_gate/plugin/targets.py", "if warm and", "if False and"),
+    ("no warm-up call in a sweep", "_benchmark/cases/solver_worker.py", "< WARM_BELOW", "< 0"),
+    ("a fixed hash seed", "_gate/suite.py", "str((pair or 0) + 1)", '"1"'),
+    ("no allocator settings", "_timing/child.py", "return _ALLOCATOR | ", "return "),
+    ("no ballast", "_benchmark/cases/solver_worker.py", "self._chance.randrange(1024, 65536)", "0"),
+]
+TARGETS["fairness"] = ([], ["tests/harness/test_fairness.py"])
 SWAPS = {
     ast.Add: ast.Sub,
     ast.Sub: ast.Add,
@@ -70,6 +83,15 @@ def mutants(module):
             yield f"{module}:{node.lineno}: {ast.unparse(node)}", ast.unparse(tree)
 
 
+def without_precautions():
+    """Yield each module, the precaution that it lacks, and its source without that."""
+    for name, module, code, without in PRECAUTIONS:
+        source = (ROOT / "harness/lensbench" / module).read_text()
+        if code not in source:
+            raise SystemExit(f"{module} no longer has {code!r}. Bring PRECAUTIONS up to date.")
+        yield module, name, source.replace(code, without)
+
+
 def passes(tests, folder):
     # A test that noticed one fault may well notice the next, so those go first.
     order = ["--failed-first", "-o", f"cache_dir={folder}/cache", "-p", "no:randomly"]
@@ -90,6 +112,8 @@ def main():
     given = parser.parse_args()
     modules, tests = TARGETS[given.target]
     faults = [(module, *mutant) for module in modules for mutant in mutants(module)]
+    if given.target == "fairness":
+        faults = list(without_precautions())
     chosen = random.Random(given.seed).sample(faults, min(given.most, len(faults)))
 
     noticed = 0

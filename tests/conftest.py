@@ -108,7 +108,7 @@ SLOW_FILES = {
     "acting", "advice", "builds", "command", "compiled", "ensemble", "from_python", "gaps", "gate",
     "history", "installs", "mass", "noise", "ordinary_runs", "plot", "plugin", "processes",
     "results", "rule", "sheet", "simulation", "suites", "sweep", "sweep_command",
-    "lost_work", "own_advice", "own_problem",
+    "changes", "lost_work", "own_advice", "own_problem",
 }  # fmt: skip
 
 

@@ -5,6 +5,12 @@ import os
 import subprocess
 from pathlib import Path
 
+from lensbench._gate.settings import GateSettings
+from lensbench._gate.sides.roles import Both
+from lensbench._gate.sides.workspace import CheckContext, prepare
+from lensbench._output.progress import silent
+from lensbench._timing.child import Timeouts
+
 SOLVER = """import time
 from truths import plain_dct
 COST = 0.05
@@ -58,6 +64,13 @@ def by_name(report):
 def git(*arguments):
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     return subprocess.check_output(["git", *identity, *arguments], text=True)
+
+
+def workspace_of(base, head, scratch=Path(), **options):
+    """Prepare two sides, as the first step of a check does."""
+    settings = GateSettings(**options)
+    context = CheckContext(Both(base, head), settings, scratch, Timeouts(), Both([], []), ())
+    return prepare(context, silent)
 
 
 class Project:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ._benchmark.sweep.results import Run, read_run
     from ._benchmark.sweep.rounds import sweep
     from ._benchmark.sweep.settings import Settings
-    from ._gate.check import check
+    from ._gate_extras.api import check
     from ._maps.mapping.reconstruction import reconstruct
     from ._maps.mapping.records import MassMap
     from ._maps.readers.catalogue import read_catalogue
@@ -57,7 +57,7 @@ _HOMES = {
     "Settings": "._benchmark.sweep.settings",
     "ShearMaps": "._maps.readers.records",
     "advise": "._benchmark.advice.asking",
-    "check": "._gate.check",
+    "check": "._gate_extras.api",
     "fit_orders": "._benchmark.analysis.orders",
     "plot": "._benchmark.analysis.plotting",
     "read_catalogue": "._maps.readers.catalogue",

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -145,7 +146,11 @@ def check(
     ] = None,
     shard: Annotated[str | None, text("I/N", "Run one of N parts of the cases, as in 2/4.")] = None,
     always_time: Annotated[
-        bool | None, _on_or_off("always-time", "Time the sides even if they are the same program.")
+        bool | None,
+        _on_or_off("always-time", "Time the sides even if only documentation has changed."),
+    ] = None,
+    paths_ignore: Annotated[
+        list[str] | None, text("PATTERN", "Treat these paths as documentation. May be repeated.")
     ] = None,
     threshold: Threshold = None,
     memory: Annotated[
@@ -176,12 +181,13 @@ def check(
     from lensbench._gate.check import check_with
     from lensbench._gate.comparison import KEPT_FILES
     from lensbench._gate.settings import given_options
+    from lensbench._gate_extras.api import solvers_of
     from lensbench._output.progress import progress
 
     delivery = _Delivery(json, markdown, out)
     with delivery.prepared(overwrite, kept=KEPT_FILES):
         with progress() as report:
-            result = check_with(given_options(arguments), head, report, delivery.keep)
+            result = check_with(given_options(arguments), head, solvers_of, report, delivery.keep)
         delivery.deliver(result)
 
 
@@ -213,6 +219,7 @@ def history(
     arguments = dict(locals())
     from lensbench._gate.history import measuring
     from lensbench._gate.settings import given_options
+    from lensbench._gate_extras.api import solvers_of
     from lensbench._output.files import require_free, starting, to_json, write_text
     from lensbench._output.progress import progress
     from lensbench._timing.child import OutOfTimeError
@@ -237,21 +244,32 @@ def history(
             else:
                 stack.enter_context(starting(file, [figure], lambda: keep(latest)))
             with resumable(folder), progress() as report, suppress(OutOfTimeError):
-                measuring.trace(latest, settings, measuring.Gate(settings), keep, report)
+                measuring.trace(
+                    latest,
+                    settings,
+                    measuring.CommitComparer(settings, solvers_of(settings)),
+                    keep,
+                    report,
+                )
         _deliver_history(latest, folder, json, overwrite)
 
 
 def _deliver_history(result: "History", folder: Path, json: bool, overwrite: bool) -> None:
-    from lensbench._gate.history.display import history_figure, history_text
+    from lensbench._gate.history.display import history_text
     from lensbench._output.files import edited, renewing, to_json
     from lensbench._output.progress import warn
-    from lensbench._output.style import save
 
     has_times = any(result.times.values())
     if result.complete and not has_times:
         reasons = [failure.reason for each in result.comparisons for failure in each.failures]
         raise UsageError(f"No two commits of the range could be compared: {reasons[-1]}")
-    if has_times:
+    if has_times and find_spec("matplotlib") is None:
+        wrote(folder / _HISTORY_FILE)
+        warn("No figure was drawn, since matplotlib is not installed.")
+    elif has_times:
+        from lensbench._gate_extras.history_figure import history_figure
+        from lensbench._output.style import save
+
         with renewing(folder, overwrite) as drafts:
             save(history_figure(result), drafts / _HISTORY_FIGURE)
         left = edited(folder, [_HISTORY_FIGURE])
@@ -278,7 +296,7 @@ def compare(
     """Compare two saved runs."""
     from lensbench._benchmark.analysis.saved import read_saved
     from lensbench._benchmark.sweep.results import results_path
-    from lensbench._gate.saved_runs import compare_runs
+    from lensbench._gate_extras.saved_runs import compare_runs
 
     limit = parse.share("--threshold", threshold)
     delivery = _Delivery(json, markdown, out)
@@ -294,7 +312,7 @@ def export(
     """Convert a saved run to a LaTeX table, or to JSON for github-action-benchmark."""
     from lensbench._benchmark.analysis.saved import read_saved
     from lensbench._benchmark.sweep.results import results_path
-    from lensbench._gate.saved_runs import as_table, for_github
+    from lensbench._gate_extras.saved_runs import as_table, for_github
     from lensbench._output.files import require_free, to_json, write_text
     from lensbench._output.latex import latex
 

@@ -1,20 +1,21 @@
-"""`check`: from the caller's options and the project's, to the verdict and what to do next."""
+"""A check: from the caller's options and the project's, to the verdict and what to do next."""
 
 import difflib
 import os
+import re
 import shlex
 import tomllib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from lensbench._output.errors import UsageError, names_arguments
-from lensbench._output.progress import Progress, silent
+from lensbench._output.errors import UsageError
+from lensbench._output.progress import Progress
 from lensbench._output.tables import some_of
 from lensbench._timing.child import require_posix
 
-from .comparison import compare_sides
-from .settings import READERS, GateSettings, OptionValues, flag_of, given_options, is_given, matches
+from .comparison import EVERY_CASE, Solvers, compare_sides
+from .settings import READERS, GateSettings, OptionValues, flag_of, is_given, matches
 from .sides.files import text_of
 from .sides.git import git, is_shallow
 from .sides.roles import Both
@@ -32,111 +33,30 @@ _DANGERS = {  # of a change in those options
 }
 
 
-@names_arguments({"-k": "keyword"})
-def check(
-    base: str | Path | None = None,
-    head: str | Path | None = None,
-    *,
-    pytest: str | Iterable[str] = (),
-    keyword: str | None = None,
-    pytest_args: Iterable[str] = (),
-    methods: str | Iterable[str] = (),
-    sizes: str | Iterable[int] = (),
-    field: str | None = None,
-    only: str | Iterable[str] = (),
-    shard: str | None = None,
-    always_time: bool | None = None,
-    accept: str | Iterable[str] = (),
-    threshold: float | str | None = None,
-    thresholds: Mapping[str, float | str] | None = None,
-    memory: bool | None = None,
-    python: str | Path | None = None,
-    base_python: str | Path | None = None,
-    install: str | None = None,
-    threads: int | None = None,
-    one_at_a_time: bool | None = None,
-    build: bool | None = None,
-    isolate: bool | None = None,
-    max_pairs: int | None = None,
-    max_time: float | str | None = None,
-    timeout: float | str | None = None,
-    progress: Progress = silent,
-) -> Check:
-    """Time two versions of a project against each other.
-
-    Each option is that of ``lensbench check`` with the same name. One that is not given comes from
-    ``[tool.lensbench]`` in head's pyproject.toml, or has the command's default.
-
-    Parameters
-    ----------
-    base, head
-        Git revisions or folders. By default, the main branch and the working tree.
-    pytest, keyword, pytest_args
-        The files or folders of a suite, pytest's ``-k``, and any other arguments for pytest.
-    methods, sizes, field
-        Methods of the library or ``package.module:factory``, and the cases to run them on.
-    only, accept
-        Patterns for the cases to run, and for those that may be slower, renamed or gone.
-    shard
-        One part of the cases, such as ``"2/4"``.
-    always_time
-        Time the sides even if they are provably the same program.
-    threshold, thresholds
-        The slowdown that counts as a regression, such as ``"5%"``, and others by pattern.
-    memory
-        Compare a suite's peak memory too.
-    python, base_python, install
-        The environment, another for base, and a command that installs a side in a fresh one.
-    threads, one_at_a_time, build, isolate
-        How the sides are run.
-    max_pairs, max_time, timeout
-        Limits on the pairs for one case, on the whole check and on any one step.
-    progress
-        Called with the share that is done, and with what is being done.
-
-    Returns
-    -------
-    Check
-        What ``--json`` prints, as records. Its ``status`` is the command's exit status. After
-        Ctrl-C it has what was found so far.
-
-    Raises
-    ------
-    ValueError
-        If an option is bad, or if a side or the suite cannot be found.
-
-    Examples
-    --------
-    >>> result = lensbench.check("main", pytest="tests/benchmarks")
-    >>> [finding.case for finding in result.cases if finding.verdict != "pass"]
-    []
-    """
-    return check_with(given_options(locals()), head, progress)
-
-
 def check_with(
     given: OptionValues,
     head: str | Path | None,
+    solvers_of: Callable[[GateSettings], Solvers | None],
     progress: Progress,
     keep: Callable[[str, str], None] = lambda name, text: None,
 ) -> Check:
-    """``keep`` is given the name and the text of each log, and of the profiles."""
+    """Run a check. ``keep`` is given the name and the text of each log, and of the profiles."""
     require_posix()
     head_side = find_head(head)
     chosen = settings_for(given, head_side)
     sides = Both(find_base(chosen.base, head_side), head_side)
     settings = replace(chosen, accept=(*chosen.accept, *_accepted_in_commits(sides)))
 
-    inquiry = compare_sides(sides, settings, progress)
-    for name, text in inquiry.kept_files().items():
+    comparison = compare_sides(sides, settings, solvers_of(settings), progress)
+    for name, text in comparison.kept_files.items():
         keep(name, text)
-    result = inquiry.report()
+    result = comparison.check
     if not result.cases and result.status and settings.only:
         raise UsageError(f"--only {settings.only[0]!r} matches no case. A * stands for any text.")
 
     names = [finding.case for finding in result.cases]
     warnings = list(result.warnings)
-    if inquiry.whole is None and not settings.only and settings.shard.count == 1:
+    if EVERY_CASE.name not in names and not settings.only and settings.shard.count == 1:
         warnings += _about_unused_patterns(settings.accept, names)
     if result.status and is_shallow():
         warnings.append(
@@ -227,9 +147,10 @@ def settings_for(given: OptionValues, head: Side) -> GateSettings:
 def _accepted_in_commits(sides: Both[Side]) -> list[str]:
     if sides.base.commit is None or sides.head.commit is None:
         return []
-    trailers = f"--format=%(trailers:key={_TRAILER},valueonly,unfold)"
-    listed = git("log", trailers, f"{sides.base.commit}..{sides.head.commit}", "--") or ""
-    return [line.strip().strip("\"'`") for line in listed.splitlines() if line.strip()]
+    # Not git's own trailers, since a squash leaves each commit's in the middle of one message.
+    messages = git("log", "--format=%B", f"{sides.base.commit}..{sides.head.commit}", "--") or ""
+    lines = re.findall(rf"^[ \t]*{_TRAILER}[ \t]*:[ \t]*(\S.*)", messages, re.M | re.I)
+    return [line.strip().strip("\"'`") for line in lines]
 
 
 def _about_unused_patterns(accepted: Sequence[str], cases: Sequence[str]) -> list[str]:
@@ -259,7 +180,9 @@ def _about_looser_limits(
     changes = [f"{change} for {some_of(names)}" for change, names in looser.items()]
     if before.memory and not now.memory:
         changes.append("memory is no longer checked")
-    changes += [f"{each!r} is now accepted" for each in now.accept if each not in before.accept]
+    changes += [f"{name!r} is now accepted" for name in now.accept if name not in before.accept]
+    newly_ignored = [path for path in now.ignored_paths if path not in before.ignored_paths]
+    changes += [f"{path!r} is now in paths-ignore" for path in newly_ignored]
     for danger, names in _DANGERS.items():
         for name in names:
             if project and getattr(before, name) != getattr(now, name):

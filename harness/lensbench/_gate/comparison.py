@@ -1,233 +1,240 @@
-"""Compare two sides on this machine: first their answers, then their times, then the causes."""
+"""One comparison of base with head: prepare, run once, time and decide, explain, report.
+
+Each step returns a frozen record, which the next one reads.
+"""
 
 import math
-import warnings
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from lensbench._output.files import to_json
-from lensbench._output.progress import Notice, Progress, part_of, silent
-from lensbench._output.tables import duration
-from lensbench._timing.child import OutOfTimeError
+from lensbench._output.progress import Progress, part_of, silent
+from lensbench._timing.child import OutOfTimeError, Timeouts
 from lensbench._timing.machine import this_machine
 
 from . import pairs
-from .cases import Case
+from .cases import Case, CaseResult, failed
 from .causes import explain
-from .decision import LOOKS, Hearing, lent_by
-from .proof import admitted, cautions, proof
+from .decision import CaseTests
+from .dry_run import Benchmark, DryRun
+from .proof import cautions, proof, without_unmeasurable
 from .settings import GateSettings
 from .sides.cache import scratch_folder
-from .sides.launch import Launcher, NeedsBuildError
+from .sides.layout import environment_of
 from .sides.roles import Both, Role, SideError
 from .sides.sources import Side
-from .subjects.suite import Suite
-from .verdicts import SAME_PROGRAM, Check, Explanation, Stop, exit_status
-from .visits import SLOW_CALL, Benchmark, Subject
+from .sides.usage import Usage, reason_to_build, require_own_code
+from .sides.workspace import CheckContext, Workspace, prepare
+from .suite import dry_run_suite
+from .timing import Timed, time_benchmarks
+from .verdicts import SAME_PROGRAM, Check, Explanation, Proof, Stop, exit_status
 
 KEPT_FILES = ("base.log", "head.log", "profiles.json")
-_EVERY_CASE = "every case"  # the name of a finding that is about a whole side
+EVERY_CASE = Case("every case")  # it stands for all the cases, if they could not be found
 _MOST_EXPLAINED = 6  # regressions that are profiled, the worst first
 
 
-def _next_up(waiting: Sequence[Benchmark], lanes: int) -> tuple[Sequence[Benchmark], int]:
-    """Return the benchmarks to time now, and on how many pairs at once."""
-    # The slowest wait for the rest, so that a check that is stopped has the most verdicts.
-    waiting = [each for each in waiting if each.seconds <= SLOW_CALL] or waiting
-    single = [each for each in waiting if each.case.single_threaded]
-    return (single, lanes) if single and lanes > 1 else (waiting, 1)
+@dataclass(frozen=True)
+class Solvers:
+    """Solvers to compare, beside any suite: their modules, and the step that runs each once."""
+
+    modules: Sequence[str]
+    dry_run: Callable[[Workspace, Progress], DryRun]
 
 
-def _announce(timed: Sequence[Benchmark], lanes: int, left: float, progress: Progress) -> None:
-    """``left`` is the seconds until --max-time."""
-    seconds = 0.0
-    while timed:
-        batch, at_once = _next_up(timed, lanes)
-        for group in pairs.by_source(batch):
-            seconds += sum(pairs.expected_seconds(group, i) for i in range(0, LOOKS[0], at_once))
-        timed = [each for each in timed if each not in batch]
-    first = (
-        f"The first {LOOKS[0]} pairs, which a verdict needs, will take about {duration(seconds)}"
+@dataclass(frozen=True)
+class ComparisonResult:
+    """The report, the results behind it, and the text of each of the `KEPT_FILES`."""
+
+    check: Check
+    results: Sequence[CaseResult]
+    kept_files: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class _Explained:
+    """The results with their causes, and the ``profiles`` by case, in the form that is saved."""
+
+    timed: Timed
+    profiles: Mapping[str, object] = field(default_factory=dict)
+
+
+def _usage(dry_runs: Sequence[DryRun]) -> Both[Usage]:
+    return Both(*(sum((run.usage[role] for run in dry_runs), Usage()) for role in Role))
+
+
+def _run_once(workspace: Workspace, solvers: Solvers | None, progress: Progress) -> list[DryRun]:
+    runs = [dry_run_suite(workspace, progress)] if workspace.settings.pytest else []
+    return runs if solvers is None else [*runs, solvers.dry_run(workspace, progress)]
+
+
+def _with_peak_memory(dry_run: DryRun, settings: GateSettings) -> DryRun:
+    """Add the memory of a suite's benchmarks. A solver's was measured in its dry run."""
+    if not (settings.memory and dry_run.reason_to_time):
+        return dry_run
+    tests = [benchmark for benchmark in dry_run.benchmarks if benchmark.case.kind == "test"]
+    measured = {}
+    for group in pairs.by_process(tests):
+        for found in pairs.measure_peak_memory(pairs.Pair(0, settings.one_at_a_time), group):
+            measured[found.case.name] = found
+    return replace(dry_run, cases=[measured.get(item.case.name, item) for item in dry_run.cases])
+
+
+def _timed(
+    workspace: Workspace, dry_runs: Sequence[DryRun], kind: type[CaseTests], progress: Progress
+) -> Timed:
+    """Pass the benchmarks that need no timing, and time the rest."""
+    untimed = [b for run in dry_runs if run.reason_to_time is None for b in run.benchmarks]
+    to_time = [b for run in dry_runs if run.reason_to_time is not None for b in run.benchmarks]
+    timed = time_benchmarks(
+        to_time, workspace.settings, progress, kind, workspace.timeouts.deadline
     )
-    progress(0, Notice(f"{first}. Noisy or slower cases then get more."))
-    if seconds > left:
-        message = f"{first}, but --max-time leaves {duration(left)}"
-        warnings.warn(f"{message}. Raise it, or split the suite with --shard.", stacklevel=2)
+    passed = {b: CaseResult(b.case, "pass", (SAME_PROGRAM,)) for b in untimed}
+    return replace(timed, results={**passed, **timed.results})
 
 
-def decide(
-    timed: Sequence[Benchmark],
-    settings: GateSettings,
-    progress: Progress,
-    hearing: type[Hearing] = Hearing,
-    seconds_left: float = math.inf,
-) -> None:
-    """Add fresh pairs of processes until every case has its verdict."""
-    if not timed:
-        return
-    for benchmark in timed:  # any shard's regression fails the suite, so they share the risk
-        benchmark.case.open(hearing, settings, len(timed) * settings.shard.count)
-    lanes = 1 if settings.one_at_a_time else pairs.free_lanes(timed)
-    _announce(timed, lanes, seconds_left, progress)
-    while waiting := [each for each in timed if each.case.verdict is None]:
-        batch, at_once = _next_up(waiting, lanes)
-        done = min(len(each.case.evidence) for each in batch)
-        # The number of pairs is not known ahead, so each look's worth halves what seems left.
-        progress(1 - 0.5 ** (done / LOOKS[0]), f"pair {done + 1}, {len(waiting)} case(s) undecided")
-        at_once = min(at_once, max(settings.max_pairs - done, 1))
-        wave = [pairs.Pair(done + lane, settings.one_at_a_time, lane) for lane in range(at_once)]
-        for group in pairs.by_source(batch):
-            if not pairs.measure(wave, group):
-                lanes = 1
-        lent = lent_by([each.case.series for each in timed if each.case.evidence])
-        for benchmark in batch:
-            if benchmark.case.verdict is None and benchmark.case.evidence:
-                benchmark.case.judge(lent)
+def _explained(
+    workspace: Workspace, benchmarks: Sequence[Benchmark], timed: Timed, progress: Progress
+) -> _Explained:
+    """Profile the worst regressions."""
+    settings = workspace.settings
+    results = dict(timed.results)
+    slower = [b for b in benchmarks if results[b].slower and not results[b].is_accepted(settings)]
+    slower.sort(key=lambda b: results[b].finding(settings).ratio or 0, reverse=True)
+    # They go back into the suite's order, which is the order that pytest runs them in.
+    worst = {b.case.name: b for b in benchmarks if b in slower[:_MOST_EXPLAINED]}
+    if not worst or timed.stopped == "interrupted":
+        return _Explained(timed)
 
-
-class Inquiry:
-    """It keeps what it has found so far, so that it can be stopped at any moment.
-
-    ``whole`` stands for all the cases, if a side cannot be run or they have not all been found.
-    """
-
-    def __init__(self, launcher: Launcher, hearing: type[Hearing]) -> None:
-        self._launcher = launcher
-        self._settings = launcher.settings
-        self._hearing = hearing
-        self._benchmarks: list[Benchmark] = []
-        self._subjects: list[Subject] = []
-        self._suite: Suite | None = None
-        self._profiles: dict[str, object] = {}  # by case, as they are saved
-        self.whole: Case | None = None
-        self.stopped: Stop | None = None
-
-    @property
-    def cases(self) -> list[Case]:
-        if self.whole is not None:
-            return [self.whole]
-        return [case for subject in self._subjects for case in subject.cases]
-
-    @property
-    def _waiting(self) -> list[Benchmark]:
-        return [each for each in self._benchmarks if each.case.verdict is None]
-
-    def run(self, progress: Progress) -> None:
-        try:
-            try:
-                self._judge(self._launcher.reason_to_build(), progress)
-            except NeedsBuildError as need:
-                self._judge(str(need), progress)
-        except SideError as error:
-            self.whole = Case(_EVERY_CASE)
-            self.whole.blame(error.role, "broken", error.reason)
-            return
-        if self._hearing is Hearing:  # a history shows no causes
-            self._explain(progress)
-
-    def _judge(self, reason_to_build: str | None, progress: Progress) -> None:
-        launcher = self._launcher
-        settings = self._settings
-        self._subjects = []
-        self._benchmarks = []
-        launcher.prepare(reason_to_build, progress)
-        if settings.pytest:
-            self._suite = Suite(launcher)
-            self._subjects.append(self._suite)
-        if settings.has_factories:
-            # Only now, since they bring NumPy and numba, which a suite has no use for.
-            from .subjects.factories import Factories, Processes
-
-            workers = Processes(launcher, settings.threads or 1)
-            self._subjects.append(Factories(launcher.sides, settings, workers))
-        for subject in self._subjects:
-            self._benchmarks += subject.survey_sides(part_of(progress, 0, 0.2))
-        self._benchmarks = admitted(self._benchmarks, launcher, self._suite)
-        for benchmark in self._benchmarks:
-            if not benchmark.source.witness.doubts:
-                benchmark.case.worse = []
-                benchmark.case.settle("pass", SAME_PROGRAM)
-        if settings.memory:  # a factory is weighed in its survey
-            for group in pairs.by_source([b for b in self._waiting if b.case.kind == "test"]):
-                pairs.weigh(pairs.Pair(0, settings.one_at_a_time), group)
-        left = launcher.patience.left()
-        decide(self._waiting, settings, part_of(progress, 0.2, 1), self._hearing, left)
-
-    def _explain(self, progress: Progress) -> None:
-        settings = self._settings
-        slower = [case for case in self.cases if case.slower and not case.is_accepted(settings)]
-        slower.sort(key=lambda case: case.finding(settings).ratio or 0, reverse=True)
-        # They go back into the suite's order, which is the order that pytest runs them in.
-        worst = [each for each in self._benchmarks if each.case in slower[:_MOST_EXPLAINED]]
-        if not worst:
-            return
-        progress(1, "profiling what is slower")
-        sites = Both(*(each.site for each in self._launcher.prepared))
-        for benchmark in worst:
-            benchmark.case.explanation = Explanation(note="the profile failed")
-        for group in pairs.by_source(worst):
-            for profiles in pairs.profiles(pairs.Pair(0, settings.one_at_a_time), group):
-                self._profiles[profiles.case.name] = {
-                    str(role): [[each._asdict() for each in one] for one in profiles.rounds[role]]
+    progress(1, "profiling what is slower")
+    sites = Both(*(side.site for side in workspace.prepared))
+    explanations = {}
+    saved: dict[str, object] = {}
+    stopped: Stop | None = timed.stopped
+    try:
+        for group in pairs.by_process(list(worst.values())):
+            pair = pairs.Pair(0, settings.one_at_a_time)
+            for profiles in pairs.profiles(pair, {b: results[b] for b in group}):
+                explanations[profiles.name] = explain(profiles, sites, workspace.changed)
+                saved[profiles.name] = {
+                    str(role): [[row._asdict() for row in one] for one in profiles.rounds[role]]
                     for role in Role
                 }
-                profiles.case.explanation = explain(profiles, sites, self._launcher.changed)
-
-    def give_up(self, why: Stop) -> None:
-        """Settle whatever is still open."""
-        self.stopped = why
-        has_seen_all = self._subjects and all(each.cases or each.others for each in self._subjects)
-        if not has_seen_all and self.whole is None:
-            self.whole = Case(_EVERY_CASE)
-        for case in self.cases:
-            if case.verdict is None:
-                case.may_be_accepted = False
-                case.settle("unclear", f"{why} before its verdict")
-
-    def kept_files(self) -> dict[str, str]:
-        """The text of each of the `KEPT_FILES`."""
-        logs = ["\n".join(dict.fromkeys(log)) for log in self._launcher.logs]
-        return dict(zip(KEPT_FILES, [*logs, to_json(self._profiles)], strict=True))
-
-    def _loaded(self, role: Role) -> list[str]:
-        """The list starts with the files of the factories that were named."""
-        stems = [module.replace(".", "/") for module in self._settings.modules or ["lensmass"]]
-        named = tuple(f"/{stem}{end}" for stem in stems for end in (".py", "/__init__.py"))
-        return sorted(self._launcher.loaded[role], key=lambda file: not file.endswith(named))
-
-    def report(self) -> Check:
-        launcher = self._launcher
-        settings = self._settings
-        findings = [case.finding(settings) for case in self.cases]
-        has_others = any(subject.others for subject in self._subjects)
-        is_empty_shard = settings.shard.count > 1 and has_others and not findings
-        return Check(
-            status=0 if is_empty_shard else exit_status(findings),
-            base=launcher.sides.base.name,
-            head=launcher.sides.head.name,
-            threshold=settings.threshold,
-            machine=this_machine(),
-            loaded={str(role): self._loaded(role) for role in Role},
-            note=launcher.note,
-            warnings=tuple(cautions(self._benchmarks)),
-            stopped=self.stopped,
-            proof=proof(launcher, self._suite, self._benchmarks, findings),
-            cases=tuple(findings),
+    except OutOfTimeError:
+        stopped = "out of time"
+    except KeyboardInterrupt:
+        stopped = "interrupted"
+    missing = Explanation(note=f"{stopped} before its profile" if stopped else "the profile failed")
+    for name, benchmark in worst.items():
+        results[benchmark] = replace(
+            results[benchmark], explanation=explanations.get(name, missing)
         )
+    return _Explained(Timed(results, stopped), saved)
+
+
+def _bare_report(
+    context: CheckContext, results: Sequence[CaseResult], stopped: Stop | None
+) -> Check:
+    """Return the part of the report that is known however early the check ended."""
+    findings = [result.finding(context.settings) for result in results]
+    return Check(
+        status=exit_status(findings),
+        base=context.sides.base.name,
+        head=context.sides.head.name,
+        threshold=context.settings.threshold,
+        machine=this_machine(),
+        loaded={str(role): [] for role in Role},
+        note=context.sides.base.note,
+        stopped=stopped,
+        proof=Proof(0, 0, 0, {str(role): [] for role in Role}, [], [], [], []),
+        cases=tuple(findings),
+    )
+
+
+def _loaded(workspace: Workspace, usage: Usage) -> list[str]:
+    """Return the files that a side used, starting with those of the solvers that were named."""
+    stems = [module.replace(".", "/") for module in workspace.modules]
+    named = tuple(f"/{stem}{end}" for stem in stems for end in (".py", "/__init__.py"))
+    return sorted(map(str, usage.own), key=lambda file: not file.endswith(named))
+
+
+def _report(
+    workspace: Workspace,
+    dry_runs: Sequence[DryRun],
+    timed: Timed,
+    results: Sequence[CaseResult],
+    remarks: Sequence[str],
+) -> Check:
+    check = _bare_report(workspace, results, timed.stopped)
+    has_others = any(run.left_out for run in dry_runs)
+    is_empty_shard = workspace.settings.shard.count > 1 and has_others and not results
+    usage = _usage(dry_runs)
+    base, head = (
+        environment_of(workspace.prepared[role].python, workspace.variables(role)) for role in Role
+    )
+    return replace(
+        check,
+        status=0 if is_empty_shard else check.status,
+        machine=replace(this_machine(), python=head.python, libraries=head.packages, fft=""),
+        environments={"base": base, "head": head},
+        loaded={str(role): _loaded(workspace, usage[role]) for role in Role},
+        note=" ".join([workspace.note, *remarks]).strip(),
+        warnings=tuple(cautions(timed.results)),
+        proof=proof(workspace, dry_runs, check.cases),
+    )
+
+
+def _kept_files(context: CheckContext, profiles: Mapping[str, object]) -> dict[str, str]:
+    logs = ["\n".join(dict.fromkeys(log)) for log in context.logs]
+    return dict(zip(KEPT_FILES, [*logs, to_json(profiles)], strict=True))
+
+
+def _compare(
+    context: CheckContext, solvers: Solvers | None, kind: type[CaseTests], progress: Progress
+) -> ComparisonResult:
+    at_first = part_of(progress, 0, 0.2)
+    workspace = prepare(context, progress)
+    dry_runs = _run_once(workspace, solvers, at_first)
+    if reason := reason_to_build(workspace, _usage(dry_runs)):
+        workspace = prepare(context, progress, reason)
+        dry_runs = _run_once(workspace, solvers, at_first)
+    remarks = require_own_code(workspace, _usage(dry_runs))
+    dry_runs = [without_unmeasurable(workspace, run) for run in dry_runs]
+    dry_runs = [_with_peak_memory(run, context.settings) for run in dry_runs]
+
+    timed = _timed(workspace, dry_runs, kind, part_of(progress, 0.2, 1))
+    explained = _Explained(timed)
+    if kind is CaseTests:  # a history shows no causes
+        benchmarks = [benchmark for run in dry_runs for benchmark in run.benchmarks]
+        explained = _explained(workspace, benchmarks, timed, progress)
+
+    cases = [case for run in dry_runs for case in run.cases]
+    results = [explained.timed.results[c] if isinstance(c, Benchmark) else c for c in cases]
+    check = _report(workspace, dry_runs, explained.timed, results, remarks)
+    return ComparisonResult(check, results, _kept_files(context, explained.profiles))
 
 
 def compare_sides(
     sides: Both[Side],
     settings: GateSettings,
+    solvers: Solvers | None = None,
     progress: Progress = silent,
-    hearing: type[Hearing] = Hearing,
-) -> Inquiry:
-    """Every case has a verdict afterwards, even if time ran out or Ctrl-C was pressed."""
+    kind: type[CaseTests] = CaseTests,
+) -> ComparisonResult:
+    """Compare two sides. There is a result even if time ran out, or Ctrl-C was pressed."""
+    timeouts = Timeouts(settings.timeout, time.monotonic() + (settings.max_time or math.inf))
+    modules = () if solvers is None else solvers.modules
+    stopped: Stop | None = None
     with scratch_folder() as scratch:
-        inquiry = Inquiry(Launcher(sides, settings, scratch), hearing)
+        context = CheckContext(sides, settings, scratch, timeouts, Both([], []), modules)
         try:
-            inquiry.run(progress)
-        except OutOfTimeError:
-            inquiry.give_up("out of time")
-        except KeyboardInterrupt:
-            inquiry.give_up("interrupted")
-    return inquiry
+            return _compare(context, solvers, kind, progress)
+        except SideError as error:
+            result = failed(EVERY_CASE, error.role, "broken", error.reason)
+        except (OutOfTimeError, KeyboardInterrupt) as stop:
+            stopped = "out of time" if isinstance(stop, OutOfTimeError) else "interrupted"
+            notes = (f"{stopped} before its verdict",)
+            result = CaseResult(EVERY_CASE, "unclear", notes, is_acceptable=False)
+    check = _bare_report(context, [result], stopped)
+    return ComparisonResult(check, [result], _kept_files(context, {}))

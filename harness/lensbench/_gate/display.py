@@ -7,9 +7,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import get_args
 
-from lensbench._output.tables import MISSING, duration, markdown_text, printable, some_of, times
+from lensbench._output.tables import (
+    MISSING,
+    counted,
+    duration,
+    markdown_text,
+    printable,
+    some_of,
+    times,
+)
 
-from .verdicts import SAME_PROGRAM, Cause, Check, Finding, Proof, Verdict, worsened
+from .verdicts import COMPILED_CODE, SAME_PROGRAM, Cause, Check, Finding, Proof, Verdict, worsened
 
 _HEADLINES = {
     0: "Pass: no regression",
@@ -64,11 +72,13 @@ def _outcome(check: Check) -> str:
     if not verdicts:
         return "Nothing to compare: this shard has no cases"
     if accepted:
-        return f"Pass, with {accepted} accepted change(s)"
+        return f"Pass, with {counted(accepted, 'accepted change')}"
     if "pass" not in verdicts:
         return "Nothing to compare yet: the cases are new at head"
     if uncompared:
-        return f"{_HEADLINES[0]} in what was compared ({uncompared} case(s) were not)"
+        return (
+            f"{_HEADLINES[0]} in what was compared (and {counted(uncompared, 'case')} not compared)"
+        )
     return _HEADLINES[0]
 
 
@@ -79,7 +89,7 @@ def _counts(check: Check) -> str:
     )
     if faster := sum(map(_is_faster, check.cases)):
         listed += f" ({faster} faster)"
-    line = f"{len(check.cases)} case(s): {listed or 'none'}."
+    line = f"{counted(len(check.cases), 'case')}: {listed or 'none'}."
     if proof := check.proof:
         line += f" {proof.timed} timed, {proof.skipped} skipped, {proof.deselected} deselected."
     return line
@@ -96,8 +106,9 @@ def _opening_lines(check: Check) -> list[str]:
     if same == len(check.cases):
         headline = f"Pass: {SAME_PROGRAM}"
     else:
-        headline += f". {same} case(s) passed, {SAME_PROGRAM}"
-    why = "The untimed cases ran on each side, and used nothing that differs between them."
+        headline += f". {counted(same, 'case')} passed, {SAME_PROGRAM}"
+    rule = check.proof.untimed_rule if check.proof else None
+    why = f"The untimed cases ran on each side: {rule or 'they used nothing that differs'}."
     return [headline, _counts(check), f"{why} --always-time times them anyway."]
 
 
@@ -116,7 +127,11 @@ def _why(cause: Cause) -> str:
     if cause.touched:
         where += ", changed"
     growth = f"{cause.share:.0%} of the growth"
-    if cause.compiled:
+    if cause.compiled == COMPILED_CODE:
+        return f"why: compiled code, {growth}, called from {cause.function} ({where})"
+    if cause.through:
+        growth = f"through {cause.through}, {growth}"
+    elif cause.compiled:
         growth += f" in {cause.compiled}"
     calls = f"{round(cause.base_calls, 2):g} to {round(cause.head_calls, 2):g} calls"
     return f"why: {cause.function} ({where}), {growth}, {calls}"
@@ -208,7 +223,7 @@ def _missing_causes(check: Check) -> list[str]:
         return []
     if check.kind == "compare":
         return ["Saved runs have no profiles. lensbench check can say why a case is slower."]
-    return [f"{missing} regression(s) were not profiled. For the why: of one, add --only NAME."]
+    return [f"No profile was made of {counted(missing, 'regression')}. For one, add --only NAME."]
 
 
 def _proof_lines(proof: Proof, has_failed: bool) -> list[str]:
@@ -220,7 +235,7 @@ def _proof_lines(proof: Proof, has_failed: bool) -> list[str]:
         "Changed files that only head loaded": [file for file in head if file not in base],
         "Changed sources from which each side was built": proof.built,
         "Not covered, since no case loads them": proof.not_covered,
-        "Files of the suite that differ, and were shared from head": proof.shared,
+        "Changed but not compared, since both sides ran head's suite": proof.shared,
     }
     if has_failed:  # they may be why
         lists["Given to neither side, since git ignores them"] = proof.withheld
@@ -229,7 +244,7 @@ def _proof_lines(proof: Proof, has_failed: bool) -> list[str]:
     is_surprising = proof.timed and not (base or head or proof.built)
     if is_surprising and proof.why_timed:
         lines.insert(0, f"The cases were timed, since {proof.why_timed}.")
-    if proof.deselected:
+    if proof.deselected and not proof.is_deselected_by_keyword:
         lines.append("To time what pytest deselected, give its options after --, such as -m ''.")
     return lines
 
@@ -315,5 +330,5 @@ def as_markdown(check: Check) -> str:
     while len("\n".join(lines).encode()) > _LONGEST_MARKDOWN:
         lines.remove(max(lines, key=len))
     if len(lines) < whole:
-        lines += ["", f"{whole - len(lines)} line(s) were too long to show. The JSON has them."]
+        lines += ["", f"Too long to show: {counted(whole - len(lines), 'line')}. See the JSON."]
     return "\n".join(lines) + "\n"

@@ -1,8 +1,8 @@
-"""Run benchmarks on a fresh pair of processes, in turns: to time, to profile or to weigh them."""
+"""Run benchmarks on a fresh pair of processes, in turns: for time, memory or a profile."""
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,21 +11,23 @@ from typing import Generic, TypeVar
 
 from lensbench._timing.child import at_once
 from lensbench._timing.clock import WARM_BELOW, Sample, knows_waiting
-from lensbench._timing.machine import usable_cores
 from lensbench._timing.tracing import FunctionTime
 
-from .cases import Case, Evidence
+from .cases import Case, CaseResult, failed
+from .cores import usable_memory, usable_physical_cores
 from .decision import Measure
+from .dry_run import TURN_SECONDS, Benchmark, loops_in_a_turn
+from .evidence import Evidence
 from .plugin.messages import Ended, Outcome
+from .runners import CaseTimer, Runner
 from .sides.roles import Both, Role, SideError, roles_in_turn
-from .verdicts import Verdict
-from .visits import TURN_SECONDS, Benchmark, Runner, Visit, loops_in_a_turn
+from .verdicts import Verdict, worsened
 
 Value = TypeVar("Value")
 
 _MOST_LANES = 4
 _SOAKING_PAIRS = 2  # the first make far more calls than the rest, to meet any rare stall
-_LEAST_VISIT = 0.016  # seconds of timing on each side
+_LEAST_SECONDS = 0.016  # seconds of timing on each side
 _LEAST_TURNS = 24  # the median of many short turns is steadier than that of a few long ones
 _SHORTEST_TURN = 0.001  # seconds
 _PEDANTIC_TURNS = 24  # a pedantic benchmark's rounds are dealt into about this many
@@ -40,21 +42,21 @@ _ONE_AT_A_TIME = (
 
 
 @dataclass(frozen=True)
-class Stage:
-    """The sides that are now waiting in a benchmark: both, unless they run one at a time."""
+class PausedCase:
+    """A benchmark in which the sides wait to be timed: both, unless they run one at a time."""
 
     benchmark: Benchmark
-    visits: dict[Role, Visit]
+    timers: dict[Role, CaseTimer]
     share_a_core: bool
 
     def in_turns(
-        self, requests: Sequence[Callable[[Visit], Value | None]], together: bool = False
+        self, requests: Sequence[Callable[[CaseTimer], Value | None]], together: bool = False
     ) -> dict[Role, list[Value]]:
         """Put each request to each side. Who goes first alternates, which cancels a drift."""
-        values: dict[Role, list[Value]] = {role: [] for role in self.visits}
-        roles = list(self.visits)
+        values: dict[Role, list[Value]] = {role: [] for role in self.timers}
+        roles = list(self.timers)
         for request in requests:
-            steps = [partial(request, self.visits[role]) for role in roles]
+            steps = [partial(request, self.timers[role]) for role in roles]
             replies = at_once(steps) if together else [step() for step in steps]
             for role, reply in zip(roles, replies, strict=True):
                 if reply is not None:
@@ -63,12 +65,12 @@ class Stage:
         return values
 
 
-Routine = Callable[[Stage], dict[Role, list[Value]]]
+Routine = Callable[[PausedCase], dict[Role, list[Value]]]
 
 
 @dataclass
 class Readings(Generic[Value]):
-    """What one side gave in each visit to one benchmark, and how the last of those ended."""
+    """What one side gave each time that it ran one benchmark, and how the last of those ended."""
 
     values: list[list[Value]] = field(default_factory=list)
     starts: list[dict[Measure, float]] = field(default_factory=list)
@@ -86,7 +88,7 @@ class Pair:
     one_at_a_time: bool
     lane: int = 0
 
-    def visit(
+    def run(
         self, benchmarks: Sequence[Benchmark], routine: Routine[Value], layouts: int = 1
     ) -> dict[Benchmark, Both[Readings[Value]]]:
         """Run a routine in each benchmark of one source. Those after a crash are left out."""
@@ -125,7 +127,7 @@ class Pair:
             at_once([partial(_get_ready, role, runners[role], names) for role in roles])
             for done, benchmark in enumerate(benchmarks, start=1):
                 for _ in range(layouts):
-                    self._visit_one(runners, benchmark, routine, found[benchmark])
+                    self._run_one(runners, benchmark, routine, found[benchmark])
                     runners = dict(reversed(runners.items()))
                 for role, runner in runners.items():
                     if runner.has_hung:  # each of the rest might wait as long
@@ -135,10 +137,10 @@ class Pair:
                         return benchmarks
                 if not all(runner.is_alive for runner in runners.values()):
                     return benchmarks[:done]
-            at_once([runner.finish for runner in runners.values()])
+            at_once([partial(_finish, role, runner) for role, runner in runners.items()])
         return benchmarks
 
-    def _visit_one(
+    def _run_one(
         self,
         runners: dict[Role, Runner],
         benchmark: Benchmark,
@@ -147,13 +149,13 @@ class Pair:
     ) -> None:
         if any(readings[role].ended.outcome is not Outcome.TIMED for role in runners):
             return  # in an earlier layout
-        visits = {role: runner.visit(benchmark.case.name) for role, runner in runners.items()}
-        with self._sharing_a_core(runners, benchmark.case.single_threaded) as share_a_core:
-            values = routine(Stage(benchmark, visits, share_a_core))
-        for role, visit in visits.items():
+        timers = {role: runner.start_case(benchmark.case.name) for role, runner in runners.items()}
+        with self._sharing_a_core(runners, benchmark.is_single_threaded) as share_a_core:
+            values = routine(PausedCase(benchmark, timers, share_a_core))
+        for role, timer in timers.items():
             readings[role].values.append(values[role])
-            readings[role].starts.append(visit.starts)
-            readings[role].ended = visit.leave()
+            readings[role].starts.append(timer.starts)
+            readings[role].ended = timer.leave()
 
     @contextmanager
     def _sharing_a_core(self, runners: dict[Role, Runner], single_threaded: bool) -> Iterator[bool]:
@@ -165,7 +167,7 @@ class Pair:
         if not (children and single_threaded and hasattr(os, "sched_getaffinity")):
             yield False
             return
-        cores = sorted(os.sched_getaffinity(0))
+        cores = usable_physical_cores()
         # The core changes every second pair, so that each side goes first on each core.
         core = cores[((self.index - self.lane) // 2 + self.lane) % len(cores)]
         for child in children:
@@ -174,26 +176,30 @@ class Pair:
             yield True
         finally:
             for child in children:
-                child.pin(cores)
+                child.pin(sorted(os.sched_getaffinity(0)))
 
-    def has_failed(self, case: Case, readings: Both[Readings[Value]]) -> bool:
-        """Settle a case that passed its survey, and has now failed."""
+    def failure(self, case: Case, readings: Both[Readings[Value]]) -> CaseResult | None:
+        """Return the result of a case that passed its dry run, if it has now failed."""
         role = _side_that_failed(readings)
         if role is None:
-            return False
+            return None
         ended = readings[role].ended
         # In a pair, the other side might have caused a wrong result.
         is_wrong = role is Role.HEAD and ended.outcome is Outcome.WRONG and self.one_at_a_time
         verdict: Verdict = "wrong" if is_wrong else "broken"
         advice = [_ONE_AT_A_TIME] if case.kind == "test" and not self.one_at_a_time else []
-        case.blame(role, verdict, ended.message or "it timed nothing", *advice)
-        return True
+        return failed(case, role, verdict, ended.message or "it timed nothing", *advice)
+
+
+def _finish(role: Role, runner: Runner) -> None:
+    if foreign := runner.finish().foreign:
+        raise SideError(role, f"it ran {foreign[0]}, which is not its own")
 
 
 def _side_that_failed(readings: Both[Readings[Value]]) -> Role | None:
-    failed = [role for role in reversed(Role) if readings[role].ended.outcome is not Outcome.TIMED]
-    failed += [role for role in Role if not any(readings[role].values)]
-    return failed[0] if failed else None
+    roles = [role for role in reversed(Role) if readings[role].ended.outcome is not Outcome.TIMED]
+    roles += [role for role in Role if not any(readings[role].values)]
+    return roles[0] if roles else None
 
 
 def _get_ready(role: Role, runner: Runner, names: Sequence[str]) -> None:
@@ -206,26 +212,32 @@ def _get_ready(role: Role, runner: Runner, names: Sequence[str]) -> None:
     runner.plan(names)
 
 
-def by_source(benchmarks: Sequence[Benchmark]) -> list[list[Benchmark]]:
-    """One pair of processes serves one source."""
-    sources = dict.fromkeys(benchmark.source for benchmark in benchmarks)
-    return [[each for each in benchmarks if each.source is source] for source in sources]
+def by_process(benchmarks: Sequence[Benchmark]) -> list[list[Benchmark]]:
+    """Group the benchmarks that can share a pair of processes.
+
+    Threaded cases get their own. A thread that starts while a process is pinned keeps that one
+    core, and a pool that is made then would serve every later case.
+    """
+    groups: dict[object, list[Benchmark]] = {}
+    for benchmark in benchmarks:
+        groups.setdefault((benchmark.source, benchmark.is_single_threaded), []).append(benchmark)
+    return list(groups.values())
 
 
-def _turn(loops: int, warm: bool = False) -> Callable[[Visit], Sample | None]:
-    return lambda visit: visit.time(loops, warm)
+def _turn(loops: int, warm: bool = False) -> Callable[[CaseTimer], Sample | None]:
+    return lambda timer: timer.time(loops, warm)
 
 
 def _turns_after_the_first(
-    benchmark: Benchmark, seconds: float, together: bool
-) -> list[Callable[[Visit], Sample | None]]:
+    benchmark: Benchmark, seconds: float, least_calls: int, together: bool
+) -> list[Callable[[CaseTimer], Sample | None]]:
     """The turns that fill about that many seconds on each side."""
     case = benchmark.case
     call = max(benchmark.seconds, 1e-8)
     if benchmark.rounds is not None:
         loops = max(1, benchmark.rounds // _PEDANTIC_TURNS)
         return [_turn(loops)] * math.ceil((benchmark.rounds - 1) / loops)
-    calls = max(seconds / call, case.least_calls / benchmark.source.layouts)
+    calls = max(seconds / call, least_calls / benchmark.source.layouts)
     if together:
         # A factory's first turn has its set-up in it.
         first_will_do = case.kind == "test" and all(
@@ -234,18 +246,22 @@ def _turns_after_the_first(
         count = max(round(calls), 1)
         return [] if count == 1 and first_will_do else [_turn(1)] * count
     turn = min(max(seconds / _LEAST_TURNS, _SHORTEST_TURN), TURN_SECONDS)
-    loops = loops_in_a_turn(call, turn if case.single_threaded else _THREADED_TURN)
+    loops = loops_in_a_turn(call, turn if benchmark.is_single_threaded else _THREADED_TURN)
     calls_in_a_turn = loops + 1  # one warms the caches, which the other side has emptied
     count = 2 * math.ceil(calls / calls_in_a_turn / 2)  # so that each goes first equally often
     return [_turn(loops, warm=call < WARM_BELOW)] * count
 
 
-def _take_turns(stage: Stage, seconds: float) -> dict[Role, list[Sample]]:
+def _take_turns(
+    paused: PausedCase, seconds: float, least_calls: Mapping[Benchmark, int]
+) -> dict[Role, list[Sample]]:
     """The first sample of each side is its first call."""
     # On one core the scheduler deals out the turns, and the time spent waiting is not counted.
-    together = stage.share_a_core and stage.benchmark.seconds >= _LONG_CALL and knows_waiting()
-    later = _turns_after_the_first(stage.benchmark, seconds, together)
-    return stage.in_turns([_turn(1), *later], together)
+    together = paused.share_a_core and paused.benchmark.seconds >= _LONG_CALL and knows_waiting()
+    later = _turns_after_the_first(
+        paused.benchmark, seconds, least_calls[paused.benchmark], together
+    )
+    return paused.in_turns([_turn(1), *later], together)
 
 
 def _evidence(readings: Both[Readings[Sample]]) -> Evidence:
@@ -271,16 +287,16 @@ def _credit_shared_imports(found: Sequence[Evidence]) -> None:
         saved = max(0.0, saved + base - head)
 
 
-def _seconds_in_a_visit(benchmarks: Sequence[Benchmark], pair: int) -> float:
+def _seconds_for_a_case(benchmarks: Sequence[Benchmark], pair: int) -> float:
     """For each side: less where there are many cases, to a point."""
     most, of_all = (1.0, 2.0) if pair < _SOAKING_PAIRS else (0.24, 0.7)
-    return max(_LEAST_VISIT, min(most, of_all / len(benchmarks)) / benchmarks[0].source.layouts)
+    return max(_LEAST_SECONDS, min(most, of_all / len(benchmarks)) / benchmarks[0].source.layouts)
 
 
 def expected_seconds(benchmarks: Sequence[Benchmark], pair: int) -> float:
-    """How long a pair will take, to judge by the survey."""
-    seconds = _seconds_in_a_visit(benchmarks, pair)
-    total = sum(survey.seconds for survey in benchmarks[0].surveys)
+    """How long a pair will take, to judge by the dry run."""
+    seconds = _seconds_for_a_case(benchmarks, pair)
+    total = sum(run.seconds for run in benchmarks[0].side_runs)
     for benchmark in benchmarks:
         calls = max(seconds, benchmark.seconds * (benchmark.rounds or 1))
         total += 2 * benchmark.source.layouts * calls
@@ -289,100 +305,121 @@ def expected_seconds(benchmarks: Sequence[Benchmark], pair: int) -> float:
 
 
 def free_lanes(benchmarks: Sequence[Benchmark]) -> int:
-    """How many pairs of single-threaded cases can run at once."""
-    import psutil
-
-    peaks = [survey.peak_bytes for each in benchmarks for survey in each.surveys]
-    may_collide = any(each.source.witness.has_seen_writing for each in benchmarks)
+    """Return how many pairs of single-threaded cases can run at once."""
+    runs = [run for benchmark in benchmarks for run in benchmark.side_runs]
+    peaks = [run.peak_bytes for run in runs]
+    may_collide = any(run.files.has_written for run in runs)
     if may_collide or not all(peaks) or not knows_waiting():
         return 1
     pair_bytes = 2 * max(filter(None, peaks))
-    with_room = int(psutil.virtual_memory().available / 2 / pair_bytes)
-    return max(1, min(usable_cores(), with_room, _MOST_LANES))
+    with_room = int(usable_memory() / 2 / pair_bytes)
+    return max(1, min(len(usable_physical_cores()), with_room, _MOST_LANES))
 
 
-def measure(pairs: Sequence[Pair], benchmarks: Sequence[Benchmark]) -> bool:
-    """Give each case the evidence of those pairs, which run at once.
+@dataclass(frozen=True)
+class Timings:
+    """What some pairs gave. One of several that ``has_collided`` may have failed for that alone."""
 
-    Returns False if one of several failed, perhaps by colliding. That case is then left open.
-    """
+    evidence: list[tuple[Benchmark, Evidence]]
+    failures: dict[Benchmark, CaseResult]
+    has_collided: bool
 
-    def visit(pair: Pair) -> dict[Benchmark, Both[Readings[Sample]]]:
-        routine = partial(_take_turns, seconds=_seconds_in_a_visit(benchmarks, pair.index))
-        return pair.visit(benchmarks, routine, benchmarks[0].source.layouts)
 
-    went_well = True
-    for pair, visited in zip(pairs, at_once([partial(visit, p) for p in pairs]), strict=True):
+def measure_times(pairs: Sequence[Pair], least_calls: Mapping[Benchmark, int]) -> Timings:
+    """Time some benchmarks on pairs that run at once, each for at least its number of calls."""
+    benchmarks = list(least_calls)
+
+    def run(pair: Pair) -> dict[Benchmark, Both[Readings[Sample]]]:
+        seconds = _seconds_for_a_case(benchmarks, pair.index)
+        routine = partial(_take_turns, seconds=seconds, least_calls=least_calls)
+        return pair.run(benchmarks, routine, benchmarks[0].source.layouts)
+
+    evidence: list[tuple[Benchmark, Evidence]] = []
+    failures = {}
+    has_collided = False
+    for pair, results in zip(pairs, at_once([partial(run, pair) for pair in pairs]), strict=True):
         found = {}
-        for benchmark, readings in visited.items():
-            if len(pairs) > 1 and _side_that_failed(readings) is not None:
-                went_well = False
-            elif not pair.has_failed(benchmark.case, readings):
-                found[benchmark.case] = _evidence(readings)
+        for benchmark, readings in results.items():
+            failure = pair.failure(benchmark.case, readings)
+            if failure is None:
+                found[benchmark] = _evidence(readings)
+            elif len(pairs) > 1:
+                has_collided = True
+            else:
+                failures[benchmark] = failure
         _credit_shared_imports(list(found.values()))
-        for case, evidence in found.items():
-            case.add(evidence)
-    return went_well
+        evidence += found.items()
+    return Timings(evidence, failures, has_collided)
 
 
-def weigh(pair: Pair, benchmarks: Sequence[Benchmark]) -> None:
-    """Compare the memory, in a pair of its own, since tracing slows every allocation."""
+def _with_peaks(benchmark: Benchmark, readings: Both[Readings[int]]) -> Benchmark:
+    """A later call is judged first, and then the first call, which may have filled a cache."""
+    for call in (-1, 0):
+        peaks = (side.values[0][call] for side in readings)
+        both = zip(benchmark.case.metrics, peaks, strict=True)
+        metrics = Both(*(replace(side, peak_bytes=peak) for side, peak in both))
+        if worsened(*metrics):
+            break
+    return replace(benchmark, case=replace(benchmark.case, metrics=metrics))
 
-    def twice(stage: Stage) -> dict[Role, list[int]]:
-        return stage.in_turns([lambda visit: visit.weigh()] * 2)
+
+def measure_peak_memory(
+    pair: Pair, benchmarks: Sequence[Benchmark]
+) -> Iterator[Benchmark | CaseResult]:
+    """Add the peak memory to each benchmark. Tracing is slow, so this has a pair of its own."""
+
+    def twice(paused: PausedCase) -> dict[Role, list[int]]:
+        return paused.in_turns([lambda timer: timer.measure_peak_memory()] * 2)
 
     while benchmarks:
-        visited = pair.visit(benchmarks, twice)
-        benchmarks = [each for each in benchmarks if each not in visited]
-        for benchmark, readings in visited.items():
-            case = benchmark.case
-            if pair.has_failed(case, readings):
-                continue
-            # A later call is judged first, and then the first, which may have filled a cache.
-            for call in (-1, 0):
-                if not case.worse:
-                    peaks = (side.values[0][call] for side in readings)
-                    both = zip(case.metrics, peaks, strict=True)
-                    case.compare(Both(*(replace(each, peak_bytes=peak) for each, peak in both)))
+        results = pair.run(benchmarks, twice)
+        benchmarks = [benchmark for benchmark in benchmarks if benchmark not in results]
+        for benchmark, readings in results.items():
+            yield pair.failure(benchmark.case, readings) or _with_peaks(benchmark, readings)
 
 
 @dataclass(frozen=True)
 class Profiles:
     """Several rounds of ``loops`` calls on each side. ``tops`` are where the sides' files were."""
 
-    case: Case
+    name: str
     rounds: Both[list[list[FunctionTime]]]
     loops: int
     tops: Both[Path]
 
 
-def _is_slower_at_first(benchmark: Benchmark) -> bool:
-    return benchmark.case.slower not in (Measure.CALL, Measure.TOTAL)
+def _is_slower_at_first(result: CaseResult) -> bool:
+    return result.slower not in (Measure.CALL, Measure.TOTAL)
 
 
-def _profile_loops(benchmark: Benchmark) -> int:
+def _profile_loops(benchmark: Benchmark, result: CaseResult) -> int:
     if benchmark.rounds is not None:
         return max(1, benchmark.rounds // _PROFILE_ROUNDS)
-    if _is_slower_at_first(benchmark):
+    if _is_slower_at_first(result):
         return 1
     loops = loops_in_a_turn(benchmark.seconds, _PROFILE_SECONDS)
-    return min(max(loops, benchmark.case.least_calls), _MOST_PROFILED_CALLS)
+    return min(max(loops, result.least_calls), _MOST_PROFILED_CALLS)
 
 
-def _take_profiles(stage: Stage) -> dict[Role, list[list[FunctionTime]]]:
-    benchmark = stage.benchmark
-    loops = _profile_loops(benchmark)
-    if _is_slower_at_first(benchmark):
+def _take_profiles(
+    paused: PausedCase, results: Mapping[Benchmark, CaseResult]
+) -> dict[Role, list[list[FunctionTime]]]:
+    benchmark = paused.benchmark
+    loops = _profile_loops(benchmark, results[benchmark])
+    if _is_slower_at_first(results[benchmark]):
         rounds = 1
     else:
         rounds_in_a_second = round(1 / (loops * benchmark.seconds))
         rounds = max(2, min(_PROFILE_ROUNDS, rounds_in_a_second))
         if benchmark.rounds is None:
-            stage.in_turns([_turn(1)])  # which leaves the set-up out
-    return stage.in_turns([lambda visit: visit.profile(loops)] * rounds)
+            paused.in_turns([_turn(1)])  # which leaves the set-up out
+    return paused.in_turns([lambda timer: timer.profile(loops)] * rounds)
 
 
-def profiles(pair: Pair, benchmarks: Sequence[Benchmark]) -> Iterator[Profiles]:
-    for benchmark, readings in pair.visit(benchmarks, _take_profiles).items():
+def profiles(pair: Pair, results: Mapping[Benchmark, CaseResult]) -> Iterator[Profiles]:
+    """Profile each of these regressions on both sides."""
+    routine = partial(_take_profiles, results=results)
+    for benchmark, readings in pair.run(list(results), routine).items():
         rounds = Both(*(side.values[0] if side.values else [] for side in readings))
-        yield Profiles(benchmark.case, rounds, _profile_loops(benchmark), benchmark.source.tops)
+        loops = _profile_loops(benchmark, results[benchmark])
+        yield Profiles(benchmark.case.name, rounds, loops, benchmark.source.tops)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from fnmatch import fnmatchcase
 from numbers import Integral
+from pathlib import PurePath
 from typing import Any
 
 from lensbench._output import quantities as parse
@@ -20,6 +21,16 @@ OptionValues = dict[str, Any]
 
 _FIELDS = ("square", "disc", "L", "holes", "islands")
 _LEAST_PAIRS = 6
+_DOCUMENTATION = (
+    "docs/**",
+    "doc/**",
+    ".github/**",
+    "*.md",
+    "*.rst",
+    "LICENSE*",
+    "LICENCE*",
+    "COPYING*",
+)
 _LONGEST_WAIT = 1e6  # seconds: the system's calls overflow on a far longer one
 
 
@@ -35,6 +46,16 @@ def _texts(option: str, value: object) -> tuple[str, ...]:
     return (_text(option, value),)
 
 
+def _path_patterns(option: str, value: object) -> tuple[str, ...]:
+    patterns = _texts(option, value)
+    for pattern in patterns:
+        if pattern.startswith("!"):
+            raise UsageError(
+                f"{option} has {pattern!r}, but ! is not supported. List what to ignore."
+            )
+    return patterns
+
+
 def _shell_words(option: str, value: object) -> tuple[str, ...]:
     if not isinstance(value, str):
         return _texts(option, value)
@@ -45,9 +66,8 @@ def _shell_words(option: str, value: object) -> tuple[str, ...]:
 
 
 def _methods(option: str, value: object) -> tuple[str, ...]:
-    from lensbench._benchmark.cases.methods import split_methods
-
-    return split_methods(",".join(_texts(option, value)))
+    labels = (label.strip() for text in _texts(option, value) for label in text.split(","))
+    return tuple(dict.fromkeys(labels))
 
 
 def _switch(option: str, value: object) -> bool:
@@ -129,6 +149,15 @@ def matches(name: str, pattern: str) -> bool:
     )
 
 
+def matches_path(path: PurePath, pattern: str) -> bool:
+    """As in GitHub's workflows: * stays within a folder, and ** does not. docs/ is docs/**."""
+    pattern = f"{pattern}**" if pattern.endswith("/") else pattern
+    wildcards = {"**/": "(.*/)?", "**": ".*", "*": "[^/]*"}
+    parts = re.split(r"(\*\*/|\*\*|\*)", pattern.removeprefix("./").removeprefix("/"))
+    expression = "".join(wildcards.get(part) or re.escape(part) for part in parts)
+    return re.fullmatch(expression, path.as_posix(), re.DOTALL) is not None
+
+
 def matches_any(name: str, patterns: Iterable[str]) -> bool:
     return any(matches(name, pattern) for pattern in patterns)
 
@@ -173,16 +202,16 @@ class GateSettings:
     max_pairs: int = _option(_count(_LEAST_PAIRS), MOST_PAIRS)
     max_time: float | None = _option(_seconds)
     timeout: float = _option(_seconds, 120.0)
+    paths_ignore: tuple[str, ...] | None = _option(_path_patterns)
+
+    @property
+    def ignored_paths(self) -> tuple[str, ...]:
+        """The patterns of the paths whose change alone needs no timing."""
+        return (*_DOCUMENTATION, *(self.paths_ignore or ()))
 
     @property
     def has_factories(self) -> bool:
         return bool(self.methods) or not self.pytest
-
-    @property
-    def modules(self) -> list[str]:
-        """The modules of the methods that were named."""
-        names = [label.partition("@")[0] for label in self.methods]
-        return [name.partition(":")[0] if ":" in name else "lensmass" for name in names]
 
     def threshold_of(self, case: str) -> float:
         """The longest pattern that matches is taken to be the most specific."""

@@ -29,6 +29,7 @@ CaseKind = Literal["test", "solver", "whole"]
 Stop = Literal["out of time", "interrupted"]
 
 SAME_PROGRAM = "not timed, since both sides are the same program"
+COMPILED_CODE = "compiled code"
 _WIDEST_INTERVAL = 10  # if its ends are further apart than this factor, it says nothing
 _ERROR_LIMIT = 1.1
 _ROUNDING = 1e-10  # an error that grows by less than this has not changed
@@ -39,7 +40,7 @@ _MEMORY_SLACK = 2e5  # bytes, so that a trivial peak may double
 
 @dataclass(frozen=True)
 class Metrics:
-    """What one side does in one case. All but the times carry over between machines."""
+    """One side's figures for one case. All but the times carry over between machines."""
 
     seconds: float | None = None
     setup_seconds: float | None = None
@@ -51,10 +52,11 @@ class Metrics:
 
 @dataclass(frozen=True)
 class Cause:
-    """A function whose own time grew. Its calls are for one call of the case.
+    """A function of the project's whose time grew. Its calls are for one call of the case.
 
     ``share`` is its part of all the growth, and ``touched`` says that the change edited it.
-    ``compiled`` names a compiled function, called by this one, that has most of its growth.
+    Most of its growth may be in what it calls: ``through`` names a library's function, and
+    ``compiled`` a compiled one, or says "compiled code" if a profile cannot name it.
     """
 
     function: str
@@ -65,6 +67,7 @@ class Cause:
     head_calls: float
     touched: bool
     compiled: str | None = None
+    through: str | None = None
 
 
 @dataclass(frozen=True)
@@ -77,10 +80,28 @@ class Explanation:
 
 @dataclass(frozen=True)
 class Finding:
-    """``ratio`` is head / base, and ``low`` to ``high`` is its interval.
+    """One case's verdict in a `Check`, with its figures.
 
-    ``at_fault`` is the side that could not run the case, and ``accepted_as`` is the verdict that an
-    accepted case would otherwise have. ``faster`` is as sure as a regression would be.
+    Attributes
+    ----------
+    case, verdict, notes
+        Its name, a verdict such as ``"pass"`` or ``"regression"``, and the reasons.
+    ratio, low, high
+        Head's time over base's, and the interval that decided the verdict.
+    base, head
+        Each side's ``seconds``, and any ``peak_bytes``, ``rms_error`` and ``iterations``.
+    faster
+        True if it is faster, as surely as a regression is slower.
+    at_fault, accepted_as
+        The side that could not run it, and the verdict that it would have if not accepted.
+    explanation
+        For a regression, the functions whose time grew, as ``causes``.
+
+    Examples
+    --------
+    >>> finding = lensbench.check("main", pytest="tests/benchmarks").cases[0]
+    >>> finding.verdict
+    'pass'
     """
 
     case: str
@@ -115,13 +136,17 @@ class Proof:
     not_covered
         Changed source files that no case loads.
     shared
-        Files of the suite that differ between the sides. Both ran head's.
+        Files of the suite that have changed. Both sides ran head's, so they were not compared.
     withheld
         What git ignores and neither side was given: built code, and very large data.
     same_program
         How many cases passed untimed, since both sides are the same program.
     why_timed
         One reason why the sides may not be the same program, unless --always-time was given.
+    untimed_rule
+        The rule by which cases passed untimed.
+    is_deselected_by_keyword
+        Whether -k was given, which may account for those deselected.
     """
 
     timed: int
@@ -134,13 +159,42 @@ class Proof:
     withheld: list[str]
     same_program: int = 0
     why_timed: str | None = None
+    untimed_rule: str | None = None
+    is_deselected_by_keyword: bool = False
+
+
+@dataclass(frozen=True)
+class Environment:
+    """The version of Python that one side ran in, and that of each package installed there."""
+
+    python: str
+    packages: dict[str, str]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Check:
-    """``loaded`` has, for each side, the project's files that its workers loaded.
+    """The result of `check`, with the fields of ``check.json``.
 
-    ``stopped`` says why a check ended early, and ``rerun`` is a command for the cases that failed.
+    Attributes
+    ----------
+    status
+        The command's exit status: 0 for a pass, 1 for a regression, and 2 or 3 for no verdict.
+    cases
+        A `Finding` for each case.
+    base, head, threshold, machine
+        What was compared, by which limit, and where. ``machine`` has head's Python and packages.
+    environments, loaded
+        For each side, the versions that it ran with, and the project's files that it loaded.
+    note, warnings, proof
+        How the sides were run, what the times may have missed, and what was covered.
+    stopped, rerun
+        Why the check ended early, and a command for the cases that failed.
+
+    Examples
+    --------
+    >>> result = lensbench.check("main", pytest="tests/benchmarks")
+    >>> result.status
+    0
     """
 
     format: int = 1
@@ -156,6 +210,7 @@ class Check:
     stopped: Stop | None = None
     proof: Proof | None = None
     rerun: str | None = None
+    environments: dict[str, Environment] | None = None
     cases: tuple[Finding, ...]
 
 

@@ -53,7 +53,7 @@ class OutOfTimeError(Exception):
 
 
 @dataclass(frozen=True)
-class Patience:
+class Timeouts:
     """How long to wait: ``seconds`` for any one step, and never past the monotonic ``deadline``."""
 
     seconds: float = 600.0
@@ -129,13 +129,13 @@ class Child:
         python: str,
         program: str,
         environment: Mapping[str, str],
-        patience: Patience,
+        timeouts: Timeouts,
         folder: Path | None = None,
         log: list[str] | None = None,
     ) -> None:
         require_posix()
-        patience.left()
-        self._patience = patience
+        timeouts.left()
+        self._timeouts = timeouts
         self._log = log
         self._output = None if log is None else tempfile.TemporaryFile()  # noqa: SIM115 (as below)
         self.last_output = ""  # once it is closed
@@ -188,10 +188,10 @@ class Child:
 
     def _await_reply(self) -> None:
         """Return once there is something to read. A child that stays silent is killed."""
-        seconds = self._patience.seconds
-        if is_readable(self._replies, min(seconds, self._patience.left())):
+        seconds = self._timeouts.seconds
+        if is_readable(self._replies, min(seconds, self._timeouts.left())):
             return
-        self._patience.left()  # which raises, if it was the whole job's time that ran out
+        self._timeouts.left()  # which raises, if it was the whole job's time that ran out
         self._process.send_signal(signal.SIGUSR1)  # it then writes where it is
         time.sleep(0.5)
         raise HangError("died", f"no answer within {seconds:g} s{self._end()}")
@@ -264,13 +264,13 @@ class Process(Child, Generic[Service]):
         service: type[Service],
         variables: Mapping[str, str],
         paths: Sequence[str] = (),
-        patience: Patience | None = None,
+        timeouts: Timeouts | None = None,
         python: str = sys.executable,
         scope: Scope | None = None,
         log: list[str] | None = None,
     ) -> None:
         program = "lensbench._timing.serve"
-        super().__init__(python, program, os.environ | variables, patience or Patience(), log=log)
+        super().__init__(python, program, os.environ | variables, timeouts or Timeouts(), log=log)
         # It stays pickled, since the scope must be in place before the service's own imports run.
         self._opening: object = (pickle.dumps(service), paths, scope)
 

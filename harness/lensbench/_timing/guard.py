@@ -131,6 +131,10 @@ def _prepend(variable: str, *folders: str) -> None:
     os.environ[variable] = os.pathsep.join(filter(None, [*folders, os.environ.get(variable)]))
 
 
+def _hides_python(root: str) -> bool:
+    return any(file.stem in sys.stdlib_module_names for file in Path(root).glob("*.py"))
+
+
 class Guard:
     """The first import finder. It takes this side's modules, and refuses other copies of them."""
 
@@ -148,8 +152,12 @@ class Guard:
 
     def _steer(self) -> None:
         roots = self._scope.roots
-        sys.path[:0] = roots
-        _prepend("PYTHONPATH", *roots)  # for children
+        # A script such as profile.py must not hide a standard module. So the roots go after the
+        # standard library, and children are not given a further root that has such a script.
+        places = [i for i, entry in enumerate(sys.path) if is_standard(Path(entry))]
+        after = places[-1] + 1 if places else 0
+        sys.path[after:after] = roots
+        _prepend("PYTHONPATH", roots[0], *(root for root in roots[1:] if not _hides_python(root)))
         # An editable install's finder answers from the user's tree, and may even rebuild there.
         for finder in list(sys.meta_path):
             file = getattr(sys.modules.get(finder.__module__), "__file__", None)

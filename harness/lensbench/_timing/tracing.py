@@ -1,6 +1,7 @@
 """Where a call's time and memory go. Both slow it down, so neither is done while it is timed."""
 
 import cProfile
+import dis
 import os
 import re
 import sys
@@ -13,9 +14,15 @@ from typing import NamedTuple
 
 from .clock import CLOCKS
 
+_JUMPS = {*dis.hasjrel, *dis.hasjabs}
+
 
 class FunctionTime(NamedTuple):
-    """The time in one Python function's own lines or, with ``compiled``, in that one callee."""
+    """The time in one Python function's own lines or, with ``compiled``, in that one callee.
+
+    ``callees`` has the file, line and name of each Python function that it called, and the time
+    spent in those calls. A function with no loop can be slow only in code that it calls.
+    """
 
     file: str
     line: int
@@ -23,6 +30,17 @@ class FunctionTime(NamedTuple):
     compiled: str
     calls: int
     seconds: float
+    callees: tuple[tuple[str, int, str, float], ...] = ()
+    has_loop: bool = True
+
+
+def _place(code: CodeType) -> tuple[str, int, str]:
+    return code.co_filename, code.co_firstlineno, code.co_name
+
+
+def _has_loop(code: CodeType) -> bool:
+    jumps = (step for step in dis.get_instructions(code) if step.opcode in _JUMPS)
+    return any(jump.argval <= jump.offset for jump in jumps)
 
 
 def profile(call: Callable[[], object], loops: int) -> list[FunctionTime]:
@@ -34,13 +52,17 @@ def profile(call: Callable[[], object], loops: int) -> list[FunctionTime]:
     profiler.runcall(repeat)
     found = []
     for entry in profiler.getstats():
-        if not isinstance(entry.code, CodeType):
+        code = entry.code
+        if not isinstance(code, CodeType):
             continue  # a compiled function is listed under each of its callers
-        where = entry.code.co_filename, entry.code.co_firstlineno, entry.code.co_name
-        found.append(FunctionTime(*where, "", entry.callcount, entry.inlinetime))
+        callees = []
         for callee in entry.calls or ():
-            if isinstance(callee.code, str):
-                found.append(FunctionTime(*where, callee.code, 0, callee.inlinetime))
+            if isinstance(callee.code, CodeType):
+                callees.append((*_place(callee.code), callee.totaltime))
+            else:
+                found.append(FunctionTime(*_place(code), callee.code, 0, callee.inlinetime))
+        own = FunctionTime(*_place(code), "", entry.callcount, entry.inlinetime)
+        found.append(own._replace(callees=tuple(callees), has_loop=_has_loop(code)))
     return found
 
 

@@ -3,14 +3,15 @@
 import json
 import random
 import shlex
+from pathlib import Path
 
 import pytest
 
-from lensbench._gate.cases import Case
 from lensbench._gate.causes import explain
 from lensbench._gate.pairs import Profiles
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.roles import Both
+from lensbench._gate.timing import CaseProgress
 from lensbench._timing.child import OutOfTimeError
 from lensbench._timing.tracing import FunctionTime
 from projects import CODE, SUITE, by_name, git
@@ -109,11 +110,11 @@ def test_the_cause_is_named_and_the_last_line_reruns_the_failure(cli, suite):
     suite.edit("time.spend(0)", "[time.spend(0.01) for _ in 'ab']", WORK)
     command = shlex.split(cli("check", "--pytest", "tests").out.splitlines()[-1])
     (case,) = json.loads(cli(*command[1:], "--json").out)["cases"]
-    # The fake clock moves inside `spend`, which only head calls three times.
-    cause = case["explanation"]["causes"][0]
-    assert cause["function"] == "spend"
-    assert cause["base_calls"] == 2
-    assert cause["head_calls"] == 3
+    # The fake clock moves inside `spend`, which is no part of the project.
+    (cause,) = case["explanation"]["causes"]
+    assert (cause["function"], cause["touched"]) == ("checked", True)
+    assert cause["through"] == "sitecustomize.spend"
+    assert cause["share"] == pytest.approx(1)
 
 
 def explained(folder, base, head, edited="", changed=("a.py",)):
@@ -137,7 +138,7 @@ def explained(folder, base, head, edited="", changed=("a.py",)):
                 for _ in range(5)
             ]
         )
-    profiles = Profiles(Case("a"), Both(*rounds), 1, Both(folder / "base", folder / "head"))
+    profiles = Profiles("a", Both(*rounds), 1, Both(folder / "base", folder / "head"))
     return explain(profiles, Both(None, None), [folder / name for name in changed])
 
 
@@ -158,6 +159,30 @@ def test_time_that_is_spread_thinly_names_nothing(tmp_path):
 
 def test_time_in_compiled_code_is_said_to_be(tmp_path):
     assert "compiled" in explained(tmp_path, [1] * 20, [9] + [1] * 19, changed=["a.c"]).note
+
+
+def test_a_wrapper_is_not_blamed_for_the_compiled_code_that_it_calls(tmp_path):
+    rounds = []
+    for side, seconds in (("base", 1e-3), ("head", 3e-3)):
+        (file := tmp_path / side / "a.py").parent.mkdir()
+        file.write_text(
+            f"def wrapper():\n    return kernel()\ndef kernel():\n    return {seconds}\n"
+        )
+        rounds.append([[FunctionTime(str(file), 1, "wrapper", "", 1, seconds, has_loop=False)]])
+    profiles = Profiles("a", Both(*rounds), 1, Both(tmp_path / "base", tmp_path / "head"))
+
+    found = explain(profiles, Both(None, None), [Path("a.py")])
+
+    assert found.causes[0].compiled == "compiled code"
+    assert "edited kernel (a.py)" in found.note
+
+
+def test_a_trailer_counts_in_the_middle_of_a_squashed_message(suite):
+    suite.commit()
+    git("checkout", "-qb", "change")
+    suite.edit("0.05", "0.1", WORK)
+    git("commit", "-qam", "Squash\n\n* Check\n\nLensbench-Accept: *double\n\n* Answer the review")
+    assert suite.check("--pytest", "tests")["verdicts"] == ["accepted"]
 
 
 def test_a_profile_that_crashes_leaves_the_verdict(suite):
@@ -187,8 +212,8 @@ def test_a_check_that_is_stopped_prints_what_it_has(cli, suite, monkeypatch, sto
         real(case, evidence)
         raise stop
 
-    real = Case.add
-    monkeypatch.setattr(Case, "add", add)
+    real = CaseProgress.add
+    monkeypatch.setattr(CaseProgress, "add", add)
     suite.commit()
     result = cli("check", "--pytest", "tests", "--accept", "*", "--always-time")
     assert result.status == status
@@ -205,12 +230,12 @@ def test_a_time_limit_that_is_already_over_is_no_pass(suite):
 
 def test_a_very_slow_benchmark_gets_a_warning_and_waits_for_the_rest(cli, suite, monkeypatch):
     def add(case, evidence):
-        order.append(case.name.partition("::")[2])
+        order.append(case._case.name.partition("::")[2])
         real(case, evidence)
 
     order = []
-    real = Case.add
-    monkeypatch.setattr(Case, "add", add)
+    real = CaseProgress.add
+    monkeypatch.setattr(CaseProgress, "add", add)
     slow = "import time\ndef test_slow(benchmark):\n    benchmark(time.spend, 30)\n"
     suite.write(TESTS, slow + SUITE)
     suite.commit()

@@ -188,7 +188,7 @@ def test_the_library_is_loaded_from_folders_and_never_from_the_installed_copy(cl
 
     Path("empty").mkdir()
     assert cli("check", "--base", "empty", "--head", "new", *options).status == 2
-    assert "no lensmass in empty" in cli("check", "--base", "empty", "--head", "new").err
+    assert "no file in empty" in cli("check", "--base", "empty", "--head", "new").err
     Path("new/solvers/lensmass/__init__.py").write_text("import nowhere")
     assert cli("check", "--base", "old", "--head", "new").status == 2
 

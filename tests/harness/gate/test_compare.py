@@ -7,7 +7,7 @@ import pytest
 
 from fakes import made_run
 from lensbench._benchmark.analysis.saved import from_sweep
-from lensbench._gate.saved_runs import compare_runs
+from lensbench._gate_extras.saved_runs import compare_runs
 from lensbench._output.files import to_json
 from lensbench._timing.machine import Machine
 

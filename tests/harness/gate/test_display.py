@@ -28,7 +28,7 @@ def rendered(check):
     [
         (["pass"], "Pass: no regression"),
         (["new"], "Nothing to compare yet: the cases are new at head"),
-        (["pass", "new"], "Pass: no regression in what was compared (1 case(s) were not)"),
+        (["pass", "new"], "Pass: no regression in what was compared (and 1 case not compared)"),
         (["pass", "regression"], "Fail: a regression or a wrong result"),
         (["unclear"], "No verdict: too noisy, or too near the threshold, to tell"),
     ],
@@ -50,7 +50,7 @@ def test_a_large_suite_fits_on_one_screen_and_names_stay_text():
     markdown = as_markdown(result)
     table = [line for line in markdown.splitlines() if line.startswith("|")]
     assert len(markdown.splitlines()) < 25
-    assert "100 case(s): 20 regression, 10 broken, 70 pass" in markdown
+    assert "100 cases: 20 regression, 10 broken, 70 pass" in markdown
     assert "+2000.0%" in table[2]
     assert "parse (a.py:3, changed), 90% of the growth, 1 to 2 calls" in table[2]
     assert {line.replace("\\|", "").count("|") for line in table} == {4}
@@ -84,7 +84,7 @@ def test_every_profile_is_shown_however_many_other_cases_failed(show):
     cases += [Finding(f"u{n}", "regression", ratio=2.0) for n in range(4)]
     shown = show(checked(*cases))
     assert shown.count("why: parse") == 6
-    assert "4 regression(s) were not profiled. For the why: of one, add --only NAME." in shown
+    assert "No profile was made of 4 regressions. For one, add --only NAME." in shown
 
 
 def test_a_profile_that_names_nothing_is_still_the_why():
@@ -134,7 +134,7 @@ def test_untimed_cases_do_not_speak_for_the_others(verdict, start):
     proof = replace(NOTHING_LOADED, same_program=1)
     shown = as_text(checked(UNTIMED, Finding("other", verdict, ratio=1.0), proof=proof))
     assert shown.startswith(start)
-    assert "1 case(s) passed, not timed" in shown.splitlines()[0]
+    assert "1 case passed, not timed" in shown.splitlines()[0]
     assert f"{verdict}  other" in shown
 
 
@@ -193,4 +193,4 @@ def test_a_comment_is_never_too_long_for_github(letter):
     assert len(markdown.encode()) < 61_000
     assert "looser limits" in markdown
     assert "| broken |" in markdown
-    assert "too long to show" in markdown
+    assert "Too long to show" in markdown

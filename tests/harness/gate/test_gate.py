@@ -11,19 +11,19 @@ from types import SimpleNamespace
 import pytest
 
 import fakes
-from lensbench._gate.cases import Case, Evidence, is_single_threaded
-from lensbench._gate.comparison import decide
-from lensbench._gate.decision import Hearing
+from lensbench._gate.evidence import Evidence, calls_to_meet_stalls, is_single_threaded
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.roles import Both, Role
 from lensbench._gate.sides.sources import Side
-from lensbench._gate.subjects.factories import Factories
+from lensbench._gate.sides.usage import Usage
+from lensbench._gate.timing import time_benchmarks
 from lensbench._gate.verdicts import (
     Finding,
     Metrics,
     exit_status,
     worsened,
 )
+from lensbench._gate_extras.factories import Factories
 from lensbench._output.progress import silent
 from lensbench._timing.clock import Sample
 
@@ -47,14 +47,12 @@ def checked(slowdown=1.0, *, bias=0.0, drift=0.0, outliers=0.0, setup=1.0, seed=
             factor = (setup if reading.wall > 1 else slowdown) if role is Role.HEAD else 1
             return type(reading)(reading.wall * factor, reading.cpu * factor, 0)
 
-        return fakes.LocalWorker(stopwatch), lambda trouble: None
+        return fakes.LocalWorker(stopwatch), Usage
 
     settings = GateSettings(methods=("fakes:solver@unit=3e-4",), sizes=(8,))
-    witness = SimpleNamespace(begin=list, end=list, has_seen_writing=False)
-    workers = SimpleNamespace(start=start, tops=None, witness=witness)
-    factories = Factories(Both(SIDE, SIDE), settings, workers)
-    decide(factories.survey_sides(silent), settings, silent)
-    cases = [case.finding(settings) for case in factories.cases]
+    factories = Factories(Both(SIDE, SIDE), settings, SimpleNamespace(start=start, tops=None))
+    timed = time_benchmarks(factories.dry_run(silent).benchmarks, settings, silent)
+    cases = [result.finding(settings) for result in timed.results.values()]
     return SimpleNamespace(status=exit_status(cases), cases=cases)
 
 
@@ -170,10 +168,8 @@ def soaked(stall=0.0, main=1.0):
     [(0, 0, 0), (0, 0.03, 200), (0.03, 0.03, 0), (0.03, 0, 0), (0, 0.006, 0)],
 )
 def test_only_a_stall_that_is_new_at_head_lengthens_the_pairs(base, head, calls):
-    case = Case("a")
-    case.open(Hearing, GateSettings(), cases=1)
-    case.add(Evidence([list(map(Both, soaked(base), soaked(head)))], {}))
-    assert case.least_calls == calls
+    pair = Evidence([list(map(Both, soaked(base), soaked(head)))], {})
+    assert calls_to_meet_stalls([pair], limit=1.05) == calls
 
 
 @pytest.mark.parametrize(("main", "alone"), [(1.0, True), (0.5, False)])

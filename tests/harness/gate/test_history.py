@@ -98,7 +98,7 @@ def test_the_command_loses_nothing_to_ctrl_c(cli, suite, monkeypatch):
         suite.edit(*edit, WORK)
         suite.commit()
     calls = []
-    real = measuring.Gate.__call__
+    real = measuring.CommitComparer.__call__
 
     def compare(*arguments):
         calls.append(arguments[1:3])
@@ -106,7 +106,7 @@ def test_the_command_loses_nothing_to_ctrl_c(cli, suite, monkeypatch):
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(measuring.Gate, "__call__", compare)
+    monkeypatch.setattr(measuring.CommitComparer, "__call__", compare)
     command = "history", "main~3..main", "--pytest", "tests", "--json", "--out", "out"
     assert "--resume --out out" in cli(*command).err
     assert "--overwrite" in cli(*command).err
@@ -126,7 +126,7 @@ def test_a_history_is_saved_at_once_and_resumes_only_on_its_machine(cli, suite, 
 
     suite.commit()
     suite.commit()
-    monkeypatch.setattr(measuring.Gate, "__call__", interrupt)
+    monkeypatch.setattr(measuring.CommitComparer, "__call__", interrupt)
     command = "history", "main~1..main", "--pytest", "tests", "--out", "out"
     cli(*command)
     assert read_history(Path("out/history.json")).comparisons == []

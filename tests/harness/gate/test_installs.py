@@ -10,14 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides import builds, cache, packaging
-from lensbench._gate.sides.launch import Launcher
 from lensbench._gate.sides.roles import Both, Role, SideError
 from lensbench._gate.sides.sources import Side, find_base, find_head
-from lensbench._output.progress import silent
-from lensbench._timing.guard import Audit
-from projects import CODE, SUITE, git
+from lensbench._gate.sides.usage import Usage, reason_to_build, require_own_code
+from projects import CODE, SUITE, git, workspace_of
 
 WORK = "src/mine/work.py"
 SITE = '"$(echo "$VIRTUAL_ENV"/lib/*/site-packages)"'
@@ -58,10 +55,8 @@ def launch(tmp_path_factory):
 
     def prepared(**options):
         head = find_head(None)
-        sides = Both(find_base("main", head), head)
-        launcher = Launcher(sides, GateSettings(**options), tmp_path_factory.mktemp("scratch"))
-        launcher.prepare(launcher.reason_to_build(), silent)
-        return launcher
+        scratch = tmp_path_factory.mktemp("scratch")
+        return workspace_of(find_base("main", head), head, scratch, **options)
 
     return prepared
 
@@ -120,9 +115,9 @@ def test_a_release_from_the_index_is_not_the_sides_own(project, launch):
     project.commit()
     record = "mkdir mine-1.dist-info && cd mine-1.dist-info && echo Name: mine > METADATA"
     command = f"cp -r src/mine {SITE} && cd {SITE} && {record} && echo mine/solver.py,, > RECORD"
-    launcher = launch(install=command)
-    scope = launcher.scope(Role.HEAD, launcher.sides.head.top)
-    assert scope.whose(str(launcher.prepared.head.site / "mine/solver.py")) == "foreign"
+    workspace = launch(install=command)
+    scope = workspace.scope(Role.HEAD, workspace.sides.head.top)
+    assert scope.whose(str(workspace.prepared.head.site / "mine/solver.py")) == "foreign"
 
 
 def test_a_command_that_fails_shows_why(project, launch):
@@ -160,9 +155,9 @@ def test_an_environment_inside_the_project_is_no_part_of_it(project, launch):
     home = Path("tools/envs/default").resolve()
     project.write(home / "src/helper/helper.py", "")
     (environment(home) / "helper.pth").write_text(str(home / "src/helper"))
-    launcher = launch(python=str(home))
-    assert launcher.layout.names == {"mine"}
-    assert launcher.changed == []
+    workspace = launch(python=str(home))
+    assert workspace.layout.names == {"mine"}
+    assert workspace.changed == []
 
 
 def test_a_dotfile_is_no_module(project, launch):
@@ -171,7 +166,7 @@ def test_a_dotfile_is_no_module(project, launch):
     assert launch().layout.names == {"mine"}
 
 
-def test_a_tracked_folder_named_build_is_not_litter(project, launch):
+def test_a_tracked_folder_named_build_is_no_build_artifact(project, launch):
     project.write("src/mine/build/lib/steps.py", "")
     project.commit()
     for side in launch().sides:
@@ -181,9 +176,9 @@ def test_a_tracked_folder_named_build_is_not_litter(project, launch):
 def test_what_a_sparse_checkout_leaves_out_has_not_gone(suite, launch):
     suite.commit()
     git("sparse-checkout", "set", "src")
-    launcher = launch()
-    assert launcher.changed == []
-    assert "sparse" in launcher.note
+    workspace = launch()
+    assert workspace.changed == []
+    assert "sparse" in workspace.note
 
 
 @pytest.mark.parametrize("words", [("check",), ("check", "--base", "main"), ("history", "a..b")])
@@ -244,20 +239,23 @@ def test_the_gist_of_a_log_has_cythons_error_and_no_warning():
     assert builds.errors_in(f"warning: src/fast.pyx:1:0: unused\n  {error}\nbuilt") == error
 
 
+def remarks_on(workspace, *missed):
+    """Judge a dry run in which head could not import some modules."""
+    return " ".join(require_own_code(workspace, Both(Usage(), Usage(missed=missed))))
+
+
 def test_an_opt_in_extension_matters_only_if_it_changed(quick_builds, project, launch):
-    audit = Audit(missed=["mine._fast", "mine._version", "fast"])
-    launcher = launch(build=True)
-    launcher.account(Role.HEAD, audit)
-    assert "mine._fast was not built" in launcher.note
+    missed = "mine._fast", "mine._version", "fast"
+    assert "mine._fast was not built" in remarks_on(launch(build=True), *missed)
     project.write("fast.c", "/* slower */")
     with pytest.raises(SideError, match=r"lacks the extension mine\._fast"):
-        launch(build=True).account(Role.HEAD, audit)
+        remarks_on(launch(build=True), *missed)
 
 
 def test_a_build_that_fell_back_to_pure_python_is_not_opt_in(quick_builds, launch, monkeypatch):
     monkeypatch.setenv("LOG", FAILED)
     with pytest.raises(SideError, match=r"absent\.h"):
-        launch(build=True).account(Role.HEAD, Audit(missed=["mine._fast"]))
+        remarks_on(launch(build=True), "mine._fast")
     assert not launch(build=True).prepared.base.is_reused
 
 
@@ -266,9 +264,8 @@ def test_an_opt_in_extension_beside_one_that_was_built(project, launch):
     project.write("gpu.cu", "")
     project.commit()
     project.write("fast.c", "/* slower */")
-    launcher = launch(install="touch src/mine/_fast.abi3.so")
-    launcher.account(Role.HEAD, Audit(missed=["mine._gpu"]))
-    assert "mine._gpu was not built" in launcher.note
+    workspace = launch(install="touch src/mine/_fast.abi3.so")
+    assert "mine._gpu was not built" in remarks_on(workspace, "mine._gpu")
 
 
 @pytest.mark.parametrize("compiled", ["solver", "_fast"])
@@ -276,23 +273,25 @@ def test_source_that_hides_an_installed_extension_is_refused(project, launch, co
     project.write("fast.c", "")
     project.commit()
     origin = """'{"dir_info": {}, "url": "file://'"$OLDPWD"'"}'"""
-    launcher = launch(
+    workspace = launch(
         install=f"mkdir {SITE}/mine-1.dist-info && cd {SITE}/mine-1.dist-info && "
         f"echo {origin} > direct_url.json && echo Name: mine > METADATA && "
         f"echo mine/{compiled}.abi3.so,, > RECORD"
     )
-    source = str(launcher.prepared.head.installation.tree / "src/mine/solver.py")
-    missed = [] if compiled == "solver" else ["mine._fast"]
+    source = workspace.sides.head.top / "src/mine/solver.py"
+    missed = () if compiled == "solver" else ("mine._fast",)
     with pytest.raises(SideError, match="pip -e"):
-        launcher.account(Role.HEAD, Audit([source], missed=missed))
+        require_own_code(workspace, Both(Usage(), Usage((source,), missed=missed)))
 
 
 def test_a_module_that_head_cannot_find_brings_a_command_to_try(project, launch):
     project.write("uv.lock", "")
     project.commit()
-    launcher = launch()
-    launcher.account(Role.HEAD, Audit(missed=["member"]), "No module named 'member'")
-    assert '--install "uv sync' in launcher.note
+    project.package()
+    workspace = launch()
+    usages = Both(Usage(), Usage(missed=("member",), errors=("No module named 'member'",)))
+    assert '--install "uv sync' in " ".join(require_own_code(workspace, usages))
+    assert reason_to_build(workspace, usages) is None  # a build would not bring a dependency
 
 
 def test_an_isolated_side_gets_its_dev_group_and_never_itself(tmp_path):

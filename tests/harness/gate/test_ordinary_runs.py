@@ -6,11 +6,6 @@ from pathlib import Path
 
 import pytest
 
-from lensbench._gate.settings import GateSettings
-from lensbench._gate.sides.launch import Launcher
-from lensbench._gate.sides.roles import Both
-from lensbench._gate.sides.sources import Side
-from lensbench._gate.subjects.sharing import shared_files
 from projects import CODE, SUITE, by_name
 
 WORK = "src/mine/work.py"
@@ -103,50 +98,6 @@ def test_a_shorter_sample_does_not_hide_slower_code(suite):
     assert proof["shared"] == ["speed/sample.txt"]
     assert proof["not_covered"] == ["src/mine/unused.py"]
     assert proof["changed_and_loaded"] == {"base": [WORK], "head": [WORK]}
-
-
-FILES = {
-    "pyproject.toml": "",
-    "conftest.py": "",
-    "flat.py": "open('table.json')",
-    "table.json": "",
-    "test_top.py": "import flat; open('sample.txt'), open('table.json')",
-    "sample.txt": "",
-    "pack/__init__.py": "",
-    "pack/testing/__init__.py": "",
-    "pack/bench_it.py": "def test(benchmark): ...",
-    "pack/tests/helper.py": "",
-    "timing/test_it.py": "import pack",
-    "timing/helper.py": "",
-    "tests/unit/test_other.py": "",
-    "tests/speed/data.bin": "",
-}
-IN_THE_PACKAGE = {"pack/bench_it.py", "pack/tests/helper.py"}
-TIMING = {"timing/test_it.py", "timing/helper.py"}
-
-
-@pytest.mark.parametrize(
-    ("path", "expected"),
-    [
-        ("tests/speed", {"tests/speed/data.bin"}),
-        ("timing/test_it.py::test", TIMING),
-        ("pack", IN_THE_PACKAGE),
-        (
-            ".",
-            {"test_top.py", "sample.txt", "tests/unit/test_other.py", "tests/speed/data.bin"}
-            | IN_THE_PACKAGE
-            | TIMING,
-        ),
-    ],
-)
-def test_the_suite_is_shared_and_the_code_never_is(tmp_path, path, expected):
-    for name, text in FILES.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    sides = Both(Side("base", tmp_path), Side("head", tmp_path))
-    launcher = Launcher(sides, GateSettings(), Path())
-    shared = set(map(str, shared_files(launcher, [path])))
-    assert shared == expected | {"pyproject.toml", "conftest.py"}
 
 
 def test_what_is_deselected_is_counted_and_pytest_takes_arguments(cli, suite):

@@ -8,12 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from lensbench._gate.cases import Case
 from lensbench._gate.causes import explain
 from lensbench._gate.pairs import Profiles
 from lensbench._gate.plugin.messages import Closed, Collected, Ended, Outcome, Ready, Start
 from lensbench._gate.sides.roles import Both
-from lensbench._timing.child import Child, Patience
+from lensbench._timing.child import Child, Timeouts
 from lensbench._timing.guard import Scope
 from lensbench._timing.serve import Call
 from lensbench._timing.tracing import FunctionTime
@@ -73,7 +72,7 @@ def run(tmp_path):
         program = "_lensbench._gate.plugin.start"
         endings = {}
         readings = {}
-        child = Child(sys.executable, program, variables, Patience(), tmp_path, log=[])
+        child = Child(sys.executable, program, variables, Timeouts(), tmp_path, log=[])
         with closing(child):
             collected = child.ask(start)
             child.ask([test.name for test in collected.tests])
@@ -258,7 +257,7 @@ def test_a_call_that_leaves_its_work_undone(run):
         "test_iterations": "generator",
         "test_dropped": "coroutine",
         "test_stream": "coroutine",
-        "test_awaitable": "coroutine",
+        "test_awaitable": "awaitable",
         "test_used_afterwards": "generator",
         "test_started": None,
         "test_consumed": None,
@@ -349,7 +348,9 @@ def test_broken(benchmark):
 
 
 @pytest.mark.parametrize(
-    "call", [Call("weigh", (), {}), Call("profile", (1,), {})], ids=["memory", "profile"]
+    "call",
+    [Call("measure_peak_memory", (), {}), Call("profile", (1,), {})],
+    ids=["memory", "profile"],
 )
 def test_stats_are_not_held_against_a_traced_run(run, call):
     assert run(STATS, call=call).having(Outcome.TIMED) == {"test_call", "test_pedantic"}
@@ -408,7 +409,7 @@ def test_changed_functions_in_syntax_that_is_newer_than_ours(tmp_path, side):
         file.write_text(FUNCTIONS.format(comment="  # why" * value, value=value, newer=newer))
         called = [(2, "steady"), (4, "edited"), (7, "newly_called")][: 2 + value]
         rounds.append([[FunctionTime(str(file), *place, "", 1, 1 + value) for place in called]])
-    profiles = Profiles(Case("a"), Both(*rounds), 1, Both(tmp_path / "base", tmp_path / "head"))
+    profiles = Profiles("a", Both(*rounds), 1, Both(tmp_path / "base", tmp_path / "head"))
     causes = explain(profiles, Both(None, None), [tmp_path / "a.py"]).causes
     touched = {cause.function: cause.touched for cause in causes}
     assert touched == {"Unit.steady": False, "Unit.edited": True, "Unit.newly_called": False}

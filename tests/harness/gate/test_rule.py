@@ -8,18 +8,19 @@ from types import SimpleNamespace
 import pytest
 from scipy import stats
 
-from lensbench._gate.cases import Case, Evidence
+from lensbench._gate.cases import Case
 from lensbench._gate.decision import (
-    Hearing,
     Measure,
-    Trial,
+    SequentialTest,
     interval,
-    lent_by,
     looks_up_to,
+    prior_variances,
     t_quantile,
 )
+from lensbench._gate.evidence import Evidence
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.roles import Both
+from lensbench._gate.timing import CaseProgress
 from lensbench._timing.clock import Sample
 
 LIMIT = 1.05
@@ -42,7 +43,7 @@ def with_spells(rng, spread):
 
 
 def decided(noise, ratio=1.0, cases=1, **options):
-    trial = Trial(LIMIT, cases, **options)
+    trial = SequentialTest(LIMIT, cases, **options)
     log_ratios = []
     while trial.state == "open":
         while len(log_ratios) < trial.next_look:
@@ -66,19 +67,23 @@ def one_pair(rng, ratio, spread, outliers):
 def whole_suite(ratios, spreads, outliers=0.0, seed=0, most_pairs=96):
     """Whole cases, with all their measures, that lend each other their variance."""
     rng = random.Random(seed)
-    cases = [Case(str(number)) for number in range(len(ratios))]
-    for case in cases:
-        case.open(Hearing, GateSettings(max_pairs=most_pairs), len(cases))
-    lent = {}
+    settings = GateSettings(max_pairs=most_pairs)
+    cases = [
+        CaseProgress(Case(str(number)), settings, len(ratios)) for number in range(len(ratios))
+    ]
+    results = {}
+    prior = {}
     for look in looks_up_to(most_pairs):
-        waiting = [each for each in zip(cases, ratios, spreads, strict=True) if not each[0].verdict]
+        waiting = [
+            row for row in zip(cases, ratios, spreads, strict=True) if not results.get(row[0])
+        ]
         for case, ratio, spread in waiting:
             while len(case.evidence) < look:
                 case.add(one_pair(rng, ratio, spread, outliers))
-        lent = lent or lent_by([case.series for case in cases])
+        prior = prior or prior_variances([case.series for case in cases])
         for case, _, _ in waiting:
-            case.judge(lent)
-    return cases
+            results[case] = case.decide(prior)
+    return [results[case] for case in cases]
 
 
 def unequal(spread, count):
@@ -118,7 +123,7 @@ def test_quiet_cases_pass_at_the_first_look_by_lending_their_variance():
 def test_the_lent_variance_is_the_true_one():
     rng = random.Random(0)
     cases = [{Measure.CALL: [rng.gauss(0, 0.02) for _ in range(4)]} for _ in range(3000)]
-    assert lent_by(cases)[Measure.CALL].value == pytest.approx(0.02**2, rel=0.1)
+    assert prior_variances(cases)[Measure.CALL].value == pytest.approx(0.02**2, rel=0.1)
 
 
 @pytest.mark.parametrize("noise", [normal, heavy_tailed, with_spells])
@@ -180,7 +185,29 @@ def test_the_interval_matches_scipys():
     assert (found.low, found.high) == pytest.approx(tuple(yuen))
 
 
-@pytest.mark.parametrize("freedom", [1, 2, 3, 8, 39, 600])
+@pytest.mark.parametrize("df", [1, 2, 3, 8, 39, 600])
 @pytest.mark.parametrize("risk", [0.2, 0.002, 1e-6])
-def test_students_quantiles_match_scipys(freedom, risk):
-    assert t_quantile(freedom, risk) == pytest.approx(stats.t.isf(risk, freedom), rel=1e-6)
+def test_students_quantiles_match_scipys(df, risk):
+    assert t_quantile(df, risk) == pytest.approx(stats.t.isf(risk, df), rel=1e-6)
+
+
+@pytest.mark.parametrize("ratio", [1.0, 1.04, 1.05, 1.063, 1.1])
+def test_the_interval_that_is_shown_is_the_one_that_decided(ratio):
+    results = whole_suite([ratio] * 60, unequal(0.01, 60), most_pairs=12)
+    for result in results:
+        low, high = math.exp(result.change.low), math.exp(result.change.high)
+        assert (high <= LIMIT) == (result.verdict == "pass")
+        assert (low > LIMIT) == (result.verdict == "regression")
+
+
+def skewed(rng, spread):
+    """Only head meets delays. They are exponential, and shifted to a trimmed mean of zero."""
+    trimmed_mean = stats.expon.expect(lb=-math.log(0.8), ub=-math.log(0.2), conditional=True)
+    return iter(lambda: spread * (rng.expovariate(1) - trimmed_mean), None)
+
+
+def test_with_skewed_noise_a_case_at_the_limit_passes_at_most_5_times_in_100():
+    pairs = skewed(random.Random(0), 0.035)
+    states = [decided(pairs, LIMIT).state for _ in range(4000)]
+    assert states.count("within") <= 0.05 * len(states)
+    assert states.count("beyond") <= 0.015 * len(states)

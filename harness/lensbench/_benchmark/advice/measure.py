@@ -16,7 +16,7 @@ from lensbench._benchmark.cases.solver_worker import FirstCall, SolverWorker
 from lensbench._benchmark.sweep.sizes import smooth_numbers
 from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress, silent
-from lensbench._timing.child import Patience, Process, Worker
+from lensbench._timing.child import Process, Timeouts, Worker
 from lensbench._timing.clock import Wait
 from lensbench._timing.failures import HangError, WorkerError
 from lensbench._timing.machine import Lookout, Owed, is_quiet
@@ -182,8 +182,8 @@ class Measurer:
         if self.start is not None:
             return self.start(method)
         imported = [method] if self.own is None else [method, self.own.function]
-        patience = Patience(self.timeout or timeout_for(method, self.needs))
-        return Process(SolverWorker, {}, running.search_paths(imported), patience)
+        timeout = Timeouts(self.timeout or timeout_for(method, self.needs))
+        return Process(SolverWorker, {}, running.search_paths(imported), timeout)
 
     @contextmanager
     def _loaded(self, method: Method) -> Iterator[Worker[SolverWorker]]:

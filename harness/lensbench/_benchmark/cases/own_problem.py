@@ -11,7 +11,7 @@ import numpy as np
 
 from lensbench._output.errors import UsageError
 from lensbench._output.tables import memory
-from lensbench._timing.child import Patience, Process, Worker, steady_environment
+from lensbench._timing.child import Process, Timeouts, Worker, steady_environment
 from lensbench._timing.failures import HangError, WorkerError
 from lensbench._types import Array
 
@@ -269,7 +269,7 @@ class OwnProblem:
                 f"The problem {function.label} was a function in a Python session. Sweep it again."
             )
         paths = search_paths([function])
-        worker = Process(ProblemWorker, steady_environment(1), paths, Patience(self._timeout))
+        worker = Process(ProblemWorker, steady_environment(1), paths, Timeouts(self._timeout))
         try:
             worker.call(ProblemWorker.load, function)
         except WorkerError as error:

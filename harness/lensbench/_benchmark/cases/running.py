@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 
 from lensbench._output.errors import UsageError
-from lensbench._timing.child import Patience, Process, Worker, steady_environment
+from lensbench._timing.child import Process, Timeouts, Worker, steady_environment
 from lensbench._timing.failures import WorkerError
 
 from .instances import Errors, Instance, ProblemSource, Tolerance
@@ -37,10 +37,10 @@ def search_paths(methods: Sequence[Method]) -> list[str]:
     return paths
 
 
-def start_worker(methods: Sequence[Method], threads: int, patience: float) -> Worker[SolverWorker]:
+def start_worker(methods: Sequence[Method], threads: int, timeout: float) -> Worker[SolverWorker]:
     """Start a worker whose allocator and thread count are fixed, so that its times repeat."""
     variables = steady_environment(threads)
-    return Process(SolverWorker, variables, search_paths(methods), Patience(patience))
+    return Process(SolverWorker, variables, search_paths(methods), Timeouts(timeout))
 
 
 def default_timeout(method: Method, budget_seconds: float) -> float:

@@ -145,7 +145,7 @@ class _Sweep:
         settings = self._settings
         # The problem's arguments may be of classes from its own module, or from the caller's path.
         imported = [method] if settings.problem is None else [method, Method.of(settings.problem)]
-        start = self._start or partial(start_worker, imported, patience=_timeout(settings, method))
+        start = self._start or partial(start_worker, imported, timeout=_timeout(settings, method))
         earlier = {case.n: case for case in run.measurements if case.method == method.label}
         return MethodRunner(method, settings, start, self._problem, earlier, code, self._lookout)
 

@@ -1,15 +1,9 @@
-"""A history for people: as text, and as a figure of time against commit."""
+"""A history as text."""
 
-import itertools
 from collections.abc import Iterator
 
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-
 from lensbench._gate.display import percent_change, within_width
-from lensbench._output import style
-from lensbench._output.tables import printable, some_of, unit_for
+from lensbench._output.tables import counted, printable, some_of
 
 from .search import History, Span
 
@@ -19,8 +13,6 @@ _BLIND_SPOT = (
     "Two changes that cancel can hide between the commits that were timed. A shorter range shows "
     "more."
 )
-_MOST_PANELS = 6
-_UNITS = (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9))
 
 
 def _span_line(span: Span) -> str:
@@ -47,7 +39,7 @@ def _range(span: Span) -> str:
 
 def _headline(history: History) -> str:
     commits = len({step.commit for step in history.steps})
-    found = f"Steps at {commits} commit(s)" if commits else "No step"
+    found = f"Steps at {counted(commits, 'commit')}" if commits else "No step"
     if history.creeps:
         found += ", and a slow creep"
     if history.unclear:
@@ -88,8 +80,9 @@ def _not_covered(history: History) -> list[str]:
 def history_text(history: History) -> str:
     subjects = {each.commit: each.subject for each in history.commits}
     counts = (
-        f"{len(history.commits) - 1} commit(s), {len(history.times)} case(s) and "
-        f"{len(history.comparisons)} comparison(s). Threshold: {100 * history.threshold:g}%."
+        f"{counted(len(history.commits) - 1, 'commit')}, {counted(len(history.times), 'case')} "
+        f"and {counted(len(history.comparisons), 'comparison')}. "
+        f"Threshold: {100 * history.threshold:g}%."
     )
     lines = [_headline(history), counts, ""]
     for step, changes in _groups(history.steps):
@@ -107,57 +100,3 @@ def history_text(history: History) -> str:
     for line in _not_covered(history):
         lines += within_width(line)
     return "".join(f"{printable(line)}\n" for line in lines)
-
-
-def _draw_case(axes: Axes, history: History, case: str) -> None:
-    place = {each.commit: number for number, each in enumerate(history.commits)}
-    points = history.times[case]
-    longest = max(point.seconds for point in points)
-    unit, scale = unit_for(longest, _UNITS)
-    times = {place[point.commit]: point.seconds / scale for point in points}
-    # Dotted, since nothing is known of the commits between two points.
-    axes.plot(
-        list(times), list(times.values()), "o:", color=style.GREY, markersize=4, label="timed"
-    )
-    for creep in (each for each in history.creeps if each.case == case):
-        label = f"creep of {creep.ratio - 1:+.0%}"
-        ends = place[creep.after], place[creep.commit]
-        axes.axvspan(*ends, color=style.ORANGE, alpha=0.15, linewidth=0, label=label)
-    steps = [step for step in history.steps if step.case == case]
-    for step, marker in zip(steps, itertools.cycle("^sDvP*X")):
-        span = [place[step.after], place[step.commit]]
-        axes.plot(
-            span,
-            [times[end] for end in span],
-            color=style.VERMILION if step.ratio > 1 else style.BLUE,
-            linewidth=2.5,
-            marker=marker,
-            markevery=[1],
-            markersize=8,
-            label=f"{step.ratio - 1:+.0%} at {step.commit[:7]}",
-        )
-    axes.set_ylim(0, 1.15 * longest / scale)
-    axes.set_ylabel(f"time of a call ({unit})")
-    axes.set_title(style.literal(case, 80), loc="left", fontsize=10)
-    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=8)
-
-
-def history_figure(history: History) -> Figure:
-    """One panel for each case, those that changed most first."""
-
-    def spread(case: str) -> float:
-        seconds = [point.seconds for point in history.times[case]]
-        return max(seconds) / min(seconds)
-
-    timed = sorted(filter(history.times.get, history.times), key=spread, reverse=True)
-    cases = timed[:_MOST_PANELS]
-    figure = style.new_figure(8, 0.8 + 2.2 * len(cases))
-    panels = figure.subplots(len(cases), sharex=True, squeeze=False)[:, 0]
-    for axes, case in zip(panels, cases, strict=True):
-        _draw_case(axes, history, case)
-    panels[-1].set_xlim(-0.5, len(history.commits) - 0.5)
-    panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
-    panels[-1].set_xlabel(f"commits since {history.commits[0].commit[:7]}, along first parents")
-    if len(timed) > len(cases):
-        figure.suptitle(f"The {len(cases)} cases of {len(timed)} that changed most", fontsize=10)
-    return figure

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import msgspec
 
-from lensbench._gate.cases import Case
+from lensbench._gate.cases import CaseResult
 from lensbench._gate.check import settings_for
-from lensbench._gate.comparison import Inquiry, compare_sides
-from lensbench._gate.decision import Hearing, Measure, Ruling, Standing
+from lensbench._gate.comparison import EVERY_CASE, Solvers, compare_sides
+from lensbench._gate.decision import CaseTests, Decision, Measure, TestState
 from lensbench._gate.settings import GateSettings, OptionValues
 from lensbench._gate.sides.git import git, require_working_tree
 from lensbench._gate.sides.roles import Both, LackingError, Role
@@ -37,20 +37,22 @@ _FIRST_OPTIONS = (
 )  # fmt: skip
 
 
-class TwoSidedHearing(Hearing):
-    """Has the typical call changed, in either direction? Nothing else is judged."""
+class TwoSidedTests(CaseTests):
+    """The tests of whether a case's typical call has changed, in either direction."""
 
-    weighs_metrics = False
+    compares_metrics = False
 
-    def _ruling(self, states: Mapping[Measure, Standing], calls: Sequence[float]) -> Ruling | None:
+    def _decision(
+        self, states: Mapping[Measure, TestState], calls: Sequence[float]
+    ) -> Decision | None:
         either = {self.call.state, self.gain.state}
         if self.call.state == "beyond":
-            return Ruling(Measure.CALL)
+            return Decision(Measure.CALL)
         if self.gain.state == "beyond":
-            return Ruling(is_faster=True)
+            return Decision(is_faster=True)
         if "open" in either:
             return None
-        return Ruling(unclear=[Measure.CALL] if "unclear" in either else [])
+        return Decision(unclear=[Measure.CALL] if "unclear" in either else [])
 
 
 def commits_in(text: str) -> list[Commit]:
@@ -77,7 +79,9 @@ def commits_in(text: str) -> list[Commit]:
 
 def history_settings(given: OptionValues) -> GateSettings:
     """The working tree's [tool.lensbench] holds for every commit."""
-    return replace(settings_for(given, find_head(None)), base=None, memory=False, accept=())
+    return replace(
+        settings_for(given, find_head(None)), base=None, memory=False, accept=(), paths_ignore=None
+    )
 
 
 def _settings_digest(settings: GateSettings) -> str:
@@ -93,41 +97,42 @@ def _settings_digest(settings: GateSettings) -> str:
     return hashlib.sha256(f"GateSettings({', '.join(parts)})".encode()).hexdigest()[:16]
 
 
-def _change_in(case: Case, settings: GateSettings) -> Change | None:
-    finding = case.finding(settings)
-    if case.failure or not (finding.ratio and finding.base.seconds):
+def _change_in(result: CaseResult, settings: GateSettings) -> Change | None:
+    finding = result.finding(settings)
+    if result.failure or not (finding.ratio and finding.base.seconds):
         return None
     figures = finding.ratio, finding.low, finding.high, finding.base.seconds
-    if case.slower or case.is_faster:
+    if result.slower or result.is_faster:
         return Change("changed", *figures)
-    return Change("unclear" if case.verdict == "unclear" else "same", *figures)
+    return Change("unclear" if result.verdict == "unclear" else "same", *figures)
 
 
 def _as_saved(
-    inquiry: Inquiry, ends: Both[str], asked: Sequence[str], settings: GateSettings
+    results: Sequence[CaseResult], ends: Both[str], asked: Sequence[str], settings: GateSettings
 ) -> Comparison:
     changes = {}
     failures = []
-    for case in inquiry.cases:
-        if change := _change_in(case, settings):
-            changes[case.name] = change
+    for result in results:
+        if change := _change_in(result, settings):
+            changes[result.case.name] = change
             continue
-        name = None if case is inquiry.whole else case.name
-        at_fault = [role for role in Role if case.at_fault in (role, None)]
-        failures += [Breakage(ends[role], name, case.failure) for role in at_fault]
+        name = None if result.case is EVERY_CASE else result.case.name
+        at_fault = [role for role in Role if result.at_fault in (role, None)]
+        failures += [Breakage(ends[role], name, result.failure) for role in at_fault]
     if not asked and not changes:  # so the search for cases must try other commits
         blamed = failures[:1] or [Breakage(end, None, _ABSENT) for end in ends]
         failures = [replace(failure, case=None) for failure in blamed]
     if all(failure.case is not None for failure in failures):
-        missing = set(asked) - {case.name for case in inquiry.cases}
+        missing = set(asked) - {result.case.name for result in results}
         failures += [Breakage(end, name, _ABSENT) for name in missing for end in ends]
     return Comparison(*ends, changes, failures)
 
 
-class Gate:
+class CommitComparer:
     """Compares two commits of the repository that the user is in, until --max-time is over."""
 
-    def __init__(self, settings: GateSettings) -> None:
+    def __init__(self, settings: GateSettings, solvers: Solvers | None) -> None:
+        self._solvers = solvers
         self._settings = settings
         self._top = require_working_tree(_NO_REPOSITORY)
         self._deadline = time.monotonic() + (settings.max_time or math.inf)
@@ -142,15 +147,15 @@ class Gate:
         ends = Both(older, newer)
         try:
             sides = Both(*(revision(end, self._top) for end in ends))
-            inquiry = compare_sides(sides, settings, hearing=TwoSidedHearing)
+            compared = compare_sides(sides, settings, self._solvers, kind=TwoSidedTests)
         except LackingError as error:
             failures = [Breakage(ends[role], None, str(error)) for role in error.roles]
             return Comparison(older, newer, {}, failures)
-        if inquiry.stopped == "interrupted":
+        if compared.check.stopped == "interrupted":
             raise KeyboardInterrupt
-        if inquiry.stopped:
+        if compared.check.stopped:
             raise OutOfTimeError
-        return _as_saved(inquiry, ends, cases, settings)
+        return _as_saved(compared.results, ends, cases, settings)
 
 
 def new_history(commits: list[Commit], settings: GateSettings) -> History:

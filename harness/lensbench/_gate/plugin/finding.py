@@ -17,14 +17,57 @@ import pytest
 from ..._timing.guard import is_installed
 
 _NAMES = frozenset({"benchmark", "codspeed_benchmark"})  # of the fixtures, and of the markers
+_PLUGINS = frozenset({"pytest_benchmark", "pytest_codspeed"})
 _NEVER_ASK = sys.stdlib_module_names | {"_pytest"}  # for a benchmark fixture
 
 # As repr writes it, and as id does. A round number of that length is no address.
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]{8,}|(?<!\d)\d{14,15}(?<!000)(?!\d)")
 
 
-def has_fixture(item: pytest.Item) -> bool:
-    return not _NAMES.isdisjoint(getattr(item, "fixturenames", ()))
+def _package_of(thing: object) -> str:
+    """Return the top-level package of a module, or of what a module has defined."""
+    kind = type(thing)  # isinstance would wake a lazy object
+    if kind is ModuleType:
+        name = vars(thing).get("__name__")
+    elif kind is FunctionType or issubclass(kind, type):
+        name = thing.__module__
+    elif kind.__module__.startswith("_pytest"):  # a fixture, which wraps its function
+        name = getattr(getattr(thing, "__wrapped__", None), "__module__", None)
+    else:
+        name = None
+    return str(name).partition(".")[0]
+
+
+@cache  # most tests share their fixtures
+def _makes_a_benchmark(name: str, function: Any) -> bool:
+    """Say whether a fixture is a plug-in's benchmark under another name, or is built from one."""
+    function = inspect.unwrap(function)
+    code = getattr(function, "__code__", None)
+    if code is None or _package_of(function) in _NEVER_ASK:
+        return False
+    if is_installed(Path(code.co_filename)):  # we may be unable to time it, but can then name it
+        return "benchmark" in name or _package_of(function) in _PLUGINS
+    words = set(_written(code))
+    named = (function.__globals__[word] for word in words if word in function.__globals__)
+    packages = {word.partition(".")[0] for word in words} | set(map(_package_of, named))
+    return not _PLUGINS.isdisjoint(packages)
+
+
+def has_fixture(item: Any) -> bool:
+    """Say whether a test takes a benchmark fixture, under any name."""
+    if not _NAMES.isdisjoint(getattr(item, "fixturenames", ())):
+        return True
+    fixtures = getattr(item, "_fixtureinfo", None)
+    if fixtures is None:
+        return False
+    # A fixture that every test gets does not make each of them a benchmark.
+    automatic = set(fixtures.initialnames) - set(fixtures.argnames)
+    return any(
+        _makes_a_benchmark(name, definition.func)
+        for name, overrides in fixtures.name2fixturedefs.items()
+        for definition in overrides
+        if name not in automatic
+    )
 
 
 def has_marker(item: pytest.Item) -> bool:

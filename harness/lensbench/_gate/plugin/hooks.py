@@ -4,12 +4,12 @@ import inspect
 import json
 import os
 import warnings
-from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, wraps
 from pathlib import Path
 from types import GeneratorType
-from typing import Any, Literal
+from typing import Any
 
 import pytest
 
@@ -21,6 +21,7 @@ from .messages import Ended, Outcome
 from .targets import PlainFixture, Repeated, Target, take_over_fixtures
 
 _Wrapper = Generator[None, Any, None]
+_NEVER_CALLED = "it never calls its benchmark, or that is neither pytest-benchmark's nor CodSpeed's"
 
 # A project's settings must not switch the benchmarks off, move them to other processes, repeat or
 # stop them, or save their times, which are not what pytest-benchmark would have measured.
@@ -70,12 +71,15 @@ def _failure(call: pytest.CallInfo[None], report: pytest.TestReport) -> Ended:
     return Ended(Outcome.WRONG if is_wrong else Outcome.RAISED, described(error))
 
 
-def _unrun(result: Any) -> Literal["coroutine", "generator"] | None:
+def _unrun(result: Any) -> said.Unrun | None:
     """Say what a call's result is, if that has yet to do its work."""
     kind = type(result)  # isinstance would wake a lazy object
-    if issubclass(kind, Awaitable | AsyncGenerator):
-        is_finished_future = hasattr(kind, "done") and result.done()
-        return None if is_finished_future else "coroutine"
+    if issubclass(kind, Coroutine | AsyncGenerator):
+        return "coroutine"
+    if issubclass(kind, Awaitable):
+        if hasattr(kind, "done"):  # a future
+            return None if result.done() else "coroutine"
+        return "awaitable"  # it may be a finished result that can also be awaited, as Dask's can
     if issubclass(kind, Generator):
         # A compiled generator does not tell whether it has started.
         has_started = kind is GeneratorType and inspect.getgeneratorstate(result) != "GEN_CREATED"
@@ -112,18 +116,20 @@ class _Running:
     def ending(self) -> Ended:
         ended = self.failure or self.served
         if ended is None:
-            return Ended(Outcome.SKIPPED, "it never calls its benchmark")
+            return Ended(Outcome.SKIPPED, _NEVER_CALLED)
         if group := getattr(self.fixture, "group", None):
             ended = replace(ended, group=str(group))
         if extra_info := getattr(self.fixture, "extra_info", None):
             # It may hold the project's own objects, which the gate could not unpickle.
             as_json = json.dumps(extra_info, default=str, skipkeys=True)
             ended = replace(ended, extra_info=json.loads(as_json))
-        return replace(ended, unrun=self.served.unrun) if self.served else ended
+        if self.served is None:
+            return ended
+        return replace(ended, unrun=self.served.unrun, has_compiled=self.served.has_compiled)
 
 
 class Plugin:
-    """``errors`` are as in `Collected`, which has been sent if ``has_collected``."""
+    """The gate's pytest plug-in. Its ``errors`` are as in `Collected`."""
 
     def __init__(self, parent: Parent, start: said.Start) -> None:
         self.errors: dict[str, str] = {}
@@ -134,6 +140,7 @@ class Plugin:
         self._names: dict[pytest.Item, str] = {}
         self._skipped: dict[str, str] = {}
         self._deselected = 0
+        self._modules: set[str] = set()  # of the benchmarks that were deselected
         self._asked_for_codspeed = False
         self._running = _Running()
 
@@ -164,7 +171,7 @@ class Plugin:
         # A stray coroutine may be older garbage. One for each batch comes from the call.
         drops_coroutines = running.dropped_coroutines >= max(len(target.times), 1)
         unrun = "coroutine" if drops_coroutines else _unrun(result)
-        running.served = Ended(Outcome.TIMED, unrun=unrun)
+        running.served = Ended(Outcome.TIMED, unrun=unrun, has_compiled=target.has_compiled)
         # The test may go on to check benchmark.stats, which a traced call cannot fill.
         # Its checks count in all the other runs.
         running.is_judged = not target.is_traced
@@ -250,7 +257,9 @@ class Plugin:
         self._names[item] = self._namer.name(item)
 
     def pytest_deselected(self, items: Sequence[pytest.Item]) -> None:
-        self._deselected += sum(has_fixture(item) or has_marker(item) for item in items)
+        benchmarks = [item for item in items if has_fixture(item) or has_marker(item)]
+        self._deselected += len(benchmarks)
+        self._modules.update(os.path.relpath(item.path, self._start.top) for item in benchmarks)
 
     def pytest_exception_interact(self, node: Any, call: Any, report: Any) -> None:
         if report.when == "collect":
@@ -267,7 +276,9 @@ class Plugin:
         self._parent.record_faults()  # pytest has pointed them elsewhere
         items = [i for i in session.items if has_fixture(i) or has_marker(i) or may_ask(i)]
         tests = [self._test(item) for item in items]
-        self._parent.reply(said.Collected(tests, self.errors, self._deselected, self._skipped))
+        modules = sorted(self._modules | {test.file for test in tests})
+        collected = said.Collected(tests, self.errors, self._deselected, self._skipped, modules)
+        self._parent.reply(collected)
         self.has_collected = True
         names: list[str] = self._parent.request()
         self._parent.reply(None)

@@ -19,21 +19,28 @@ from typing import Any, Literal
 
 from ..._timing.guard import Audit, Scope
 
+Unrun = Literal["coroutine", "awaitable", "generator"]
+
 
 @dataclass(frozen=True)
 class Start:
-    """``top`` is the checkout's. If ``files`` are given, no other file of tests is collected."""
+    """The request to start pytest in the checkout at ``top``.
+
+    If ``files`` are given, no other file of tests is collected. ``typed`` are the arguments as the
+    user gave them, since some suites look for those in ``sys.argv``.
+    """
 
     scope: Scope
     top: str
     arguments: list[str]
     files: frozenset[str]
     wants_audit: bool
+    typed: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Test:
-    """``name`` is the same on both sides, and ``file`` is relative to the checkout's top.
+    """A test, with a ``name`` that is the same on both sides, in a ``file`` relative to the top.
 
     One that is not certain to be a benchmark must be run, to see if it asks for the fixture.
     """
@@ -45,20 +52,23 @@ class Test:
 
 @dataclass(frozen=True)
 class Collected:
-    """``errors`` are by file, or under "" for pytest's own. ``deselected`` counts benchmarks.
+    """What pytest has collected.
 
+    ``errors`` are by file, or under "" for pytest's own. ``deselected`` counts benchmarks.
     ``skipped`` has the reason for each file of benchmarks that was skipped at collection.
+    ``modules`` are the files that have benchmarks, selected or not, relative to the top.
     """
 
     tests: list[Test] = field(default_factory=list)
     errors: dict[str, str] = field(default_factory=dict)
     deselected: int = 0
     skipped: dict[str, str] = field(default_factory=dict)
+    modules: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Ready:
-    """``rounds`` is how many a pedantic benchmark has."""
+    """The reply of a test that has reached its benchmark. A pedantic one has ``rounds``."""
 
     rounds: int | None
 
@@ -74,18 +84,19 @@ class Outcome(Enum):
 
 @dataclass(frozen=True)
 class Ended:
-    """``unrun`` says what the call returned, if that has yet to do its work."""
+    """How a test ended. ``unrun`` says what its call returned, if that has yet to do its work."""
 
     outcome: Outcome
     message: str = ""
     group: str | None = None
     extra_info: dict[str, Any] | None = None
-    unrun: Literal["coroutine", "generator"] | None = None
+    unrun: Unrun | None = None
+    has_compiled: bool = False
 
 
 @dataclass(frozen=True)
 class Closed:
-    """``status`` is pytest's own. ``cause`` is the error that stopped it early, if one did."""
+    """The last reply, with pytest's ``status``, and the ``cause`` if it stopped early."""
 
     status: int
     audit: Audit

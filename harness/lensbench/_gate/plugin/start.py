@@ -50,7 +50,7 @@ def _run_pytest(parent: Parent, start: Start) -> tuple[int, str]:
     from .hooks import Plugin
 
     plugin = Plugin(parent, start)
-    sys.argv[:] = ["pytest", *start.arguments]
+    sys.argv[:] = ["pytest", *(start.typed or start.arguments)]
     try:
         status = int(pytest.main(start.arguments, plugins=[plugin]))
     except BaseException as error:  # such as a skip or an exit at the top of conftest.py

@@ -4,9 +4,10 @@ A target is a function to call as often as the gate likes, or a pedantic benchma
 """
 
 import gc
+import math
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -32,14 +33,16 @@ def _old_objects_aside(is_first_call: bool) -> Iterator[None]:
 
 
 class Target:
-    """``times`` has the seconds per call of each batch so far.
+    """What a benchmark calls. ``times`` has the seconds per call of each batch so far.
 
-    The gate calls `time`, `weigh` and `profile`. They return None once no rounds are left.
+    The gate calls `time`, `measure_peak_memory` and `profile`. They return None once no rounds are
+    left.
     """
 
     rounds: int | None = None
     pauses_gc = False
-    is_traced = False  # it was weighed or profiled, so ``times`` lacks some of its calls
+    is_traced = False  # for memory or a profile, so ``times`` lacks some of its calls
+    has_compiled = False  # in its first call
 
     def __init__(self) -> None:
         self.times: list[float] = []
@@ -70,11 +73,23 @@ class Target:
             if resumes:
                 gc.enable()
 
+    @contextmanager
+    def _noting_compilation(self) -> Iterator[None]:
+        """Note whether a call imports or compiles, which accounts for a slow first call."""
+        modules = len(sys.modules)
+        seconds: list[float] = []
+        numba = sys.modules.get("numba.core.event")
+        with numba.install_timer("numba:compiler_lock", seconds.append) if numba else nullcontext():
+            yield
+        self.has_compiled = bool(seconds) or len(sys.modules) > modules or "jax" in sys.modules
+
     def _sample(self, loops: int) -> Sample | None:
         readings: list[Reading] = []
         calls = 0
         for call, calls in self._batches(loops):
-            with self._gc_as_asked(), _old_objects_aside(not (self.times or readings)):
+            is_first_call = not (self.times or readings)
+            noting = self._noting_compilation() if is_first_call else nullcontext()
+            with noting, self._gc_as_asked(), _old_objects_aside(is_first_call):
                 readings.append(stopwatch(call, calls))
         self.times += [each.own for each in readings]
         return Sample.of(readings, calls) if readings else None
@@ -85,7 +100,7 @@ class Target:
         sample = self._sample(loops)
         return None if sample is None else sample.after(warming)
 
-    def weigh(self) -> int | None:
+    def measure_peak_memory(self) -> int | None:
         self.is_traced = True
         peaks = [peak_bytes(call) for call, _ in self._batches(1)]
         return peaks[0] if peaks else None
@@ -202,13 +217,25 @@ def _take_over(fixture_class: Any, serve: Serve) -> None:
     fixture_class.pedantic = pedantic
 
 
+def _rounds_of(target: Target, least: int) -> list[float]:
+    """Return the times for ``benchmark.stats``, without the waits between turns.
+
+    pytest-benchmark calibrates with the cold call, and then makes at least so many rounds. Where
+    the gate has made fewer calls, their times are repeated, since more could take minutes.
+    """
+    if target.rounds is not None:
+        return target.times
+    warm = target.times[1:] or target.times
+    return warm * math.ceil(max(least, 1) / len(warm))
+
+
 def _in_one_round(their_pedantic: Any, serve: Serve, target: Target, fixture: Any) -> Any:
     """pytest-benchmark keeps its checks and records. It sees one round, with all the turns."""
     target.pauses_gc = fixture._disable_gc
     fixture.cprofile = False  # it would call for that round again
     result = their_pedantic(fixture, partial(serve, target, fixture))
     if fixture.stats is not None and target.times:
-        fixture.stats.stats.data[:] = target.times  # without the waits between turns
+        fixture.stats.stats.data[:] = _rounds_of(target, fixture._min_rounds)
     return result
 
 

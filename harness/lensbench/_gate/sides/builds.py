@@ -18,11 +18,11 @@ from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
-from lensbench._timing.child import Patience
+from lensbench._timing.child import Timeouts
 
 from . import packaging
-from .cache import Entry, cached
-from .files import digest, is_binary, needs_compiling, walk
+from .cache import Entry, cached, uncached
+from .files import is_binary, needs_compiling, walk
 from .git import REPOSITORY_VARIABLES, git
 from .layout import Interpreter, ask_python
 from .sources import Side
@@ -146,16 +146,16 @@ def _built_from(tree: Path, made: Collection[Path], site: Path) -> list[packagin
 
 @dataclass(frozen=True)
 class Builder:
-    """For one side. All that its commands print is added to ``log``."""
+    """Builds and installs one side. All that its commands print is added to ``log``."""
 
     interpreter: Interpreter
-    patience: Patience
+    timeouts: Timeouts
     log: list[str]
 
     def _run(
         self, *command: str | Path, place: Path, variables: dict[str, str] | None = None
     ) -> None:
-        seconds = min(_LONGEST, self.patience.left())
+        seconds = min(_LONGEST, self.timeouts.left())
         with tempfile.TemporaryFile("w+", errors="replace") as output:
             process = subprocess.Popen(
                 command,
@@ -169,7 +169,7 @@ class Builder:
             try:
                 status = process.wait(seconds)
             except subprocess.TimeoutExpired:
-                self.patience.left()  # which raises, if it was the whole check's time that ran out
+                self.timeouts.left()  # which raises, if it was the whole check's time that ran out
                 raise BuildError("it did not finish within an hour") from None
             finally:
                 with suppress(OSError):
@@ -185,12 +185,12 @@ class Builder:
     def install(self, python: str | Path, *arguments: str | Path, place: Path) -> None:
         self._run(*_installer(str(python)), *arguments, place=place)
 
-    def _key(self, top: Path, files: Sequence[Path], *more: object) -> str:
+    def _key(self, side: Side, files: Sequence[Path], *more: object) -> str:
         settings = sorted(
             each for each in _inherited().items() if not _INCIDENTAL.fullmatch(each[0])
         )
         python = self.interpreter.version, self.interpreter.prefixes, sysconfig.get_platform()
-        return digest(top, files, *more, settings, python)
+        return side.digest(files, *more, settings, python)
 
     def build(self, side: Side, projects: Sequence[Path]) -> Entry:
         """Return a folder with the side's projects installed in it."""
@@ -219,12 +219,12 @@ class Builder:
         tag = side.commit and git(
             "describe", "--tags", "--abbrev=0", side.commit, place=side.repository
         )
-        entry = cached("builds", self._key(side.top, files, projects, tag), fill)
+        entry = cached("builds", self._key(side, files, projects, tag), fill)
         if entry.is_reused:
             self.log.append(entry.log)
         return entry
 
-    def environment(self, side: Side, site: Path | None, for_tests: bool) -> Entry:
+    def environment(self, side: Side, site: Path | None, for_tests: bool, scratch: Path) -> Entry:
         """Return an environment with what the side declares, and what we need."""
         declared = packaging.dependencies(side)
         built = list(metadata.distributions(path=[str(site)] if site else []))
@@ -249,8 +249,12 @@ class Builder:
                     place = copy.parent
             self.install(folder / "bin/python", *arguments, place=place)
 
+        # A key cannot hold what is behind a path, an address or an option.
+        requirements = [*lines, *declared.listed]
+        if not all(map(packaging.is_plain_requirement, requirements)):
+            return uncached(scratch, fill)
         return cached(
-            "environments", self._key(side.top, [], lines, sorted(declared.declared)), fill
+            "environments", self._key(side, [], requirements, sorted(declared.locked)), fill
         )
 
     def add_pip(self, python: str, place: Path) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 from lensbench._output.errors import UsageError
 from lensbench._timing.machine import cache_folder
 
-from .files import digest, text_of, walk
+from .files import digest, entries_of, text_of, walk
 
 _KEPT = 12  # of each kind; any used in the last day are kept as well
 _DAY = 86400
@@ -108,15 +108,24 @@ class Entry:
         _remove(self.folder.parent)
 
 
-def _seal_of(folder: Path) -> str:
-    return digest(folder, sorted(walk(folder, with_litter=True)))
+def _seal_of(home: Path) -> str:
+    folder = home / "files"
+    files = list(walk(folder, with_build_artifacts=True))
+    return digest(entries_of(folder, files), text_of(home / "log"))
+
+
+def uncached(scratch: Path, fill: Callable[[Path], str | None]) -> Entry:
+    """Return a folder that ``fill`` has just filled, and that goes with the ``scratch`` folder."""
+    files = Path(tempfile.mkdtemp(dir=scratch), "draft/files")
+    files.mkdir(parents=True)
+    return Entry(files, fill(files) or "", is_reused=False)
 
 
 def cached(kind: str, key: str, fill: Callable[[Path], str | None]) -> Entry:
     """Return a folder just as ``fill`` left it, now or earlier. ``fill`` may return a log."""
     home = cache_path(kind, key)
     # A cleaner, or a CI service that restores the cache, may have left only part of it.
-    if home.exists() and text_of(home / "seal") != _seal_of(home / "files"):
+    if home.exists() and text_of(home / "seal") != _seal_of(home):
         _remove(home)
     is_reused = home.exists()
     if not is_reused:
@@ -124,7 +133,7 @@ def cached(kind: str, key: str, fill: Callable[[Path], str | None]) -> Entry:
             draft = scratch / "draft"
             (draft / "files").mkdir(parents=True)
             (draft / "log").write_text(fill(draft / "files") or "", "utf-8")
-            (draft / "seal").write_text(_seal_of(draft / "files"))
+            (draft / "seal").write_text(_seal_of(draft))
             with suppress(OSError):  # another check got there first
                 draft.rename(home)
     if not (home / "seal").exists():

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +9,11 @@ from pathlib import Path
 from lensbench._timing.child import thread_counts
 from lensbench._timing.guard import Scope
 
-from .files import copy_files, is_binary, is_litter, is_program, walk
+from .files import copy_files, is_binary, is_build_artifact, is_program, text_of, walk
 from .git import REPOSITORY_VARIABLES, listed_files
-from .launch import Launcher
 from .roles import Role
+from .sharing import Shared, with_pytest_section
+from .workspace import Workspace
 
 _MOST_IGNORED_BYTES = 2e9
 _NOT_INHERITED = (*REPOSITORY_VARIABLES, "PYTEST_XDIST_WORKER", "PYTEST_CURRENT_TEST")
@@ -76,7 +76,7 @@ def ignored_in(top: Path | None) -> Ignored:
         return ignored
     groups = []
     for entry in listed_files(top, "--others", "--ignored", "--directory") or ():
-        if is_litter(top, entry):
+        if is_build_artifact(top, entry):
             continue
         is_folder = (top / entry).is_dir() and not (top / entry).is_symlink()
         files = list(walk(top, entry)) if is_folder else [entry]
@@ -108,41 +108,51 @@ def _lay_build_in(site: Path, roots: list[Path]) -> None:
                 shutil.copy(built, twin)
 
 
-def _own_copy(launcher: Launcher, role: Role, folder: Path) -> Path:
+def _own_copy(workspace: Workspace, role: Role, folder: Path, is_first: bool) -> Path:
     """Return a checkout with the side's own files, and with what its build has made."""
+    side = workspace.sides[role]
+    prepared = workspace.prepared[role]
     # The first suite runs just where --install ran, since an editable install points there.
-    if role in launcher.unused_checkouts:
-        return launcher.unused_checkouts.pop(role)
-    side = launcher.sides[role]
-    prepared = launcher.prepared[role]
-    top = launcher.checkout_path(role, folder)
+    if is_first and prepared.installation is not None:
+        return prepared.installation.tree
+    top = workspace.checkout_path(role, folder)
     side.copy_to(top, side.files)
     if prepared.installation is not None:
         copy_files(prepared.installation.tree, prepared.installation.made, top)
     elif prepared.site is not None:
-        _lay_build_in(prepared.site, launcher.layout.roots(role, top))
+        _lay_build_in(prepared.site, workspace.layout.roots(role, top))
     return top
 
 
 def check_out(
-    launcher: Launcher, role: Role, folder: Path, data: list[Path], borrowed: Collection[Path] = ()
+    workspace: Workspace,
+    role: Role,
+    folder: Path,
+    data: list[Path],
+    shared: Shared | None = None,
+    is_first: bool = True,
 ) -> Checkout:
-    """``borrowed`` files are as the other side has them, or are left out if it has not."""
-    side = launcher.sides[role]
-    other = launcher.sides[role.other]
-    top = _own_copy(launcher, role, folder)
+    """Make a checkout. What is ``shared`` is as the other side has it, or is left out."""
+    side = workspace.sides[role]
+    other = workspace.sides[role.other]
+    top = _own_copy(workspace, role, folder, is_first)
     # Only after any install, which could otherwise take head's generated C for base's.
     if side.repository is not None:
         copy_files(side.repository, (p for p in data if not os.path.lexists(top / p)), top)
-    for path in set(side.files).intersection(borrowed):
+    shared = shared or Shared()
+    for path in shared.files.intersection(side.files):
         (top / path).unlink(missing_ok=True)
         with suppress(OSError):  # a folder goes with its last file
             os.removedirs((top / path).parent)
-    copy_files(other.top, (path for path in other.files if path in borrowed), top, other.repository)
+    copy_files(other.top, shared.files.intersection(other.files), top, other.repository)
+    for path in shared.settings:
+        text = with_pytest_section(path.name, text_of(top / path), text_of(other.top / path))
+        (top / path).unlink(missing_ok=True)  # never write through a link
+        (top / path).write_text(text, encoding="utf-8")
     (top / side.place).mkdir(parents=True, exist_ok=True)
-    variables = launcher.variables(role)
-    if launcher.settings.threads is not None:
-        variables |= thread_counts(launcher.settings.threads)
-    python = launcher.prepared[role].python
-    scope = launcher.scope(role, top)
-    return Checkout(role, top, top / side.place, launcher.original, python, scope, variables)
+    variables = workspace.variables(role)
+    if workspace.settings.threads is not None:
+        variables |= thread_counts(workspace.settings.threads)
+    python = workspace.prepared[role].python
+    scope = workspace.scope(role, top)
+    return Checkout(role, top, top / side.place, workspace.original, python, scope, variables)

@@ -5,14 +5,15 @@ import hashlib
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator
+import stat
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from lensbench._output.reading import decoded
 
-from .git import listed_files
+from .git import LINK, SUBMODULE, TreeEntry, git, hashed, indexed, listed_files, possibly_edited
 
-_LITTER = re.compile(
+_BUILD_ARTIFACT = re.compile(
     r"(^|/)(\.git|__pycache__|\.[^/]*_cache|\.[nt]ox|node_modules|[^/]*\.egg-info"
     r"|\.pixi|build/(lib|(lib|temp|bdist)\.[^/]+-[^/]+))(/|$)"
 )
@@ -46,17 +47,21 @@ def _is_environment(folder: Path) -> bool:
     return (folder / "pyvenv.cfg").exists() or (folder / "conda-meta").exists()
 
 
-def is_litter(top: Path, path: Path) -> bool:
+def is_build_artifact(top: Path, path: Path) -> bool:
     """What tools leave in a project: caches, build folders and environments."""
     folders = (top / folder for folder in (path, *path.parents[:-1]))
-    return bool(_LITTER.search(path.as_posix())) or any(map(_is_environment, folders))
+    return bool(_BUILD_ARTIFACT.search(path.as_posix())) or any(map(_is_environment, folders))
 
 
-def walk(top: Path, start: Path = Path(), *, with_litter: bool = False) -> Iterator[Path]:
+def walk(top: Path, start: Path = Path(), *, with_build_artifacts: bool = False) -> Iterator[Path]:
     """Every file and link under ``start``, relative to ``top``. Bytecode never counts."""
     for folder, folders, files in os.walk(top / start):
         inner = Path(folder).relative_to(top)
-        wanted = (name for name in folders if with_litter or not is_litter(top, inner / name))
+        wanted = (
+            name
+            for name in folders
+            if with_build_artifacts or not is_build_artifact(top, inner / name)
+        )
         folders[:] = [name for name in wanted if name != "__pycache__"]
         links = [name for name in folders if Path(folder, name).is_symlink()]
         yield from (inner / name for name in (*files, *links) if name != ".git")
@@ -67,8 +72,8 @@ def files_of(top: Path) -> list[Path]:
     tracked = listed_files(top, "--cached") if (top / ".git").exists() else None
     if tracked is None:
         return sorted(walk(top))
-    # What git tracks is never litter, whatever its name.
-    new = [path for path in listed_files(top, "--others") or () if not is_litter(top, path)]
+    # What git tracks is never a build artifact, whatever its name.
+    new = [path for path in listed_files(top, "--others") or () if not is_build_artifact(top, path)]
     found = set[Path]()
     for path in (*tracked, *new):
         is_submodule = (top / path).is_dir() and not (top / path).is_symlink()
@@ -77,6 +82,53 @@ def files_of(top: Path) -> list[Path]:
         elif os.path.lexists(top / path) and "__pycache__" not in path.parts:
             found.add(path)
     return sorted(found)
+
+
+def _mode(file: Path) -> str:
+    if file.is_symlink():
+        return LINK
+    return "100755" if file.stat().st_mode & stat.S_IXUSR else "100644"
+
+
+def _blob(file: Path, algorithm: str = "sha1") -> str:
+    """Hash a file or a link as git does, with none of its filters."""
+    if file.is_symlink():
+        target = os.fsencode(os.readlink(file))  # noqa: PTH115 (pathlib would tidy it)
+        return hashlib.new(algorithm, b"blob %d\0%s" % (len(target), target)).hexdigest()
+    if not file.is_file():  # a pipe, say, which must not be read
+        return ""
+    header = hashlib.new(algorithm, b"blob %d\0" % file.stat().st_size)
+    with file.open("rb") as opened:
+        return hashlib.file_digest(opened, lambda: header).hexdigest()
+
+
+def entries_of(top: Path, files: Collection[Path]) -> dict[Path, TreeEntry]:
+    """Return the mode and the object that git would record for each of a folder's files."""
+    if not (top / ".git").exists() or listed_files(top, "--cached") is None:
+        return {path: TreeEntry(_mode(top / path), _blob(top / path)) for path in files}
+    index = indexed(top)
+    entries = {}
+    own = set(files)
+    for path in (path for path, entry in index.items() if entry.mode == SUBMODULE):
+        entries[path] = index[path]
+        if (top / path / ".git").exists():
+            entries[path] = TreeEntry(SUBMODULE, git("rev-parse", "HEAD", place=top / path) or "")
+            inner = [file.relative_to(path) for file in files if path in file.parents]
+            entries |= {path / name: entry for name, entry in entries_of(top / path, inner).items()}
+    own -= entries.keys()
+
+    edited = (possibly_edited(top) | (own - index.keys())) & own
+    entries |= {path: index[path] for path in own - edited}
+    regular = [path for path in edited if not (top / path).is_symlink() and (top / path).is_file()]
+    objects = dict(zip(regular, hashed(top, regular), strict=True))
+    algorithm = git("rev-parse", "--show-object-format", place=top) or "sha1"
+    trusts_modes = git("config", "--type=bool", "core.fileMode", place=top) != "false"
+    for path in edited:
+        mode = _mode(top / path)
+        if mode != LINK and not trusts_modes:
+            mode = index[path].mode if path in index else "100644"
+        entries[path] = TreeEntry(mode, objects.get(path) or _blob(top / path, algorithm))
+    return entries
 
 
 def differ(one: Path, other: Path) -> bool:
@@ -95,14 +147,10 @@ def text_of(path: Path) -> str:
     return decoded(data)
 
 
-def digest(top: Path, files: Iterable[Path], *more: object) -> str:
-    total = hashlib.sha256(repr(more).encode())
-    for path in files:
-        total.update(os.fsencode(path) + b"\0")
-        if (top / path).is_file():
-            with (top / path).open("rb") as file:
-                total.update(hashlib.file_digest(file, "sha256").digest())
-    return total.hexdigest()[:24]
+def digest(entries: Mapping[Path, TreeEntry], *more: object) -> str:
+    """Return a key for the cache that changes with any of these entries and values."""
+    text = repr([sorted((str(path), *entry) for path, entry in entries.items()), more])
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:24]
 
 
 def copy_files(top: Path, files: Iterable[Path], target: Path, origin: Path | None = None) -> None:

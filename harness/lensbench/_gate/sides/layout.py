@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
+from lensbench._gate.verdicts import Environment
 from lensbench._output.errors import UsageError
 from lensbench._timing.guard import is_installed
 
@@ -33,7 +34,7 @@ print(json.dumps([sys.version_info[:2], sys.version, prefixes, sys.path, tools])
 
 @dataclass(frozen=True)
 class Interpreter:
-    """``prefixes`` hold it and its standard library. ``tools`` are those it has, of what we use."""
+    """A Python. ``prefixes`` hold it, and ``tools`` are the packages that it has and we use."""
 
     python: str
     version: str
@@ -77,10 +78,22 @@ def find_interpreter(option: str, given: str | None, for_suite: bool) -> Interpr
         will_do = not for_suite or find_spec("pytest_benchmark") is not None
         given = sys.executable if will_do else _active()
     path = Path(given).expanduser()
-    if path.is_dir():
+    # A bare name may be a program on the PATH, and also a folder of the project's.
+    if path.is_dir() and ("/" in given or (path / "bin/python").exists()):
         path = path / "bin" / "python"
     # Not resolved: a virtual environment's Python is a link to the one that it was made from.
     return ask_python(str(Path(shutil.which(path) or path).absolute()), option)
+
+
+def environment_of(python: str, variables: dict[str, str]) -> Environment:
+    """Return the versions of an interpreter, and of the packages that it has."""
+    interpreter = ask_python(python, "--python", dict(os.environ) | variables)
+    packages = {}
+    # The folders' names will do, and spare reading hundreds of files.
+    for record in (file for path in interpreter.paths[::-1] for file in path.glob("*.dist-info")):
+        name, _, version = record.stem.partition("-")
+        packages[packaging.normal_name(name)] = version
+    return Environment(interpreter.version.split()[0], dict(sorted(packages.items())))
 
 
 def top_level(root: Path) -> set[str]:
@@ -91,11 +104,16 @@ def top_level(root: Path) -> set[str]:
 
 
 def _holds(root: Path, module: str) -> bool:
-    return (root / module).is_dir() or (root / f"{module}.py").is_file()
+    """Say whether a folder has a module or a package of that name, namespace packages included."""
+    if not module.isidentifier():
+        return False
+    return any((root / module).glob("*.py")) or (root / f"{module}.py").is_file()
 
 
 class Layout:
-    """``modules`` are those that the user named. ``checkouts`` are those that --install ran in.
+    """Where each side keeps its code, and which installed packages are copies of it.
+
+    ``modules`` are those that the user named. ``checkouts`` are those that --install ran in.
 
     Attributes
     ----------
@@ -117,7 +135,6 @@ class Layout:
         checkouts: Collection[Path] = (),
     ) -> None:
         self._sides = sides
-        self._named = {"lensmass", "lensbench", *(name.partition(".")[0] for name in modules)}
         self.trees = {top for side in sides for top in (side.top, side.repository) if top}
         self.trees.update(checkouts)
         paths = list(dict.fromkeys(path for python in pythons for path in python.paths))
@@ -135,6 +152,11 @@ class Layout:
             for side, projects in zip(sides, self.projects, strict=True)
             for project in projects
         }
+        # A folder that holds one of these modules is a root, whatever it is called.
+        self._named = {name.partition(".")[0] for name in modules}
+        for distribution in distributions:
+            if distribution.name in self.declared_names:
+                self._named |= {m for m in distribution.modules if not _COMMON_NAME.fullmatch(m)}
         roots = [root for role in Role for root in self.roots(role, sides[role].top)]
         self.names = {name for root in roots for name in top_level(root)}
         telling = {name for name in self.names if not _COMMON_NAME.fullmatch(name)}
@@ -175,14 +197,24 @@ class Layout:
         ]
         return list(dict.fromkeys([*around[-1:], *installed]))
 
+    def _subfolders(self, role: Role, folder: Path) -> list[str]:
+        """Return the names of the side's folders in one, apart from those of tests and examples."""
+        depth = len(folder.parts)
+        paths = (path.parts for path in self._sides[role].files)
+        names = {
+            parts[depth] for parts in paths if parts[depth + 1 :] and parts[:depth] == folder.parts
+        }
+        return sorted(name for name in names if not _COMMON_NAME.fullmatch(name))
+
     def roots(self, role: Role, top: Path) -> list[Path]:
         """The folders that hold the top-level modules, in a copy of that side at ``top``."""
         found = []
         for inner in (self._sides[role].place, Path(), *self.projects[role]):
-            for name in ("solvers", "harness", "src"):
+            for name in self._subfolders(role, inner):
                 folder = top / inner / name
-                is_usual = name == "src" and not (folder / "__init__.py").exists()
-                if is_usual or any(_holds(folder, module) for module in self._named):
+                is_package = (folder / "__init__.py").exists()
+                holds_code = any(_holds(folder, module) for module in self._named)
+                if not is_package and (name == "src" or holds_code):
                     found.append(folder)
             found.append(top / inner)
         found += [top / path for path in self._shown]

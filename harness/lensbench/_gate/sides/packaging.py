@@ -25,6 +25,7 @@ _COMPILES = re.compile(
     r"|mesonpy|scikit[_-]build|skbuild|py[_-]build[_-]cmake|hatch[_-]cython|pybind11|nanobind"
 )
 _EXTENSION = re.compile(r"\.(cpython-[^.]+|abi3)\.so$")
+_PLAIN = re.compile(r"\w[\w.-]*\s*(\[[\w\s,.-]*\])?\s*(\(?[<>=!~][<>=!~\w\s.*+,-]*\)?)?")
 _LOCKS = ("uv.lock", "poetry.lock", "pdm.lock", "pylock.toml")
 _TEST_EXTRAS = ("test", "tests", "testing", "bench", "benchmark", "benchmarks")
 
@@ -108,12 +109,13 @@ def usual_command(side: Side) -> str:
 
 @dataclass(frozen=True)
 class Dependencies:
-    """``required`` are requirement lines, ``files`` hold more, and ``locked`` are exact pins."""
+    """What a side depends on: requirement lines, exact pins, and the lines ``listed`` in files."""
 
     required: frozenset[str]
     for_tests: frozenset[str]
     locked: frozenset[str]
     files: tuple[Path, ...]
+    listed: tuple[str, ...]
     declared: frozenset[str]  # all that tells two sides apart
 
 
@@ -128,13 +130,22 @@ def _locked(folder: Path) -> Iterator[str]:
 
 
 def _listed(file: Path, seen: tuple[Path, ...] = ()) -> Iterator[str]:
-    for line in text_of(file).splitlines():
-        if included := re.match(r"\s*-[rc]\s*(\S+)", line):
+    """Yield each line of a file of requirements, and of the files that it includes."""
+    for text in text_of(file).replace("\\\n", " ").splitlines():
+        line = re.sub(r"(^|\s)#.*|\s--hash[= ]\S+", "", text).strip()
+        if line:
+            yield line
+        if included := re.match(r"(?:-[rc]|--requirement|--constraint)[\s=]*(\S+)", line):
             inner = (file.parent / included[1]).resolve()
             if inner not in seen:  # two files may include each other
                 yield from _listed(inner, (*seen, inner))
-        elif re.match(r"\w", line):
-            yield line.partition(" #")[0].rstrip(" \\")
+
+
+def is_plain_requirement(line: str) -> bool:
+    """Say whether a line is only a package's name, with any extras, versions and markers."""
+    requirement = line.partition(";")[0].strip()
+    is_archive = requirement.endswith((".whl", ".zip", ".tar.gz", ".tgz", ".tar", ".tar.bz2"))
+    return not is_archive and _PLAIN.fullmatch(requirement) is not None
 
 
 def _for_tests(declared: dict[str, Any]) -> Iterator[str]:
@@ -162,6 +173,7 @@ def dependencies(side: Side) -> Dependencies:
     locked: set[str] = set()
     others: set[str] = set()  # in forms that only the installer reads
     files: list[Path] = []
+    listed: list[str] = []
     for folder in side.folders:
         declared = _toml(folder / "pyproject.toml")
         project = declared.get("project", {})
@@ -173,10 +185,16 @@ def dependencies(side: Side) -> Dependencies:
         others.update(f"{name}{version}" for name, version in poetry.items())
         if (listing := folder / "requirements.txt").is_file():
             files.append(listing)
-            others.update(_listed(listing))
+            listed += _listed(listing)
+    others.update(listed)
     everything = frozenset(each.replace(" ", "").lower() for each in required | locked | others)
     return Dependencies(
-        frozenset(required), frozenset(for_tests), frozenset(locked), tuple(files), everything
+        frozenset(required),
+        frozenset(for_tests),
+        frozenset(locked),
+        tuple(files),
+        tuple(listed),
+        everything,
     )
 
 

@@ -1,21 +1,25 @@
 """Find each side's source: a folder as it is, or a git revision exported to the cache."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+import json
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
 from lensbench._output.errors import UsageError
+from lensbench._output.tables import counted
 
 from .cache import cached
-from .files import copy_files, differ, files_of, walk
+from .files import copy_files, digest, entries_of, files_of, walk
 from .git import (
+    TreeEntry,
     borrow_history,
     commit_of,
     export,
     git,
     is_shallow,
     left_out_of,
+    lfs_pointers_in,
     require_working_tree,
     working_tree,
 )
@@ -36,8 +40,8 @@ class Side:
         The working tree that it is, or was exported from, and the commit that it is at.
     note
         What the user should know of how it was chosen.
-    left_out
-        Files that do not count, since the other side is a sparse checkout without them.
+    exported
+        The entries of its commit, if it was exported from one.
     """
 
     name: str
@@ -46,7 +50,7 @@ class Side:
     repository: Path | None = None
     commit: str | None = None
     note: str = ""
-    left_out: frozenset[Path] = frozenset()
+    exported: Mapping[Path, TreeEntry] | None = field(default=None, compare=False, repr=False)
 
     @property
     def folders(self) -> list[Path]:
@@ -60,8 +64,17 @@ class Side:
     @cached_property
     def files(self) -> list[Path]:
         is_export = self.repository is not None and not self.is_working_tree
-        found = walk(self.top, with_litter=True) if is_export else files_of(self.top)
-        return sorted(path for path in found if path not in self.left_out)
+        found = walk(self.top, with_build_artifacts=True) if is_export else files_of(self.top)
+        return sorted(found)
+
+    @cached_property
+    def entries(self) -> Mapping[Path, TreeEntry]:
+        """Each path's mode and object, as git has them or would. They alone say what changed."""
+        return entries_of(self.top, self.files) if self.exported is None else self.exported
+
+    def digest(self, files: Iterable[Path], *more: object) -> str:
+        """Return a key for the cache that changes with any of these files and values."""
+        return digest({path: self.entries[path] for path in files if path in self.entries}, *more)
 
     def copy_to(self, target: Path, files: Iterable[Path]) -> None:
         """Make a checkout, with the history and the tags, that may be written to."""
@@ -85,19 +98,32 @@ class Side:
 
 
 def changed_files(sides: Both[Side]) -> list[Path]:
-    base, head = sides
-    return sorted(p for p in {*base.files, *head.files} if differ(base.top / p, head.top / p))
+    """Return each path whose mode or object differs: a file, a link or a submodule."""
+    base, head = (side.entries for side in sides)
+    return sorted(path for path in {*base, *head} if base.get(path) != head.get(path))
 
 
-def _exported(commit: str, top: Path) -> Path:
-    # The export has only those submodules that are checked out, so they are part of its name.
-    key = commit
-    if (top / ".gitmodules").exists():
-        modules = git("submodule", "status", place=top) or ""
-        present = sum(not line.startswith("-") for line in modules.splitlines())
-        key = f"{commit}-{present}"
-    index = Path("../../index")  # beside the draft, and so thrown away with it
-    return cached("revisions", key, lambda draft: export(commit, top, draft, draft / index)).folder
+def _exported(
+    commit: str, top: Path, left_out: Collection[Path]
+) -> tuple[Path, dict[Path, TreeEntry]]:
+    """Return the folder in the cache that has a commit's files, and their entries."""
+    pointers = lfs_pointers_in(top)
+    # The export has only those submodules that are checked out, and git's settings shape its files.
+    modules = (top / ".gitmodules").exists() and git(
+        "submodule", "status", "--recursive", place=top
+    )
+    present = [line.split()[1] for line in (modules or "").splitlines() if line[0] != "-"]
+    filters = git("config", "--get-regexp", r"^(core\.(autocrlf|eol|symlinks)|filter\.)", place=top)
+    key = digest({}, commit, present, filters, sorted(left_out), sorted(pointers))
+
+    def fill(draft: Path) -> str:
+        index = draft / "../../index"  # beside the draft, and so thrown away with it
+        entries = export(commit, top, draft, index, left_out, pointers)
+        return json.dumps({str(path): entry for path, entry in entries.items()})
+
+    found = cached("revisions", key, fill)
+    entries = json.loads(found.log)
+    return found.folder, {Path(path): TreeEntry(*entry) for path, entry in entries.items()}
 
 
 def require_commit(option: str, name: str) -> str:
@@ -112,25 +138,35 @@ def require_commit(option: str, name: str) -> str:
     raise UsageError(f"{option} {name!r} is neither a folder nor a known revision. {remedy}")
 
 
-def revision(commit: str, top: Path, name: str = "", note: str = "") -> Side:
+def revision(
+    commit: str, top: Path, name: str = "", note: str = "", left_out: Collection[Path] = ()
+) -> Side:
     label = commit[:10] if commit.startswith(name) else f"{name} ({commit[:10]})"
-    return Side(label, _exported(commit, top), Path.cwd().relative_to(top), top, commit, note)
+    folder, entries = _exported(commit, top, left_out)
+    return Side(label, folder, Path.cwd().relative_to(top), top, commit, note, entries)
 
 
 def _where_it_branched(name: str, commit: str, top: Path) -> Side:
-    """What the working tree should be compared with."""
+    """Return what the working tree should be compared with."""
     heads = filter(None, map(commit_of, ("HEAD", "MERGE_HEAD")))
     fork = git("merge-base", commit, *heads)
-    if fork == commit:
-        return revision(commit, top, name)
+    notes = []
     if fork is None:
-        note = (
+        notes.append(
             f"git finds no history that the working tree shares with {name}, so it is compared as "
             "named. If the clone is shallow, run git fetch --unshallow."
         )
-        return revision(commit, top, name, note)
-    note = f"The working tree is behind {name}, so base is their merge base, {fork[:10]}."
-    return revision(fork, top, f"the merge base with {name}", note)
+    elif fork != commit:
+        notes.append(
+            f"The working tree is behind {name}, so base is their merge base, {fork[:10]}."
+        )
+        name = f"the merge base with {name}"
+    if left_out := left_out_of(top):
+        notes.append(
+            f"The checkout is sparse, so both sides leave out {counted(len(left_out), 'file')}. "
+            "--head HEAD compares them all."
+        )
+    return revision(fork or commit, top, name, " ".join(notes), left_out)
 
 
 def _named_side(option: str, name: str, follows_working_tree: bool = False) -> Side:
@@ -170,12 +206,4 @@ def find_base(name: str | None, head: Side) -> Side:
     if name is None:
         require_working_tree("Give --base a folder, or run inside your repository.")
         raise UsageError("git finds no branch main or master here. Give --base.")
-    base = _named_side("--base", name, follows_working_tree=head.is_working_tree)
-    left_out = left_out_of(head.top) if head.is_working_tree else None
-    if not left_out:
-        return base
-    note = (
-        f"The checkout is sparse, so both sides leave out {len(left_out)} file(s). "
-        "--head HEAD compares them all."
-    )
-    return replace(base, left_out=left_out, note=f"{base.note} {note}".strip())
+    return _named_side("--base", name, follows_working_tree=head.is_working_tree)

@@ -68,7 +68,6 @@ def _note_command(words: object, folder: object, environment: object) -> None:
         "folder": os.fsdecode(folder or "."),  # type: ignore[arg-type]
         "path": variables.get("PATH", os.defpath),
         "python_path": variables.get("PYTHONPATH", ""),
-        "is_the_projects": _is_the_projects_doing(),
     }
     _note("run", command)
 

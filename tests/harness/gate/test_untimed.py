@@ -1,18 +1,19 @@
-"""The same program needs no timing, and any other gets it. The workers have a fake clock."""
+"""A change to documentation alone needs no timing. The workers have a fake clock."""
 
 import sys
+from pathlib import Path
 
 import pytest
 
-from lensbench._gate.settings import Shard
+from lensbench._gate.settings import Shard, matches_path
 from projects import CODE, SUITE
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it asks Linux's kernel")
 
-# Each way takes the cost from data/, whose name and files' names the code does not spell out.
+# Each way takes the cost from docs/.
 WAYS = """import ctypes, os, subprocess, time
-FOLDER = os.path.join(os.path.dirname(__file__), "..", "..", "da" + "ta")
-FILE = os.path.join(FOLDER, "co" + "st")
+FOLDER = os.path.join(os.path.dirname(__file__), "..", "..", "docs")
+FILE = os.path.join(FOLDER, "cost")
 
 def from_c():
     libc, text = ctypes.CDLL(None), ctypes.create_string_buffer(9)
@@ -31,28 +32,27 @@ def test_a_change_to_the_docs_passes_untimed(suite):
     suite.write("tests/conftest.py", child)  # a Python is watched like its parent
     suite.write("README.md", "Doubles.")
     suite.write("docs/index.md", "Doubles.")
-    suite.write("src/mine/unused.py", "")
     suite.commit()
     suite.write("README.md", "Doubled.")
     suite.write("docs/new/page.md", "Doubled.")
     suite.write("NEWS.md", "Python and pytest list this folder, but the project does not.")
-    suite.write("src/mine/unused.py", "UNUSED = 1")
     both = ("--pytest", "tests", "--methods", "mine.solver:make", "--sizes", 16)
     report = suite.check(*both, always_time=False)
     assert report["verdicts"] == ["pass", "pass"]
     assert report["proof"]["same_program"] == 2
     assert report["proof"]["timed"] == 0
+    assert "documentation (docs/**, *.md)" in report["proof"]["untimed_rule"]
 
 
 @pytest.mark.parametrize(
     ("cost", "file"),
     [
-        ("float(open(FILE).read())", "data/cost"),
-        ("from_c()", "data/cost"),
-        ("len(os.listdir(FOLDER))", "data/more"),
-        ("(1 + any('or' in name for name in os.listdir(FOLDER + '/..')))", "more"),
-        ("float(subprocess.check_output(['cat', FILE]))", "data/cost"),
-        ("(1 + os.path.exists(FOLDER + '/slowly'))", "data/slowly"),
+        ("float(open(FILE).read())", "docs/cost"),
+        ("from_c()", "docs/cost"),
+        ("len(os.listdir(FOLDER))", "docs/more"),
+        ("(1 + any('or' in name for name in os.listdir(FOLDER + '/..')))", "more.md"),
+        ("float(subprocess.check_output(['cat', FILE]))", "docs/cost"),
+        ("(1 + os.path.exists(FOLDER + '/../slowly'))", "slowly"),
     ],
     ids=[
         "data file",
@@ -65,7 +65,7 @@ def test_a_change_to_the_docs_passes_untimed(suite):
 )
 def test_a_slowdown_that_is_in_no_module_is_caught(suite, cost, file):
     suite.write("src/mine/work.py", WAYS.format(cost=cost))
-    suite.write("data/cost", "1")
+    suite.write("docs/cost", "1")
     suite.commit()
     suite.write(file, "2")
     (case,) = suite.check("--pytest", "tests", always_time=False)["cases"]
@@ -73,12 +73,29 @@ def test_a_slowdown_that_is_in_no_module_is_caught(suite, cost, file):
     assert case["ratio"] == pytest.approx(2)
 
 
-def test_a_project_that_starts_a_program_is_timed(suite):
-    suite.write("src/mine/work.py", "import os\nos.system('true')\n" + CODE)
+@pytest.mark.parametrize(
+    ("path", "options", "words"),
+    [
+        ("data/unused.csv", (), "neither documentation nor in paths-ignore"),
+        ("data/unused.csv", ("--paths-ignore", "**/*.csv"), None),
+        ("src/mine/unused.csv", ("--paths-ignore", "**/*.csv"), "inside a package"),
+    ],
+)
+def test_any_other_change_is_timed_unless_the_project_ignores_it(suite, path, options, words):
     suite.commit()
-    proof = suite.check("--pytest", "tests", always_time=False)["proof"]
-    assert proof["timed"] == 1
-    assert proof["why_timed"] == "the project starts true"
+    suite.write(path, "")
+    proof = suite.check("--pytest", "tests", *options, always_time=False)["proof"]
+    assert proof["timed"] == (words is not None)
+    assert (words or "the project's paths-ignore") in (proof["why_timed"] or proof["untimed_rule"])
+
+
+@pytest.mark.parametrize(
+    ("pattern", "matched"),
+    [("*.md", ["a.md"]), ("**.md", ["a.md", "b/a.md"]), ("b/", ["b/a.md", "b/c/d"]), ("b", [])],
+)
+def test_patterns_are_as_in_a_workflow(pattern, matched):
+    paths = ["a.md", "b/a.md", "b/c/d"]
+    assert [path for path in paths if matches_path(Path(path), pattern)] == matched
 
 
 def test_pairs_that_collide_go_on_one_at_a_time(suite, monkeypatch, tmp_path_factory):

@@ -14,29 +14,28 @@ from lensbench._benchmark.cases.fields import Field
 from lensbench._benchmark.cases.instances import PaperProblem, Tolerance
 from lensbench._benchmark.cases.methods import Method
 from lensbench._benchmark.cases.solver_worker import SolverWorker
-from lensbench._gate.cases import Case
+from lensbench._gate.access_log import AccessLog
+from lensbench._gate.cases import Case, CaseResult
 from lensbench._gate.decision import Measure
+from lensbench._gate.dry_run import Benchmark, DryRun, result_without_timing, run_both_sides
 from lensbench._gate.plugin.messages import Collected, Ended, Outcome, Test
-from lensbench._gate.sameness import Witness
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.cache import cache_path, forget_bytecode
 from lensbench._gate.sides.checkouts import ignored_in
-from lensbench._gate.sides.files import digest, is_source
-from lensbench._gate.sides.launch import Launcher
+from lensbench._gate.sides.files import is_source
 from lensbench._gate.sides.roles import Both, LackingError, Role, SideError
 from lensbench._gate.sides.sources import Side
+from lensbench._gate.sides.usage import Usage
+from lensbench._gate.sides.workspace import Workspace
+from lensbench._gate.untimed import FileAccessTracker
 from lensbench._gate.verdicts import Metrics
-from lensbench._gate.visits import Benchmark, settle_untimed, survey_both
 from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress
 from lensbench._timing.child import Child, Process, Result, Worker, at_once, steady_environment
 from lensbench._timing.clock import Sample
 from lensbench._timing.failures import FailureKind, HangError, WorkerError
-from lensbench._timing.guard import Audit
 from lensbench._timing.tracing import FunctionTime
 from lensmass import Traits
-
-from .provenance import Watch
 
 # By the power of N in a method's time: sizes at which a call is short.
 _SQUARE_SIZES = {4: 32, 3: 96}
@@ -56,56 +55,52 @@ _OUTCOMES: dict[FailureKind, Outcome] = {
 }
 
 
-Account = Callable[[str], None]
-"""Takes what went wrong, and raises unless all that a worker has loaded is its side's own."""
+ReadUsage = Callable[[], Usage]
+"""Returns the files that a worker has used."""
 
 
 class Workers(Protocol):
-    tops: Both[Path]
-    witness: Witness
+    """Starts the workers of either side, whose files are at ``tops``."""
 
-    def start(self, role: Role, is_first: bool) -> tuple[Worker[SolverWorker], Account]: ...
+    tops: Both[Path]
+
+    def start(self, role: Role, is_first: bool) -> tuple[Worker[SolverWorker], ReadUsage]: ...
 
 
 class Processes:
     """Real workers, each held to its own side's code."""
 
-    def __init__(self, launcher: Launcher, threads: int) -> None:
-        self._launcher = launcher
-        sources = Both(*(side.top for side in launcher.sides))
-        installed = [each.installation.tree for each in launcher.prepared if each.installation]
+    def __init__(self, workspace: Workspace, threads: int) -> None:
+        self._workspace = workspace
+        sources = Both(*(side.top for side in workspace.sides))
+        installed = [each.installation.tree for each in workspace.prepared if each.installation]
         self.tops = Both(*installed) if installed else sources
-        # A factory runs in the working tree itself, so only head has what git ignores there.
-        ignored = ignored_in(launcher.sides.head.repository)
-        self.witness = Witness(launcher, sources, only_heads=[*ignored.data, *ignored.withheld])
         self._variables = {}
-        for role, side in zip(Role, launcher.sides, strict=True):
+        for role, side in zip(Role, workspace.sides, strict=True):
             # Python trusts a file's size and time, and numba those of one file among several.
             if side.commit is None or side.is_working_tree:
                 forget_bytecode(side.top)
-            compiled = cache_path("compiled", digest(side.top, filter(is_source, side.files)))
+            compiled = cache_path("compiled", side.digest(filter(is_source, side.files)))
             own = {"NUMBA_CACHE_DIR": str(compiled)}
-            self._variables[role] = launcher.variables(role) | steady_environment(threads) | own
+            self._variables[role] = workspace.variables(role) | steady_environment(threads) | own
 
-    def start(self, role: Role, is_first: bool) -> tuple[Worker[SolverWorker], Account]:
-        launcher = self._launcher
-        top = launcher.sides[role].top
-        scope = launcher.scope(role, top)
+    def start(self, role: Role, is_first: bool) -> tuple[Worker[SolverWorker], ReadUsage]:
+        workspace = self._workspace
+        top = workspace.sides[role].top
+        scope = workspace.scope(role, top)
         variables = self._variables[role]
-        account: Callable[[Audit, str], None] = partial(launcher.account, role)
-        if is_first:
-            watch = Watch(launcher, role, top, scope, self.witness)
-            variables = watch.added_to(dict(os.environ) | variables)
-            account = watch.account
-        python = launcher.prepared[role].python
-        log = launcher.logs[role]
-        worker = Process(SolverWorker, variables, (), launcher.patience, python, scope, log)
-        return worker, lambda trouble: account(worker.audit(), trouble)
+        access_log = AccessLog(workspace, role, top, scope)
+        if is_first:  # later, the audit hook would slow the calls
+            variables = access_log.added_to(dict(os.environ) | variables)
+        python = workspace.prepared[role].python
+        log = workspace.logs[role]
+        worker = Process(SolverWorker, variables, (), workspace.timeouts, python, scope, log)
+        return worker, lambda: access_log.usage(worker.audit())
 
 
 @dataclass(frozen=True)
 class _Job:
-    """An ``optional`` one was not asked for, and is dropped if neither side can do it."""
+    """One solver at one size. If ``optional``, it is dropped unless a side can do it."""
 
     method: Method
     traits: Traits
@@ -116,14 +111,14 @@ class _Job:
 
 
 class _SolverRunner:
-    """A `Runner` for factories. Only the survey checks their answers."""
+    """A `Runner` for factories. Only the dry run checks their answers."""
 
     def __init__(self, workers: Workers, role: Role, jobs: dict[str, _Job], is_first: bool) -> None:
         self._role = role
         self._jobs = jobs
         self._first_uses: dict[str, float] = {}
         self.is_first = is_first
-        self.worker, self._account = workers.start(role, is_first)
+        self.worker, self._read_usage = workers.start(role, is_first)
         self.child: Child | None = self.worker if isinstance(self.worker, Child) else None
         self.is_alive = True
         self.has_hung = False
@@ -148,23 +143,22 @@ class _SolverRunner:
         return self._first_uses[name]
 
     def plan(self, names: Sequence[str]) -> None:
-        if not self.is_first:  # in the survey, a failure must fall to its own case
+        if not self.is_first:  # in the dry run, a failure must fall to its own case
             for name in names:
                 self.ask(partial(self.load, name))
 
-    def visit(self, name: str) -> "_SolverVisit":
-        return _SolverVisit(self, name, self._jobs[name])
+    def start_case(self, name: str) -> "_SolverTimer":
+        return _SolverTimer(self, name, self._jobs[name])
 
-    def finish(self, trouble: str = "") -> None:
-        if self.is_alive:
-            self.ask(partial(self._account, trouble))
+    def finish(self) -> Usage:
+        return self.ask(self._read_usage) if self.is_alive else Usage()
 
     def close(self) -> None:
         self.worker.close()
 
 
-class _SolverVisit:
-    """A `Visit` to a factory. Its first turn sets the solver up."""
+class _SolverTimer:
+    """A `CaseTimer` to a factory. Its first turn sets the solver up."""
 
     def __init__(self, runner: _SolverRunner, name: str, job: _Job) -> None:
         self._runner = runner
@@ -188,7 +182,7 @@ class _SolverVisit:
             return None
 
     def _set_up(self) -> Sample:
-        """The survey also leaves FFTW's wisdom for later workers."""
+        """The dry run also leaves FFTW's wisdom for later workers."""
         worker = self._worker
         if self._runner.is_first:
             tolerance = Tolerance(traits=self._job.traits)
@@ -198,7 +192,7 @@ class _SolverVisit:
             self.metrics = Metrics(
                 rms_error=errors.exact_rms_error,
                 iterations=prepared.iterations,
-                peak_bytes=self.weigh(),
+                peak_bytes=self.measure_peak_memory(),
             )
         else:
             prepared = worker.call(SolverWorker.prepare, _KEY, self._task)
@@ -217,7 +211,7 @@ class _SolverVisit:
             return self._try(lambda: self._worker.call(SolverWorker.profile_set_up, self._task))
         return self._try(lambda: self._worker.call(SolverWorker.profile, _KEY, loops))
 
-    def weigh(self) -> int | None:
+    def measure_peak_memory(self) -> int | None:
         return self._try(lambda: self._worker.call(SolverWorker.first_use, self._task).peak_bytes)
 
     def leave(self) -> Ended:
@@ -225,7 +219,7 @@ class _SolverVisit:
 
 
 class Factories:
-    """Both a `Subject` and its `Source`."""
+    """The `Source` of the solvers' processes, which also plans their cases."""
 
     layouts = 3  # each at another place in memory
 
@@ -235,9 +229,6 @@ class Factories:
         self._workers = workers
         self._jobs: dict[str, _Job] = {}
         self.tops = workers.tops
-        self.witness = workers.witness
-        self.cases: list[Case] = []
-        self.others = 0
 
     def has(self, role: Role) -> bool:
         return True
@@ -281,7 +272,7 @@ class Factories:
             library = [method for method in library if traits(method).takes_masks]
         return {method: traits(method) for method in (*library, *named)}
 
-    def _plan(self) -> None:
+    def _all_jobs(self) -> dict[str, _Job]:
         settings = self._settings
         jobs = {}
         for method, traits in self._methods().items():
@@ -293,27 +284,40 @@ class Factories:
                 n = _MASKED_SIZES.get(traits.time_power, _USUAL_SIZE)
                 masked = replace(job, n=n, field=_USUAL_MASK, optional=method.is_factory)
                 jobs[f"{method.label} N={n} {_USUAL_MASK}"] = masked
-        self._jobs = {name: job for name, job in jobs.items() if settings.wants(name)}
-        self.others = len(jobs) - len(self._jobs)
-        self.cases = [Case(name, "solver") for name in self._jobs]
+        return jobs
 
-    def survey_sides(self, progress: Progress) -> list[Benchmark]:
-        self.witness.begin()
-        self._plan()
-        base, head = survey_both(self, self._settings.wants, progress)
-        self.witness.end()
-        benchmarks = []
-        for case in list(self.cases):
-            job = self._jobs[case.name]
-            endings = Both(base.ending(case.name), head.ending(case.name))
-            if job.optional and endings.base.outcome is not Outcome.TIMED:
-                if endings.head.outcome is not Outcome.TIMED:
-                    self.cases.remove(case)
+    def dry_run(self, progress: Progress) -> DryRun:
+        """Run each case once on each side."""
+        jobs = self._all_jobs()
+        self._jobs = {name: job for name, job in jobs.items() if self._settings.wants(name)}
+        runs = run_both_sides(self, self._settings.wants, progress)
+        cases: list[Benchmark | CaseResult] = []
+        for name, job in self._jobs.items():
+            base, head = (run.ending(name) for run in runs)
+            if job.optional and base.outcome is not Outcome.TIMED:
+                if head.outcome is not Outcome.TIMED:
                     continue
-                endings = Both(replace(endings.base, outcome=Outcome.SKIPPED), endings.head)
-            case.metrics = Both(*(each.attempts[case.name].metrics for each in (base, head)))
-            settle_untimed(case, *endings)
-            if case.verdict is None:
-                case.single_threaded = running.threads_for(job.method, job.threads) == 1
-                benchmarks.append(Benchmark.adopt(case, self, Both(base, head)))
-        return benchmarks
+                base = replace(base, outcome=Outcome.SKIPPED)
+            case = Case(name, "solver", Both(*(run.attempts[name].metrics for run in runs)))
+            asks_for_threads = running.threads_for(job.method, job.threads) > 1
+            benchmark = Benchmark(case, self, runs, asks_for_threads)
+            cases.append(result_without_timing(case, base, head) or benchmark)
+        usage = Both(runs.base.usage, runs.head.usage)
+        return DryRun(cases, usage, reason_to_time=None, left_out=len(jobs) - len(self._jobs))
+
+
+def modules_of(settings: GateSettings) -> list[str]:
+    """Return the modules of the methods that a check is to compare."""
+    names = [label.partition("@")[0] for label in settings.methods or (_ALL,)]
+    return [name.partition(":")[0] if ":" in name else "lensmass" for name in names]
+
+
+def dry_run_solvers(workspace: Workspace, progress: Progress) -> DryRun:
+    sides = workspace.sides
+    workers = Processes(workspace, workspace.settings.threads or 1)
+    # A factory runs in the working tree itself, so only head has what git ignores there.
+    ignored = ignored_in(sides.head.repository)
+    tops = Both(sides.base.top, sides.head.top)
+    tracker = FileAccessTracker(workspace, tops, only_heads=[*ignored.data, *ignored.withheld])
+    dry_run = Factories(sides, workspace.settings, workers).dry_run(progress)
+    return replace(dry_run, reason_to_time=tracker.reason_to_time(dry_run.usage))

@@ -7,12 +7,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from lensbench._gate.cases import Case, Evidence
-from lensbench._gate.plugin.messages import Ended, Outcome
+from lensbench._gate.cases import Case
+from lensbench._gate.evidence import Evidence
 from lensbench._gate.plugin.targets import Repeated
-from lensbench._gate.proof import cautions
+from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.roles import Both
-from lensbench._gate.visits import Attempt
+from lensbench._gate.timing import CaseProgress
 from lensbench._timing.clock import Sample
 from projects import SUITE, by_name
 
@@ -76,13 +76,22 @@ def test_head_cannot_drop_sizes_unnoticed(project):
     assert "sizes has changed" in project.check()["warnings"][0]
 
 
-@pytest.mark.parametrize(("queued", "is_told"), [(0.0, False), (1.0, True)])
-def test_threads_that_wait_for_cores_are_reported(queued, is_told):
-    sample = Sample(seconds=1, waiting=0, cpu=2, main=1, total=1, calls=1, all_queued=queued)
-    case = Case("a", verdict="pass", evidence=[Evidence([[Both(sample, sample)]], {})])
-    attempt = Attempt(Ended(Outcome.TIMED), sample)
-    found = cautions([SimpleNamespace(case=case, attempts=Both(attempt, attempt))])
-    assert any("gain from threads" in caution for caution in found) == is_told
+@pytest.mark.parametrize(
+    ("waiting", "queued", "verdict"),
+    [(0, 0, "pass"), (1, 2, "unclear"), (0, 6, "pass")],
+    ids=["idle cores", "crowded cores", "more threads than cores"],
+)
+def test_threads_that_wait_for_other_programs_never_pass(monkeypatch, waiting, queued, verdict):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1}, raising=False)
+    sample = Sample(seconds=1, waiting=waiting, cpu=2, main=1, total=1, calls=1, all_queued=queued)
+    case = CaseProgress(Case("a"), GateSettings(), cases=1)
+    for _ in range(4):
+        case.add(Evidence([[Both(sample, sample)]], {}))
+
+    result = case.decide({})
+
+    assert result.verdict == verdict
+    assert any("--threads 1" in note for note in result.notes) == (verdict == "unclear")
 
 
 def test_windows_is_told_at_once(cli, monkeypatch):

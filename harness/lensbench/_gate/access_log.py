@@ -1,4 +1,4 @@
-"""Whose code a side ran, in its own process and in its children, from the watcher's log."""
+"""The files that a side used in its own process and in its children, from an audit hook's log."""
 
 import ast
 import os
@@ -7,16 +7,17 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from lensbench._gate.sameness import Witness
-from lensbench._gate.sides.files import is_source, text_of
-from lensbench._gate.sides.launch import Launcher
-from lensbench._gate.sides.roles import Role, SideError
 from lensbench._timing.guard import HARNESS, Audit, Scope
+
+from .sides.files import is_source, text_of
+from .sides.roles import Role, SideError
+from .sides.usage import Usage
+from .sides.workspace import Workspace
 
 _WATCHER = HARNESS / "_gate/plugin/watcher"
 _PYTHON = re.compile(r"(python|pypy)[\d.]*t?")
@@ -36,7 +37,6 @@ class _Command:
     folder: str
     path: str
     python_path: str
-    is_the_projects: bool
 
 
 def _events(log: Path) -> Iterator[tuple[str, Path, object]]:
@@ -59,21 +59,28 @@ def _is_launcher(file: Path) -> bool:
     return file.parent.name == "bin" and "sys.exit(" in text_of(file)[:1000]
 
 
-class Watch:
-    """Over one side's first run, with its files at ``top``. It tells the ``witness`` too."""
+class AccessLog:
+    """The log of one process of a dry run and its Python children. Its files are at ``top``.
+
+    Base may not even read the ``forbidden`` files, which are head's changed ones.
+    """
 
     def __init__(
-        self, launcher: Launcher, role: Role, top: Path, scope: Scope, witness: Witness
+        self,
+        workspace: Workspace,
+        role: Role,
+        top: Path,
+        scope: Scope,
+        shared: Collection[Path] = (),
     ) -> None:
-        self._launcher = launcher
+        self._workspace = workspace
         self._role = role
         self._top = top
         self._scope = scope
-        self._witness = witness
-        self._log = Path(tempfile.mkdtemp(dir=launcher.scratch)) / "watched.log"
+        self._log = Path(tempfile.mkdtemp(dir=workspace.scratch)) / "watched.log"
         self._audit = Audit()
-        changed_in_head = {launcher.sides.head.top / path for path in witness.changed}
-        self._forbidden = changed_in_head if role is Role.BASE else set()  # even to read
+        changed = {workspace.sides.head.top / p for p in workspace.changed if p not in shared}
+        self._forbidden = changed if role is Role.BASE else set()
 
     def added_to(self, variables: dict[str, str]) -> dict[str, str]:
         paths = filter(None, (str(_WATCHER), variables.get("PYTHONPATH")))
@@ -83,24 +90,30 @@ class Watch:
             "PYTHONPATH": os.pathsep.join(paths),
         }
 
-    def account(self, audit: Audit, trouble: str) -> None:
-        """Tell the launcher of all that was used: by the process's own ``audit``, and the log."""
+    def usage(self, audit: Audit) -> Usage:
+        """Return all that was used: by the process's own ``audit``, and by the log."""
+        listings = []
+        has_written = False
         for kind, folder, what in _events(self._log):
             if isinstance(what, dict):
                 self._ran(folder, _Command(**what))
             elif isinstance(what, tuple):
-                self._witness.note_routine_listing(Path(os.path.normpath(folder / what[0])))
+                listings.append(Path(os.path.normpath(folder / what[0])))
             elif kind == "write":
-                self._witness.has_seen_writing = True
+                has_written = True
             else:
                 self._used(folder / str(what), is_code=kind == "load")
-        used = list(map(Path, dict.fromkeys([*audit.own, *self._audit.own])))
-        inner = {file: file.relative_to(self._top) for file in used if self._top in file.parents}
-        self._witness.note_used(self._role, inner.values())
-        side = self._launcher.sides[self._role]
-        own = [str(side.top / inner.get(file, file)) for file in used]  # and not a checkout's copy
-        foreign = [*audit.foreign, *self._audit.foreign]
-        self._launcher.account(self._role, Audit(own, foreign, audit.missed), trouble)
+        own = tuple(self._original(Path(file)) for file in (*audit.own, *self._audit.own))
+        foreign = tuple(map(Path, (*audit.foreign, *self._audit.foreign)))
+        return Usage(own, foreign, tuple(audit.missed), tuple(listings), has_written)
+
+    def _original(self, file: Path) -> Path:
+        """Return the side's own file, in place of its copy in a checkout."""
+        installation = self._workspace.prepared[self._role].installation
+        for copy in [self._top] if installation is None else [self._top, installation.tree]:
+            if file.is_relative_to(copy):
+                return self._workspace.sides[self._role].top / file.relative_to(copy)
+        return file
 
     def _used(self, file: Path, is_code: bool) -> None:
         if not os.path.isfile(file):  # noqa: PTH113 (it may be any text, and too long for a path)
@@ -127,9 +140,6 @@ class Watch:
         flags = list(filter(_IGNORES_PYTHONPATH.fullmatch, arguments[:3]))
         needed = (str(_WATCHER), *self._scope.roots[:1])
         is_watched = is_python and not flags and all(f in command.python_path for f in needed)
-        # A shell may go on to start anything.
-        if command.is_the_projects and not (is_watched and _words_of(command) == command.words):
-            self._witness.doubts.append(f"the project starts {Path(program).name}")
         if is_python and not is_watched:
             words = [str(folder / program), *arguments]
             self._check_python(folder, words, flags, command.python_path)

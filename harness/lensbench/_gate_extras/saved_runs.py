@@ -12,12 +12,19 @@ from lensbench._benchmark.analysis.saved import Saved, sweep_name
 from lensbench._benchmark.analysis.summary import time_table
 from lensbench._benchmark.cases.built_in import DIRECT, PEERS, TUNED_DIRECT, USUAL_PEER
 from lensbench._benchmark.sweep.results import Measurement
+from lensbench._gate.decision import Interval, t_quantile
+from lensbench._gate.sides.roles import Both
+from lensbench._gate.verdicts import (
+    Check,
+    Finding,
+    Metrics,
+    Verdict,
+    exit_status,
+    with_interval,
+    worsened,
+)
 from lensbench._output.errors import UsageError
-from lensbench._output.tables import Table, duration, some_of
-
-from .decision import Interval, t_quantile
-from .sides.roles import Both
-from .verdicts import Check, Finding, Metrics, Verdict, exit_status, with_interval, worsened
+from lensbench._output.tables import Table, counted, duration, some_of
 
 _BASELINES = (USUAL_PEER, DIRECT, TUNED_DIRECT)
 _CARRY_OVER = 1.5  # how far a ratio between methods moves from one processor to another
@@ -104,8 +111,8 @@ def _welch_margin(old: list[float], new: list[float], spread: float, cases: int)
     of_old = statistics.variance(old) / len(old) + 1e-18
     of_new = statistics.variance(new) / len(new) + 1e-18
     variance = of_old + of_new
-    freedom = variance**2 / (of_old**2 / (len(old) - 1) + of_new**2 / (len(new) - 1))
-    return t_quantile(max(1, int(freedom)), 0.025 / cases) * math.sqrt(variance)
+    df = variance**2 / (of_old**2 / (len(old) - 1) + of_new**2 / (len(new) - 1))
+    return t_quantile(max(1, int(df)), 0.025 / cases) * math.sqrt(variance)
 
 
 def _reference(saved: Saved, baseline: str | None, case: Measurement) -> Measurement | None:
@@ -320,11 +327,11 @@ def _workload(saved: Saved) -> str | None:
         return None
     settings = saved.run.settings
     if settings.problem is not None:
-        return f"problem {settings.problem}, {settings.threads} thread(s)"
+        return f"problem {settings.problem}, {counted(settings.threads, 'thread')}"
     field = settings.field
     if settings.mask is not None:  # whose file may have been renamed, or edited
         field = f"of mask {zlib.crc32(settings.mask.bits.encode()):08x}"
-    return f"field {field}, {settings.threads} thread(s), seed {settings.seed}"
+    return f"field {field}, {counted(settings.threads, 'thread')}, seed {settings.seed}"
 
 
 def _named_as_in_a_sweep(saved: Saved) -> Saved:
