@@ -15,7 +15,7 @@ from typing import Any
 
 from lensbench._gate.check import project_options
 from lensbench._gate.sides import packaging
-from lensbench._gate.sides.git import commit_of, is_shallow, require_working_tree
+from lensbench._gate.sides.git import SUBMODULE, commit_of, git, is_shallow, require_working_tree
 from lensbench._gate.sides.sources import Side, find_head
 from lensbench._output.errors import UsageError
 from lensbench._output.tables import markdown_text, printable
@@ -28,7 +28,7 @@ _AUTHOR = "github-actions[bot]"  # of what is written with a job's token
 
 @dataclass(frozen=True)
 class Inputs:
-    """As action.yml describes them. One that was not given is empty."""
+    """The action's inputs, as action.yml describes them. One that was not given is empty."""
 
     pytest: str
     install: str
@@ -72,9 +72,20 @@ def append(variable: str, text: str) -> None:
         file.write(text)
 
 
-def fetch(name: str, *options: str) -> bool:
-    command = ["git", "fetch", "--quiet", "--no-tags", *options, "--", "origin", name]
-    return subprocess.run(command).returncode == 0
+def fetch(name: str, *options: str, place: Path | None = None) -> bool:
+    command = ["git", "fetch", "--quiet", "--no-tags", "--no-recurse-submodules", *options]
+    return subprocess.run([*command, "--", "origin", name], cwd=place).returncode == 0
+
+
+def fetch_submodules(commit: str, top: Path) -> None:
+    """Fetch the commits that ``commit`` has of its submodules, which a shallow clone lacks."""
+    for line in (git("ls-tree", "-rz", commit, place=top) or "").split("\0"):
+        facts, _, path = line.partition("\t")
+        if facts.startswith(SUBMODULE) and (top / path / ".git").exists():
+            inner = facts.split()[2]
+            if git("cat-file", "-e", inner, place=top / path) is None:
+                fetch(inner, place=top / path)  # if this fails, the check says what is lacking
+            fetch_submodules(inner, top / path)
 
 
 def fetched(name: str) -> str:
@@ -91,7 +102,6 @@ def fetched(name: str) -> str:
 
 
 def choose_base(given: str) -> str:
-    require_working_tree("Run actions/checkout before this action.")
     if is_shallow():  # it lacks the parents, and the commits whose messages may accept a change
         fetch(fetched("HEAD"), "--unshallow")
     kind = os.environ["GITHUB_EVENT_NAME"]
@@ -136,12 +146,23 @@ def given_arguments(inputs: Inputs) -> list[str]:
         raise UsageError(f"The input args cannot be read: {error}. Check its quotes.") from None
 
 
+def flags_in(words: list[str]) -> set[str]:
+    own = takewhile(lambda word: word != "--", words)  # the rest are pytest's
+    return {word[2:].partition("=")[0] for word in own if word.startswith("--")}
+
+
+def times_solvers(given: list[str]) -> bool:
+    """Say whether the check has solvers, which need all of lensbench's dependencies."""
+    flags = flags_in(given)
+    has_methods = bool(project_options(find_head(None)).get("methods"))
+    return "methods" in flags or (has_methods and "pytest" not in flags)
+
+
 def missing_arguments(given: list[str]) -> list[str]:
     """Fill in what neither the inputs nor [tool.lensbench] have chosen."""
     head = find_head(None)
     project = project_options(head)
-    own = takewhile(lambda word: word != "--", given)  # the rest are pytest's
-    chosen = {word[2:].partition("=")[0] for word in own if word.startswith("--")}
+    chosen = flags_in(given)
     chosen |= {name for name in ("pytest", "methods", "install", "isolate") if project.get(name)}
     # The project's setting may name an environment that only its developers' machines have.
     python = project.get("python")
@@ -157,14 +178,34 @@ def missing_arguments(given: list[str]) -> list[str]:
     return words
 
 
+def run_and_read_error(command: list[str | Path]) -> tuple[int, str]:
+    """Run a command, and pass its messages on. Returns its status, and its last error."""
+    error = ""
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, errors="replace") as process:
+        for line in process.stderr or ():
+            print(line, end="", file=sys.stderr, flush=True)
+            if line.lower().startswith("error:"):
+                error = line.partition(":")[2].strip()
+    return process.returncode, error
+
+
 def run_gate(inputs: Inputs, folder: Path) -> int:
     """Return the gate's status. Its report is then in the folder."""
-    lensbench = Path(os.environ["RUNNER_TEMP"], "lensbench/bin/lensbench")
+    programs = Path(os.environ["RUNNER_TEMP"], "lensbench/bin")
     given = given_arguments(inputs)
-    words = ["--base", choose_base(inputs.base), *missing_arguments(given), *given]
-    status = subprocess.run([lensbench, "check", "--out", folder, *words]).returncode
+    top = require_working_tree("Run actions/checkout before this action.")
+    base = choose_base(inputs.base)
+    fetch_submodules(base, top)
+    words = ["--base", base, *missing_arguments(given), *given]
+    if times_solvers(given):
+        whole: list[str | Path] = [programs / "pip", "install", "--quiet", Path(__file__).parent]
+        status, error = run_and_read_error(whole)
+        if status:
+            raise UsageError(f"lensbench's dependencies could not be installed: {error}")
+
+    status, error = run_and_read_error([programs / "lensbench", "check", "--out", folder, *words])
     if not (folder / _REPORT).exists():
-        raise UsageError("The check left no report. The job's log says why.")
+        raise UsageError(error or f"The check ended with status {status}. The job's log says why.")
     return status if status in range(4) else _NO_CHECK  # or else it was interrupted
 
 

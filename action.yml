@@ -42,6 +42,14 @@ outputs:
 runs:
   using: composite
   steps:
+    - name: Refuse Windows
+      shell: bash
+      run: |
+        if [ "$RUNNER_OS" = Windows ]; then
+          echo "::error title=lensbench::lensbench needs Linux or macOS, so run this job on one of those."
+          exit 1
+        fi
+
     # This one is for lensbench alone. The job's own Python stays on the PATH, for the project.
     - id: python
       uses: actions/setup-python@v7
@@ -49,13 +57,23 @@ runs:
         python-version: "3.13"
         update-environment: false
 
+    # That option also leaves LD_LIBRARY_PATH unset. Without it, this Python finds its own library
+    # only in the usual tool cache, and not in a container. So each step below sets it for itself.
     - name: Install lensbench
       shell: bash
       env:
         OWN_PYTHON: ${{ steps.python.outputs.python-path }}
       run: |
-        "$OWN_PYTHON" -m venv --clear "$RUNNER_TEMP/lensbench"
-        "$RUNNER_TEMP/lensbench/bin/pip" install --quiet "$GITHUB_ACTION_PATH"
+        export LD_LIBRARY_PATH="${OWN_PYTHON%/*/*}/lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
+        own="$RUNNER_TEMP/lensbench"
+        "$OWN_PYTHON" -m venv --clear "$own"
+        # The dependency group "gate", read in a way that needs no recent pip.
+        "$own/bin/python" -I -c '
+        import sys, tomllib
+        print(*tomllib.load(sys.stdin.buffer)["dependency-groups"]["gate"], sep="\n")
+        ' < "$GITHUB_ACTION_PATH/pyproject.toml" > "$own/gate.txt"
+        "$own/bin/pip" install --quiet --requirement "$own/gate.txt"
+        "$own/bin/pip" install --quiet --no-deps "$GITHUB_ACTION_PATH"
 
     - name: Check
       id: check
@@ -64,10 +82,14 @@ runs:
       env:
         LENSBENCH_INPUTS: ${{ toJSON(inputs) }}
         LENSBENCH_MATRIX: ${{ toJSON(matrix) }}
+        OWN_PYTHON: ${{ steps.python.outputs.python-path }}
       run: |
+        export LENSBENCH_JOB_LIBRARY_PATH="$LD_LIBRARY_PATH" # which the project's processes get
+        export LD_LIBRARY_PATH="${OWN_PYTHON%/*/*}/lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
         "$RUNNER_TEMP/lensbench/bin/python" "$GITHUB_ACTION_PATH/action.py" check
 
-    # A step of its own, so that the project's code is not handed the token.
+    # A step of its own, so that the token is not in the environment of the project's code. That is
+    # no barrier: the code runs in the same job, and actions/checkout may have stored the token.
     - name: Conclude
       shell: bash
       env:
@@ -76,5 +98,8 @@ runs:
         LENSBENCH_STATUS: ${{ steps.check.outputs.status }}
         LENSBENCH_REPORT: ${{ steps.check.outputs.report }}
         GH_TOKEN: ${{ github.token }}
+        GH_ENTERPRISE_TOKEN: ${{ github.token }}
+        OWN_PYTHON: ${{ steps.python.outputs.python-path }}
       run: |
+        export LD_LIBRARY_PATH="${OWN_PYTHON%/*/*}/lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
         "$RUNNER_TEMP/lensbench/bin/python" "$GITHUB_ACTION_PATH/action.py" conclude

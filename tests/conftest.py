@@ -3,12 +3,16 @@ import shutil
 import subprocess
 import sys
 import textwrap
+import tomllib
+import venv
 import warnings
+from importlib import metadata
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
+from packaging.requirements import Requirement
 
 from lensbench._cli import main
 from lensbench._output.files import SIGNATURE
@@ -71,6 +75,30 @@ def suite(project):
     project.write("src/mine/work.py", CODE)
     project.write("tests/test_speed.py", SUITE)
     return project
+
+
+@pytest.fixture(scope="session")
+def light_installation(tmp_path_factory):
+    """The `bin` of an environment with lensbench, the group `gate`, and what that group needs."""
+    root = Path(__file__).parents[1]
+    home = tmp_path_factory.mktemp("light")
+    venv.create(home, symlinks=True)
+    (site,) = home.glob("lib/*/site-packages")
+    (site / "lensbench.pth").write_text(f"{root / 'harness'}\n{root / 'solvers'}")
+    group = tomllib.loads((root / "pyproject.toml").read_text())["dependency-groups"]["gate"]
+    waiting = [*map(Requirement, group), Requirement("lensbench")]
+    while waiting:
+        distribution = metadata.distribution(waiting.pop().name)
+        for name in {file.parts[0] for file in distribution.files} - {"..", "__pycache__"}:
+            if not (name.endswith(".pth") or (site / name).exists()):
+                (site / name).symlink_to(distribution.locate_file(name))
+        if distribution.name != "lensbench":
+            needs = map(Requirement, distribution.requires or ())
+            waiting += [need for need in needs if not need.marker or need.marker.evaluate()]
+    command = home / "bin/lensbench"
+    command.write_text(f'#!/bin/sh\nexec "{home}/bin/python" -m lensbench "$@"\n')
+    command.chmod(0o755)
+    return home / "bin"
 
 
 @pytest.fixture(scope="session")

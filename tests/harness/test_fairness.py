@@ -90,7 +90,7 @@ def test_a_solvers_warm_up_call_is_not_in_the_sample(in_a_sweep):
     worker = prepared_worker(seed=0)
     worker._watch = cold_at_first()
     sample = worker.probed_sample("case").sample if in_a_sweep else worker.sample("case", 1, True)
-    assert sample.seconds == 1
+    assert sample.seconds * (sample.calls if in_a_sweep else 1) == pytest.approx(1)
 
 
 def test_each_worker_lays_its_case_out_elsewhere_in_memory():

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import signal
 import sys
 import warnings
@@ -73,9 +74,32 @@ def _is_bad_usage(error: Exception) -> bool:
     return is_from_library or isinstance(error, UsageError)
 
 
+def _lacking_dependency(error: ModuleNotFoundError) -> str | None:
+    """Return the package that could not be imported, if a full installation would have it."""
+    from importlib.metadata import requires
+
+    package = (error.name or "").partition(".")[0]
+    required = (line for line in requires("lensbench") or () if "extra" not in line)
+    return package if any(re.match(rf"{re.escape(package)}\b", line) for line in required) else None
+
+
+def _restore_library_path() -> None:
+    """The Action's own Python needs a library path, which the project's Python must not get."""
+    job_path = os.environ.pop("LENSBENCH_JOB_LIBRARY_PATH", None)
+    if job_path:
+        os.environ["LD_LIBRARY_PATH"] = job_path
+    elif job_path is not None:
+        os.environ.pop("LD_LIBRARY_PATH", None)
+
+
 def _explain(error: Exception) -> str:
     if _is_bad_usage(error):
         return command_wording(error)
+    if isinstance(error, ModuleNotFoundError) and (package := _lacking_dependency(error)):
+        return (
+            f"This needs {package}, which the light installation leaves out. Install lensbench "
+            "again without --no-deps, as in: pip install PATH-TO-LENSBENCH"
+        )
     if isinstance(error, OSError):
         return f"{error}. Check the path, its permissions and the free space."
     if isinstance(error, MemoryError):
@@ -104,6 +128,7 @@ class _Outlet:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Whatever goes wrong is one message and status 2, since 1 is a verdict."""
+    _restore_library_path()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name need not fit the locale
     # A CI job is cancelled with SIGTERM, which should clean up as Ctrl-C does.

@@ -12,8 +12,9 @@ import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from functools import cache
 from typing import Literal
+
+from lensbench._timing.student import t_quantile
 
 TestState = Literal["open", "within", "beyond", "unclear"]
 """The state of a sequential test of a ratio against its limit."""
@@ -43,38 +44,6 @@ class Measure(Enum):
 
 Series = Mapping[Measure, Sequence[float]]
 """One case's log ratios of head over base, with one for each pair."""
-
-
-def _tail(angle: float, df: int) -> float:
-    """P(T > t) for t = sqrt(df) tan(angle), by the finite series for a whole df."""
-    is_odd = df % 2 == 1
-    term = math.cos(angle) if is_odd else 1.0
-    series = 0.0
-    for power in range(df % 2, df - 1, 2):
-        series += term
-        term *= math.cos(angle) ** 2 * (power + 1) / (power + 2)
-    central = math.sin(angle) * series
-    if is_odd:
-        central = 2 / math.pi * (angle + central)
-    return (1 - central) / 2
-
-
-@cache
-def t_quantile(df: int, risk: float) -> float:
-    """The value that Student's T exceeds with probability ``risk``, which is under a half.
-
-    SciPy has it, but checking a suite should not have to import SciPy.
-    """
-    # Bisect on the angle, which unlike t has a finite range.
-    low = 0.0
-    high = math.pi / 2
-    for _ in range(60):
-        middle = (low + high) / 2
-        if _tail(middle, df) > risk:
-            low = middle
-        else:
-            high = middle
-    return math.sqrt(df) * math.tan(low)
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,9 @@ from typing import Literal
 
 from lensbench._benchmark.analysis.orders import fit, fit_any_function
 from lensbench._benchmark.analysis.saved import Saved, sweep_name
-from lensbench._benchmark.analysis.summary import time_table
 from lensbench._benchmark.cases.built_in import DIRECT, PEERS, TUNED_DIRECT, USUAL_PEER
 from lensbench._benchmark.sweep.results import Measurement
-from lensbench._gate.decision import Interval, t_quantile
+from lensbench._gate.decision import Interval
 from lensbench._gate.sides.roles import Both
 from lensbench._gate.verdicts import (
     Check,
@@ -25,6 +24,7 @@ from lensbench._gate.verdicts import (
 )
 from lensbench._output.errors import UsageError
 from lensbench._output.tables import Table, counted, duration, some_of
+from lensbench._timing.student import t_quantile
 
 _BASELINES = (USUAL_PEER, DIRECT, TUNED_DIRECT)
 _CARRY_OVER = 1.5  # how far a ratio between methods moves from one processor to another
@@ -274,7 +274,12 @@ def _basis(runs: _SavedPair) -> str:
         return basis
     old = runs.old
     new = runs.new
-    if old.machine == new.machine:
+    if (old.machine, old.host) == (new.machine, new.host):
+        difference = (
+            f"GitHub's runners ({old.machine}), which share host names such as {old.host}. They "
+            "may be two machines"
+        )
+    elif old.machine == new.machine:
         hosts = "fingerprints" if old.run else "host names"
         difference = (
             f"like machines ({old.machine}) that differ only in their {hosts} "
@@ -383,6 +388,8 @@ def compare_runs(old: Saved, new: Saved, threshold: float, baseline: str | None 
 
 def as_table(saved: Saved) -> Table:
     """Return a run's times: a sweep's by size and method, and a suite's by benchmark."""
+    from lensbench._benchmark.analysis.summary import time_table  # which needs NumPy
+
     if not saved.timed:
         raise UsageError(f"{saved.name} has no timed case to export. Give another run.")
     if saved.run is not None:

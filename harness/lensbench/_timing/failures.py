@@ -78,7 +78,9 @@ def own_fault(error: BaseException, callers: Collection[str] = ()) -> str:
     """
     stack = traceback.extract_tb(error.__traceback__)
     frames = [each for each in stack if not _is_pythons(each.filename)]
-    if not frames or isinstance(error, MisuseError):
+    # The guard refuses another side's module as Python would refuse a missing one.
+    is_refusal = isinstance(error, ModuleNotFoundError) and "this side's code" in str(error)
+    if not frames or is_refusal or isinstance(error, MisuseError):
         return ""
     file = Path(frames[-1].filename)
     if not file.is_relative_to(HARNESS) or file.name in callers:

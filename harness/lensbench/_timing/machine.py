@@ -29,6 +29,7 @@ from lensbench._output.reading import Amount, Count, Positive
 from .clock import Wait
 
 _LIBRARIES = ("lensbench", "numpy", "scipy", "numba", "pyfftw", "ducc0", "pyamg", "cvxopt")
+_JOB_VARIABLES = ("RUNNER_NAME", "GITHUB_RUN_ID", "GITHUB_RUN_ATTEMPT", "GITHUB_JOB")
 BUSY_ABOVE = 1.3  # times the probe's quiet level
 _FREAKS = 2  # this many of the fastest probes set no level
 _SPELL_SHARE = 0.1  # of the samples: fewer busy ones are mere interruptions
@@ -101,7 +102,13 @@ def this_machine() -> Machine:
     identity = ""
     with suppress(OSError):
         identity = Path("/etc/machine-id").read_text().strip()
-    digest = hashlib.sha256(f"lensbench {identity or platform.node()}".encode()).hexdigest()
+    identity = identity or platform.node()
+    # GitHub's runners are copies of one image, with its name. Each job has a new machine.
+    if os.environ.get("GITHUB_ACTIONS") and os.environ.get("RUNNER_ENVIRONMENT") != "self-hosted":
+        identity += " ".join(os.environ.get(name, "") for name in _JOB_VARIABLES)
+        with suppress(OSError):
+            identity += Path("/proc/sys/kernel/random/boot_id").read_text()
+    digest = hashlib.sha256(f"lensbench {identity}".encode()).hexdigest()
     return Machine(
         processor=_processor(),
         cores=os.cpu_count() or 1,

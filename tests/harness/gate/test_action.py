@@ -12,22 +12,24 @@ from pathlib import Path
 import pytest
 import yaml
 
-from projects import PYPROJECT, git
+from projects import CODE, PYPROJECT, git
 
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[3]
 ACTION = yaml.safe_load((ROOT / "action.yml").read_text())
 PYTHON = shlex.quote(sys.executable)
+NEEDS_LIBRARY = 'case "$LD_LIBRARY_PATH" in "$RUNNER_TEMP/lib"*) ;; *) exit 127;; esac;'
 STAND_INS = {
-    # Its "environment" is this folder of stand-ins.
-    "own-python": 'mkdir -p "$4" && ln -sfn "$(dirname "$0")" "$4/bin"',
-    "python": f'exec {PYTHON} "$@"',
+    # Its "environment" is this folder of stand-ins. As in a container, it needs a library path.
+    "own-python": f'{NEEDS_LIBRARY} mkdir -p "$4" && ln -sfn "$(dirname "$0")" "$4/bin"',
+    "python": f'{NEEDS_LIBRARY} exec {PYTHON} "$@"',
     "pip": 'printf "%s\\0" "$@" > "$RUNNER_TEMP/pip-arguments"',
     "lensbench": """
         printf "%s\\0" "$@" > "$RUNNER_TEMP/check-arguments"
         env > "$RUNNER_TEMP/check-variables"
         test -n "$NO_REPORT" || echo "### Verdict $STATUS" > "$3/check.md"
+        test -z "$SAYS" || echo "$SAYS" >&2
         exit "$STATUS"
     """,
     "gh": f'exec {PYTHON} -S "$RUNNER_TEMP/gh.py" "$@"',
@@ -36,7 +38,7 @@ GH = """
 import json, os, pathlib, sys
 store = pathlib.Path(os.environ["RUNNER_TEMP"], "comments.json")
 comments = json.loads(store.read_text())
-assert os.environ["GH_TOKEN"] == "the-token"
+assert os.environ["GH_TOKEN"] == os.environ["GH_ENTERPRISE_TOKEN"] == "the-token"
 _, command, url, *options = sys.argv
 path = url.removeprefix("api/repos/owner/mine/issues/")
 if (command, path, options) == ("api", "7/comments", ["--paginate", "--slurp"]):
@@ -154,7 +156,7 @@ class Runner:
 
         log = ""
         for step in (step for step in ACTION["runs"]["steps"] if "run" in step):
-            own = {name: evaluated(value) for name, value in step["env"].items()}
+            own = {name: evaluated(value) for name, value in step.get("env", {}).items()}
             done = subprocess.run(
                 ["bash", "--noprofile", "--norc", "-eo", "pipefail", "-c", step["run"]],
                 cwd=self.workspace / evaluated(step.get("working-directory", ".")),
@@ -189,7 +191,11 @@ def test_no_script_has_an_expression_pasted_into_it():
 def test_a_pull_request_in_a_shallow_checkout(runner):
     job = runner.run()
     assert not job.failed
-    assert (runner.temp / "pip-arguments").read_text().split("\0")[-2] == str(ROOT)
+    assert (runner.temp / "pip-arguments").read_text().split("\0")[-3:-1] == [
+        "--no-deps",
+        str(ROOT),
+    ]
+    assert "msgspec" in (runner.temp / "lensbench/gate.txt").read_text()
     assert job.option("--base") == runner.commits["main"]
     assert runner.commits["first"] in git("-C", runner.workspace, "rev-list", "HEAD")
     assert job.summary == "### Verdict 0\n"
@@ -232,6 +238,7 @@ def test_a_base_that_is_given_is_fetched(runner):
         ({"args": "-k 'open"}, "Check its quotes"),
         ({"args": "--out=here"}, "The output report"),
         ({"variables": {"NO_REPORT": "1", "STATUS": "1"}}, "log says why"),
+        ({"variables": {"NO_REPORT": "1", "SAYS": "Error: It has no pytest."}}, "It has no pytest"),
     ],
 )
 def test_a_check_that_cannot_be_run_has_status_2_and_a_report(runner, given, words):
@@ -333,11 +340,82 @@ def test_a_token_that_may_not_write_changes_no_verdict(runner, status, fails):
     assert "::warning title=lensbench::No comment was written" in job.log
 
 
-def test_the_real_gate_takes_the_action_s_arguments(runner):
-    runner.stand_in(
-        "lensbench", f"exec {PYTHON} -c 'from lensbench._cli import main; main()' \"$@\""
-    )
+def test_the_real_gate_takes_the_action_s_arguments(real_runner):
+    runner = real_runner
     job = runner.run(python=sys.executable)
     assert job.summary.startswith("### Pass"), job.log
     assert f"Base: {runner.commits['main'][:10]}." in job.summary
     assert json.loads(Path(job.outputs["report"], "check.json").read_text())["status"] == 0
+
+
+def test_solvers_get_the_whole_installation(runner):
+    runner.run(pytest="", args="--methods mine.solver:make")
+    assert "--no-deps" not in (runner.temp / "pip-arguments").read_text()
+
+
+def test_windows_is_refused_in_a_sentence(runner):
+    job = runner.run(variables={"RUNNER_OS": "Windows"})
+    assert job.failed
+    assert "needs Linux or macOS" in job.log
+
+
+def test_a_poetry_project_is_installed_with_its_groups(runner):
+    groups = """
+        [tool.poetry.group.dev.dependencies]
+        pytest = ">=7.2 <9"
+        pytest-codspeed = "^3.1.0"
+        tiny = { version = "^0.2.3", extras = ["fast"], python = ">=3.11" }
+        near = "~1.4"
+        local = { path = "../local" }
+        [tool.poetry.group.docs.dependencies]
+        sphinx = "*"
+    """
+    (runner.workspace / "pyproject.toml").write_text(PYPROJECT + groups)
+    assert shlex.split(runner.run().option("--install"))[4:] == [
+        "near>=1.4,<1.5",
+        "pytest-benchmark",
+        "pytest-codspeed>=3.1.0,<4",
+        "pytest>=7.2,<9",
+        "tiny[fast]>=0.2.3,<0.3; python_version >= '3.11'",
+    ]
+
+
+@pytest.fixture
+def real_runner(runner, light_installation):
+    """A runner whose Python cannot start without its library path, with lensbench's light form."""
+    for name in ("python", "lensbench"):
+        runner.stand_in(name, f'{NEEDS_LIBRARY} exec {light_installation / name} "$@"')
+    return runner
+
+
+def test_a_squash_in_a_queue_moves_a_shallow_submodule(real_runner, suite, tmp_path_factory):
+    runner = real_runner
+    allow = {"GIT_CONFIG_COUNT": "1", "GIT_CONFIG_KEY_0": "protocol.file.allow"}
+    allow["GIT_CONFIG_VALUE_0"] = "always"
+    submodule = ("-c", "protocol.file.allow=always", "submodule", "--quiet")
+    library = tmp_path_factory.mktemp("library")
+    git("-C", library, "init", "-q")
+    suite.write(library / "cost.py", "SECONDS = 0.05")
+    git("-C", library, "add", ".")
+    git("-C", library, "commit", "-qm", "first")
+    git("checkout", "-q", "main")
+    git(*submodule, "add", library.as_uri(), "src/mine/vendor")
+    check = "import os\nassert os.environ['LD_LIBRARY_PATH'] == 'jobs'\n"
+    code = CODE.replace("0.05", "SECONDS")
+    suite.write("src/mine/work.py", f"{check}from .vendor.cost import SECONDS\n{code}")
+    suite.commit()
+    base = git("rev-parse", "HEAD").strip()
+    suite.write(library / "cost.py", "SECONDS = 0.1")
+    git("-C", library, "commit", "-qam", "second")
+    git("-C", "src/mine/vendor", "pull", "-q")
+    git("commit", "-qam", "Squash\n\n* Slow down\n\nLensbench-Accept: *double\n\n* Review")
+    runner.commits["squash"] = git("rev-parse", "HEAD").strip()
+    runner.checkout("squash")
+    git("-C", runner.workspace, *submodule, "update", "--init", "--depth=1")
+
+    event = {"merge_group": {"base_sha": base}}
+    variables = allow | {"LD_LIBRARY_PATH": "jobs"}
+    job = runner.run("merge_group", event, variables=variables, python=sys.executable)
+
+    assert job.summary.startswith("### Pass, with 1 accepted change"), job.log
+    assert "+100.0%" in job.summary

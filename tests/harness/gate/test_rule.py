@@ -15,13 +15,13 @@ from lensbench._gate.decision import (
     interval,
     looks_up_to,
     prior_variances,
-    t_quantile,
 )
 from lensbench._gate.evidence import Evidence
 from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.roles import Both
 from lensbench._gate.timing import CaseProgress
 from lensbench._timing.clock import Sample
+from lensbench._timing.student import t_quantile
 
 LIMIT = 1.05
 

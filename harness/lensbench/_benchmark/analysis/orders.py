@@ -8,12 +8,11 @@ from functools import partial
 from itertools import count
 from typing import Final, NamedTuple
 
-import numpy as np
-
 from lensbench._benchmark.sweep.results import Measurement, Run
 from lensbench._benchmark.sweep.sizes import size_class
 from lensbench._output.errors import UsageError
 from lensbench._output.tables import marked
+from lensbench._timing.student import t_quantile
 
 from .saved import Curve, curves_of
 
@@ -23,7 +22,7 @@ _SMALL = 30  # below this N, a call is mostly fixed overhead
 _OVERHEADS = 5  # a call counts if it takes at least this many times the overhead
 _TILT = 1.25  # a cache, or another run, may slow one end of a curve this much more than the other
 _LEAST_STEP = 1.25  # a smaller rise in the cost is within the tilt that an interval allows for
-_STEP_CONFIDENCE = 0.99  # high, since every place along the curve is tried
+_STEP_RISK = 0.01  # low, since every place along the curve is tried
 _WIDEST_STEP = 2  # sizes: data that partly fit a cache lie between the two regimes
 _STEP_SPAN = 1.3  # in N, of those sizes
 _ROUNDING = 1e-13  # a smaller error is that of an exact method, and has no order
@@ -82,17 +81,15 @@ def _power_law(points: Sequence[Measurement], overhead: float = 0.0) -> Order:
     Times follow no exact power: caches bend the curve, and so does ``overhead``. Scatter about the
     line does not show that, so the interval also reaches the slopes that other sizes would give.
     """
-    from scipy.special import stdtrit
-
     if len(points) < 3 or points[-1].n < 1.5 * points[0].n:
         return Order()
     x = [math.log(each.n) for each in points]
     y = [math.log(each.time) for each in points]
     slope, intercept = statistics.linear_regression(x, y)
     squares = sum((b - slope * a - intercept) ** 2 for a, b in zip(x, y, strict=True))
-    freedom = len(x) - 2
-    standard_error = math.sqrt(squares / freedom / (len(x) * statistics.pvariance(x)))
-    by_scatter = float(stdtrit(freedom, 0.975)) * standard_error
+    df = len(x) - 2
+    standard_error = math.sqrt(squares / df / (len(x) * statistics.pvariance(x)))
+    by_scatter = t_quantile(df, 0.025) * standard_error
 
     # Had the run begun later or ended sooner, by a third of its sizes. Close sizes give no slope.
     third = len(x) // 3
@@ -106,32 +103,48 @@ def _power_law(points: Sequence[Measurement], overhead: float = 0.0) -> Order:
     return Order(slope, slope - margin, slope + margin, points[0].n, points[-1].n)
 
 
+class _ParallelLines(NamedTuple):
+    """A fit of two lines with one slope: its residual variance, and the height between them."""
+
+    variance: float
+    height: float
+    standard_error: float
+
+
+def _parallel_lines(below: Sequence[Measurement], above: Sequence[Measurement]) -> _ParallelLines:
+    """Fit a line to each group in log-log space, as in an analysis of covariance."""
+    centres = []
+    offsets = []  # of each point from the centre of its group
+    for group in (below, above):
+        logs = [(math.log(point.n), math.log(point.time)) for point in group]
+        centre_x, centre_y = map(statistics.fmean, zip(*logs, strict=True))
+        centres.append((centre_x, centre_y))
+        offsets += [(x - centre_x, y - centre_y) for x, y in logs]
+    spread = sum(x * x for x, _ in offsets) or math.inf  # a size may be given several times
+    slope = sum(x * y for x, y in offsets) / spread
+    variance = sum((y - slope * x) ** 2 for x, y in offsets) / (len(offsets) - 3)
+    across, up = (upper - lower for lower, upper in zip(*centres, strict=True))
+    factor = 1 / len(below) + 1 / len(above) + across**2 / spread
+    return _ParallelLines(variance, up - slope * across, math.sqrt(variance * factor))
+
+
 def _step_in(points: Sequence[Measurement], width: int) -> int | None:
     """Return the index at which the times rise above their power law, if they clearly do.
 
     Each place is tried as a break, ``width`` sizes wide, between two parallel lines in log-log
     space. The best is a step if the lines are far apart, and further than scatter can explain.
     """
-    from scipy.special import stdtrit
-
     df = len(points) - width - 3
     if df < 2:
         return None
 
-    def two_lines(index: int) -> tuple[float, float, float]:
-        """Return the residual variance, the height of the step, and its standard error."""
-        kept = [*points[:index], *points[index + width :]]
-        x = np.log([point.n for point in kept])
-        y = np.log([point.time for point in kept])
-        design = np.column_stack([np.ones_like(x), x - x.mean(), x >= x[index]])
-        inverse = np.linalg.pinv(design)
-        coefficients = inverse @ y
-        variance = np.sum((y - design @ coefficients) ** 2) / df
-        return variance, coefficients[2], math.sqrt(variance) * float(np.linalg.norm(inverse[2]))
-
-    best = min(range(1, len(points) - width), key=two_lines)
-    _, height, standard_error = two_lines(best)
-    least = max(math.log(_LEAST_STEP), stdtrit(df, _STEP_CONFIDENCE) * standard_error)
+    fits = {
+        index: _parallel_lines(points[:index], points[index + width :])
+        for index in range(1, len(points) - width)
+    }
+    best = min(fits, key=fits.__getitem__)
+    _, height, standard_error = fits[best]
+    least = max(math.log(_LEAST_STEP), t_quantile(df, _STEP_RISK) * standard_error)
     return best if height > least else None
 
 

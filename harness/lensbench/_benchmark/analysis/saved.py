@@ -27,6 +27,8 @@ from lensbench._output.errors import UsageError
 from lensbench._output.reading import Amount, Count, Positive, read_json
 
 _USUAL_SIZE_NAMES = ("n", "size", "length", "count")
+# All the machines that GitHub starts from one image have the same name.
+_HOSTED_RUNNER = re.compile(r"runnervm\w+|pkrvm\w+|fv-az\d+-\d+|Mac-\d{13}(\.local)?")
 _BETWEEN_PARTS = re.compile(r"(?<!\de)-")  # of a test's id, in which 1e-05 is one part
 
 
@@ -87,7 +89,8 @@ class Saved:
         return {(case.method, case.n): case for case in cases if case.status == "ok"}
 
     def shares_machine_with(self, other: "Saved") -> bool:
-        return (self.machine, self.host) == (other.machine, other.host)
+        is_one_of_many = _HOSTED_RUNNER.fullmatch(self.host) and self.cases != other.cases
+        return (self.machine, self.host) == (other.machine, other.host) and not is_one_of_many
 
     @property
     def conditions(self) -> str:

@@ -13,6 +13,7 @@ from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.sweep.results import Measurement, Run, label_of
 from lensbench._benchmark.sweep.sizes import size_class
 from lensbench._output.tables import marked, times
+from lensbench._timing.student import t_quantile
 
 LEAST_CLAIMED = 100
 MOST_CLAIMED = 1000
@@ -137,8 +138,6 @@ class SpeedUpCurve:
 
 def speed_up_curve(run: Run) -> SpeedUpCurve | None:
     """Fit the speed-up at good sizes, if three of them are quiet and it rises with N."""
-    from scipy.special import stdtrit
-
     quiet = {n: ratio for n, ratio in speed_ups(run, kind="good").items() if not ratio.is_busy}
     ratios = {n: ratio for n, ratio in quiet.items() if n * _FITTED_SPAN >= max(quiet)}
     if len(ratios) < 3 or max(ratios) < 1.5 * min(ratios):
@@ -151,7 +150,7 @@ def speed_up_curve(run: Run) -> SpeedUpCurve | None:
 
     df = len(x) - 2
     scatter = math.sqrt(np.sum((y - intercept - slope * x) ** 2) / df)
-    of_line = float(stdtrit(df, 0.975)) * scatter / math.sqrt(len(x))
+    of_line = t_quantile(df, 0.025) * scatter / math.sqrt(len(x))
     # All the sizes of a method share its processes, so their margins do not average out.
     of_run = statistics.median(math.log(ratio.high / ratio.low) / 2 for ratio in ratios.values())
     return SpeedUpCurve(slope, intercept, math.hypot(of_line, of_run), min(ratios), max(ratios))

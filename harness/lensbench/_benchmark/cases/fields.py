@@ -5,10 +5,9 @@ import zipfile
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from msgspec import Meta
 from numpy.typing import ArrayLike
 
 from lensbench._output.errors import UsageError
@@ -16,6 +15,7 @@ from lensbench._output.quantities import LARGEST_N
 from lensbench._types import Mask, Shape
 
 from .problems import FIELDS, field_mask
+from .records import PackedMask
 
 _LEAST_PAIRS = 40  # of neighbours with data: an error from fewer says little
 _FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fz")
@@ -70,36 +70,23 @@ class Field:
         return bool(pairs >= _LEAST_PAIRS)
 
 
-_Side = Annotated[int, Meta(ge=1, le=LARGEST_N)]
+def packed(field: Field) -> PackedMask | None:
+    """Return a user's mask in the form that is saved. A named field needs none."""
+    if field.own is None:
+        return None
+    ny, nx = field.own.shape
+    compressed = zlib.compress(np.packbits(field.own).tobytes())
+    return PackedMask(field.name, (ny, nx), base64.b64encode(compressed).decode())
 
 
-@dataclass(frozen=True, repr=False)
-class PackedMask:
-    """A user's mask as a results file holds it: its bits, compressed and in base 64."""
-
-    name: str
-    shape: tuple[_Side, _Side]
-    bits: str
-
-    @classmethod
-    def of(cls, field: Field) -> "PackedMask | None":
-        if field.own is None:
-            return None
-        ny, nx = field.own.shape
-        compressed = zlib.compress(np.packbits(field.own).tobytes())
-        return cls(field.name, (ny, nx), base64.b64encode(compressed).decode())
-
-    def __repr__(self) -> str:
-        return f"<the {self.shape[0]} x {self.shape[1]} pixels of {self.name}>"
-
-    def unpacked(self) -> Field:
-        pixels = self.shape[0] * self.shape[1]
-        try:
-            packed = zlib.decompressobj().decompress(base64.b64decode(self.bits), pixels // 8 + 1)
-            bits = np.unpackbits(np.frombuffer(packed, np.uint8))[:pixels]
-            return Field(self.name, bits.reshape(self.shape).astype(bool))
-        except (ValueError, zlib.error):
-            raise UsageError("The run's mask is damaged. Restore it, or sweep again.") from None
+def unpacked(mask: PackedMask) -> Field:
+    pixels = mask.shape[0] * mask.shape[1]
+    try:
+        octets = zlib.decompressobj().decompress(base64.b64decode(mask.bits), pixels // 8 + 1)
+        bits = np.unpackbits(np.frombuffer(octets, np.uint8))[:pixels]
+        return Field(mask.name, bits.reshape(mask.shape).astype(bool))
+    except (ValueError, zlib.error):
+        raise UsageError("The run's mask is damaged. Restore it, or sweep again.") from None
 
 
 def _require_grid(shape: tuple[int, ...]) -> None:

@@ -8,7 +8,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import astuple, dataclass
-from typing import Any, Literal, NamedTuple, Protocol, get_args
+from typing import Any, NamedTuple, Protocol, get_args
 
 from lensbench._timing.failures import WorkerError
 from lensbench._types import Array, Shape
@@ -18,6 +18,7 @@ from . import answers
 from .fields import Field
 from .methods import Method
 from .problems import ClumpProblem, make_problem
+from .records import CheckKind
 from .tasks import SolverTask, Task
 
 # The first two are padded by dct, so that every loop is compiled. The rest suit choosy solvers.
@@ -29,7 +30,6 @@ Solve = Callable[[Array], Array]
 """Returns a prepared method's answer for another u."""
 
 
-CheckKind = Literal["unchecked", "agreed", "equations", "truth", "disagreed"]
 """What an answer to a user's problem was compared with. A later kind outweighs an earlier one."""
 
 

@@ -12,13 +12,14 @@ from typing import Any, Literal
 
 import msgspec
 
-from lensbench._benchmark.cases.instances import CheckKind
 from lensbench._benchmark.cases.methods import FUNCTION, Method, NamedLabel
+from lensbench._benchmark.cases.records import CheckKind
 from lensbench._output.errors import UsageError
 from lensbench._output.files import to_csv
 from lensbench._output.reading import Amount, Count, Positive, read_json
 from lensbench._output.tables import BUSY, MISSING, duration, marked
 from lensbench._timing.machine import Machine, is_quiet
+from lensbench._timing.student import t_quantile
 
 from .settings import Settings as Settings  # released pickles look for it here
 from .settings import Size
@@ -121,12 +122,10 @@ class Measurement:
 
     def _margin(self) -> float:
         """How far the logarithm of another run's time may lie, 19 times in 20, but for drift."""
-        from scipy.special import stdtrit
-
         logs = [math.log(seconds) for seconds in self.by_round]
         squares = len(logs) * statistics.pvariance(logs) + _USUAL_ROUNDS * _USUAL_SCATTER**2
-        freedom = len(logs) - 1 + _USUAL_ROUNDS
-        scatter = stdtrit(freedom, 0.975) * math.sqrt(squares / freedom / len(logs))
+        df = len(logs) - 1 + _USUAL_ROUNDS
+        scatter = t_quantile(df, 0.025) * math.sqrt(squares / df / len(logs))
         return math.sqrt(2) * math.hypot(scatter, 2 * _BIAS_OF_A_RUN)  # both runs have an error
 
     def _settled(self, level: float) -> "Measurement":

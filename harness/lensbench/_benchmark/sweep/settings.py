@@ -3,12 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, SupportsInt
+from typing import TYPE_CHECKING, Annotated, Any, SupportsInt
 
 from msgspec import Meta
-from numpy.typing import ArrayLike
 
-from lensbench._benchmark.cases.fields import Field, PackedMask, field_of
 from lensbench._benchmark.cases.methods import (
     Factory,
     Methods,
@@ -17,9 +15,15 @@ from lensbench._benchmark.cases.methods import (
     require_known,
     require_problem,
 )
+from lensbench._benchmark.cases.records import PackedMask
 from lensbench._output import quantities as parse
 from lensbench._output.errors import UsageError
 from lensbench._output.reading import Count, Positive
+
+if TYPE_CHECKING:  # `compare` reads settings where NumPy is not installed
+    from numpy.typing import ArrayLike
+
+    from lensbench._benchmark.cases.fields import Field
 
 Size = Annotated[int, Meta(ge=1, le=10**9)]
 _MOST_ERROR = 10  # a larger share of the map's rms was surely meant as a percentage
@@ -104,7 +108,7 @@ class Settings:
         *,
         problem: str | Factory | None = problem,
         timeout: float | str | None = timeout,
-        mask: str | Path | ArrayLike | PackedMask | None = mask,
+        mask: "str | Path | ArrayLike | PackedMask | None" = mask,
     ) -> None:
         if isinstance(max_error, str):
             max_error = parse.error_limit("max_error", max_error, is_share=problem is None)
@@ -135,13 +139,17 @@ def _field_and_mask(field: str | Path | None, mask: Any) -> tuple[str, PackedMas
         mask = None  # another field has replaced it
     if mask is None and isinstance(field, str) and not Path(field).is_file():
         return field, None  # a name, which is checked before a sweep
+    from lensbench._benchmark.cases.fields import field_of, packed
+
     found = field_of(field if mask is None else mask)
-    return found.name, PackedMask.of(found)
+    return found.name, packed(found)
 
 
-def field_in(settings: Settings) -> Field:
+def field_in(settings: Settings) -> "Field":
     """Return the field on which the paper's problem is to be solved."""
-    return field_of(settings.field) if settings.mask is None else settings.mask.unpacked()
+    from lensbench._benchmark.cases.fields import field_of, unpacked
+
+    return field_of(settings.field) if settings.mask is None else unpacked(settings.mask)
 
 
 def _plain(kind: type, name: str, value: Any) -> Any:

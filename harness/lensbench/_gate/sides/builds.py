@@ -78,13 +78,15 @@ def _inherited() -> dict[str, str]:
 
 
 def _installer(python: str) -> list[str]:
-    """Our own pip, or else uv, or else the pip of that environment."""
-    if find_spec("pip") and python != sys.executable:
-        pip = [sys.executable, "-m", "pip", "--python", python]
-    elif not find_spec("pip") and (uv := shutil.which("uv")):
+    """Return the command that installs: our own pip, or else uv, or else the environment's pip."""
+    own_pip = find_spec("pip")
+    if own_pip is None and (uv := shutil.which("uv")):
         return [uv, "pip", "install", "--python", python]
-    else:
-        pip = [python, "-m", "pip"]
+    pip = [python, "-m", "pip"]
+    # This is what pip --python runs. It spares starting our own Python, which may need a setting.
+    runner = own_pip and own_pip.origin and Path(own_pip.origin).with_name("__pip-runner__.py")
+    if runner and runner.exists() and python != sys.executable:
+        pip = [python, str(runner)]
     return [*pip, "install", "--disable-pip-version-check"]
 
 

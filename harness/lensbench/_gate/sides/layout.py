@@ -132,9 +132,11 @@ class Layout:
         sides: Both[Side],
         pythons: Both[Interpreter],
         modules: Collection[str],
+        changed: Collection[Path],
         checkouts: Collection[Path] = (),
     ) -> None:
         self._sides = sides
+        self._changed = changed
         self.trees = {top for side in sides for top in (side.top, side.repository) if top}
         self.trees.update(checkouts)
         paths = list(dict.fromkeys(path for python in pythons for path in python.paths))
@@ -165,7 +167,7 @@ class Layout:
             each
             for each in distributions
             if each.name in self.declared_names
-            or each.modules & telling
+            or (each.modules & telling)
             or self._is_from_here(each)
         ]
         self.installed = frozenset(file for each in copies for file in each.files())
@@ -183,6 +185,11 @@ class Layout:
     def _is_from_here(self, distribution: packaging.Distribution) -> bool:
         return distribution.source is not None and bool(self._within([distribution.source]))
 
+    def _is_a_dependency(self, side: Side, folder: Path) -> bool:
+        """Say whether a monorepo's package is compiled and unchanged, so that its wheel will do."""
+        has_changed = any(folder in path.parents for path in self._changed)
+        return packaging.compiles(side.top / folder) and not has_changed
+
     def _packaged(self, side: Side, distributions: list[packaging.Distribution]) -> list[Path]:
         """The packaging that the user stands in, and any other of which a copy is installed."""
         folders = {path.parent for path in side.files if path.name in packaging.PACKAGING_FILES}
@@ -194,6 +201,7 @@ class Layout:
             folder
             for folder in packaged
             if folder in sources or packaging.declared_name(side.top / folder) in names
+            if folder in sources or not self._is_a_dependency(side, folder)
         ]
         return list(dict.fromkeys([*around[-1:], *installed]))
 

@@ -148,6 +148,44 @@ def is_plain_requirement(line: str) -> bool:
     return not is_archive and _PLAIN.fullmatch(requirement) is not None
 
 
+def _from_poetry(constraint: str) -> str:
+    """Return Poetry's constraint on a version in pip's notation, unless it has alternatives."""
+    if "|" in constraint or constraint.strip() in ("", "*"):
+        return ""
+    found = re.fullmatch(r"([\^~]?)\s*(\d+(?:\.\d+)*)(\S*)", constraint.strip())
+    if found is None:
+        return re.sub(r"(?<=[\w*])\s+(?=[<>=!])", ",", constraint.strip())
+    operator, release, suffix = found.groups()
+    if not operator:
+        return f"=={release}{suffix}"
+    # A caret fixes all up to the first part that is not zero, and a tilde the first two parts.
+    parts = list(map(int, release.split(".")))
+    first_not_zero = next((i for i, part in enumerate(parts) if part), len(parts) - 1)
+    last = first_not_zero if operator == "^" else min(1, len(parts) - 1)
+    above = ".".join(map(str, [*parts[:last], parts[last] + 1]))
+    return f">={release}{suffix},<{above}"
+
+
+def _poetry_groups(poetry: dict[str, Any]) -> Iterator[str]:
+    """Yield the requirements of Poetry's groups for tests, as far as an index has them."""
+    groups = [poetry.get("group", {}).get(name, {}) for name in (*_TEST_EXTRAS, "dev")]
+    tables = [
+        poetry.get("dev-dependencies", {}),
+        *(group.get("dependencies", {}) for group in groups),
+    ]
+    for name, value in (item for table in tables for item in table.items()):
+        for choice in value if isinstance(value, list) else [value]:
+            options = choice if isinstance(choice, dict) else {"version": choice}
+            if "version" not in options:  # it comes from a path or from git
+                continue
+            extras = f"[{','.join(options['extras'])}]" if options.get("extras") else ""
+            pythons = re.findall(r"([<>=!~]+)\s*([\w.*]+)", _from_poetry(options.get("python", "")))
+            markers = [f"python_version {sign} '{version}'" for sign, version in pythons]
+            markers += [f"({options['markers']})"] if "markers" in options else []
+            condition = f"; {' and '.join(markers)}" if markers else ""
+            yield f"{name}{extras}{_from_poetry(options['version'])}{condition}"
+
+
 def _for_tests(declared: dict[str, Any]) -> Iterator[str]:
     """The usual extras and groups of a pyproject.toml, with those that they include."""
     project = declared.get("project", {})
@@ -156,6 +194,7 @@ def _for_tests(declared: dict[str, Any]) -> Iterator[str]:
     waiting = [entry for name in _TEST_EXTRAS for entry in extras.get(name, [])]
     waiting += [{"include-group": name} for name in (*_TEST_EXTRAS, "dev")]
     waiting += declared.get("tool", {}).get("uv", {}).get("dev-dependencies", [])
+    waiting += _poetry_groups(declared.get("tool", {}).get("poetry", {}))
     while waiting:  # each list is popped as it is taken, so a cycle ends
         entry = waiting.pop()
         if isinstance(entry, dict):

@@ -273,7 +273,7 @@ def prepare(
     head = _interpreter("--python", settings.python, settings)
     given = settings.base_python
     pythons = Both(_interpreter("--base-python", given, settings) if given else head, head)
-    layout = Layout(sides, pythons, context.modules)
+    layout = Layout(sides, pythons, context.modules, context.changed)
 
     reason = build_reason or _evident_reason_to_build(context, layout)
     if reason and not any(layout.projects):
@@ -292,6 +292,7 @@ def prepare(
     # New environments show the layout themselves, and the user's plays no part.
     if installations := [side.installation for side in prepared.values() if side.installation]:
         pythons = Both(*(made.interpreter for made in installations))
-        layout = Layout(sides, pythons, context.modules, [made.tree for made in installations])
+        checkouts = [made.tree for made in installations]
+        layout = Layout(sides, pythons, context.modules, context.changed, checkouts)
     start = sides, settings, context.scratch, context.timeouts, context.logs, context.modules
     return Workspace(*start, pythons, layout, Both.of(prepared), reason)
