@@ -16,7 +16,7 @@ from scipy import fft
 
 import lensbench
 import lensmass
-from lensbench._benchmark.cases.peers import scipy_recipe
+from lensbench._benchmark.cases.peers import ducc0_recipe, scipy_recipe
 from lensbench._timing.child import steady_environment
 from lensbench._timing.clock import spin, stopwatch
 from lensbench._timing.machine import Lookout, is_quiet
@@ -36,7 +36,7 @@ def sizes():
         print(f"N = {first} to {first + 15}: worst over best per pixel {max(cost) / min(cost):.2f}")
 
 
-def quiet_times(calls, seconds=0.3):
+def quiet_times(calls, seconds=0.1):
     """The calls take turns, each between two probes, until all have some quiet samples."""
     laps = [[] for _ in calls]
     began = time.perf_counter()
@@ -71,30 +71,27 @@ def lead(n, fields=(), dtype=np.float64):
     return times[1] / times[0]
 
 
-def padding_cost(n):
-    shapes = [(side, side) for side in (n, lensmass.transform_length(n))]
-    times = quiet_times([call_of(lensmass.plan("dct", each).solve, each) for each in shapes])
-    return times[0] / times[1]
+def lead_over_ducc0(n):
+    solvers = lensmass.plan("dct", (n, n)).solve, ducc0_recipe((n, n), 1.0)
+    ours, theirs = quiet_times([call_of(solve, (n, n)) for solve in solvers])
+    return theirs / ours
 
 
 def targets():
     """The table of docs/speed.md. It is kindest to SciPy where N has only small factors."""
-    smooth = [n for n in range(32, 1025) if fft.next_fast_len(n, real=True) == n]
-    fast = [n for n in range(256, 2049) if lensmass.transform_length(n) == n]
-    padded = (121, 127, 150, 199, 255, 300, 399, 511, 700, 1023, 2047)
+    # Elsewhere SciPy slows by far more than `dct` does.
+    smooth = [n for n in range(129, 1025) if fft.next_fast_len(n) == n]
+    every = [*range(32, 129), *smooth]
+    best = [n for n in range(32, 1025) if fft.next_fast_len(n, real=True) == n]
     jobs = {
-        "a stack of 100 fields, every N from 16 to 128": (
+        "a stack of 400 fields, every N from 4 to 15": (partial(lead, fields=[400]), range(4, 16)),
+        "a stack of 100 fields, every N from 16 to 64": (
             partial(lead, fields=[100]),
-            range(16, 129),
+            range(16, 65),
         ),
-        "one field, every N from 32 to 128": (lead, range(32, 129)),
-        "one field, SciPy's best N from 129 to 1024": (lead, [n for n in smooth if n > 128]),
-        "one field, every fast N from 256 to 2048": (lead, fast),
-        "float32, SciPy's best N from 128 to 1024": (
-            partial(lead, dtype=np.float32),
-            [n for n in smooth if n >= 128],
-        ),
-        "a padded size's time over its fast size's": (padding_cost, padded),
+        "one field, N from 32 to 1024": (lead, every),
+        "the same in float32": (partial(lead, dtype=np.float32), every),
+        "one field against ducc0, SciPy's best N from 32 to 1024": (lead_over_ducc0, best),
     }
     print("| job | least | median | most |\n|---|---|---|---|")
     for job, (measure, sizes) in jobs.items():

@@ -1,8 +1,8 @@
 """Whole calls at their defaults, interleaved with what a user would call instead.
 
-Usage: python benchmarks/whole_job.py [shear once masks] [FILE.npz ...]
+Usage: python benchmarks/whole_job.py [shear once masks capacitance] [FILE.npz ...]
 
-Each FILE.npz holds more masks for the last part, as boolean arrays.
+Each FILE.npz holds more masks for the last two parts, as boolean arrays.
 """
 
 import sys
@@ -163,7 +163,39 @@ def masks():
     row("weights over four decades", *(_iterations(n, weights=_smooth_weights(n)) for n in sizes))
 
 
+def _capacitance_row(mask):
+    names = ["multigrid", "capacitance", *filter(installed, ["cholmod"])]
+
+    def planned(name):
+        made = load(Method(name))(mask.shape, spacing=1.0, mask=mask)
+        return getattr(made, "solve", made)
+
+    try:
+        solvers = {name: planned(name) for name in names}
+    except lensmass.TooLargeError:
+        return ["refused"] + [""] * 5
+    u = _noise(mask.shape)
+    call = race({name: lambda solve=solve: solve(*u) for name, solve in solvers.items()}, 9)
+    setup = race({name: lambda name=name: planned(name) for name in names}, 3, 0)
+    saved = call["multigrid"] - call["capacitance"]
+    calls_to_repay = (setup["capacitance"] - setup["multigrid"]) / saved
+    return [
+        f"{1e3 * call['capacitance']:.3g} ms",
+        f"{1e3 * setup['capacitance']:.3g} ms",
+        f"{call['multigrid'] / call['capacitance']:.1f}x",
+        int(np.ceil(calls_to_repay)) if saved > 0 else "never",
+        *(f"{times.get('cholmod', np.nan) / times['capacitance']:.1f}x" for times in (call, setup)),
+    ]
+
+
+def capacitance():
+    rivals = "`multigrid`'s call", "calls to repay the set-up", "`cholmod`'s call", "its set-up"
+    header("mask", "a call", "set-up", *rivals)
+    for name, mask in _masks().items():
+        row(name, *_capacitance_row(mask))
+
+
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (shear, once, masks)}
+    parts = {f.__name__: f for f in (shear, once, masks, capacitance)}
     for name in [each for each in sys.argv[1:] if not each.endswith(".npz")] or parts:
         parts[name]()

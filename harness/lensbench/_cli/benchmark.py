@@ -31,8 +31,9 @@ MethodsOption = Annotated[
     str | None,
     text(
         "A,B",
-        "From kernel, sor, sor-plain, dct, dct-paper, multigrid, scipy, ducc0, pyamg, cholmod, "
-        "splu, floor and module:function. Each option follows an @: sor@order=2@tol=1e-4.",
+        "From kernel, sor, sor-plain, dct, dct-paper, multigrid, capacitance, scipy, ducc0, "
+        "pyamg, cholmod, splu, floor and module:function. Each option follows an @: "
+        "sor@order=2@tol=1e-4.",
     ),
 ]
 Sizes = Annotated[str | None, text("LIST", "Sizes and ranges: 121,122,393-408,100-400:50.")]

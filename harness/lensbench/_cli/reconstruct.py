@@ -7,7 +7,6 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -204,11 +203,11 @@ def _mapped(
     ``lengths`` are the options whose unit depends on the data.
     """
     from lensbench._maps.mapping import reconstruction
-    from lensbench._output.errors import for_a_command, noted_warnings
+    from lensbench._output.errors import for_a_command
     from lensbench._output.progress import progress
     from lensbench._output.tables import printable
 
-    with for_a_command(), noted_warnings(read) as doubts:
+    with for_a_command():
         held = [read()]
     notes = held[0].notes
     print(*map(printable, notes), sep="\n", flush=True)
@@ -219,7 +218,7 @@ def _mapped(
         result = reconstruction.reconstruct(
             held.pop(), smoothing=smoothing, pixel=pixel, progress=report, **options
         )
-    return replace(result, warnings=(*doubts, *result.warnings)), result.notes[len(notes) :]
+    return result, result.notes[len(notes) :]
 
 
 def _write(result: "MassMap", paths: list[Path], artist: Painter, overwrite: bool) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 from astropy.io import fits
 from astropy.io.fits import VerifyError
 
+from lensbench._maps.warning_log import libraries_silenced
 from lensbench._output.errors import UsageError
 from lensbench._output.files import atomic
 
@@ -26,8 +27,7 @@ _OF_DAMAGE = OSError, EOFError, KeyError, TypeError, ValueError, Warning, zlib.e
 @contextmanager
 def open_fits(path: Path) -> Iterator[Any]:
     """Cards that break the standard are let pass, as in many published files. Lost data is not."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with libraries_silenced():
         warnings.filterwarnings("error", message=".*truncated")
         try:
             with fits.open(path) as units:

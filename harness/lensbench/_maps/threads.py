@@ -1,10 +1,14 @@
-"""Share large work between two cores. NumPy and the solvers release Python's lock."""
+"""Share large work between two cores. NumPy and the solvers release Python's lock.
+
+The work runs in a copy of the caller's context, so that its warnings reach the caller's log.
+"""
 
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import TypeVar
 
 from lensbench._output.progress import Progress
@@ -18,7 +22,7 @@ def on_two_cores(work: Callable[[Item], Result], items: Iterable[Item]) -> Itera
     with ThreadPoolExecutor(2) as pool:
         started: deque[Future[Result]] = deque()
         for item in items:
-            started.append(pool.submit(work, item))
+            started.append(pool.submit(copy_context().run, work, item))
             if len(started) > 2:
                 yield started.popleft().result()
         while started:
@@ -42,6 +46,6 @@ def meanwhile(
 
     with ThreadPoolExecutor(1) as pool:
         try:
-            yield pool.submit(work, report).result
+            yield pool.submit(copy_context().run, work, report).result
         finally:
             has_left.set()

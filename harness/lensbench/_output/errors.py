@@ -6,7 +6,6 @@ the original for the command line to print.
 
 import inspect
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -70,7 +69,7 @@ def _reword(error: Exception, function: Callable[..., object], renamed: dict[str
 
 @contextmanager
 def for_a_command() -> Iterator[None]:
-    """Within this, `noted_warnings` leaves the flags in."""
+    """Within this, `wording_for_caller` leaves the flags in."""
     token = _IS_FOR_A_COMMAND.set(True)
     try:
         yield
@@ -79,32 +78,21 @@ def for_a_command() -> Iterator[None]:
 
 
 @contextmanager
-def noted_warnings(
+def wording_for_caller(
     function: Callable[..., object], renamed: dict[str, str] | None = None
-) -> Iterator[list[str]]:
-    """Keep the text of each warning. Warnings and errors go on to the caller, in their terms.
+) -> Iterator[Callable[[str], str]]:
+    """Put errors in the caller's terms, and yield a function that does so for any message.
 
     Unlike `names_arguments`, this holds no reference to the function's data, which may be large.
     """
-    renamed = renamed or {}
-    is_for_python = not _IS_FOR_A_COMMAND.get()
-    texts: list[str] = []
+    if _IS_FOR_A_COMMAND.get():
+        yield str
+        return
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            yield texts
+        yield lambda text: with_arguments(text, function, renamed)
     except UsageError as error:
-        if is_for_python:
-            _reword(error, function, renamed)
+        _reword(error, function, renamed or {})
         raise
-    finally:
-        for each in caught:
-            if each.category is not UserWarning:
-                warnings.warn(each.message, stacklevel=4)
-                continue
-            text = str(each.message)
-            texts.append(with_arguments(text, function, renamed) if is_for_python else text)
-            warnings.warn(texts[-1], stacklevel=4)
 
 
 def names_arguments(

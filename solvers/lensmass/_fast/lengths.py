@@ -11,6 +11,7 @@ _NARROWEST_MATRIX = 16  # half a row must fill a vector
 _WIDEST_MATRIX = 48
 _WIDEST_PADDED_MATRIX = 96
 _TALLEST_MATRIX = 256  # beyond this, the work leaves the cache
+_MOST_NARROW_PIXELS = 8192  # likewise, for eight fields at once
 
 
 def _is_smooth(number: int) -> bool:
@@ -37,6 +38,11 @@ def is_small(ny: int, nx: int) -> bool:
     is_padded = padded_length(nx)[0] > nx
     widest = _WIDEST_PADDED_MATRIX if is_padded else _WIDEST_MATRIX
     return _NARROWEST_MATRIX <= nx <= widest and ny <= _TALLEST_MATRIX
+
+
+def is_narrow(ny: int, nx: int) -> bool:
+    """Say whether a stack is best solved with one field in each lane of a vector."""
+    return min(ny, nx) < _NARROWEST_MATRIX and ny * nx <= _MOST_NARROW_PIXELS
 
 
 def cheaper_transposed(ny: int, nx: int) -> bool:

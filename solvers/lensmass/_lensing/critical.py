@@ -1,6 +1,7 @@
 """The method holds outside the critical curves only. Find them, and say so."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +9,8 @@ from numpy.typing import ArrayLike
 from .._errors import LensmassError
 from .._problem.inputs import field_pair, require_finite
 from .._types import Array, Mask
+
+Warn = Callable[[str], object]
 
 NEARLY_CRITICAL = 0.9
 _REMEDY = "Pass mask=lensmass.subcritical(g1, g2) to leave out the critical curves' insides"
@@ -64,8 +67,13 @@ def _where(pixels: Mask) -> str:
     return f"{len(x)} pixel(s), in rows {y.min()} to {y.max()} and columns {x.min()} to {x.max()}"
 
 
-def require_weak(g1: Array, g2: Array, mask: Mask | None, depth: int) -> None:
-    """Raise or warn of whatever is wrong. ``depth`` is that of the user's call, from the caller."""
+def python_warning(depth: int) -> Warn:
+    """Return what raises a warning at the user's line, ``depth`` calls above `require_weak`."""
+    return lambda text: warnings.warn(text, stacklevel=depth + 2)
+
+
+def require_weak(g1: Array, g2: Array, mask: Mask | None, warn: Warn) -> None:
+    """Raise an error where the shear is critical, and warn where it nearly is."""
     require_finite("g1", g1, mask)
     require_finite("g2", g2, mask)
     with np.errstate(over="ignore"):
@@ -79,18 +87,16 @@ def require_weak(g1: Array, g2: Array, mask: Mask | None, depth: int) -> None:
             f"outside the critical curves only. {_REMEDY}, or smooth g more."
         )
     if largest >= NEARLY_CRITICAL:
-        warnings.warn(
+        warn(
             f"|g| is above {NEARLY_CRITICAL} in {_where(worst >= NEARLY_CRITICAL)}. The map "
             "is unreliable there, and wrong inside any critical curve. Mask those pixels and "
-            "what they enclose, or smooth g more.",
-            stacklevel=depth + 1,
+            "what they enclose, or smooth g more."
         )
     if mask is not None:
         filler = sizes == np.roll(sizes, 1, axis=2)  # a sentinel such as -99 is no critical curve
         enclosed = np.any([_filled(rings) for rings in (sizes >= 1) & ~filler], axis=0) & mask
         if enclosed.any() and (mask & ~enclosed).any():
-            warnings.warn(
+            warn(
                 f"Pixels with |g| >= 1 enclose {_where(enclosed)}. kappa is probably above 1 "
-                f"there, and the map wrong. {_REMEDY}.",
-                stacklevel=depth + 1,
+                f"there, and the map wrong. {_REMEDY}."
             )

@@ -18,7 +18,7 @@ from .._problem.inputs import real_array
 from .._problem.regions import Regions
 from .._runtime.compiled import compiled, inlined
 from .._types import Array, Mask
-from .critical import NEARLY_CRITICAL, require_weak
+from .critical import NEARLY_CRITICAL, Warn, python_warning, require_weak
 from .kaiser import KaiserField
 
 _WEAK = 0.999 * NEARLY_CRITICAL**2  # below this |g|^2 there is nothing to report
@@ -31,20 +31,20 @@ _TERMS = tuple((chebyshev.cheb2poly(_SERIES[:12]) * 2.0 ** np.arange(12)).tolist
 _MOST_SQUARINGS = 4  # each doubles the rounding error
 
 
-def checked_field(field: KaiserField, g1: Array, g2: Array, mask: Mask | None, depth: int) -> Array:
-    """Return u1 and u2 for one field or a stack. ``depth`` is as for `require_weak`."""
-    _check(g1, g2, mask, depth + 1)
+def checked_field(field: KaiserField, g1: Array, g2: Array, mask: Mask | None, warn: Warn) -> Array:
+    """Return u1 and u2 for one field or a stack."""
+    _check(g1, g2, mask, warn)
     return _formed(field, g1, g2)
 
 
-def _check(g1: Array, g2: Array, mask: Mask | None, depth: int) -> None:
+def _check(g1: Array, g2: Array, mask: Mask | None, warn: Warn) -> None:
     if mask is None:  # which an empty one stands for in the compiled loop
         has_suspects = _count_suspects(g1.ravel(), g2.ravel(), np.empty(0, bool)) > 0
     else:
         fields = zip(_as_stack(g1), _as_stack(g2), strict=True)
         has_suspects = any(_count_suspects(a.ravel(), b.ravel(), mask.ravel()) for a, b in fields)
     if has_suspects:
-        require_weak(g1, g2, mask, depth + 1)  # which is slower, and says what is wrong
+        require_weak(g1, g2, mask, warn)  # which is slower, and says what is wrong
 
 
 def _formed(field: KaiserField, g1: Array, g2: Array) -> Array:
@@ -93,7 +93,7 @@ class Inversion:
         saves_calls = is_stack and fields_in_cache >= _LEAST_BLOCK
         if self._stream and not is_threaded_stack and not saves_calls:
             return self._streamed(g1, g2, mean)
-        _check(g1, g2, self._request.grid.mask, depth=3)
+        _check(g1, g2, self._request.grid.mask, python_warning(depth=4))
         if is_threaded_stack or not is_stack:
             return self._in_steps(g1, g2, mean)
         kappa = np.empty(g1.shape, self._request.options.dtype)
@@ -113,7 +113,7 @@ class Inversion:
             poisson.solve_streamed(self._field.loader(first, second, stencils), out, finish)
             is_finite = math.isfinite(out[0, 0])  # any NaN reaches every pixel
             if not is_checked and not (is_finite and self._field.largest_streamed() < _WEAK):
-                require_weak(g1, g2, None, depth=4)
+                require_weak(g1, g2, None, python_warning(depth=4))
                 is_checked = True
             remainder = self._sums.sum() if is_finite else math.inf
             self._fix_sheet(out, remainder, mean)

@@ -4,6 +4,7 @@ The frame has x along the last axis and y along the first, with gamma1 = (psi_xx
 gamma2 = psi_xy and g = gamma / (1 - kappa).
 """
 
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -18,18 +19,26 @@ from .._runtime import caches
 from .._types import Array, Spacing
 
 
-def _kaiser_field(g1: Array, g2: Array, grid: Grid) -> Array:
+def _kaiser_field(
+    g1: Array, g2: Array, grid: Grid, warn: Callable[[str], object] | None = None
+) -> Array:
+    from .critical import python_warning
     from .inversion import checked_field
     from .kaiser import KaiserField
 
     field = caches.borrow(("u", grid)) or KaiserField(grid)
-    u = checked_field(field, g1, g2, grid.mask, 3)
+    u = checked_field(field, g1, g2, grid.mask, warn or python_warning(depth=5))
     caches.keep(("u", grid), field, field.nbytes)
     return u
 
 
 def u_from_shear(
-    g1: ArrayLike, g2: ArrayLike, spacing: Spacing = 1.0, mask: ArrayLike | None = None
+    g1: ArrayLike,
+    g2: ArrayLike,
+    spacing: Spacing = 1.0,
+    mask: ArrayLike | None = None,
+    *,
+    warn: Callable[[str], object] | None = None,
 ) -> tuple[Array, Array]:
     """Return u = grad ln(1 - kappa) from the reduced shear (Kaiser 1995).
 
@@ -39,6 +48,8 @@ def u_from_shear(
         The reduced shear, as ``[y, x]`` or as a stack ``[field, y, x]``.
     spacing, mask
         As for `plan`.
+    warn
+        A function that is given the text of each warning, in place of `warnings.warn`.
 
     Returns
     -------
@@ -59,7 +70,7 @@ def u_from_shear(
     """
     a, b = field_pair(("g1", "g2"), g1, g2)
     grid = make_grid(a.shape[-2:], spacing, mask)
-    u = _kaiser_field(a, b, grid)
+    u = _kaiser_field(a, b, grid, warn)
     if grid.mask is not None:
         np.copyto(u, np.nan, where=~grid.mask)
     return u[0], u[1]
@@ -110,7 +121,8 @@ def kappa_from_shear(
     from .inversion import Inversion
 
     a, b = field_pair(("g1", "g2"), g1, g2)
-    request = checked_request(method, make_grid(a.shape[-2:], spacing, mask, weights), options)
+    grid = make_grid(a.shape[-2:], spacing, mask, weights)
+    request = checked_request(method, grid, options, fields=len(a) if a.ndim == 3 else 1)
     inversion: Inversion = caches.borrow(("kappa", request)) or Inversion(request)
     kappa = inversion.kappa(a, b, mean_kappa)
     caches.keep(("kappa", request), inversion, inversion.bytes_held())

@@ -34,7 +34,7 @@ class _Adapter(Solver):
         return self._inner._bytes_held() + self._grid.nbytes
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._grid, self._options, self._method)
+        return type(self), (self._grid, self._options, self._method), {"method": self.method}
 
     def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         raise NotImplementedError("the inner solver does the work")

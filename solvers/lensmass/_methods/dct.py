@@ -1,15 +1,19 @@
 """The direct method, tuned: O(N^2 log N) at any size, and with any mask.
 
 This chooses the way. A rectangle goes to `_fast.poisson`, turned if its columns are the cheaper to
-transform, or to `_fast.matrices` if it is small. A mask goes to the iteration of `gentle`.
+transform, or to `_fast.matrices` if it is small. A stack of narrow fields goes to
+`_fast.narrow`, and a mask to `dct_preconditioned`.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._fast.lengths import cheaper_transposed, is_small
+from .._fast.lengths import cheaper_transposed, is_narrow, is_small
 from .._fast.matrices import SmallPoisson
+from .._fast.narrow import NarrowPoisson
+from .._fast.pixels import Stencils
 from .._fast.poisson import Poisson
 from .._problem.discrete import DiscreteProblem
 from .._problem.grid import Grid
@@ -17,11 +21,23 @@ from .._problem.options import Options
 from .._problem.quadrature import line_stencils
 from .._problem.regions import has_light_seams
 from .._types import Array
-from .gentle import ConjugateGradients
+from .cholesky_preconditioned import CholeskyPreconditionedCG
+from .dct_preconditioned import DctPreconditionedSystem
 from .interface import Effort, Solver
-from .seamed import SeamedSolver
 
 _PIXELS_AT_ONCE = 2**20  # of a stack, in one compiled call. Ctrl-C is heard between those
+
+
+def _turned(grid: Grid) -> Grid:
+    return Grid(grid.nx, grid.ny, grid.dx, grid.dy, None)
+
+
+def _stencils(grid: Grid, options: Options) -> Stencils:
+    """Return f = a dx Qx u1 + dy Qy u2, as a stencil for each row and then for each column."""
+    across, across_weights = line_stencils(grid.ny, options.order)
+    along, along_weights = line_stencils(grid.nx, options.order)
+    weights = np.concatenate([grid.dy * across_weights, grid.aspect * grid.dx * along_weights])
+    return np.concatenate([across, along]), weights.astype(options.dtype)
 
 
 class DctSolver(Solver):
@@ -34,14 +50,16 @@ class DctSolver(Solver):
 
     @classmethod
     def _for_grid(cls, grid: Grid) -> type[Solver]:
-        return SeamedSolver if grid.mask is not None and has_light_seams(grid) else cls
+        return CholeskyPreconditionedCG if grid.mask is not None and has_light_seams(grid) else cls
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
         if grid.mask is not None:
             self._reserve(80)
             self._problem = DiscreteProblem(grid, options.order)
-            self._iteration = ConjugateGradients(self._problem, np.dtype(float), options.threads)
+            self._iteration = DctPreconditionedSystem(
+                self._problem, np.dtype(float), options.threads
+            )
             return
 
         self._spreads_nan = True
@@ -53,7 +71,7 @@ class DctSolver(Solver):
             arrays += 3  # u1, u2 and K, turned
         self._reserve(arrays * options.dtype.itemsize)
         if self._transposed:
-            grid = Grid(grid.nx, grid.ny, grid.dx, grid.dy, None)
+            grid = _turned(grid)
             self._turned = np.empty((3, *grid.shape), options.dtype)
         else:
             self._fields_at_once = max(1, _PIXELS_AT_ONCE // (grid.ny * grid.nx))
@@ -63,11 +81,27 @@ class DctSolver(Solver):
             self._poisson = SmallPoisson(grid.shape, aspect, options.dtype)
         else:
             self._poisson = Poisson(grid.shape, aspect, options.dtype, options.threads)
-        # f = a dx Qx u1 + dy Qy u2, as a stencil for each row and then for each column.
-        across, across_weights = line_stencils(grid.ny, options.order)
-        along, along_weights = line_stencils(grid.nx, options.order)
-        weights = np.concatenate([grid.dy * across_weights, aspect * grid.dx * along_weights])
-        self._stencils = np.concatenate([across, along]), weights.astype(options.dtype)
+        self._stencils = _stencils(grid, options)
+
+    def _solve_stack(self, u1: Array, u2: Array, out: Array) -> Effort:
+        if self._grid.mask is not None or not is_narrow(*self._grid.shape):
+            return super()._solve_stack(u1, u2, out)
+        poisson, stencils, is_turned = self._for_narrow_stacks
+        if is_turned:
+            u1, u2 = u2, u1
+        at_once = _PIXELS_AT_ONCE // (self._grid.ny * self._grid.nx)
+        for first in range(0, len(out), at_once):
+            fields = slice(first, first + at_once)
+            poisson.solve_fields(u1[fields], u2[fields], stencils, out[fields])
+        return None
+
+    @cached_property
+    def _for_narrow_stacks(self) -> tuple[NarrowPoisson, Stencils, bool]:
+        """The solver, its stencils, and whether it turns the fields so that its rows are short."""
+        is_turned = self._grid.nx > self._grid.ny
+        grid = _turned(self._grid) if is_turned else self._grid
+        poisson = NarrowPoisson(grid.shape, grid.aspect, self._options.dtype, is_turned)
+        return poisson, _stencils(grid, self._options), is_turned
 
     def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         if self._grid.mask is not None:

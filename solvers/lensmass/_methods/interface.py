@@ -92,6 +92,11 @@ class Solver(ABC):
     A solver may be shared between threads; their calls take turns. A copy or a pickle holds
     the arguments of `plan`, and is set up again from them.
 
+    Attributes
+    ----------
+    method
+        The name of its method, which `plan` may have chosen.
+
     Examples
     --------
     >>> y, x = np.indices((32, 32)) + 0.5
@@ -99,6 +104,8 @@ class Solver(ABC):
     >>> solver.solve([y, 2 * y], [x, 2 * x]).values.shape
     (2, 32, 32)
     """
+
+    method = ""
 
     _OPTIONS: ClassVar[frozenset[str]] = frozenset({"threads", "dtype", "max_memory"})
     _GAINS_BY_CROPPING: ClassVar[bool] = True
@@ -124,7 +131,7 @@ class Solver(ABC):
         return cls
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._grid, self._options)
+        return type(self), (self._grid, self._options), {"method": self.method}
 
     def solve(self, u1: ArrayLike, u2: ArrayLike) -> Solution:
         """Find the K that minimises S = 1/2 integral |grad K - u|^2.

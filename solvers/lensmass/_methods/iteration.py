@@ -1,7 +1,8 @@
-"""What the iterations share: the optimal omega of relaxation, and the rules for stopping."""
+"""What the iterations share: relaxation's omega, conjugate gradients, and when to stop."""
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 from .._errors import ConvergenceError
 from .._problem.grid import Grid
@@ -76,23 +77,57 @@ def relax_until_converged(
     return sweeps, residual
 
 
-def until_converged(
-    norm: float,
-    iterate: Callable[[float, int], int],
-    measure: Callable[[], float],
-    tol: float,
-    limit: int,
-) -> tuple[int, float]:
-    """Restart conjugate gradients until the true residual, ``measure()``, is small.
+class LinearSystem(Protocol):
+    """The vectors of A K = f and their operations, as conjugate gradients need them.
 
-    ``norm`` is the first residual. ``iterate(target, most_steps)`` takes steps until the residual
-    that it updates is within the target, and returns their number.
+    With P for the preconditioner, r for the residual and d for the direction, a step is
+
+        z = P r,    rho = r . z,    d <- z + (rho / the last rho) d,
+        s = rho / (d . A d),    K <- K + s d,    r <- r - s A d.
+    """
+
+    def measure(self) -> float:
+        """Replace the residual with the true one, and return the norm that must become small."""
+
+    def restart(self) -> None:
+        """Forget the last direction."""
+
+    def update_direction(self, last_rho: float) -> float:
+        """Make z conjugate to the earlier directions, and return rho."""
+
+    def curvature(self) -> float:
+        """Find A d, and return d . A d."""
+
+    def advance(self, length: float) -> float:
+        """Step along the direction, and return the norm of the updated residual."""
+
+
+def _steps_towards(system: LinearSystem, target: float, limit: int) -> int:
+    """Take steps until the updated residual is within the target, and return their number."""
+    system.restart()
+    rho = math.inf  # so that the first direction keeps nothing
+    for step in range(1, limit + 1):
+        rho = system.update_direction(rho)
+        curvature = system.curvature()
+        if not (rho > 0 and curvature > 0):  # only rounding is left
+            return step
+        if system.advance(rho / curvature) <= target:
+            return step
+    return limit
+
+
+def conjugate_gradients(
+    system: LinearSystem, norm: float, tol: float, limit: int
+) -> tuple[int, float]:
+    """Iterate from a residual of this ``norm``, and restart until the true residual is small.
+
+    Returns the number of steps, and the last norm.
     """
     steps = 0
     while norm > tol:
-        steps += iterate(max(tol, _TRUSTED_DROP * norm), limit - steps)
+        steps += _steps_towards(system, max(tol, _TRUSTED_DROP * norm), limit - steps)
         before = norm
-        norm = measure()
+        norm = system.measure()
         # A restart that does not halve the residual has reached the floor that rounding sets.
         if not (norm <= tol or (steps < limit and norm < before / 2)):
             raise _not_converged("Conjugate gradients", steps, norm, tol)

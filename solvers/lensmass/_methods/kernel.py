@@ -9,23 +9,20 @@ inverse G of a Lx + Ly among maps of zero mean, and the kernel is the matrix
 which has a row for each pixel, and a column for each pixel of u1 and then of u2.
 """
 
-import threading
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
-from threadpoolctl import ThreadpoolController
 
 from .._problem.grid import Grid
 from .._problem.options import Options
 from .._problem.quadrature import EDGE_RULES, edge_rules
+from .._runtime.blas import blas_threads
 from .._runtime.host import require_memory
 from .._types import Array, Mask
 from .interface import Effort, Solver
 
-_BLAS = ThreadpoolController().select(user_api="blas")
-_BLAS_LOCK = threading.Lock()  # the thread count belongs to the whole process
 _COLUMNS = 64  # of a masked kernel, solved for at a time
 
 
@@ -69,7 +66,7 @@ class KernelSolver(Solver):
         flat = (len(out), self._grid.ny * self._grid.nx)
         field = np.hstack([u.reshape(flat)[:, self._inside] for u in (u1, u2)])
         out.fill(np.nan)
-        with _BLAS_LOCK, _BLAS.limit(limits=self._options.threads):
+        with blas_threads(self._options.threads):
             out.reshape(flat)[:, self._inside] = field @ self._kernel.T
         return None
 

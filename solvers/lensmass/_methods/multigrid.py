@@ -10,7 +10,7 @@ The iteration runs on the system that is left for the odd nodes, whose matrix is
     S = D_odd - W' (1 / D_even) W.
 
 It is half as large, and has the same residual. S is never formed: a sweep of each colour applies
-it. The steps are those of `gentle`, with one V-cycle (`_multigrid.cycle`) as the preconditioner.
+it. The preconditioner is one V-cycle (`_multigrid.cycle`).
 """
 
 import math
@@ -41,30 +41,44 @@ from .._problem.options import Options
 from .._problem.regions import has_light_seams
 from .._runtime.compiled import compiled
 from .._types import Array
-from .gentle import GentleSolver, is_gentle
+from .cholesky_preconditioned import CholeskyPreconditionedCG
+from .dct_preconditioned import DctPreconditionedCG, has_nearly_even_weights
 from .interface import Effort, Solver
-from .iteration import until_converged
-from .seamed import SeamedSolver
+from .iteration import conjugate_gradients
 
 _SINGLE_RANGE = 1e-5  # the cycle runs in float32 unless an edge is this much lighter than another
 
 
 class MultigridSolver(Solver):
-    """The fastest method under a mask, and the only one that takes weights."""
+    """The default method under a mask, and the only one that takes weights."""
 
     _OPTIONS = Solver._OPTIONS | {"order", "tol", "max_iterations"}
 
     @classmethod
     def _for_grid(cls, grid: Grid) -> type[Solver]:
         if has_light_seams(grid):
-            return SeamedSolver
-        return GentleSolver if is_gentle(grid) else cls
+            return CholeskyPreconditionedCG
+        return DctPreconditionedCG if has_nearly_even_weights(grid) else cls
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)
         self._reserve(200)
-        problem = DiscreteProblem(grid, options.order)
-        self._problem = problem
+        self._problem = DiscreteProblem(grid, options.order)
+        self._system = _ReducedSystem(self._problem)
+
+    def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
+        source, scale = self._problem.source(u1, u2)
+        limit = self._options.max_iterations or 100 + source.size
+        effort = self._system.solve_in_place(source, self._options.tol, limit)
+        self._problem.finish(source, scale, out)
+        return effort
+
+
+class _ReducedSystem:
+    """The `LinearSystem` on the odd nodes, with a V-cycle as preconditioner."""
+
+    def __init__(self, problem: DiscreteProblem) -> None:
+        grid = problem.grid
         levels = list(hierarchy(finest(*problem.edge_weights())))
         lightest_edge = min(problem.aspect, 1 / problem.aspect) * grid.lightest_weight()
         precision = np.float64 if lightest_edge <= _SINGLE_RANGE else np.float32
@@ -78,7 +92,7 @@ class MultigridSolver(Solver):
         rough = self._cycle.cells[:, self._start : stop]
         self._values = cells[VALUE + ODD]
         self._direction = cells[SPARE + ODD]
-        self._image = cells[WORK + ODD]
+        self._a_direction = cells[WORK + ODD]
         self._residual = cells[WORK + EVEN]
         self._diagonal = cells[DIAGONAL + ODD]
         # The cycle's input and output, in its own precision.
@@ -87,22 +101,18 @@ class MultigridSolver(Solver):
         # Light pixels hardly count in the residual. So it must also be small over the diagonal.
         self._gain = None if grid.weights is None else cells[GAIN + ODD]
         self._scaled_source = 1.0
+        self._curvature = math.inf  # of the last direction
 
-    def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
-        source, scale = self._problem.source(u1, u2)
+    def solve_in_place(self, source: Array, tol: float, limit: int) -> Effort:
+        """Replace a source of unit norm with its solution."""
         cells = self._exact.cells
-        options = self._options
         copy_pixels(source, cells, SOURCE, self._start, True)
         if self._gain is not None:
             rows = (cells[row : row + 2].ravel() for row in (SOURCE, GAIN))
             self._scaled_source = _scaled_norm(*rows) or 1.0
         self._values.fill(0)
-        limit = options.max_iterations or 100 + source.size
-        steps, _ = until_converged(
-            self._measure(), self._iterate, self._measure, options.tol, limit
-        )
-        copy_pixels(source, cells, VALUE, self._start, False)  # K takes the place of f
-        self._problem.finish(source, scale, out)
+        steps, _ = conjugate_gradients(self, self.measure(), tol, limit)
+        copy_pixels(source, cells, VALUE, self._start, False)
         return steps, math.sqrt(np.einsum("i,i", self._residual, self._residual))
 
     def _norm(self, squares: float) -> float:
@@ -112,35 +122,34 @@ class MultigridSolver(Solver):
         scaled = _scaled_norm(self._residual, self._gain) / self._scaled_source
         return max(math.sqrt(squares), scaled)
 
-    def _measure(self) -> float:
+    def measure(self) -> float:
         """Bring the even values up to date, and find the true residual."""
         relax(self._exact, 0, EVEN, SOURCE, VALUE, VALUE)
         relax(self._exact, 0, ODD, SOURCE, VALUE, WORK)
-        return self._norm(_defect(self._image, self._values, self._diagonal, self._residual))
+        return self._norm(_defect(self._a_direction, self._values, self._diagonal, self._residual))
 
-    def _iterate(self, target: float, limit: int) -> int:
-        residual = self._residual
-        direction = self._direction
-        image = self._image
-        self._given[:] = residual
-        direction.fill(0)
-        curvature = math.inf
-        for step in range(1, limit + 1):
-            # Solve roughly for the residual, and make that the next direction.
-            v_cycle(self._cycle)
-            alignment = _turn(direction, self._answer, residual, image, curvature)
-            # With no source, two sweeps give the direction's effect on the odd nodes.
-            relax(self._exact, 0, EVEN, ZERO, SPARE, SPARE)
-            relax(self._exact, 0, ODD, ZERO, SPARE, WORK)
-            curvature = _multiply(direction, self._diagonal, image)
-            if not (alignment > 0 and curvature > 0):  # only rounding is left
-                return step
-            # Go to the least misfit along it, and hand the new residual to the cycle.
-            length = alignment / curvature
-            squares = _advance(length, self._values, residual, self._given, direction, image)
-            if self._norm(squares) <= target:
-                return step
-        return limit
+    def restart(self) -> None:
+        self._given[:] = self._residual
+        self._direction.fill(0)
+        self._curvature = math.inf
+
+    def update_direction(self, last_rho: float) -> float:
+        v_cycle(self._cycle)
+        return _update_direction(
+            self._direction, self._answer, self._residual, self._a_direction, self._curvature
+        )
+
+    def curvature(self) -> float:
+        # With no source, two sweeps give the direction's effect on the odd nodes.
+        relax(self._exact, 0, EVEN, ZERO, SPARE, SPARE)
+        relax(self._exact, 0, ODD, ZERO, SPARE, WORK)
+        self._curvature = _multiply(self._direction, self._diagonal, self._a_direction)
+        return self._curvature
+
+    def advance(self, length: float) -> float:
+        # The cycle gets its copy of the new residual in the same pass.
+        vectors = self._values, self._residual, self._given, self._direction, self._a_direction
+        return self._norm(_advance(length, *vectors))
 
 
 @compiled
@@ -162,19 +171,19 @@ def _defect(relaxed: Array, values: Array, diagonal: Array, out: Array) -> float
 
 
 @compiled
-def _turn(
-    direction: Array, towards: Array, residual: Array, image: Array, curvature: float
+def _update_direction(
+    direction: Array, z: Array, residual: Array, a_direction: Array, curvature: float
 ) -> float:
     """Conjugate to the last direction outright, which forgives the rounding in the cycle."""
-    alignment = 0.0
+    rho = 0.0
     overlap = 0.0
     for k in range(len(direction)):
-        alignment += towards[k] * residual[k]
-        overlap += towards[k] * image[k]
-    keep = -overlap / curvature
+        rho += z[k] * residual[k]
+        overlap += z[k] * a_direction[k]
+    beta = -overlap / curvature
     for k in range(len(direction)):
-        direction[k] = towards[k] + keep * direction[k]
-    return alignment
+        direction[k] = z[k] + beta * direction[k]
+    return rho
 
 
 @compiled
@@ -189,12 +198,12 @@ def _multiply(direction: Array, diagonal: Array, relaxed: Array) -> float:
 
 @compiled
 def _advance(
-    step: float, values: Array, residual: Array, copy: Array, direction: Array, image: Array
+    step: float, values: Array, residual: Array, copy: Array, direction: Array, a_direction: Array
 ) -> float:
     total = 0.0
     for k in range(len(values)):
         values[k] += step * direction[k]
-        left = residual[k] - step * image[k]
+        left = residual[k] - step * a_direction[k]
         residual[k] = left
         copy[k] = left
         total += left**2

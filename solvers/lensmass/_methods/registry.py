@@ -40,6 +40,9 @@ _METHODS = {
     "multigrid": _Registered(
         ".multigrid", "MultigridSolver", Traits(takes_masks=True, takes_weights=True, order=4)
     ),
+    "capacitance": _Registered(
+        ".capacitance", "CapacitanceSolver", Traits(takes_masks=True, order=4, has_log=True)
+    ),
 }
 _MOST_OBLONG = 4  # multigrid slows down with pixels that are further from square
 
@@ -93,11 +96,20 @@ def _solver_class(method: str) -> type[Solver]:
     return found
 
 
-def _fastest_method(grid: Grid) -> str:
+def _fastest_method(grid: Grid, fields: int, options: dict[str, Any]) -> str:
     if grid.weights is not None:
         return "multigrid"
-    is_oblong = grid.oblong_contrast > _MOST_OBLONG**2
-    return "dct" if is_oblong or grid.cropped().mask is None else "multigrid"
+    if grid.oblong_contrast > _MOST_OBLONG**2 or grid.cropped().mask is None:
+        return "dct"
+    # A limit on iterations or on memory was meant for the usual method.
+    if fields > 1 and not options.keys() & {"max_iterations", "max_memory"}:
+        from .capacitance import pays_for
+
+        # Each thread would need a set-up of its own.
+        threads = make_options("multigrid", _solver_class("multigrid")._OPTIONS, options).threads
+        if pays_for(grid, fields // threads):
+            return "capacitance"
+    return "multigrid"
 
 
 class Request(NamedTuple):
@@ -115,7 +127,9 @@ class Request(NamedTuple):
             solver = partial(Cropped, method=solver)
         if self.options.dtype.itemsize == 4 and needs_float64(self.grid):
             solver = partial(Widened, method=solver)
-        return solver(self.grid, self.options)
+        planned = solver(self.grid, self.options)
+        planned.method = self.method
+        return planned
 
 
 def _require_able(method: str, own: Traits, grid: Grid) -> None:
@@ -130,10 +144,15 @@ def _require_able(method: str, own: Traits, grid: Grid) -> None:
 
 
 def checked_request(
-    method: str | None, grid: Grid, options: dict[str, Any], planning: str = "estimate"
+    method: str | None,
+    grid: Grid,
+    options: dict[str, Any],
+    planning: str = "estimate",
+    fields: int = 1,
 ) -> Request:
+    """Check the arguments of `plan`. With no method, choose the fastest for so many ``fields``."""
     if method is None:
-        method = _fastest_method(grid)
+        method = _fastest_method(grid, fields, options)
     own = traits(method)
     solver = _solver_class(method)
     defaults: dict[str, Any] = {"planning": planning} if "planning" in solver._OPTIONS else {}
@@ -219,7 +238,8 @@ def solve(
     u1, u2
         The components of u along x and y, as ``[y, x]`` or as a stack ``[field, y, x]``.
     method, spacing, mask, weights, **options
-        As for `plan`.
+        As for `plan`. With no method, a stack under a mask goes to ``"capacitance"`` if it has
+        enough fields to repay that method's set-up.
 
     Returns
     -------
@@ -239,7 +259,8 @@ def solve(
     True
     """
     a, b = field_pair(("u1", "u2"), u1, u2, checked_dtype(options.get("dtype", float)))
-    request = checked_request(method, make_grid(a.shape[-2:], spacing, mask, weights), options)
+    grid = make_grid(a.shape[-2:], spacing, mask, weights)
+    request = checked_request(method, grid, options, fields=len(a) if a.ndim == 3 else 1)
     if a.itemsize == 4:
         warn_if_below_float32(request.grid, (u1, u2), a)
     solver = caches.borrow(request) or request.solver()

@@ -88,11 +88,11 @@ def _measured_gap(problem: DiscreteProblem, diagonal: Array) -> float:
     A narrow neck can make it far slower than the rectangle's. The Rayleigh quotient errs high,
     which relaxation forgives less than an error the other way, so a tenth is taken off.
     """
-    from .gentle import ConjugateGradients
+    from .dct_preconditioned import DctPreconditionedSystem
 
     if not diagonal.any():
         return 1.0
-    iteration = ConjugateGradients(problem, np.dtype(np.float64), threads=1)
+    iteration = DctPreconditionedSystem(problem, np.dtype(np.float64), threads=1)
     mode: Array = np.random.default_rng(0).standard_normal(diagonal.shape)
     problem.regions.centre(mode)
     for _ in range(6):  # each solve magnifies the slowest mode most

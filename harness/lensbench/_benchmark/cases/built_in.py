@@ -75,6 +75,7 @@ BENCHMARK_TRAITS = {
         extra_warm_up_size=15,  # the usual size uses matrices
     ),
     FOR_MASKS: BenchmarkTraits("Preconditioned conjugate gradients, for masks and weights."),
+    "capacitance": BenchmarkTraits("A direct method for masks, with a slow set-up."),
     "scipy": BenchmarkTraits("The usual recipe, with SciPy's cosine transforms."),
     "ducc0": BenchmarkTraits("The usual recipe, with ducc0's cosine transforms."),
     "pyamg": BenchmarkTraits("Conjugate gradients with pyamg's algebraic multigrid."),

@@ -1,7 +1,6 @@
 """Put a catalogue on a grid: choose the window, the pixels and the galaxies, and average."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -10,6 +9,7 @@ import numpy as np
 import lensmass
 from lensbench._maps.readers.opening import LARGEST_SIDE, require_side
 from lensbench._maps.readers.records import Catalogue
+from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask, Shape
 
@@ -173,7 +173,7 @@ def _in_the_field(x: Array, y: Array) -> Mask:
 def _usable(galaxies: Samples, catalogue: Catalogue, notes: list[str]) -> Samples:
     kept = _in_the_field(galaxies.x, galaxies.y)
     if strays := np.count_nonzero(~kept):
-        warnings.warn(f"Dropped {strays} row(s) far outside the field.", stacklevel=4)
+        warn(f"Dropped {strays} row(s) far outside the field.")
     if catalogue.footprint is not None:
         inside = in_footprint(catalogue, catalogue.x, catalogue.y)
         notes.append(f"The mask leaves out {np.count_nonzero(kept & ~inside)} row(s).")
@@ -202,10 +202,9 @@ def _without_repeats(galaxies: Samples, area: float) -> Samples:
     repeated = repeated_rows(galaxies.x, galaxies.y, galaxies.observed, area)
     if repeated is None:
         return galaxies
-    warnings.warn(
+    warn(
         f"Dropped {np.count_nonzero(repeated)} row(s) that repeat another's position and shape, "
-        "since they would raise the S/N falsely. To choose the copies yourself, use --select.",
-        stacklevel=4,
+        "since they would raise the S/N falsely. To choose the copies yourself, use --select."
     )
     return galaxies[~repeated]
 

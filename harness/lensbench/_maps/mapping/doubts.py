@@ -1,13 +1,13 @@
 """What looks wrong in the data: their positions, repeated rows, and the signs of the shapes."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from lensbench._maps.readers.records import Catalogue
+from lensbench._maps.warning_log import warn
 from lensbench._types import Array, Mask
 
 from .options import FLIPS, Signs
@@ -55,10 +55,9 @@ def warn_of_density(catalogue: Catalogue, x: Array, y: Array, area: float) -> bo
         remedy = "If the positions are x and y on a plane, add --flat"
     elif not catalogue.flat and may_be_radians:
         remedy = "If the positions are in radians, add --ra-unit rad"
-    warnings.warn(
+    warn(
         f"The field is {np.ptp(x):.3g} by {np.ptp(y):.3g} arcmin, with {density:.3g} galaxies "
-        f"per square arcmin, which no survey has. {remedy}.",
-        stacklevel=4,
+        f"per square arcmin, which no survey has. {remedy}."
     )
     return True
 
@@ -207,14 +206,12 @@ def check_signs(
     by_chance = highest_by_chance(windows, _FALSE_ALARMS / 3)  # there are three other conventions
 
     if b_mode_height > max(by_chance + 0.5, 1.15 * margin * heights[best]):
-        warnings.warn(
+        warn(
             f"The B-mode (S/N {b_mode_height:.1f}) outweighs the E-mode under every sign. "
-            "The shapes may be turned by 45 degrees, or their columns swapped. Check --columns.",
-            stacklevel=4,
+            "The shapes may be turned by 45 degrees, or their columns swapped. Check --columns."
         )
     elif heights[best] > max(by_chance, margin * own_height):
-        warnings.warn(
+        warn(
             f"The highest peak has S/N {own_height:.1f}, and would have {heights[best]:.1f}. "
-            + _remedy(best, flip, looks_flat),
-            stacklevel=4,
+            + _remedy(best, flip, looks_flat)
         )

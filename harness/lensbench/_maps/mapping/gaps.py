@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 import lensmass
+from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
@@ -227,10 +227,9 @@ def find_cores(gridded: Gridded, g: Any, mask: Mask) -> tuple[Mask, list[str]]:
             notes.append(f"Masked {count} pixel(s) in a strong core.")
         cores |= strong
     if notes:
-        warnings.warn(
+        warn(
             "The shear is so strong that the lens is critical or nearly so, and the method does "
             "not hold in its core. The core is masked; a peak there has the kappa of its rim, a "
-            "lower limit. If the input is shear and not reduced shear, add --linear.",
-            stacklevel=4,
+            "lower limit. If the input is shear and not reduced shear, add --linear."
         )
     return cores, notes

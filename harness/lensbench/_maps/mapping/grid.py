@@ -1,7 +1,6 @@
 """Shear on a grid, averaged under the window. `catalogue_grid` makes it from galaxies."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +11,7 @@ from scipy import ndimage
 import lensmass
 from lensbench._maps.fits import sky_at
 from lensbench._maps.readers.records import ShearMaps
+from lensbench._maps.warning_log import libraries_silenced, warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask, Shape
 
@@ -208,7 +208,7 @@ def without_heavy(samples: Samples, average: Callable[[Samples], Gridded]) -> Gr
     if not dropped:
         return gridded
     note = f"Dropped {dropped} value(s) whose weight outweighs all the rest of its window."
-    warnings.warn(f"{note} Check the weights.", stacklevel=4)
+    warn(f"{note} Check the weights.")
     return replace(gridded, notes=(note,))
 
 
@@ -236,23 +236,21 @@ def _sky_scales(wcs: Any, shape: Shape) -> Array:
         raise UsageError("The maps' WCS puts their centre off the sky. Correct their headers.")
     dx, dy = scales
     if not np.allclose(in_the_middle, [[-dx, 0], [0, dy]], atol=0.02 * dx):
-        warnings.warn(
+        warn(
             "The maps are not North up and East left. The result keeps their orientation, "
-            "and g1 and g2 are taken along the arrays' axes.",
-            stacklevel=4,
+            "and g1 and g2 are taken along the arrays' axes."
         )
     at_the_corners = [np.hypot(*_steps(wcs, x, y)) for x in (0, nx - 2) for y in (0, ny - 2)]
     if not np.allclose(at_the_corners, scales, rtol=0.1, atol=0):
-        warnings.warn(
+        warn(
             "The pixel scale changes by over 10% across the maps, and that at their centre is "
-            "used. Split them, or put them on a tangent plane.",
-            stacklevel=4,
+            "used. Split them, or put them on a tangent plane."
         )
     return scales
 
 
 def _linear_scales(wcs: Any, angular: bool) -> Array:
-    with warnings.catch_warnings(action="ignore"):  # about CD and CDELT together
+    with libraries_silenced():  # about CD and CDELT together
         scales: Array = np.hypot(*wcs.pixel_scale_matrix)
     if angular:
         scales *= [unit.to("arcmin") for unit in wcs.wcs.cunit]

@@ -1,6 +1,5 @@
 """From gridded shear to kappa and its B-mode."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 import lensmass
+from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask, Shape
 
@@ -46,19 +46,23 @@ class FiniteField:
         options: dict[str, Any] = {"mask": self._mask}
         if weights is not None and weights.max() > weights.min(where=weights > 0, initial=np.inf):
             options = {"weights": weights}  # equal ones are only a mask, which is quicker
-        self.method = "dct" if all(each is None for each in options.values()) else "multigrid"
         self._dtype = dtype
         self._solver = lensmass.plan(
             None, shape, spacing, tol=tolerance, dtype=self._dtype, **options
         )
+        self.method = self._solver.method
 
-    def field(self, g: Any, scale: float = 1.0) -> tuple[Array, Array]:
-        """Return u, the gradient of K = ln(1 - kappa), for a multiple of the reduced shear."""
+    def field(self, g: Any, scale: float = 1.0, has_warned: bool = False) -> tuple[Array, Array]:
+        """Return u, the gradient of K = ln(1 - kappa), for a multiple of the reduced shear.
+
+        With ``has_warned``, the user already knows that the shear is strong.
+        """
+        report = (lambda text: None) if has_warned else warn
 
         def of_rows(rows: slice) -> tuple[Array, Array]:
             g1 = np.multiply(g.real[..., rows, :], scale, dtype=float)
             g2 = np.multiply(g[..., rows, :].imag, scale, dtype=float)
-            return lensmass.u_from_shear(g1, g2, self._spacing, self._mask)
+            return lensmass.u_from_shear(g1, g2, self._spacing, self._mask, warn=report)
 
         if self._mask is not None or self._dtype == np.float64:
             return of_rows(slice(None))
@@ -86,7 +90,7 @@ class FiniteField:
         """Return the way from a small change in the reduced shear of a lens to that in -K."""
 
         def exact_field(g: Any) -> tuple[Array, Array]:
-            return lensmass.u_from_shear(g.real, g.imag, self._spacing, self._mask)
+            return lensmass.u_from_shear(g.real, g.imag, self._spacing, self._mask, warn=warn)
 
         lens = lens.astype(complex)
         own1, own2 = exact_field(lens)
@@ -306,10 +310,7 @@ def by_finite_field(field: ShearField, mean_kappa: float | None) -> Convergence:
         _to_even_depth(g, gridded, e_mode + (mean_kappa or 0), model.spread)
         domain = _without_cores(domain, g, field)
 
-    with warnings.catch_warnings():
-        if domain.cores.any():
-            warnings.simplefilter("ignore")  # the strong shear has had its warning
-        u = domain.solver.field(g)
+    u = domain.solver.field(g, has_warned=bool(domain.cores.any()))
     del g  # on a large grid, memory counts
     potential = -scale * e_mode if model.is_linear else domain.solver.potential(*u)
     b_mode = _centred(domain.solver.b_mode(*u, potential), domain.mask)

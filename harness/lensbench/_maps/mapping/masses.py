@@ -2,13 +2,13 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
+from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
@@ -227,7 +227,7 @@ def _sheet_note(halos: Halos, failure: str | None, mean: float | None, options: 
         "there is no mass, and the map's zero is arbitrary."
     )
     remedy = "the mean kappa, give --mean-kappa" if failure else "where the halo is, give --centre"
-    warnings.warn(f"{note} If you know {remedy}.", stacklevel=4)
+    warn(f"{note} If you know {remedy}.")
     return "The mass sheet is not fixed."
 
 
@@ -347,7 +347,7 @@ def with_masses(
     if ranked:
         doubts += _reasons_to_doubt_all(halos, radius, gridded, options)
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=4)
+        warn(doubt)
 
     notes = (
         *result.notes,

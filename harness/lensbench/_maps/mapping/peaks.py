@@ -1,12 +1,12 @@
 """Find the peaks of a map."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
+from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
@@ -182,12 +182,11 @@ def _warn_if_missed(peak: Summit, given: list[Summit], gridded: Gridded) -> None
     if is_in_its_core or drop < max(_CHANCE_DROP, _HARMLESS_DROP * peak.significance):
         return
     x, y = gridded.wcs.pixel_to_world_values(peak.column, peak.row)
-    warnings.warn(
+    warn(
         f"Centre {given.index(best) + 1} has S/N {best.significance:.1f}, and takes the place of a "
         f"peak of S/N {peak.significance:.1f} that is {offset:.2g} {gridded.unit} away, "
         f"at {x:.4f},{y:.4f}. A mass around the wrong centre is too low. Check --centre, or leave "
-        "it out.",
-        stacklevel=4,
+        "it out."
     )
 
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from lensbench._maps.readers.records import Catalogue, ShearMaps
 from lensbench._maps.threads import meanwhile
-from lensbench._output.errors import UsageError, noted_warnings
+from lensbench._maps.warning_log import warning_log
+from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress, silent
 from lensbench._types import Shape
 
@@ -58,7 +59,7 @@ def reconstruct(
     """Make a mass map from a catalogue or from shear maps, and with redshifts measure masses.
 
     Lengths are in arcminutes or, for data with no angular unit, in its own. They may be astropy
-    angles. Doubts about the data are raised as warnings, and kept in the result.
+    angles. Warnings about the data are raised, and kept in the result with the reader's.
 
     Parameters
     ----------
@@ -111,7 +112,8 @@ def reconstruct(
     """
     angle = "arcmin" if _is_angular(data) else None
     is_length = is_quantity_in("Mpc", aperture)
-    with noted_warnings(reconstruct, _OF_THE_READER) as doubts:
+    of_the_reader = data.warnings
+    with warning_log(reconstruct, _OF_THE_READER) as warnings:
         options = MapOptions(
             smoothing=positive("smoothing", smoothing, angle),
             pixel=positive("pixel", pixel, angle),
@@ -135,7 +137,7 @@ def reconstruct(
         if mean_kappa is None and geometry is None:  # masses are measured as for real data
             options = replace(options, mean_kappa=gridded.true_mean_kappa)
         result = _mass_map(gridded, options, geometry, progress)
-    return replace(result, warnings=tuple(doubts))
+    return replace(result, warnings=(*of_the_reader, *warnings))
 
 
 def _is_angular(data: Catalogue | ShearMaps) -> bool:

@@ -6,13 +6,13 @@ R and m are weighted means over the catalogue, since one galaxy's own are too no
 import math
 import re
 import shlex
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
@@ -292,8 +292,6 @@ def warn_of_calibration(
                 "response is not applied"
             )
     if advice:
-        warnings.warn(
-            f"{reason}, so kappa would be off. Unless that is done already, add: "
-            f"{' '.join(advice)}",
-            stacklevel=3,
+        warn(
+            f"{reason}, so kappa would be off. Unless that is done already, add: {' '.join(advice)}"
         )

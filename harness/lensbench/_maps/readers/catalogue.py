@@ -1,13 +1,13 @@
 """Read a galaxy catalogue."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from lensbench._output.errors import UsageError, names_arguments
+from lensbench._maps.warning_log import warn, warning_log
+from lensbench._output.errors import UsageError
 
 from .calibration import (
     Response,
@@ -27,7 +27,6 @@ from .records import Catalogue
 from .rows import RowTest, parse_selection, selected_rows, usable_rows, warn_of_flags
 
 
-@names_arguments()
 def read_catalogue(
     path: str | Path,
     columns: Sequence[str | int] | None = None,
@@ -45,7 +44,7 @@ def read_catalogue(
 ) -> Catalogue:
     """Read a table: FITS, VOTable, Parquet, HDF5, npy, npz, or text in any usual layout.
 
-    Doubts, such as calibration columns or flags that were not used, are raised as warnings.
+    It warns of calibration columns and flags that were not used, and of other likely mistakes.
 
     Parameters
     ----------
@@ -85,7 +84,27 @@ def read_catalogue(
     >>> len(catalogue.x)
     7000
     """
-    path = Path(path)
+    given = {Kind.RESPONSE: response, Kind.M_BIAS: m_bias, Kind.C_BIAS: c_bias}
+    with warning_log(read_catalogue) as warnings:
+        catalogue = _read(
+            Path(path), columns, ra_unit, flat, distortion, given, redshift, mask, select, hdu
+        )
+    vars(catalogue)["warnings"] = tuple(warnings)  # `replace` would check each row again
+    return catalogue
+
+
+def _read(
+    path: Path,
+    columns: Sequence[str | int] | None,
+    ra_unit: str | None,
+    flat: bool,
+    distortion: bool,
+    given: dict[Kind, Terms],
+    redshift: str | None,
+    mask: str | Path | None,
+    select: str | Sequence[str] | None,
+    hdu: str | int | Sequence[str | int] | None,
+) -> Catalogue:
     ra_unit = checked_ra_unit(ra_unit)
     comparisons = parse_selection(select)
     if isinstance(columns, str):
@@ -97,10 +116,9 @@ def read_catalogue(
     if choice.flat and ra_unit:
         raise UsageError("--ra-unit does not apply to flat x and y. Leave it out.")
     if choice.flat and table.joined > 1 and hdu is None:
-        warnings.warn(
+        warn(
             "Several tables were joined, and x and y may start again in each. If so, choose one "
-            "with --hdu.",
-            stacklevel=2,
+            "with --hdu."
         )
     taken = list(choice.indices)
     if redshift is not None:
@@ -116,7 +134,6 @@ def read_catalogue(
     values = [each.values for each in read[: len(choice.indices)]]
     if not choice.has_weight:
         values.append(np.ones(len(values[0])))
-    given = {Kind.RESPONSE: response, Kind.M_BIAS: m_bias, Kind.C_BIAS: c_bias}
     calibration = read_calibration(chosen.columns, distortion, given)
 
     with np.errstate(all="ignore"):  # a file may hold any number

@@ -1,13 +1,14 @@
 """Read images with their WCS: a catalogue's mask, or a pair of shear maps."""
 
 import re
-import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lensbench._maps.fits import open_fits, pixels_at, sky_at
+from lensbench._maps.warning_log import warn, warning_log
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
@@ -81,11 +82,10 @@ def _fits_image(path: Path) -> tuple[Any, Any]:
         unit.verify("silentfix+ignore")
         has_lost_distortion = _drop_lost_distortions(unit.header, units)
         image = np.array(unit.data), _wcs_of(unit, units, path)
-    if has_lost_distortion:  # only now, since warnings are silenced while the file is open
-        warnings.warn(
+    if has_lost_distortion:
+        warn(
             f"{path} lacks the lookup tables of its distortion, so positions are taken without "
-            "it. Copy those extensions too, if it matters.",
-            stacklevel=4,
+            "it. Copy those extensions too, if it matters."
         )
     return image
 
@@ -184,6 +184,14 @@ def read_shear_maps(
     >>> lensbench.read_shear_maps("g1.npy", "g2.npy").mask.shape
     (16, 16)
     """
+    with warning_log(read_shear_maps) as warnings:
+        maps = _read_maps(g1, g2, mask, weights)
+    return replace(maps, warnings=tuple(warnings))
+
+
+def _read_maps(
+    g1: str | Path, g2: str | Path, mask: str | Path | None, weights: str | Path | None
+) -> ShearMaps:
     first, wcs = _read_image(Path(g1))
 
     def on_the_same_grid(path: str | Path) -> Array:

@@ -3,7 +3,6 @@
 import bz2
 import gzip
 import lzma
-import warnings
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from lensbench._maps.warning_log import libraries_silenced
 from lensbench._output.errors import UsageError
 from lensbench._output.reading import decoded
 from lensbench._output.tables import some_of
@@ -46,7 +46,7 @@ def stream(path: Path) -> Iterator[Any]:
 def parsing(path: Path, kind: str) -> Iterator[None]:
     """Other people's parsers can fail in any way."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with libraries_silenced():
             yield
     except UsageError:
         raise

@@ -2,13 +2,13 @@
 
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array
 
@@ -96,10 +96,9 @@ def on_plane(columns: Sequence[Column], x: Array, y: Array) -> Positions:
 
 def _warn_of_odd_unit(column: Column, label: str) -> None:
     if _degrees_in(column) is None and column.stated_unit.lower() not in _NO_UNIT:
-        warnings.warn(
+        warn(
             f"{label} is in {column.stated_unit!r}, which is no angle, and is taken as degrees. "
-            "Say with --ra-unit, or add --flat.",
-            stacklevel=4,
+            "Say with --ra-unit, or add --flat."
         )
 
 
@@ -146,10 +145,9 @@ def _warn_if_hours(ra: Array, dec: Array) -> bool:
     spread = min(ra.std(), ((ra + 12) % 24).std()) * np.cos(np.radians(dec.mean()))
     is_narrow = bool(ra.min() >= 0 and ra.max() <= 24 and spread < dec.std() / 5)
     if is_narrow:
-        warnings.warn(
+        warn(
             "RA is below 24 and the field is far narrower in RA than in Dec. If RA is in hours, "
-            "add --ra-unit hour; if not, --ra-unit deg.",
-            stacklevel=4,
+            "add --ra-unit hour; if not, --ra-unit deg."
         )
     return is_narrow
 
@@ -182,7 +180,7 @@ def _frame_of(column: Column, header: dict[str, Any]) -> SkyFrame:
     if system in ("", "ICRS") or (name_is_modern and equinox != 2000):
         return SkyFrame()
     if system not in _SYSTEMS:
-        warnings.warn(f"The frame {system!r} is not known. The map is labelled ICRS.", stacklevel=4)
+        warn(f"The frame {system!r} is not known. The map is labelled ICRS.")
         return SkyFrame()
     if system == "FK5":
         return SkyFrame("FK5", equinox or 2000.0)

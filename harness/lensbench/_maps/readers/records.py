@@ -71,6 +71,8 @@ class Catalogue:
     response
         Each galaxy's response to shear over the weighted mean, which the shapes were divided by;
         or None. It decides how much each one's redshift counts.
+    warnings
+        What the reader warned of. A map that is made from the catalogue keeps these.
 
     Raises
     ------
@@ -99,6 +101,7 @@ class Catalogue:
     footprint: Footprint | None = None
     in_doubt: bool = False
     response: Array | None = None
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         converted: dict[str, Any] = {}
@@ -135,6 +138,8 @@ class ShearMaps:
         An astropy WCS that is celestial or linear, or None.
     weights
         Inverse variances, or None. A weight of 0 is no data.
+    warnings
+        What the reader warned of. A map that is made from these maps keeps these.
 
     Raises
     ------
@@ -155,6 +160,7 @@ class ShearMaps:
     name: str = ""
     notes: tuple[str, ...] = ()
     weights: Array | None = None
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         units: dict[str, str | None] = {"g1": "", "g2": "", "mask": ""}

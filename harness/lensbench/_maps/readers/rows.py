@@ -3,7 +3,6 @@
 import operator
 import re
 import shlex
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
@@ -291,8 +291,7 @@ def warn_of_flags(columns: Sequence[Column], used: Collection[int], kept: Mask) 
     if len(found) > len(named):
         counts += f", and {len(found) - len(named)} more column(s) mark some"
     selection = " and ".join(each.comparison for each in named)
-    warnings.warn(
+    warn(
         f"The map includes rows that look flagged: {counts}. If those are bad, add: "
-        f"--select {shlex.quote(selection)}",
-        stacklevel=3,
+        f"--select {shlex.quote(selection)}"
     )

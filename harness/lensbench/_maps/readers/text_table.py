@@ -4,7 +4,6 @@ import csv
 import io
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 from astropy.io import ascii
 
+from lensbench._maps.warning_log import libraries_silenced
 from lensbench._output.errors import UsageError
 
 from .columns import Column, find
@@ -194,7 +194,7 @@ def _row_of_types(rows: bytes, delimiter: str, text_indices: Sequence[int]) -> b
 def _split(rows: bytes, delimiter: str, text_indices: Sequence[int]) -> list[Any] | None:
     """The values of each column, or None if the rows differ in length."""
     types = _row_of_types(rows, delimiter, text_indices) if text_indices else b""
-    with warnings.catch_warnings(action="ignore"):
+    with libraries_silenced():
         try:
             table = ascii.read(
                 io.BytesIO(types + rows), format="fast_no_header", delimiter=delimiter, guess=False
