@@ -1,17 +1,13 @@
-"""Follow the advice of a warning, as a user would."""
+"""Follow the advice that a reader's warnings give."""
 
-import shlex
+import ast
 
 
 def advised_options(warnings):
-    """The flags that the warnings say to add, as keyword arguments."""
+    """The keyword arguments that the warnings say to add."""
     options = {}
     for warning in warnings:
-        words = shlex.split(str(warning.message).partition("add: ")[2])
-        for word in words:
-            if word.startswith("--"):
-                name = word.removeprefix("--").replace("-", "_")
-                options[name] = True
-            else:
-                options[name] = word
+        advice = str(warning.message).partition("add: ")[2]
+        for keyword in ast.parse(f"read({advice})", mode="eval").body.keywords:
+            options[keyword.arg] = ast.literal_eval(keyword.value)
     return options

@@ -6,6 +6,7 @@ the original for the command line to print.
 
 import inspect
 import re
+import shlex
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,7 +17,8 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _FLAG = re.compile(r"(?<![\w'\"/-])(--[a-z][a-z0-9-]*|-k)(?![\w=])")
-_FLAG_WITH_WORD = re.compile(r"(--flip|--ra-unit) (g1|g2|both|hour|rad)\b")
+_FLAG_WITH_WORD = re.compile(r"(--flip|--ra-unit) (g1|g2|both|hour|rad|deg)\b")
+_ADVICE = "add: "  # what follows is for a shell, and is ready to be copied
 _COMMAND_WORDING = "command_wording"
 _IS_FOR_A_COMMAND = ContextVar("is_for_a_command", default=False)
 
@@ -55,8 +57,21 @@ def with_arguments(
     def spelt(flag: str) -> str:
         return spellings.get(flag, flag)
 
+    advice = ""
+    if ending := re.search(f"{_ADVICE}({'|'.join(spellings)})( .*)?$", text):
+        text = text[: ending.start()]
+        advice = ending[0].removeprefix(_ADVICE)
     text = _FLAG_WITH_WORD.sub(lambda found: f'{spelt(found[1])}="{found[2]}"', text)
-    return _FLAG.sub(lambda found: spelt(found[0]), text)
+    text = _FLAG.sub(lambda found: spelt(found[0]), text)
+    if not advice:
+        return text
+    keywords: list[str] = []
+    for word in shlex.split(advice):
+        if word in spellings:
+            keywords.append(spellings[word])
+        else:
+            keywords[-1] += f"={word!r}"
+    return f"{text}{_ADVICE}{', '.join(keywords)}"
 
 
 def _reword(error: Exception, function: Callable[..., object], renamed: dict[str, str]) -> None:

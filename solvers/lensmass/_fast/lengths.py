@@ -11,7 +11,7 @@ _NARROWEST_MATRIX = 16  # half a row must fill a vector
 _WIDEST_MATRIX = 48
 _WIDEST_PADDED_MATRIX = 96
 _TALLEST_MATRIX = 256  # beyond this, the work leaves the cache
-_MOST_NARROW_PIXELS = 8192  # likewise, for eight fields at once
+_MOST_NARROW_PIXELS = 1536  # a single field leaves seven lanes idle, which must cost it little
 
 
 def _is_smooth(number: int) -> bool:
@@ -41,7 +41,7 @@ def is_small(ny: int, nx: int) -> bool:
 
 
 def is_narrow(ny: int, nx: int) -> bool:
-    """Say whether a stack is best solved with one field in each lane of a vector."""
+    """Say whether fields are best solved with one in each lane of a vector."""
     return min(ny, nx) < _NARROWEST_MATRIX and ny * nx <= _MOST_NARROW_PIXELS
 
 

@@ -2,6 +2,7 @@
 
 A row of fewer than 16 pixels cannot fill the vectors of `matrices`. So eight fields are
 interleaved, and treated as one field of vectors. The steps are those of `matrices`, unfolded.
+A single field takes the same steps, so that it has the same answer as in a stack.
 """
 
 from typing import Any
@@ -20,7 +21,7 @@ _U1, _U2, _SPECTRUM = range(3)  # the arrays of work
 class NarrowPoisson:
     """The solver for stacks of one shape. Not for two callers at once.
 
-    With ``is_turned``, the fields are given transposed, and with u1 and u2 exchanged.
+    With ``is_turned``, ``shape`` is that of the given fields, transposed.
     """
 
     @np.errstate(under="ignore")
@@ -28,6 +29,7 @@ class NarrowPoisson:
         self, shape: tuple[int, int], aspect: float, dtype: np.dtype[Any], is_turned: bool
     ) -> None:
         ny, nx = shape
+        self._is_turned = is_turned
         numbers = np.arange(nx)
         cosines = np.cos(np.pi / nx * np.outer(numbers, numbers + 0.5))
         squared_norms = np.where(numbers == 0, nx, nx / 2)[:, None]
@@ -40,6 +42,8 @@ class NarrowPoisson:
 
     def solve_fields(self, u1: Array, u2: Array, stencils: Stencils, out: Array) -> None:
         """As `Poisson.solve_fields`."""
+        if self._is_turned:
+            u1, u2 = u2, u1
         u1, u2, out = (array.reshape(-1, len(self._places)) for array in (u1, u2, out))
         _solve_fields(
             u1, u2, out, *stencils, self._places, self._matrices, self._pivots, self._work

@@ -31,7 +31,7 @@ from .lengths import padded_length
 from .pixels import BOTTOM, TOP, Pairs, Stencils, half_pairs
 from .simd import aligned_zeros, row_of
 
-_BLOCK_BYTES = 320 * 1024  # time is flat from 128 to 384 kB
+_BLOCK_BYTES = 128 * 1024  # larger blocks leave a 512 kB cache, and smaller ones gain no more
 _THREADED_PIXELS = 400_000  # below this, waking a thread costs more than it saves
 
 # The stages of a solve, as bits. It is one compiled call, unless there is other work in between.

@@ -243,12 +243,14 @@ def _add_divergence(
     near = weights[CENTRED, 1] - far if is_fourth_order else weights[TRAPEZOID, 0]
     reach = 2 * stride if is_fourth_order else stride
     for run in range(len(runs)):
-        start = runs[run, 0]
-        for step in range(runs[run, 1] - start):
-            pixel = start + step
-            total = near * (u[np.uintp(pixel - stride)] - u[np.uintp(pixel + stride)])
-            total += far * (u[np.uintp(pixel - reach)] - u[np.uintp(pixel + reach)])
-            out[np.uintp(run_targets[run] + step)] += total
+        before = u[runs[run, 0] - stride :]
+        after = u[runs[run, 0] + stride :]
+        far_before = u[runs[run, 0] - reach :]
+        far_after = u[runs[run, 0] + reach :]
+        target = out[run_targets[run] :]
+        for step in range(runs[run, 1] - runs[run, 0]):
+            total = near * (before[step] - after[step]) + far * (far_before[step] - far_after[step])
+            target[step] += total
     for index in range(len(others)):
         pixel = others[index]
         total = 0 * u[pixel] - rule_sum(u, pixel, rules[pixel], table, stride)  # a NaN must show

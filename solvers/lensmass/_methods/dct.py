@@ -1,11 +1,10 @@
 """The direct method, tuned: O(N^2 log N) at any size, and with any mask.
 
 This chooses the way. A rectangle goes to `_fast.poisson`, turned if its columns are the cheaper to
-transform, or to `_fast.matrices` if it is small. A stack of narrow fields goes to
+transform, or to `_fast.matrices` if it is small. A narrow one goes to
 `_fast.narrow`, and a mask to `dct_preconditioned`.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -63,7 +62,8 @@ class DctSolver(Solver):
             return
 
         self._spreads_nan = True
-        self._transposed = not is_small(*grid.shape) and cheaper_transposed(*grid.shape)
+        needs_fft = not is_small(*grid.shape) and not is_narrow(*grid.shape)
+        self._transposed = needs_fft and cheaper_transposed(*grid.shape)
         arrays = 1.5  # the result, and the tables
         if is_small(*grid.shape):
             arrays += 4  # the work, the pivots and the matrices
@@ -75,33 +75,16 @@ class DctSolver(Solver):
             self._turned = np.empty((3, *grid.shape), options.dtype)
         else:
             self._fields_at_once = max(1, _PIXELS_AT_ONCE // (grid.ny * grid.nx))
-        aspect = grid.aspect
-        self._poisson: Poisson | SmallPoisson
-        if is_small(*grid.shape):
-            self._poisson = SmallPoisson(grid.shape, aspect, options.dtype)
+        self._poisson: Poisson | SmallPoisson | NarrowPoisson
+        if needs_fft:
+            self._poisson = Poisson(grid.shape, grid.aspect, options.dtype, options.threads)
+        elif is_small(*grid.shape):
+            self._poisson = SmallPoisson(grid.shape, grid.aspect, options.dtype)
         else:
-            self._poisson = Poisson(grid.shape, aspect, options.dtype, options.threads)
+            is_turned = grid.nx > grid.ny  # so that the rows, which are transformed, are short
+            grid = _turned(grid) if is_turned else grid
+            self._poisson = NarrowPoisson(grid.shape, grid.aspect, options.dtype, is_turned)
         self._stencils = _stencils(grid, options)
-
-    def _solve_stack(self, u1: Array, u2: Array, out: Array) -> Effort:
-        if self._grid.mask is not None or not is_narrow(*self._grid.shape):
-            return super()._solve_stack(u1, u2, out)
-        poisson, stencils, is_turned = self._for_narrow_stacks
-        if is_turned:
-            u1, u2 = u2, u1
-        at_once = _PIXELS_AT_ONCE // (self._grid.ny * self._grid.nx)
-        for first in range(0, len(out), at_once):
-            fields = slice(first, first + at_once)
-            poisson.solve_fields(u1[fields], u2[fields], stencils, out[fields])
-        return None
-
-    @cached_property
-    def _for_narrow_stacks(self) -> tuple[NarrowPoisson, Stencils, bool]:
-        """The solver, its stencils, and whether it turns the fields so that its rows are short."""
-        is_turned = self._grid.nx > self._grid.ny
-        grid = _turned(self._grid) if is_turned else self._grid
-        poisson = NarrowPoisson(grid.shape, grid.aspect, self._options.dtype, is_turned)
-        return poisson, _stencils(grid, self._options), is_turned
 
     def _solve(self, u1: Array, u2: Array, out: Array) -> Effort:
         if self._grid.mask is not None:

@@ -138,7 +138,13 @@ def test_a_mask_and_weights_against_the_plain_way():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"threads": 2}, {"dtype": "f4"}, {"mask": np.eye(20) == 0}]
+    "options",
+    [
+        {},
+        {"threads": 2},
+        {"dtype": "f4"},
+        *({"mask": np.eye(20) == 0, "method": name} for name in ("multigrid", "capacitance")),
+    ],
 )
 def test_a_stack_is_its_fields_one_by_one(options):
     g1, g2 = np.random.default_rng(0).uniform(-0.3, 0.3, (2, 3, 20, 20))

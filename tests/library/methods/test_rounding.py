@@ -1,4 +1,4 @@
-"""A float32 answer is within 1e-3 of the truth or comes with a warning, and none takes for ever."""
+"""A float32 answer is as accurate as promised or comes with a warning, and none takes for ever."""
 
 import pickle
 import warnings
@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import lensmass
+from truths import plain_dct
 
 # The most pixels that keep a method quick, by the power of N in its time.
 MOST_PIXELS = {2: 60_000, 3: 2000, 4: 400}
@@ -110,3 +111,16 @@ def test_relaxation_gives_up_soon_after_rounding_stops_it():
         lensmass.solve(*u, "sor", tol=1e-16)
     sweeps = int(str(caught.value).split(" after ")[1].split()[0])
     assert sweeps < 8 * usual  # the limit on the sweeps is at twenty times that
+
+
+@pytest.mark.parametrize("kind", ["a sine of period 4", "nearly all curl"])
+def test_float32_error_is_small_beside_the_input_where_the_answer_cancels(kind):
+    n = 1021
+    y, x = np.indices((n, n))
+    if kind == "nearly all curl":
+        along_x, along_y = np.pi * (x + 0.5) / n, np.pi * (y + 0.5) / n
+        u = np.array([np.sin(along_x) * np.cos(along_y), -np.cos(along_x) * np.sin(along_y)])
+    else:
+        u = np.array([np.cos(np.pi / 2 * x + 0.3), np.cos(np.pi / 2 * y + 0.3)])
+    error = abs(lensmass.solve(*u, dtype="f4") - plain_dct(*u)).max()
+    assert error < 2e-5 * abs(u).max() * n

@@ -8,6 +8,7 @@ import pytest
 import lensmass
 from lensmass._methods import interface
 from lensmass._methods.dct import DctSolver
+from truths import least_squares, relative_error
 
 U = np.random.default_rng(0).normal(size=(2, 40, 24, 24))
 
@@ -59,3 +60,15 @@ def test_numpy_may_be_told_to_raise(method):
     with np.errstate(all="raise"):
         assert np.isfinite(lensmass.solve(*np.ones((2, *shape)), method)).all()
         assert np.isfinite(lensmass.kappa_from_shear(*np.full((2, *shape), 0.1), method)).all()
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.parametrize("shape", [(2, 2), (4, 4), (15, 15), (3, 40), (40, 7)])
+def test_a_stack_of_narrow_fields_matches_dense_least_squares(shape, dtype):
+    u = np.random.default_rng(0).standard_normal(
+        (2, 11, *shape)
+    )  # which part fills the last vector
+    stack = lensmass.solve(*u, spacing=(1.0, 2.0), dtype=dtype)
+    for field in (0, 7, 10):
+        truth = least_squares(*u[:, field], (1.0, 2.0), order=4)
+        assert relative_error(stack[field], truth) < (1e-12 if dtype == "f8" else 1e-4)

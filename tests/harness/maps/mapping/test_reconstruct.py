@@ -188,7 +188,7 @@ def test_subaru(outside_data, name, centre):
 
 def test_bullet(outside_data):
     path = outside_data / "bullet" / "1e0657.release1.shear.dat"
-    with pytest.warns(UserWarning, match="--ra-unit"):
+    with pytest.warns(UserWarning, match='ra_unit="hour"'):
         read_catalogue(path)
     peaks = reconstruct(read_catalogue(path, ra_unit="hour"), smoothing=0.3, rotations=10).peaks
     found = SkyCoord([(peak.x, peak.y) for peak in peaks[:2]], unit="deg")

@@ -142,7 +142,7 @@ def in_hours(unit=None):
 
 
 def test_hours_with_no_unit_get_a_warning(read):
-    with pytest.warns(UserWarning, match="--ra-unit"):
+    with pytest.warns(UserWarning, match='ra_unit="hour"'):
         read(written(in_hours(), "csv"))
 
 
