@@ -240,7 +240,7 @@ def history(
         require_free([file, figure], overwrite or resume)
         with ExitStack() as stack:
             if resume:
-                latest = measuring.resumed(measuring.read_history(file), latest)
+                latest = measuring.resumed(measuring.read_history(file), latest, settings)
             else:
                 stack.enter_context(starting(file, [figure], lambda: keep(latest)))
             with resumable(folder), progress() as report, suppress(OutOfTimeError):

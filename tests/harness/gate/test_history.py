@@ -3,11 +3,13 @@
 import json
 import math
 import random
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from lensbench._gate.history import measuring
+from lensbench._gate.history.digest import has_same_settings, settings_digest
 from lensbench._gate.history.display import history_text
 from lensbench._gate.history.measuring import read_history
 from lensbench._gate.history.search import Breakage, Change, Commit, Comparison
@@ -153,3 +155,15 @@ def test_a_bad_range(cli, suite, commits, words):
 
 def test_the_released_format_opens(samples):
     assert read_history(samples / "history-format-1.json").steps
+
+
+@pytest.mark.parametrize(
+    ("released_digest", "options"),
+    [("08189f3976ecc245", {}), ("f97be175790b8cd8", {"threshold": 0.2, "install": "x"})],
+)
+def test_the_digest_that_an_earlier_release_saved_still_names_its_options(released_digest, options):
+    settings = GateSettings(pytest=("tests",), memory=False, **options)
+    for digest in (released_digest, settings_digest(settings)):
+        assert has_same_settings(digest, settings)
+        assert has_same_settings(digest, replace(settings, max_time=5.0))
+        assert not has_same_settings(digest, replace(settings, threshold=0.09))

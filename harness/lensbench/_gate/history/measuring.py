@@ -1,6 +1,5 @@
 """Make the comparisons that the searches ask for, and keep each as soon as it is done."""
 
-import hashlib
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -23,6 +22,7 @@ from lensbench._output.reading import read_json
 from lensbench._timing.child import OutOfTimeError, require_posix
 from lensbench._timing.machine import this_machine
 
+from .digest import has_same_settings, settings_digest
 from .search import FORMAT, Breakage, Change, Commit, Comparison, History, review
 
 Compare = Callable[[str, str, Sequence[str]], Comparison]
@@ -30,11 +30,6 @@ Compare = Callable[[str, str, Sequence[str]], Comparison]
 
 _NO_REPOSITORY = "Run history inside yours."
 _ABSENT = "it has no such case"
-_FIRST_OPTIONS = (
-    "methods", "sizes", "field", "pytest", "keyword", "pytest_args", "only", "accept", "limits",
-    "memory", "python", "threads", "one_at_a_time", "build", "isolate", "max_pairs", "max_time",
-    "timeout",
-)  # fmt: skip
 
 
 class TwoSidedTests(CaseTests):
@@ -82,19 +77,6 @@ def history_settings(given: OptionValues) -> GateSettings:
     return replace(
         settings_for(given, find_head(None)), base=None, memory=False, accept=(), paths_ignore=None
     )
-
-
-def _settings_digest(settings: GateSettings) -> str:
-    # A history may be resumed with other limits on time, which change no measurement.
-    values = vars(replace(settings, max_time=None, timeout=0))
-    # Saved files have a digest of just this text. A later option counts only where it is used.
-    texts = {name: repr(value) for name, value in values.items()}
-    limits = f"threshold={texts.pop('threshold')}, by_pattern={texts.pop('thresholds')}"
-    texts["limits"] = f"Limits({limits})"
-    parts = [f"{name}={texts.pop(name)}" for name in _FIRST_OPTIONS] + ["two_sided=True"]
-    usual = vars(GateSettings())
-    parts += [f"{name}={text}" for name, text in texts.items() if values[name] != usual[name]]
-    return hashlib.sha256(f"GateSettings({', '.join(parts)})".encode()).hexdigest()[:16]
 
 
 def _change_in(result: CaseResult, settings: GateSettings) -> Change | None:
@@ -162,7 +144,7 @@ def new_history(commits: list[Commit], settings: GateSettings) -> History:
     return History(
         complete=False,
         threshold=settings.threshold,
-        settings=_settings_digest(settings),
+        settings=settings_digest(settings),
         machine=this_machine(),
         steps=[],
         creeps=[],
@@ -185,7 +167,8 @@ def read_history(path: Path) -> History:
     return history
 
 
-def resumed(saved: History, new: History) -> History:
+def resumed(saved: History, new: History, settings: GateSettings) -> History:
+    """Return the new history with the comparisons of the saved one, if they fit it."""
     if not new.machine.same_hardware(saved.machine):
         raise UsageError(
             f"That history is from another machine ({saved.machine}). Start a new one in another "
@@ -194,7 +177,7 @@ def resumed(saved: History, new: History) -> History:
     hashes = {each.commit for each in new.commits}
     used = {end for each in saved.comparisons for end in (each.older, each.newer)}
     used |= {failure.commit for each in saved.comparisons for failure in each.failures}
-    if saved.settings != new.settings or not used <= hashes:
+    if not has_same_settings(saved.settings, settings) or not used <= hashes:
         raise UsageError(
             "That history was made with other commits or options. Give the same ones, or choose "
             "another --out."
