@@ -6,6 +6,10 @@ from pathlib import Path
 
 import lensbench
 import lensmass
+from lensbench._benchmark.analysis.orders import Order
+from lensbench._benchmark.sweep.results import Measurement
+from lensbench._gate.verdicts import Check, Finding
+from lensbench._maps.mapping.records import Peak
 
 PAGE = Path(__file__).with_name("reference.md")
 INTRODUCTION = """# Reference
@@ -64,6 +68,8 @@ def page():
         sections.append(_section(f"{package.__name__}.{name}", getattr(package, name)))
         if name == "Solver":
             sections.append(_section("lensmass.Solver.solve", lensmass.Solver.solve))
+    for record in (Check, Finding, Measurement, Order, Peak):
+        sections.append(_section(f"{record.__name__} (returned, not imported)", record))
     return "\n".join(sections)
 
 

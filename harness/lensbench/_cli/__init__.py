@@ -15,8 +15,10 @@ import typer
 from lensbench._output.errors import UsageError, command_wording
 
 from . import benchmark, gate, paper, reconstruct, simulate
+from .help import GroupedCommands, GroupedOptions
 
 app = typer.Typer(
+    cls=GroupedCommands,
     help="Solve the weak-lensing Neumann problem, and measure the solvers.",
     epilog="Exit status: 0 success, 1 a regression or a wrong result, 2 bad usage, bad input or "
     "a run that could not be made, 3 too noisy to tell, 130 interrupted.",
@@ -26,7 +28,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_COMMANDS = (  # in the order that --help lists them
+_COMMANDS = (
     paper.paper,
     benchmark.sweep,
     benchmark.peers,
@@ -42,7 +44,7 @@ _COMMANDS = (  # in the order that --help lists them
     reconstruct.reconstruct,
 )
 for _command in _COMMANDS:
-    app.command()(_command)
+    app.command(cls=GroupedOptions)(_command)
 
 
 def _print_version(asked: bool) -> None:
