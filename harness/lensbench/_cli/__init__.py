@@ -110,7 +110,10 @@ def _explain(error: Exception) -> str:
 
 
 class _Outlet:
-    """A stream whose reader may leave, as head does. That must cost no file and no verdict."""
+    """An output stream that ignores a broken pipe.
+
+    A stream whose reader may leave, as head does. That must cost no file and no verdict.
+    """
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream

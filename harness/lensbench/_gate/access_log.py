@@ -55,7 +55,10 @@ def _words_of(command: _Command) -> list[str]:
 
 
 def _is_launcher(file: Path) -> bool:
-    """pip writes a script for each command. It only imports the code, which is watched in turn."""
+    """Say whether a file is only the launcher of an installed command.
+
+    pip writes a script for each command. It only imports the code, which is watched in turn.
+    """
     return file.parent.name == "bin" and "sys.exit(" in text_of(file)[:1000]
 
 

@@ -33,7 +33,7 @@ _LEAST_VARIANCE = 1e-12  # since its logarithm is taken
 
 
 class Measure(Enum):
-    """What is compared, with what says most first."""
+    """A quantity that the gate compares, such as the time of a typical call."""
 
     CALL = "typical call"
     TOTAL = "total time"
@@ -77,7 +77,7 @@ def _trimmed(log_ratios: Sequence[float]) -> tuple[float, Variance]:
 
 
 def _log_shortfall(df: int) -> float:
-    """By how much the logarithm of a sample's variance is too low, on average."""
+    """Return the mean amount by which the logarithm of a sample variance is too low."""
     return 1 / df + 1 / (3 * df**2)
 
 
@@ -120,7 +120,7 @@ class Interval:
 
 
 def interval(log_ratios: Sequence[float], risk: float, prior: Variance = NO_PRIOR) -> Interval:
-    """``risk`` is that of each end."""
+    """Return the confidence interval whose ends each have this ``risk`` of error."""
     centre, own = _trimmed(log_ratios)
     if not own.df:
         return Interval(centre, -math.inf, math.inf)

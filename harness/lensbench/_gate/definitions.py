@@ -34,7 +34,10 @@ class Definition:
 
 
 def _statements(file: Path) -> Iterator[_Statement]:
-    """From tokens, since the project's Python may have syntax that ours cannot parse."""
+    """Yield the logical lines of a source file.
+
+    From tokens, since the project's Python may have syntax that ours cannot parse.
+    """
     tokens: list[tokenize.TokenInfo] = []
     with suppress(OSError, SyntaxError, ValueError, tokenize.TokenError), file.open("rb") as source:
         for token in tokenize.tokenize(source.readline):

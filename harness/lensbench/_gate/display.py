@@ -171,7 +171,10 @@ def _timed_row(label: str, finding: Finding, threshold: float) -> _Row:
 
 
 def _rows(label: str, findings: list[Finding], threshold: float, most: int) -> list[_Row]:
-    """For cases of one verdict. Timed ones get a row each, and others one for each reason."""
+    """Return the table rows for the cases of one verdict.
+
+    For cases of one verdict. Timed ones get a row each, and others one for each reason.
+    """
     timed = [finding for finding in findings if finding.ratio]
     timed.sort(key=lambda finding: finding.ratio or 0, reverse=not all(map(_is_faster, timed)))
     timed.sort(key=lambda finding: finding.explanation is None)  # so that no why: is cut off

@@ -159,7 +159,9 @@ class Pair:
 
     @contextmanager
     def _sharing_a_core(self, runners: dict[Role, Runner], single_threaded: bool) -> Iterator[bool]:
-        """On one core, whatever slows that core slows both sides alike. Yields whether they do.
+        """Pin both sides to one core, where that is possible.
+
+        On one core, whatever slows that core slows both sides alike. Yields whether they do.
 
         Code that uses threads is left free, since one core would hide what they gain.
         """
@@ -288,7 +290,7 @@ def _credit_shared_imports(found: Sequence[Evidence]) -> None:
 
 
 def _seconds_for_a_case(benchmarks: Sequence[Benchmark], pair: int) -> float:
-    """For each side: less where there are many cases, to a point."""
+    """Return the time for which each side runs a case, which is less if there are many."""
     most, of_all = (1.0, 2.0) if pair < _SOAKING_PAIRS else (0.24, 0.7)
     return max(_LEAST_SECONDS, min(most, of_all / len(benchmarks)) / benchmarks[0].source.layouts)
 
@@ -318,7 +320,10 @@ def free_lanes(benchmarks: Sequence[Benchmark]) -> int:
 
 @dataclass(frozen=True)
 class Timings:
-    """What some pairs gave. One of several that ``has_collided`` may have failed for that alone."""
+    """The evidence that some pairs of processes gave for each case.
+
+    What some pairs gave. One of several that ``has_collided`` may have failed for that alone.
+    """
 
     evidence: list[tuple[Benchmark, Evidence]]
     failures: dict[Benchmark, CaseResult]
@@ -380,7 +385,10 @@ def measure_peak_memory(
 
 @dataclass(frozen=True)
 class Profiles:
-    """Several rounds of ``loops`` calls on each side. ``tops`` are where the sides' files were."""
+    """The profiles of one case on both sides.
+
+    Several rounds of ``loops`` calls on each side. ``tops`` are where the sides' files were.
+    """
 
     name: str
     rounds: Both[list[list[FunctionTime]]]

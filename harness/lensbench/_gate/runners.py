@@ -84,4 +84,7 @@ class Source(Protocol):
         """Say whether that side has anything to run."""
 
     def start(self, role: Role, pair: int | None, files: Sequence[str] = ()) -> Runner:
-        """``pair`` is None for the dry run. Any ``files`` are the only ones to collect."""
+        """Start one side's process.
+
+        ``pair`` is None for the dry run. Any ``files`` are the only ones to collect.
+        """

@@ -115,7 +115,10 @@ class Shard:
         return f"{self.number}/{self.count}"
 
     def holds(self, case: str) -> bool:
-        """By its name alone, so that every job and both sides agree, whatever else they find."""
+        """Say whether a case belongs to this shard.
+
+        By its name alone, so that every job and both sides agree, whatever else they find.
+        """
         digest = hashlib.sha256(case.encode(errors="replace")).digest()
         return int.from_bytes(digest) % self.count == self.number - 1
 
@@ -143,14 +146,20 @@ def _option(read: Reader, default: Any = None) -> Any:
 
 
 def matches(name: str, pattern: str) -> bool:
-    """As in fnmatch. Brackets may also stand for themselves, as they do in pytest's names."""
+    """Say whether a case's name matches a pattern.
+
+    As in fnmatch. Brackets may also stand for themselves, as they do in pytest's names.
+    """
     return name == pattern or any(
         fnmatchcase(name, spelling) for spelling in (pattern, pattern.replace("[", "[[]"))
     )
 
 
 def matches_path(path: PurePath, pattern: str) -> bool:
-    """As in GitHub's workflows: * stays within a folder, and ** does not. docs/ is docs/**."""
+    """Say whether a path matches a pattern.
+
+    As in GitHub's workflows: * stays within a folder, and ** does not. docs/ is docs/**.
+    """
     pattern = f"{pattern}**" if pattern.endswith("/") else pattern
     wildcards = {"**/": "(.*/)?", "**": ".*", "*": "[^/]*"}
     parts = re.split(r"(\*\*/|\*\*|\*)", pattern.removeprefix("./").removeprefix("/"))
@@ -230,7 +239,7 @@ def flag_of(name: str) -> str:
 
 
 def is_given(value: object) -> bool:
-    """None, or an empty list, is an option that was not given."""
+    """Say whether an option was given. None and an empty list mean that it was not."""
     return bool(value) if isinstance(value, list | tuple) else value is not None
 
 

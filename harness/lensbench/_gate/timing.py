@@ -151,7 +151,10 @@ def _announce(timed: Sequence[Benchmark], lanes: int, left: float, progress: Pro
 
 
 class _TimingLoop:
-    """Times waves of pairs. It keeps the ``results`` so far, so it can be stopped at any time."""
+    """The loop that times pairs of processes until every case has a verdict.
+
+    Times waves of pairs. It keeps the ``results`` so far, so it can be stopped at any time.
+    """
 
     def __init__(
         self, benchmarks: Sequence[Benchmark], settings: GateSettings, kind: type[CaseTests]

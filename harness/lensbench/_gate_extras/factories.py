@@ -248,7 +248,10 @@ class Factories:
             return runner.ask(lambda: runner.worker.call(SolverWorker.library_methods))
 
     def _methods(self) -> dict[Method, Traits]:
-        """With the traits that the sides declare, since they may have methods that we lack."""
+        """Return the methods to compare.
+
+        With the traits that the sides declare, since they may have methods that we lack.
+        """
         labels = self._settings.methods or (_ALL,)
         named = [Method(label) for label in labels if label != _ALL]
         for method in named:

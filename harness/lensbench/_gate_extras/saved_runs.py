@@ -102,7 +102,10 @@ def _relative_spread(case: Measurement, kind: _SampleKind) -> float:
 
 
 def _welch_margin(old: list[float], new: list[float], spread: float, cases: int) -> float:
-    """Over the rounds. One process shows only its samples' spread, and not its bias."""
+    """Return the margin of error of a log ratio, by Welch's t-test.
+
+    Over the rounds. One process shows only its samples' spread, and not its bias.
+    """
     if old == new:  # one measurement, compared with itself
         return 0.0
     if min(len(old), len(new)) == 1:
@@ -207,7 +210,10 @@ def _untimed_case(name: str, old: Measurement | None, new: Measurement | None) -
 
 
 def _like_points(names: list[str], old: Saved, new: Saved) -> list[list[Measurement]]:
-    """Each run's cases, from the kind of sample that they share at the most sizes."""
+    """Return the measurements of two runs that can be compared.
+
+    Each run's cases, from the kind of sample that they share at the most sizes.
+    """
     kinds = {name: _shared_kind(old.cases[name], new.cases[name]) for name in names}
     usual = statistics.mode([kind for kind in kinds.values() if kind] or [None])
     return [
@@ -252,7 +258,10 @@ def _choose_baseline(old: Saved, new: Saved, asked: str | None) -> str | None:
 
 
 def _doubts_of_the_baseline(timed: dict[str, Finding], runs: _SavedPair) -> dict[str, Finding]:
-    """All else looks faster when the baseline slows down. Only a peer cannot have changed."""
+    """Return the findings that a slower baseline could have distorted.
+
+    All else looks faster when the baseline slows down. Only a peer cannot have changed.
+    """
     others_gained = any((each.high or each.ratio or 1) < 1 / runs.limit for each in timed.values())
     label = runs.baseline or ""
     method = runs.new.run.stands_for.get(label, label) if runs.new.run else label
@@ -340,7 +349,10 @@ def _workload(saved: Saved) -> str | None:
 
 
 def _named_as_in_a_sweep(saved: Saved) -> Saved:
-    """Where that is possible: only our own suite gives a benchmark its method and N."""
+    """Return a pytest-benchmark run with its cases named as in a sweep.
+
+    Where that is possible: only our own suite gives a benchmark its method and N.
+    """
     cases: dict[str, Measurement] = {}
     for name, case in saved.cases.items():
         is_free = case.n and sweep_name(case) not in cases

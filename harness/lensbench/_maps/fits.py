@@ -98,7 +98,10 @@ def write_units(path: Path, units: Sequence[Any]) -> None:
 
 
 def wcs_header(wcs: Any) -> Any:
-    """It refers to the `lookup_tables` of any distortion, which must go in the same file."""
+    """Return a WCS as a FITS header.
+
+    It refers to the `lookup_tables` of any distortion, which must go in the same file.
+    """
     return wcs.to_fits(relax=True)[0].header.copy(strip=True)
 
 

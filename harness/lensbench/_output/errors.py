@@ -84,7 +84,7 @@ def _reword(error: Exception, function: Callable[..., object], renamed: dict[str
 
 @contextmanager
 def for_a_command() -> Iterator[None]:
-    """Within this, `wording_for_caller` leaves the flags in."""
+    """Mark the caller as a command, so that messages keep their flags."""
     token = _IS_FOR_A_COMMAND.set(True)
     try:
         yield

@@ -66,7 +66,7 @@ def progress() -> Iterator[Progress]:
 
 
 def _lines() -> Progress:
-    """At most one line for each 5%, and for each two seconds."""
+    """Return a reporter that prints at most one line for each 5%, and for each two seconds."""
     step = -1
     due = -math.inf
 

@@ -63,7 +63,10 @@ def megaparsecs(option: str, given: str | float) -> float:
 
 
 def radius_in_arcminutes(option: str, given: str) -> float:
-    """For an option that takes a length as well, which its error says."""
+    """Parse a radius that is given as an angle.
+
+    For an option that takes a length as well, which its error says.
+    """
     lengths = dict.fromkeys(_MEGAPARSECS, math.nan)
     return _quantity(option, given, _ARCMINUTES | lengths, "2arcmin or 0.5Mpc")
 

@@ -49,7 +49,10 @@ def decoded(data: bytes) -> str:
 
 
 def _contents(path: Path) -> bytes:
-    """At most one byte more than the limit, so that a huge file takes no memory."""
+    """Read a file of limited size.
+
+    At most one byte more than the limit, so that a huge file takes no memory.
+    """
     with path.open("rb") as file:
         if file.read(2) != _GZIP_MARK:
             file.seek(0)

@@ -50,7 +50,10 @@ _LEAST_PLOT_INCHES = 1.2
 
 
 class _PublishableFigure(Figure):
-    """Embeds TrueType fonts whoever saves it, and shows itself in a notebook without pyplot."""
+    """A matplotlib figure that is fit for a journal however it is saved.
+
+    Embeds TrueType fonts whoever saves it, and shows itself in a notebook without pyplot.
+    """
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
         with rc_context({"pdf.fonttype": _TRUETYPE, "ps.fonttype": _TRUETYPE}):
@@ -197,7 +200,10 @@ def ink(axes: Axes) -> Any:
 
 
 def legend_inside(axes: Axes, lines: Sequence[Line2D], points: float, *, may_rescale: bool) -> None:
-    """For a caller's own axes: a framed legend, with the curves scaled down to pass under it."""
+    """Put a legend inside the axes.
+
+    For a caller's own axes: a framed legend, with the curves scaled down to pass under it.
+    """
     # A higher top clears the corner above the curves' lower ends.
     rise = sum(np.sign(np.diff(np.asarray(line.get_ydata()))).sum() for line in lines)
     corner = "upper left" if rise >= 0 else "upper right"

@@ -26,7 +26,10 @@ _SYMBOLS = (
 
 @dataclass(frozen=True)
 class Table:
-    """A table of sentences gives ``columns``, the most that it may take on screen."""
+    """A table of text for the terminal, for Markdown or for HTML.
+
+    A table of sentences gives ``columns``, the most that it may take on screen.
+    """
 
     title: str
     header: Sequence[str]

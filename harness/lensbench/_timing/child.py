@@ -117,7 +117,9 @@ def at_once(steps: Sequence[Callable[[], Result]]) -> list[Result]:
 
 
 class Child:
-    """Runs the ``main`` of a module of the harness, which talks back through `serve.Parent`.
+    """A child process that runs a module of the harness, and answers requests.
+
+    Runs the ``main`` of a module of the harness, which talks back through `serve.Parent`.
 
     ``program`` is that module. Its first part is the name by which the child imports the harness.
     ``environment`` is the child's whole environment, and ``log`` is given the end of what it has
@@ -241,6 +243,8 @@ class Child:
 
 
 class Worker(Protocol[Service]):
+    """The interface to an object whose methods are called in another process."""
+
     def call(
         self,
         method: Callable[Concatenate[Service, Arguments], Result],

@@ -17,7 +17,10 @@ _THREADED_SHARE = 0.05  # of the CPU time: less in other threads is mere houseke
 
 
 class _Clocks(NamedTuple):
-    """Bound now, and kept in a record: freezegun replaces them in every module that holds one."""
+    """The real clock functions, saved before a test suite can replace them.
+
+    Bound now, and kept in a record: freezegun replaces them in every module that holds one.
+    """
 
     wall: Callable[[], float] = time.perf_counter
     process: Callable[[], float] = time.process_time
@@ -29,7 +32,9 @@ NO_TIME = 1e-12  # seconds, in place of 0, since logarithms are taken
 
 
 class Reading(NamedTuple):
-    """Seconds: on the wall, on the processor, lost in queueing for one, and in other threads.
+    """One reading of the stopwatch.
+
+    Seconds: on the wall, on the processor, lost in queueing for one, and in other threads.
 
     ``is_whole`` is false if threads ended meanwhile, since their queueing can no longer be read.
     ``all_queued`` is that of all the threads together.
@@ -78,7 +83,7 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, readings: Sequence[Reading], loops: int) -> "Sample":
-        """From readings of equally many calls."""
+        """Return the sample from the readings of equally many calls."""
         count = len(readings)
         own = sum(each.own for each in readings) / count
         wall = sum(each.wall for each in readings) / count
@@ -156,7 +161,10 @@ def delay(wall: float, threads: Sequence[ThreadTime], cores: int) -> float:
 
 
 class _ThreadAwareStopwatch:
-    """Reading every thread takes time, so it begins once a call is seen to use others."""
+    """A stopwatch that also counts the time of the process's other threads.
+
+    Reading every thread takes time, so it begins once a call is seen to use others.
+    """
 
     def __init__(self) -> None:
         self._is_threaded = False
@@ -220,7 +228,10 @@ def probe_after_work(watch: Stopwatch, before: float) -> float:
 
 @dataclass(frozen=True)
 class Wait:
-    """Take a sample only once a probe is faster than ``below``, and wait at most ``seconds``."""
+    """A request to wait for a quiet machine before a sample is taken.
+
+    Take a sample only once a probe is faster than ``below``, and wait at most ``seconds``.
+    """
 
     below: float
     seconds: float

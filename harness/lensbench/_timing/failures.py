@@ -15,7 +15,7 @@ CodeLine = tuple[str, int]
 
 
 class AbsentError(ValueError):
-    """This source has no such method."""
+    """The error that this version of the code has no such method."""
 
 
 class MisuseError(RuntimeError):
@@ -23,6 +23,8 @@ class MisuseError(RuntimeError):
 
 
 class WorkerError(Exception):
+    """A worker process failed or raised an exception."""
+
     def __init__(self, kind: FailureKind, message: str) -> None:
         super().__init__(message[:700])
         self.kind = kind

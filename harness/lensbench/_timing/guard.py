@@ -45,7 +45,10 @@ def is_digest(fingerprint: str) -> bool:
 
 
 class Ledger:
-    """Remembers each module as it was when first seen, since its file may be edited later."""
+    """A record of the modules that a worker has loaded.
+
+    Remembers each module as it was when first seen, since its file may be edited later.
+    """
 
     def __init__(self) -> None:
         self._seen: dict[str, str] = {}
@@ -69,7 +72,7 @@ class Ledger:
 
 @dataclass(frozen=True)
 class Scope:
-    """What is this side's, and what is the project's but not this side's.
+    """The paths from which a side may import, and the project's paths from which it may not.
 
     Attributes
     ----------
@@ -117,7 +120,7 @@ class Audit:
 
 
 def _mapped_code() -> list[str]:
-    """On Linux, the libraries that are in this process, however they were opened."""
+    """Return the libraries that are loaded in this process, however they were opened (Linux)."""
     files = []
     with suppress(OSError):
         for line in Path("/proc/self/maps").read_text(errors="replace").splitlines():
@@ -136,7 +139,10 @@ def _hides_python(root: str) -> bool:
 
 
 class Guard:
-    """The first import finder. It takes this side's modules, and refuses other copies of them."""
+    """An import finder that holds a worker to one side's copy of the project.
+
+    The first import finder. It takes this side's modules, and refuses other copies of them.
+    """
 
     def __init__(self, scope: Scope) -> None:
         self._scope = scope
@@ -200,7 +206,10 @@ class Guard:
         return spec
 
     def audit(self) -> Audit:
-        """This sees what got past the finder too: files run by path, and those of ctypes."""
+        """Return the project's files that this process has loaded.
+
+        This sees what got past the finder too: files run by path, and those of ctypes.
+        """
         modules = dict.fromkeys(_mapped_code(), "")
         for name, file in _loaded_files().items():
             if name.partition(".")[0] not in self._exempt and name not in self._earlier:

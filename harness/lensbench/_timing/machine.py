@@ -85,7 +85,10 @@ def usable_cores() -> int:
 
 
 def _processor() -> str:
-    """As `lensmass.host` names it. Importing lensmass would bring NumPy into a suite's check."""
+    """Return the name of the processor.
+
+    As `lensmass.host` names it. Importing lensmass would bring NumPy into a suite's check.
+    """
     with suppress(OSError):
         if named := re.search(r"model name\s*:(.*)", Path("/proc/cpuinfo").read_text()):
             return named[1].strip()
@@ -141,7 +144,9 @@ def spell_slowdown(probes: Sequence[float], level: float) -> float:
 
 @dataclass(frozen=True)
 class _Memory:
-    """What earlier runs saw. Without it, a run that falls wholly in a spell would look steady.
+    """The speed of the probe in earlier runs on this machine.
+
+    What earlier runs saw. Without it, a run that falls wholly in a spell would look steady.
 
     ``samples`` were quiet by ``level``, and none has been in the last ``unseen_seconds`` of timing.
     ``slowdown`` is that of the last busy spell, at the time ``spell_at``.
@@ -163,7 +168,9 @@ def _memory_file() -> Path:
 
 @dataclass(frozen=True, eq=False)
 class Owed:
-    """A case that should have ``wanted`` quiet samples, each of which costs about ``seconds``.
+    """The quiet samples that a case still lacks.
+
+    A case that should have ``wanted`` quiet samples, each of which costs about ``seconds``.
 
     ``probes`` returns those of its samples so far, or None once the case has failed.
     """
@@ -175,7 +182,9 @@ class Owed:
 
 
 class Lookout:
-    """Follows the probes of one run, and spends a bounded share of its time on waiting.
+    """Tells quiet spells of the machine from busy ones, by the probes of one run.
+
+    Follows the probes of one run, and spends a bounded share of its time on waiting.
 
     ``earlier`` are the probes of a run that is resumed. ``extra_seconds`` may be waited beyond that
     share. Tests give a fake ``clock``.
@@ -240,7 +249,7 @@ class Lookout:
         return own
 
     def _seconds_left(self, level: float) -> float:
-        """Of the time that may be spent on going back to cases."""
+        """The time that may still be spent on timing cases again."""
         spent = self._clock() - self._began
         is_hopeless = self._unseen_seconds(level) > _HOPELESS_AFTER
         earned = 0.0 if is_hopeless else _WAITING_SHARE * (spent - self._waited)

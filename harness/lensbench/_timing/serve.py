@@ -28,6 +28,8 @@ class Call(NamedTuple):
 
 
 class _Unpickler(pickle.Unpickler):
+    """An unpickler for the requests that a child process receives."""
+
     def find_class(self, module: str, name: str) -> Any:
         package, dot, rest = module.partition(".")
         if package.endswith("lensbench"):  # the two ends may have other names for the harness
@@ -48,7 +50,10 @@ def receive(pipe: IO[bytes]) -> Any:
 
 
 class Parent:
-    """Takes over the descriptors that `child.Child` put on the command line."""
+    """A child process's connection to its parent.
+
+    Takes over the descriptors that `child.Child` put on the command line.
+    """
 
     def __init__(self) -> None:
         descriptors = [int(argument) for argument in sys.argv[1:]]

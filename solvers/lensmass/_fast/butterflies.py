@@ -22,7 +22,7 @@ REGISTER_BITS = 512 if "+avx512f" in _FEATURES.split(",") else 256
 
 
 def rows_in_a_vector(bits: int) -> int:
-    """For numbers of so many bits."""
+    """Return how many rows fill a vector, for numbers of so many bits."""
     return REGISTER_BITS // (WIDTH * bits)
 
 
@@ -76,7 +76,9 @@ _Complex = tuple[_Real, _Real]
 
 @dataclass(frozen=True)
 class _Cells:
-    """Vectors of cells of so many ``rows``, ``stride`` numbers apart.
+    """A block of vectors in memory that one butterfly of the FFT reads or writes.
+
+    Vectors of cells of so many ``rows``, ``stride`` numbers apart.
 
     Imaginary parts are ``gap`` after real ones.
     """

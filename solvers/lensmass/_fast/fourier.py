@@ -28,7 +28,10 @@ GAP = 8  # has room for frequency M, and keeps rows of 2^k points in different s
 
 
 def rows_at_once(dtype: np.dtype[Any]) -> int:
-    """As many as fill the processor's vectors. A buffer must have a whole number of such groups."""
+    """Return how many rows are transformed together.
+
+    As many as fill the processor's vectors. A buffer must have a whole number of such groups.
+    """
     return rows_in_a_vector(8 * dtype.itemsize)
 
 

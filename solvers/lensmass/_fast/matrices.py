@@ -29,7 +29,10 @@ _BACKWARDS = 2  # each is the index of an even matrix, which the odd one follows
 
 
 class SmallPoisson:
-    """The solver for one shape, of at least 16 columns. Not for two callers at once."""
+    """A Poisson solver for small rectangles, by products with the cosine matrix.
+
+    The solver for one shape, of at least 16 columns. Not for two callers at once.
+    """
 
     @np.errstate(under="ignore")
     def __init__(self, shape: tuple[int, int], aspect: float, dtype: np.dtype[Any]) -> None:
@@ -51,7 +54,7 @@ class SmallPoisson:
             self._matrices[_FORWARDS, -1] /= 2
 
     def solve_fields(self, u1: Array, u2: Array, stencils: Stencils, out: Array) -> None:
-        """As `Poisson.solve_fields`."""
+        """Fill ``out`` with K for each field, as `Poisson.solve_fields` does."""
         _solve_fields(u1, u2, *stencils, self._matrices, self._work, out)
 
 
@@ -77,7 +80,7 @@ def _unfold(folded: Any, nx: int, width: int, values: Any) -> None:
 
 @inlined
 def _matmul(rows: Any, count: int, matrix: Any, depth: int, width: int, result: Any) -> None:
-    """Of ``count`` half-rows, with a matrix of ``depth`` by ``width``."""
+    """Multiply ``count`` half-rows by a matrix of ``depth`` by ``width``."""
     step = 2 * width
     for first in range(0, count * step, _TILE * step):
         tile = shifted(rows, first)

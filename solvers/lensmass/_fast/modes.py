@@ -62,7 +62,7 @@ def mode_order(length: int) -> NDArray[np.intp]:
 
 
 def decay_rates(numbers: NDArray[np.intp], length: int, aspect: float) -> Array:
-    """t for those modes of a row."""
+    """Return t, the rate at which each of those modes decays from row to row."""
     rates: Array = 2 * np.arcsinh(np.sqrt(aspect) * np.sin(np.pi / 2 / length * numbers))
     return rates
 
@@ -74,7 +74,7 @@ def _pivot_excess(row: int | NDArray[np.intp], t: Array) -> Array:
 
 
 def all_pivots(rows: int, t: Array) -> Array:
-    """For elimination from one end to the other, as ``[row, mode]``."""
+    """Return the pivots for elimination from one end to the other, as ``[row, mode]``."""
     excess = _pivot_excess(np.arange(rows)[:, None], t)
     pivots: Array = 1 / (1 + excess)
     # The last row has a neighbour on one side only. Mode 0 is singular, and is fixed by the mean.
@@ -117,7 +117,9 @@ def fill_tables(tables: Array, top_rows: int, bottom_rows: int, t: Array) -> Non
 
 
 class _SplitRow(NamedTuple):
-    """Two pointers. Entries before ``split`` are reached through ``head``, the rest by ``tail``.
+    """A row of modes that is stored in two pieces.
+
+    Two pointers. Entries before ``split`` are reached through ``head``, the rest by ``tail``.
 
     A spectrum's tail holds what padding adds. The pivots of all rows share one tail, their limit.
     """
@@ -165,7 +167,10 @@ def _whole(tables: Array, name: int) -> _SplitRow:
 def _rows(
     out: Array, tails: Array, heads: Array, tables: Array, pair: Any, spare: Any
 ) -> _PairRows:
-    """If the pair has no row b, the table ``spare`` stands in for it, with pivots of 1."""
+    """Return pointers to the spectra and the pivots of a pair of rows.
+
+    If the pair has no row b, the table ``spare`` stands in for it, with pivots of 1.
+    """
     limit = row_of(tables, LIMIT)
     a = _spectrum(out, tails, pair[ROW_A])
     pivots_a = _SplitRow(row_of(heads, pair[PIVOTS_A]), limit, pair[PIVOTS_B] - pair[PIVOTS_A])
@@ -190,7 +195,10 @@ def _eliminate(rows: _PairRows, before: _SplitRow, k: int, f_a: Any, f_b: Any) -
 
 @inlined
 def _substitute(rows: _PairRows, carry: Any, k: int) -> Any:
-    """If ZEROS stands in for row b, it passes the carry on unchanged."""
+    """Do one step of back-substitution for a pair of rows.
+
+    If ZEROS stands in for row b, it passes the carry on unchanged.
+    """
     prefetch(rows.a.head, k - rows.inwards)
     prefetch(rows.b.head, k - rows.inwards)
     x_b = _get(rows.b, k) + _get(rows.pivots_b, k) * load(carry, k)

@@ -19,7 +19,9 @@ _U1, _U2, _SPECTRUM = range(3)  # the arrays of work
 
 
 class NarrowPoisson:
-    """The solver for stacks of one shape. Not for two callers at once.
+    """A Poisson solver for stacks of narrow fields.
+
+    The solver for stacks of one shape. Not for two callers at once.
 
     With ``is_turned``, ``shape`` is that of the given fields, transposed.
     """
@@ -41,7 +43,7 @@ class NarrowPoisson:
         self._places = (places.T if is_turned else places).flatten()
 
     def solve_fields(self, u1: Array, u2: Array, stencils: Stencils, out: Array) -> None:
-        """As `Poisson.solve_fields`."""
+        """Fill ``out`` with K for each field, as `Poisson.solve_fields` does."""
         if self._is_turned:
             u1, u2 = u2, u1
         u1, u2, out = (array.reshape(-1, len(self._places)) for array in (u1, u2, out))

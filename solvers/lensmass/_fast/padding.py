@@ -42,7 +42,9 @@ JUMPS, MEANS, STRENGTHS = range(3)  # the rows of `Cut.layer`
 
 
 class Cut:
-    """The dipole layer. The solver finds its jumps and means, and then needs its strengths.
+    """The dipole layer that corrects for padding rows to a fast length.
+
+    The dipole layer. The solver finds its jumps and means, and then needs its strengths.
 
     ``kernel`` turns the one into the other in `convolve`. It is empty where `by_fft` is quicker.
     """
@@ -65,7 +67,10 @@ class Cut:
 
 @inlined
 def convolve(jumps: Any, rows: int, kernel: Any, strengths: Any) -> None:
-    """``kernel`` is even, and holds two periods. A row and its mirror image share their factors."""
+    """Convolve the jumps across the cut into the strengths of the dipoles.
+
+    ``kernel`` is even, and holds two periods. A row and its mirror image share their factors.
+    """
     for row in range((rows + 1) // 2):
         direct = shifted(kernel, 2 * rows - row)
         mirrored = shifted(kernel, row + 1)

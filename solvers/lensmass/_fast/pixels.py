@@ -51,7 +51,7 @@ _from_makhoul = shuffle([0, 11, 1, 10, 2, 9, 3, 8], [4, 15, 5, 14, 6, 13, 7, 12]
 
 @inlined
 def _place(i: int, length: int) -> int:
-    """Where pixel i of row a goes."""
+    """Return the index in the FFT's buffer of pixel i of row a."""
     if i % 2:
         return length - 1 - i // 2
     return i // 2
@@ -91,7 +91,7 @@ def _stencil_rows(u1: Array, u2: Array, top: int, stencils: Any, row: int, wrap:
 
 @inlined
 def _divergence(sources: Any, i: int, far: Any, near: Any) -> Any:
-    """f at eight pixels, all at least two from the ends of the row."""
+    """Return f at eight pixels, all at least two from the ends of the row."""
     u, v, w = sources
     total = far * (load(u, i - 2) - load(u, i + 2)) + near * (load(u, i - 1) - load(u, i + 1))
     total = total + splat(w[0]) * load(v[0], i) + splat(w[1]) * load(v[1], i)
@@ -100,7 +100,7 @@ def _divergence(sources: Any, i: int, far: Any, near: Any) -> Any:
 
 @inlined
 def _divergence_at(sources: Any, i: int, k: Any, q: Any) -> Any:
-    """f at any one pixel, whose stencil along x has indices k and weights q."""
+    """Return f at any one pixel, whose stencil along x has indices k and weights q."""
     u, v, w = sources
     along = q[0] * u[k[0]] + q[1] * u[k[1]] + q[2] * u[k[2]] + q[3] * u[k[3]]
     return along + w[0] * v[0][i] + w[1] * v[1][i] + w[2] * v[2][i] + w[3] * v[3][i]

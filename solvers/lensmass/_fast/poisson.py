@@ -141,7 +141,10 @@ class _Share:
 
 
 class Poisson:
-    """The solver for one shape and aspect a. Not for two callers at once."""
+    """A Poisson solver for a rectangle, by a cosine transform along x and elimination along y.
+
+    The solver for one shape and aspect a. Not for two callers at once.
+    """
 
     @np.errstate(under="ignore")  # the high modes die away within a few rows
     def __init__(
@@ -214,7 +217,9 @@ class Poisson:
         out: Array,
         finish: Callable[[Pairs], None] = lambda block: None,
     ) -> None:
-        """``load(block, length, packed)`` packs a block's f, as `pixels.load_pair` does.
+        """Solve for a source that the caller supplies block by block.
+
+        ``load(block, length, packed)`` packs a block's f, as `pixels.load_pair` does.
 
         ``finish(block)`` may change a block's rows of ``out`` while they are still in cache.
         """

@@ -32,6 +32,8 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Arra
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
+    """numba's type for a SIMD vector."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"lensmass.vector({dtype})")
@@ -39,6 +41,8 @@ class _VectorType(types.Type):  # type: ignore[misc]
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    """The LLVM representation of a SIMD vector."""
+
     def __init__(self, manager: Any, kind: _VectorType) -> None:
         lane = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(lane, LANES))
@@ -74,13 +78,13 @@ def row_of(typing: Any, array: Any, index: Any) -> Any:
 
 @_primitive
 def shifted(typing: Any, pointer: Any, count: Any) -> Any:
-    """``pointer + count``."""
+    """Return ``pointer + count``."""
     return pointer(pointer, types.intp), lambda _, builder, __, args: builder.gep(args[0], args[1:])
 
 
 @_primitive
 def load(typing: Any, pointer: Any, index: Any) -> Any:
-    """``pointer[index : index + LANES]``."""
+    """Return the vector ``pointer[index : index + LANES]``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
@@ -91,7 +95,7 @@ def load(typing: Any, pointer: Any, index: Any) -> Any:
 
 @_primitive
 def store(typing: Any, pointer: Any, index: Any, vector: Any) -> Any:
-    """``pointer[index : index + LANES] = vector``."""
+    """Write the vector to ``pointer[index : index + LANES]``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(builder, args[0], args[1], args[2].type), align=1)

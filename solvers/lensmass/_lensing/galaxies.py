@@ -24,7 +24,7 @@ _MAX_DISTANCE = 2.0  # their rms distance from it, which also sees a gap with ga
 
 @dataclass(frozen=True)
 class ShearMap:
-    """What `shear_from_galaxies` returns.
+    """A map of reduced shear that was averaged from galaxies by `shear_from_galaxies`.
 
     Attributes
     ----------

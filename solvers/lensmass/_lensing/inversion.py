@@ -72,7 +72,10 @@ def _count_suspects(g1: Array, g2: Array, mask: Mask) -> int:
 
 
 class Inversion:
-    """Not for two callers at once."""
+    """The whole reconstruction of kappa from reduced shear, set up for one grid.
+
+    Not for two callers at once.
+    """
 
     def __init__(self, request: Request) -> None:
         self._request = request
@@ -133,7 +136,10 @@ class Inversion:
         return kappa.astype(dtype, copy=False)
 
     def _fix_sheet(self, kappa: Array, remainder: float, mean: float | None) -> None:
-        """``remainder`` is the sum of 1 - kappa or, with a mask, about its largest."""
+        """Rescale 1 - kappa so that kappa has the given mean.
+
+        ``remainder`` is the sum of 1 - kappa or, with a mask, about its largest.
+        """
         if not remainder < self._ceiling:
             raise LensmassError(
                 "g1 and g2 give a kappa that overflows. Mask the pixels with |g| near 1."
@@ -196,7 +202,7 @@ def _row_to_kappa(k: Any, width: int) -> float:
 
 @compiled
 def to_kappa(values: Array) -> float:
-    """For one field in float64. Returns the sum of 1 - kappa."""
+    """Turn one float64 field of shear into kappa, and return the sum of 1 - kappa."""
     total = 0.0
     for row in range(len(values)):
         total += _row_to_kappa(row_of(values, row), values.shape[1])

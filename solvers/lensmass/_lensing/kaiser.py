@@ -46,7 +46,10 @@ def _uneven_pixels(mask: Mask) -> Any:
 
 
 class KaiserField:
-    """The derivatives of one grid. Not for two callers at once."""
+    """Computes u from the reduced shear on one grid, by Kaiser's relation.
+
+    The derivatives of one grid. Not for two callers at once.
+    """
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
@@ -77,13 +80,13 @@ class KaiserField:
         return partial(_load_shear, *source, *stencils)
 
     def largest_streamed(self) -> float:
-        """Of |g|^2, leaving NaN out."""
+        """Return the largest |g|^2 that was streamed, leaving NaN out."""
         return float(self._largest.max())
 
 
 @inlined
 def _kaiser(a: Any, b: Any, first: Any, second: Any, one: Any) -> Any:
-    """u1, u2 and |g|^2, for numbers or for vectors."""
+    """Return u1, u2 and |g|^2, for numbers or for vectors."""
     squared = a * a + b * b
     factor = one / (squared - one)
     return (

@@ -35,6 +35,8 @@ _BAND = 128  # rows of pixels
 
 
 class GalaxyColumns(NamedTuple):
+    """The positions, shapes and weights of the galaxies, as arrays."""
+
     x: Array
     y: Array
     e1: Array
@@ -75,7 +77,10 @@ def _gathering(pixels: int, step: float) -> _Gathering:
 
 
 def _by_tiles(galaxies: GalaxyColumns, pitch: float) -> GalaxyColumns:
-    """Any order gives the same sums, so a tile's number may wrap round."""
+    """Sort the galaxies by tile, so that neighbours are close in memory.
+
+    Any order gives the same sums, so a tile's number may wrap round.
+    """
     with np.errstate(invalid="ignore", over="ignore"):
         column = (galaxies.x * (1 / (pitch * _TILE))).astype(np.int32)
         row = (galaxies.y * (1 / (pitch * _TILE))).astype(np.int32)
@@ -166,7 +171,7 @@ def _gather_across(lattice: Array, first: Any, factors: Array, out: Array) -> No
 
 @compiled
 def _gather_up(along_x: Array, first: Any, factors: Array, terms: Any, out: Array) -> None:
-    """And along y, for each of the ``terms``."""
+    """Sum the nodes' values along y into pixels, for each of the ``terms``."""
     width = out.shape[2]
     for j in range(len(first)):
         for term in range(len(terms)):

@@ -22,6 +22,8 @@ _USUAL_SPACINGS = (1e-9, 1e4)
 
 
 class _Adapter(Solver):
+    """A solver that hands its work to another solver."""
+
     def __init__(self, grid: Grid, options: Options, method: MakeSolver) -> None:
         super().__init__(grid, options)
         self._method = method

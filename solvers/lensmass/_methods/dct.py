@@ -40,7 +40,9 @@ def _stencils(grid: Grid, options: Options) -> Stencils:
 
 
 class DctSolver(Solver):
-    """Cosines diagonalise the problem on a rectangle, and precondition it under a mask.
+    """The tuned direct solver, by cosine transforms.
+
+    Cosines diagonalise the problem on a rectangle, and precondition it under a mask.
 
     The fastest method on a rectangle, at every size.
     """

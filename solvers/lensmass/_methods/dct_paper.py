@@ -36,7 +36,10 @@ def _mirror(u: Array, along_x: int, along_y: int, out: Array) -> None:
 
 
 class PaperSolver(Solver):
-    """For reproducing the paper. Slow where 2N - 1 has a large prime factor; O(h) at the edge."""
+    """The direct cosine method exactly as the paper gives it.
+
+    For reproducing the paper. Slow where 2N - 1 has a large prime factor; O(h) at the edge.
+    """
 
     _OPTIONS = Solver._OPTIONS | {"planning", "tol"}
 
@@ -124,7 +127,7 @@ class _ByFftw:
 
 
 class _ByScipy:
-    """The same, where pyFFTW is not installed."""
+    """Real FFTs by SciPy, for use where pyFFTW is not installed."""
 
     def __init__(self, shape: tuple[int, int], options: Options) -> None:
         from scipy import fft

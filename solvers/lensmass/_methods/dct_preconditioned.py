@@ -36,7 +36,7 @@ def has_nearly_even_weights(grid: Grid) -> bool:
 
 
 class DctPreconditionedCG(Solver):
-    """The solver for a field with no gaps and nearly even weights."""
+    """Conjugate gradients preconditioned by the cosine solver, for nearly even weights."""
 
     def __init__(self, grid: Grid, options: Options) -> None:
         super().__init__(grid, options)

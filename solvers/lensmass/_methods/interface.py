@@ -161,7 +161,7 @@ class Solver(ABC):
         return self._solution(a, b)
 
     def _solution(self, a: Array, b: Array) -> Solution:
-        """From contiguous, read-only arrays of the right shape and type."""
+        """Solve for contiguous, read-only arrays of the right shape and type."""
         values = np.empty(a.shape, a.dtype)
         solve = self._solve_stack if a.ndim == 3 else self._solve
         if self._spreads_nan:
@@ -184,7 +184,10 @@ class Solver(ABC):
         """Fill ``out`` from one checked, contiguous, read-only field."""
 
     def _threads_for(self, fields: int) -> int:
-        """Each thread needs a solver of its own, and all must fit in memory beside this one."""
+        """Return how many threads are to share a stack.
+
+        Each thread needs a solver of its own, and all must fit in memory beside this one.
+        """
         wanted = min(self._options.threads, fields)
         if wanted <= max(len(self._twins), 1):
             return wanted
@@ -223,7 +226,10 @@ class Solver(ABC):
         return max(steps for steps, _ in iterated), max(residual for _, residual in iterated)
 
     def _stream(self) -> Any:
-        """If the method can take u row by row, what `_lensing.inversion` needs to feed it so."""
+        """Return the solver's streaming interface, or None.
+
+        If the method can take u row by row, what `_lensing.inversion` needs to feed it so.
+        """
         return None
 
     def _bytes_held(self) -> float:
@@ -247,7 +253,10 @@ class Solver(ABC):
 
 
 def warn_if_below_float32(grid: Grid, given: tuple[Any, Any], u1: Array) -> None:
-    """``given`` is u as the caller had it, and ``u1`` is as it was rounded, perhaps to zero."""
+    """Warn if u or K is too small for float32 to hold.
+
+    ``given`` is u as the caller had it, and ``u1`` is as it was rounded, perhaps to zero.
+    """
     least = _TINY / min(grid.dy, grid.dx, 1)  # of u, for it and K to be in range
     if grid.mask is None:  # one pixel of each field then nearly always shows that all is well
         corner = u1.item(0) if u1.ndim == 2 else abs(u1[:, 0, 0]).min(initial=least)

@@ -24,7 +24,10 @@ def omega_for_gap(gap: float) -> float:
 
 
 def optimal_omega(height: float, width: float, aspect: float) -> float:
-    """From a rectangle's slowest Neumann mode: a radius of (1 + cos(pi/N)) / 2 on a square."""
+    """Return the optimal factor of over-relaxation.
+
+    From a rectangle's slowest Neumann mode: a radius of (1 + cos(pi/N)) / 2 on a square.
+    """
     slowest = min(aspect * math.sin(math.pi / 2 / width) ** 2, math.sin(math.pi / 2 / height) ** 2)
     return omega_for_gap(2 * slowest / (1 + aspect))
 

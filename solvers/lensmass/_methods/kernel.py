@@ -27,7 +27,10 @@ _COLUMNS = 64  # of a masked kernel, solved for at a time
 
 
 class KernelSolver(Solver):
-    """One product with a stored matrix. For comparison: it needs 100 MB at N = 50."""
+    """The Seitz-Schneider kernel method, which takes O(N^4) time and memory.
+
+    One product with a stored matrix. For comparison: it needs 100 MB at N = 50.
+    """
 
     _OPTIONS = Solver._OPTIONS | {"order", "tol"}
     _GAINS_BY_CROPPING = False  # it has rows and columns for the mask's pixels alone
@@ -97,7 +100,9 @@ def _images(periodic: Array, axis: int) -> tuple[Array, Array]:
 
 
 def _by_images(grid: Grid, options: Options) -> Array:
-    """On a rectangle the Green function is four images of the doubled, periodic grid's.
+    """Return the kernel of a rectangle, by the method of images.
+
+    On a rectangle the Green function is four images of the doubled, periodic grid's.
 
     The pair of images along one axis is summed and differenced first, in O(N^3). Each of the
     2 N^4 entries is then a single addition.
@@ -129,7 +134,10 @@ def _by_images(grid: Grid, options: Options) -> Array:
 
 
 def _by_factorisation(grid: Grid, options: Options) -> Array:
-    """Under a mask, solve for each column, with a Lagrange multiplier for each region's mean."""
+    """Return the kernel of a masked field, by a sparse factorisation.
+
+    Under a mask, solve for each column, with a Lagrange multiplier for each region's mean.
+    """
     from scipy.sparse.linalg import splu
 
     from .._problem.regions import Regions  # only here, since numba is slow to import

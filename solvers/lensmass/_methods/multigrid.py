@@ -50,7 +50,7 @@ _SINGLE_RANGE = 1e-5  # the cycle runs in float32 unless an edge is this much li
 
 
 class MultigridSolver(Solver):
-    """The default method under a mask, and the only one that takes weights."""
+    """Conjugate gradients preconditioned by multigrid, for any mask and any weights."""
 
     _OPTIONS = Solver._OPTIONS | {"order", "tol", "max_iterations"}
 

@@ -18,7 +18,10 @@ from .interface import Solver, Traits, warn_if_below_float32
 
 
 class _Registered(NamedTuple):
-    """Its module is imported when it is first planned, since numba and pyFFTW are slow to load."""
+    """One method's entry in the registry.
+
+    Its module is imported when it is first planned, since numba and pyFFTW are slow to load.
+    """
 
     module: str
     solver: str

@@ -21,7 +21,10 @@ from .iteration import optimal_omega, relax_until_converged, require_convergence
 
 
 class PlainSorSolver(Solver):
-    """For reproducing the paper. `sor` is the same method, tuned."""
+    """Textbook over-relaxation, row by row.
+
+    For reproducing the paper. `sor` is the same method, tuned.
+    """
 
     _OPTIONS = Solver._OPTIONS | {"order", "tol", "max_iterations"}
     _MOST_CONTRAST = HARMLESS_CONTRAST

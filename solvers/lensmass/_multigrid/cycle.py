@@ -47,7 +47,9 @@ _LINE = 16  # entries; a whole number of vectors and of cache lines
 
 
 class Storage(NamedTuple):
-    """The levels, laid out for vector loops. They follow each other, with zeros between.
+    """The arrays of all the multigrid levels.
+
+    The levels, laid out for vector loops. They follow each other, with zeros between.
 
     Node p of a level is entry START + p // 2 of a row of ``cells``: the row of its quantity for an
     even node, and the next row for an odd one. All of a node's neighbours on the grid are then at
@@ -195,7 +197,10 @@ def _restrict(storage: Storage, line: Any, coarse: Any) -> None:
 
 @compiled
 def v_cycle(storage: Storage) -> None:
-    """From the finest level's odd SOURCE to its odd VALUE. Its even SOURCE is zero."""
+    """Run one multigrid V-cycle.
+
+    From the finest level's odd SOURCE to its odd VALUE. Its even SOURCE is zero.
+    """
     cells = storage.cells
     table = storage.table
     last = len(table) - 1

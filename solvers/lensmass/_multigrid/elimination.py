@@ -22,7 +22,9 @@ _USUAL_NEIGHBOURS = 10  # of a node when its turn comes. More room is found if i
 
 
 class Factors(NamedTuple):
-    """Nodes are numbered by their turns. Those of node n run from ``starts[n]`` to the next start.
+    """The approximate Cholesky factors of a graph's Laplacian.
+
+    Nodes are numbered by their turns. Those of node n run from ``starts[n]`` to the next start.
 
     ``pivots`` has the sum of each node's edges at its turn, and ``shares`` each one's part of that.
     """
@@ -34,7 +36,10 @@ class Factors(NamedTuple):
 
 
 class _Graph(NamedTuple):
-    """Each edge is in a linked list at the end whose turn comes first. ``far`` is its other end."""
+    """The weighted graph that remains during elimination.
+
+    Each edge is in a linked list at the end whose turn comes first. ``far`` is its other end.
+    """
 
     first: Any
     following: Any
@@ -43,7 +48,7 @@ class _Graph(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """For the node whose turn it is.
+    """Work arrays for the node that is being eliminated.
 
     Attributes
     ----------
@@ -68,7 +73,10 @@ def elimination_order(shape: tuple[int, int]) -> Any:
 
 
 def factorise(near: Any, far: Any, weights: Array, nodes: int) -> Factors:
-    """From the two ends and the weight of each edge. The same graph gives the same factors."""
+    """Return the approximate Cholesky factors of a graph's Laplacian.
+
+    From the two ends and the weight of each edge. The same graph gives the same factors.
+    """
     chances = np.random.default_rng(0).random(1 << 16)
     near = np.repeat(near, _STRANDS)
     room = _USUAL_NEIGHBOURS * nodes

@@ -28,7 +28,9 @@ _SOFTENING = 1.85
 
 @dataclass(frozen=True)
 class Level:
-    """``edges`` has the weights from each node to the next, and to the one in the next row.
+    """One level of the multigrid hierarchy.
+
+    ``edges`` has the weights from each node to the next, and to the one in the next row.
 
     ``links`` has the even and the odd end of each other edge, whose weight is in ``strengths``.
     ``homes`` has the place on the grid of each node that is numbered after it.

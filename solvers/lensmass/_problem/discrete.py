@@ -63,7 +63,7 @@ class DiscreteProblem:
         source -= shares
 
     def edge_weights(self, dtype: DTypeLike = np.float64) -> tuple[Array, Array]:
-        """Of the edges that leave each pixel towards +x, times a, and towards +y."""
+        """Return the weights of the edges from each pixel towards +x, times a, and towards +y."""
         weights = self.grid.weights
         if weights is None:
             return self.aspect * (self.rules_x > 0), 1.0 * (self.rules_y > 0)
@@ -118,7 +118,10 @@ def apply_rules(
 
 @inlined
 def rule_sum(values: Array, pixel: int, rule: Any, table: Any, stride: int) -> float:
-    """``table`` has the columns of a `RuleTable`."""
+    """Integrate u along one edge by its quadrature rule.
+
+    ``table`` has the columns of a `RuleTable`.
+    """
     weights, first, points = table
     total = 0.0
     for point in range(points[rule]):

@@ -25,7 +25,10 @@ HARMLESS_CONTRAST = 1e3
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """``mask`` is None for a full rectangle. Any ``weights`` are 0 outside it and at most 1."""
+    """The shape, the spacing, the mask and the weights of a field.
+
+    ``mask`` is None for a full rectangle. Any ``weights`` are 0 outside it and at most 1.
+    """
 
     ny: int
     nx: int
@@ -45,7 +48,10 @@ class Grid:
 
     @property
     def oblong_contrast(self) -> float:
-        """With oblong pixels, the edges along one axis are this much heavier than the others."""
+        """The ratio of the edge weights along the two axes.
+
+        With oblong pixels, the edges along one axis are this much heavier than the others.
+        """
         return max(self.dy / self.dx, self.dx / self.dy) ** 2
 
     @property
@@ -54,7 +60,7 @@ class Grid:
         return np.ones(self.shape, bool) if self.mask is None else self.mask
 
     def lightest_weight(self) -> float:
-        """Of the pixels inside the mask."""
+        """Return the smallest weight inside the mask."""
         if self.weights is None:
             return 1.0
         return float(self.weights.min(where=self.inside, initial=1))

@@ -12,6 +12,8 @@ from .inputs import positive_number, whole_number
 
 @dataclass(frozen=True)
 class Options:
+    """The checked keyword options of `plan`."""
+
     order: int = 4
     tol: float = 1e-8
     max_iterations: int | None = None

@@ -22,7 +22,10 @@ NO_EDGE, TRAPEZOID, CENTRED, FIRST_OF_MANY, LAST_OF_MANY, FIRST_OF_THREE, LAST_O
 
 
 class RuleTable(NamedTuple):
-    """Rule r at pixel i puts ``weights[r]`` on ``points[r]`` pixels from ``i + first[r]`` on."""
+    """The quadrature rules for the edges, as arrays that compiled loops can read.
+
+    Rule r at pixel i puts ``weights[r]`` on ``points[r]`` pixels from ``i + first[r]`` on.
+    """
 
     weights: Array
     first: NDArray[np.intp]

@@ -17,7 +17,10 @@ Runs = NDArray[np.intp]
 
 
 class Regions:
-    """Kept as runs along the rows, so that sums over them vectorise."""
+    """The connected regions of a mask.
+
+    Kept as runs along the rows, so that sums over them vectorise.
+    """
 
     def __init__(self, grid: Grid) -> None:
         inside = grid.inside.ravel()
@@ -35,7 +38,7 @@ class Regions:
         return np.repeat(self._labels, np.diff(self._starts)).reshape(self._shape)
 
     def means(self, values: Array) -> Array:
-        """For each label. That of the masked pixels is 0."""
+        """Return the mean of the values in each region. That of the masked pixels is 0."""
         sums = np.zeros(len(self._sizes))
         _add_up(values.ravel(), self._starts, self._labels, sums)
         means: Array = sums / self._sizes

@@ -17,6 +17,8 @@ MOST_BYTES = 256e6
 
 
 class _Kept(NamedTuple):
+    """A cached plan, with its size in bytes."""
+
     key: Any
     value: Any
     size: float

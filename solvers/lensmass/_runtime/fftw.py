@@ -27,7 +27,7 @@ _SEPARATOR = b"\0"  # between the wisdom of one precision and the next
 
 
 def _load_core() -> Any:
-    """pyFFTW's compiled core, without the rest of its package.
+    """Import pyFFTW's compiled core, without the rest of its package.
 
     The package also imports SciPy's and Dask's FFT modules, to imitate them. That would double the
     time that a new process needs for its first solve.
@@ -65,7 +65,10 @@ def _others_may_be_planning() -> bool:
 
 
 def usable_threads(wanted: int) -> int:
-    """In a forked child, FFTW would wait for ever for the threads that its parent had."""
+    """Return how many threads FFTW may use in this process.
+
+    In a forked child, FFTW would wait for ever for the threads that its parent had.
+    """
     return wanted if os.getpid() == _FIRST_PROCESS else 1
 
 

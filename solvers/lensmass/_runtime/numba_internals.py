@@ -71,9 +71,14 @@ class CompileCache(caching.NullCache):  # type: ignore[misc]
 
 
 class _UnfinishedLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """A numba code library that is never optimised or turned into machine code."""
+
     @property
     def codegen(self) -> Any:
-        """numba would now write into the machine code, of which there is none."""
+        """The code generator, or a dummy once the library is finalised.
+
+        numba would now write into the machine code, of which there is none.
+        """
         if self._finalized:
             return SimpleNamespace(set_env=lambda *_: None)
         return self._codegen

@@ -130,7 +130,7 @@ def shapes_beyond(model: Model, first: Shape) -> set[Shape]:
 
 
 class Use(NamedTuple):
-    """How much a grid takes of something that is limited."""
+    """The amount of a limited resource, such as time or memory, that a grid takes."""
 
     limit: Limit
     value: float
@@ -143,7 +143,9 @@ class Use(NamedTuple):
 
 @dataclass(frozen=True)
 class Proposal:
-    """One method's answer. ``first`` is the grid that the needs themselves name or imply.
+    """The grid that is proposed for one method, with the others that were considered.
+
+    One method's answer. ``first`` is the grid that the needs themselves name or imply.
 
     ``best`` is None if no grid meets the needs.
     """
@@ -212,7 +214,10 @@ def largest_predicted(cost: Callable[[Shape], Estimate], limit: float, needs: Ne
 def _largest(
     model: Model, cost: Callable[[Shape], Estimate], limit: float | None, needs: Needs
 ) -> int | None:
-    """Where grids near the limit were measured as a user would run them, one of those."""
+    """Return the largest N that stays within the limits.
+
+    Where grids near the limit were measured as a user would run them, one of those.
+    """
     if limit is None:
         return None
     measured = {shape: cost(shape).value or math.inf for shape in model.costs}
@@ -224,7 +229,10 @@ def _largest(
 
 
 def smallest_accurate(model: Model, needs: Needs) -> int | None:
-    """None if no tolerance is asked for, and 0 if no size meets it."""
+    """Return the smallest N whose error meets the tolerance.
+
+    None if no tolerance is asked for, and 0 if no size meets it.
+    """
     tolerance = needs.tolerance
     if tolerance is None:
         return None
@@ -319,7 +327,10 @@ def leading(proposals: Sequence[Proposal], needs: Needs) -> Proposal:
     """The best of several methods' proposals or, if none meets the needs, the nearest miss."""
 
     def rank(proposal: Proposal) -> tuple[int, float]:
-        """Those that meet the needs, then those that miss, then those too inaccurate at any N."""
+        """Return the key by which proposals are sorted.
+
+        Those that meet the needs, then those that miss, then those too inaccurate at any N.
+        """
         if proposal.best is None and proposal.allowed.smallest_for_tolerance == 0:
             return 2, 0.0
         if proposal.best is None:

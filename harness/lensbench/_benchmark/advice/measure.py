@@ -68,7 +68,7 @@ def timeout_for(method: Method, needs: Needs) -> float:
 
 @dataclass(frozen=True)
 class _Blame:
-    """A context in which a worker's trouble becomes an error that names the method and the size."""
+    """A context that turns a worker's failure into an error that names the method and the size."""
 
     method: Method
     where: str
@@ -150,7 +150,7 @@ def _costs(grids: Sequence[_HeldGrid]) -> dict[Shape, Cost]:
 
 @dataclass(frozen=True)
 class Measurer:
-    """Measures methods for one set of needs.
+    """Measures the time, memory and error of methods on grids, for one request for advice.
 
     With ``threads`` None, a method uses as many as it would in the user's own script. ``own`` is
     the problem, if that is not the paper's. Tests give a fake ``start``.
@@ -298,7 +298,10 @@ class Measurer:
         return replace(model, costs={**model.costs, shape: cost}, errors=errors)
 
     def _size_to_check(self, model: Model) -> int | None:
-        """Where a measured error would tell whether the grid to be advised meets the tolerance."""
+        """Return the N at which to measure the error next, if any.
+
+        Where a measured error would tell whether the grid to be advised meets the tolerance.
+        """
         needs = self.needs
         known = model.errors.get(needs.derivatives)
         if needs.tolerance is None or not known:

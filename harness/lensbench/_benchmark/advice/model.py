@@ -28,7 +28,9 @@ _LEAST_BUSY_SAMPLES = 3
 
 
 class Cost(NamedTuple):
-    """Of one grid. ``peak_bytes`` counts the inputs, the set-up and the result.
+    """The time and the memory of one method on one grid.
+
+    Of one grid. ``peak_bytes`` counts the inputs, the set-up and the result.
 
     ``seconds`` are the quiet machine's, where ``is_quiet``. In a busy spell, a call takes
     ``slowdown`` times as long. ``waiting`` is the time that a call also spent in the queue for
@@ -44,7 +46,10 @@ class Cost(NamedTuple):
 
 
 def slowdown_of(seconds: float, busy: Sequence[float], of_the_probe: float) -> float:
-    """From a grid's own ``busy`` samples, or else from the probe, which spells slow the most."""
+    """Return how much slower a call is on the busy machine.
+
+    From a grid's own ``busy`` samples, or else from the probe, which spells slow the most.
+    """
     if of_the_probe == 1 or len(busy) < _LEAST_BUSY_SAMPLES:
         return of_the_probe
     *_, upper_quartile = statistics.quantiles(busy, method="inclusive")
@@ -52,12 +57,15 @@ def slowdown_of(seconds: float, busy: Sequence[float], of_the_probe: float) -> f
 
 
 def input_bytes(shape: Shape, masked: bool) -> int:
-    """Of u1 and u2 in double precision, and of any mask."""
+    """Return the bytes of u1 and u2 in double precision, and of any mask."""
     return (17 if masked else 16) * shape[0] * shape[1]
 
 
 def has_rule(method: Method) -> bool:
-    """Only the library's methods have a rule that tells neighbouring sizes apart."""
+    """Say whether a rule predicts which sizes are fast.
+
+    Only the library's methods have a rule that tells neighbouring sizes apart.
+    """
     return method.name in lensmass.methods()
 
 
@@ -92,7 +100,7 @@ class _Trend:
 
 @dataclass(frozen=True)
 class Model:
-    """What is known of one method.
+    """A predictor of one method's time, memory and error at any size, from the sizes measured.
 
     Attributes
     ----------
@@ -176,7 +184,7 @@ class Model:
 
     @property
     def is_choosy(self) -> bool:
-        """It takes only some sizes, such as powers of two, so no untried one can be advised."""
+        """Say whether the method refuses some sizes, so that no untried size can be advised."""
         return bool(self.declined) and not self.has_rule
 
     @cached_property

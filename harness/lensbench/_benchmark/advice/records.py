@@ -36,7 +36,7 @@ class Needs:
 
     @property
     def sizes(self) -> range:
-        """Those that a side may have."""
+        """The sizes that a side of the grid may have."""
         return GRID_SIZES if self.problem is None else ANY_SIZES
 
     @property
@@ -49,12 +49,14 @@ class Needs:
 
     @property
     def wants_the_largest(self) -> bool:
-        """With no size and no tolerance, the question is how fine a grid the limits allow."""
+        """Whether the finest grid within the limits is wanted, as no size or tolerance is given."""
         return self.shape is None and self.tolerance is None
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A method's time, memory and error on one grid, measured or predicted."""
+
     value: float | None
     source: Literal["measured", "predicted"]
 
@@ -83,7 +85,10 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Range:
-    """What one method allows. None where there is no such need, and 0 where no N meets it."""
+    """The limits on N that the budgets and the tolerance set for one method.
+
+    What one method allows. None where there is no such need, and 0 where no N meets it.
+    """
 
     method: str
     smallest_for_tolerance: int | None

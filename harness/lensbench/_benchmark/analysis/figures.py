@@ -63,7 +63,10 @@ def size_axis(name: str) -> Quantity:
 
 
 class _Point(NamedTuple):
-    """``low`` and ``high`` are the quartiles, if ``y`` is a time."""
+    """One point of a curve.
+
+    ``low`` and ``high`` are the quartiles, if ``y`` is a time.
+    """
 
     x: float
     y: float
@@ -98,7 +101,10 @@ class Design:
 
 
 def point_of(case: Measurement, curve: Curve, design: Design) -> _Point | None:
-    """None if a value is missing or zero, since the axes are logarithmic."""
+    """Return a case's point on the axes.
+
+    None if a value is missing or zero, since the axes are logarithmic.
+    """
     x = design.x.of(case)
     y = design.y.of(case)
     reference = None if curve.units is None else curve.units.get((case.method, case.n))
@@ -115,7 +121,10 @@ def point_of(case: Measurement, curve: Curve, design: Design) -> _Point | None:
 
 @dataclass(frozen=True)
 class _Panel:
-    """Only the panel of the paper's own methods shows the times that the paper printed."""
+    """One pair of axes in a figure, with its curves.
+
+    Only the panel of the paper's own methods shows the times that the paper printed.
+    """
 
     title: str
     curves: list[Curve]

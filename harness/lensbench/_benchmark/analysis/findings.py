@@ -81,7 +81,10 @@ def _speed_up(run: Run) -> str | None:
 
 
 def _cost_of_a_bad_size(run: Run) -> str | None:
-    """For each pixel, against a good neighbour. Below N = 60, overhead hides the cost."""
+    """Return a sentence on how much slower a bad N is than a good one.
+
+    For each pixel, against a good neighbour. Below N = 60, overhead hides the cost.
+    """
     costs = [
         ratio_of(run, bad, good).scaled((good.n / bad.n) ** 2)
         for bad in cases_of(run, DIRECT, "bad").values()

@@ -27,6 +27,8 @@ from .saved import Curve
 
 @dataclass(frozen=True)
 class Look:
+    """The colour, dashes and marker of one curve."""
+
     colour: Any
     dashes: Any
     marker: str
@@ -64,7 +66,10 @@ def _spare_looks(taken: set[Any]) -> Iterator[Look]:
 
 
 def looks_of(curves: Sequence[Curve]) -> list[Look]:
-    """In an overlay a method keeps its colour, and each run has dashes of its own."""
+    """Return a line style for each curve.
+
+    In an overlay a method keeps its colour, and each run has dashes of its own.
+    """
     kinds = list(dict.fromkeys((curve.method, curve.size_class) for curve in curves))
     runs = list(dict.fromkeys(curve.run for curve in curves))
     if len(kinds) == 1 and len(runs) > 1:  # then colour is free to tell the runs apart
@@ -122,7 +127,9 @@ _BELOW = _Flank(-1, "left", "top")
 
 
 class _Guide(NamedTuple):
-    """``methods`` are those that it may stand beside, with the paper's own first.
+    """A short reference line of known slope, such as N^3.
+
+    ``methods`` are those that it may stand beside, with the paper's own first.
 
     ``sides`` are those of the curve, in the order in which they are tried.
     """

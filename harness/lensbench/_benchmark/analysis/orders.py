@@ -67,7 +67,10 @@ class Order:
 
 @dataclass(frozen=True, repr=False)
 class _Unclear(Order):
-    """``wanted`` are the sizes that would help most."""
+    """The reason why no order could be fitted to a method's times.
+
+    ``wanted`` are the sizes that would help most.
+    """
 
     wanted: tuple[int, ...] = ()
 

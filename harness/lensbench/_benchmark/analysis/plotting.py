@@ -83,7 +83,7 @@ def _saved(source: RunOrPath) -> Saved:
 
 
 def _read(run: RunOrPath | Sequence[RunOrPath] | Mapping[str, RunOrPath]) -> dict[str, Saved]:
-    """Each run, by its name. A run that stands alone needs none."""
+    """Return each run by its name. A run that stands alone needs no name."""
     if isinstance(run, Mapping):
         sources = list(run.values())
     elif isinstance(run, Sequence) and not isinstance(run, str):
@@ -283,7 +283,10 @@ def _axes(x: str, y: str | None, runs: Mapping[str, Saved]) -> tuple[Quantity, Q
 
 
 def _limits(option: str, given: Any, quantity: Quantity) -> Limits:
-    """From a pair, or from text such as 10,400 or 1ms,1s. An empty end stays automatic."""
+    """Return the limits of an axis.
+
+    From a pair, or from text such as 10,400 or 1ms,1s. An empty end stays automatic.
+    """
 
     def number(end: Any) -> float | None:
         if end is None or not str(end).strip():

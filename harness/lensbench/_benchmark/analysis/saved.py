@@ -66,7 +66,9 @@ class Curve:
 
 @dataclass(frozen=True)
 class Saved:
-    """``cases`` has every case by its full name.
+    """A saved run in a common form, whether it is a sweep or a file of pytest-benchmark.
+
+    ``cases`` has every case by its full name.
 
     ``host`` tells two machines of one model apart, and ``software`` has versions by name.
     ``unsized`` names the benchmarks that are on no curve.
@@ -140,7 +142,7 @@ def from_sweep(run: Run, name: str = "") -> Saved:
 
 @dataclass(frozen=True)
 class _Statistics:
-    """Seconds per call."""
+    """The statistics of one benchmark in a pytest-benchmark file, in seconds per call."""
 
     median: Positive
     iqr: Amount | None = None
@@ -150,6 +152,8 @@ class _Statistics:
 
 @dataclass(frozen=True)
 class _SavedBenchmark:
+    """One benchmark, as a pytest-benchmark file holds it."""
+
     name: str
     stats: _Statistics
     fullname: str | None = None
@@ -159,6 +163,8 @@ class _SavedBenchmark:
 
 @dataclass(frozen=True)
 class _PytestFile:
+    """The contents of a JSON file that pytest-benchmark wrote."""
+
     machine_info: dict[str, Any]
     benchmarks: list[_SavedBenchmark]
 
@@ -175,7 +181,10 @@ class _Extra:
 
 @dataclass(frozen=True)
 class PytestCase(Measurement):
-    """It has quartiles in place of samples. Its ``n`` is 0 if it has no size."""
+    """The timing of one benchmark from a pytest-benchmark file.
+
+    It has quartiles in place of samples. Its ``n`` is 0 if it has no size.
+    """
 
     stats: _Statistics = field(kw_only=True)
 
@@ -186,7 +195,10 @@ class PytestCase(Measurement):
 
 
 def _case(benchmark: _SavedBenchmark) -> PytestCase:
-    """``extra_info`` is the user's own. It is used only where it has the form of ours."""
+    """Convert one benchmark of a pytest-benchmark file.
+
+    ``extra_info`` is the user's own. It is used only where it has the form of ours.
+    """
     stats = benchmark.stats
     case = PytestCase(benchmark.name, 0, "other", "ok", seconds=stats.median, stats=stats)
     with suppress(msgspec.ValidationError):
@@ -204,7 +216,10 @@ def _size(benchmark: _SavedBenchmark, name: str) -> Any:
 
 
 def _size_parameter(benchmarks: Sequence[_SavedBenchmark]) -> str:
-    """Of one test's numeric parameters, that with a usual name or else with the most values."""
+    """Return the name of the parameter that is a test's size.
+
+    Of one test's numeric parameters, that with a usual name or else with the most values.
+    """
     values: dict[str, set[float]] = {}
     for each in benchmarks:
         for name in each.params or {}:
@@ -227,7 +242,10 @@ def _variant_by_values(benchmark: _SavedBenchmark, size_name: str) -> str:
 
 
 def _variants_by_ids(benchmarks: Sequence[_SavedBenchmark], size_name: str) -> list[str]:
-    """Each benchmark's id, less the parts that stand for its size, such as 1000 or 1K."""
+    """Return the name of each benchmark's curve.
+
+    Each benchmark's id, less the parts that stand for its size, such as 1000 or 1K.
+    """
     ids = [each.name.partition("[")[2].removesuffix("]") for each in benchmarks]
     parts_of = [_BETWEEN_PARTS.split(text) for text in ids]
     sizes = [_size(each, size_name) for each in benchmarks]

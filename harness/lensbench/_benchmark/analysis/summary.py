@@ -155,7 +155,10 @@ def exponent_table(run: Run) -> Table:
 
 
 def omission_table(run: Run) -> Table:
-    """Each failure, and for each method the first skipped size with the rest beside it."""
+    """Return the table of the cases that have no time.
+
+    Each failure, and for each method the first skipped size with the rest beside it.
+    """
     rows = []
     for method in run.methods:
         own = [each for each in run.measurements if each.method == method]
@@ -181,7 +184,7 @@ def _busy_caution(run: Run, timed: list[Measurement]) -> str | None:
 
 
 def _noise_caution(run: Run, timed: list[Measurement]) -> str | None:
-    """For the scatter that remains among the samples that count."""
+    """Return a warning if even the quiet samples scatter widely."""
     repeated = [each.by_round for each in timed if len(each.by_round) > 1]
     spreads = [statistics.stdev(rounds) / statistics.median(rounds) for rounds in repeated]
     if not spreads or (spread := statistics.median(spreads)) <= _NOISY:

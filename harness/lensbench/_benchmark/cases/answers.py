@@ -59,7 +59,10 @@ def _aspect(problem: GridProblem) -> float:
 def _residual(
     values: Array, u: Array, problem: GridProblem, order: int, first_edges: float
 ) -> Array:
-    """``first_edges`` weighs the edges along the first row and column."""
+    """Return the residual of an answer in the discrete problem.
+
+    ``first_edges`` weighs the edges along the first row and column.
+    """
     dy, dx = problem.steps
     inside = problem.inside
     weights = problem.weights

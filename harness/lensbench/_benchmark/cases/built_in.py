@@ -111,7 +111,7 @@ PEERS = {
 
 
 def declared_traits(name: str) -> "Traits | None":
-    """Those of a peer or of one of the library's methods."""
+    """Return the traits of a peer or of one of the library's methods."""
     import lensmass
 
     if name in PEERS:

@@ -62,7 +62,10 @@ class Field:
         return resampled
 
     def is_resolved(self, n: int) -> bool:
-        """On a coarse grid, a sparse mask leaves too little to solve."""
+        """Say whether the mask has enough pixels on this grid.
+
+        On a coarse grid, a sparse mask leaves too little to solve.
+        """
         if self.own is None or not self.is_masked or n >= 2 * max(self.own.shape):
             return True
         mask = np.asarray(self.mask(self.shape(n)))

@@ -219,4 +219,4 @@ class PaperProblem:
         return {}
 
     def close(self) -> None:
-        """It has no process to stop."""
+        """Do nothing, since the paper's problem has no process to stop."""

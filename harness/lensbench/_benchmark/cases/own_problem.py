@@ -328,7 +328,10 @@ class OwnProblem:
         return isinstance(self._sample, NeumannInstance) and not self._sample.refusal(method)
 
     def refusal(self, method: Method) -> str | None:
-        """Each size may have a mask or none, so only its instance can refuse a method."""
+        """Return None, since no method is refused at every size.
+
+        Each size may have a mask or none, so only its instance can refuse a method.
+        """
         return None
 
     def for_warm_up(self, n: int) -> Instance:

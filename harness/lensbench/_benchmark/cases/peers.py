@@ -167,5 +167,5 @@ def cholmod(shape: Shape, spacing: float, mask: Mask | None = None) -> Solve:
 
 
 def floor(shape: Shape, mask: Mask | None = None) -> Solve:
-    """No solver: one pass that reads u1 and u2 and writes a new array."""
+    """Return a lower bound for any solver: one pass that reads u1 and u2 and writes an array."""
     return np.add

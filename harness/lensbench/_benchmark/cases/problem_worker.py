@@ -85,7 +85,7 @@ def _digest(*parts: bytes) -> str:
 
 
 class ProblemWorker:
-    """The object in the problem's process."""
+    """The part of a worker process that runs a user's problem function and measures errors."""
 
     def __init__(self) -> None:
         self._ledger = Ledger()

@@ -54,6 +54,8 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Prepared:
+    """A worker's reply once it has set a case up."""
+
     setup_seconds: float
     first_seconds: float  # of the first call, which may finish the set-up
     seconds: float  # a first estimate
@@ -74,7 +76,10 @@ class FirstUse:
 
 @dataclass(frozen=True)
 class Probed:
-    """``probe`` is the slower of those on either side of the sample, in seconds."""
+    """One timing sample, with a probe of how busy the machine was.
+
+    ``probe`` is the slower of those on either side of the sample, in seconds.
+    """
 
     sample: Sample
     probe: float
@@ -82,7 +87,10 @@ class Probed:
 
 @dataclass(frozen=True)
 class FirstCall:
-    """``peak_bytes`` is how far the process grew, with the inputs, the set-up and the result."""
+    """The result and the cost of a solver's first call.
+
+    ``peak_bytes`` is how far the process grew, with the inputs, the set-up and the result.
+    """
 
     setup_seconds: float
     seconds: float
@@ -114,7 +122,10 @@ def _loops(seconds: float) -> int:
 
 
 class SolverWorker:
-    """The object in a worker process. It holds cases that are set up, each under a key."""
+    """The part of a worker process that sets solvers up and times them on request.
+
+    The object in a worker process. It holds cases that are set up, each under a key.
+    """
 
     def __init__(self, watch: Stopwatch = stopwatch, seed: int | None = None) -> None:
         self._chance = random.Random(seed)  # unseeded in use: each process must differ
@@ -131,7 +142,10 @@ class SolverWorker:
         return self._ledger.fingerprints({method.module for method in self._factories})
 
     def library_methods(self) -> dict[str, dict[str, Any] | None]:
-        """Each with the fields of its traits, unless the library is too old to declare them."""
+        """Return the library's methods by name.
+
+        Each with the fields of its traits, unless the library is too old to declare them.
+        """
         library = load_module("lensmass")
         if not hasattr(library, "traits"):
             return dict.fromkeys(library.methods())

@@ -88,7 +88,7 @@ class Measurement:
 
     @property
     def time(self) -> float:
-        """``seconds``, for a measurement known to be ok."""
+        """The time of a call, for a measurement whose status is known to be ok."""
         assert self.seconds is not None
         return self.seconds
 
@@ -104,7 +104,7 @@ class Measurement:
 
     @property
     def by_round(self) -> list[float]:
-        """Each round's median. A round has its own process, so these are independent."""
+        """The median of each round. These are independent, since each round has its own process."""
         rounds: dict[int, list[float]] = {}
         counted = set(self._counted())
         for index, round_index in enumerate(self.sample_rounds):
@@ -219,7 +219,7 @@ class Run:
         return f"<Run of {', '.join(self.methods)} at {span}: {counts}>"
 
     def _repr_html_(self) -> str:
-        """For a notebook: the time of a call, by size and method."""
+        """Return the time of a call by size and method, as a table for a notebook."""
         cells = {
             (each.n, each.method): marked(duration(each.seconds), each.state == "busy")
             if each.status == "ok"
@@ -338,7 +338,10 @@ def _restored(run: Run, document: Any) -> Run:
 
 
 def _upgraded(case: Measurement, saved: Any) -> Measurement:
-    """Before these fields existed, the only record of them was the start of the reason."""
+    """Return a measurement from an older file, with today's fields.
+
+    Before these fields existed, the only record of them was the start of the reason.
+    """
     reason = case.reason or ""
     if "declined" not in saved and case.status == "skipped":
         case = replace(case, declined=reason.startswith("NotImplementedError"))

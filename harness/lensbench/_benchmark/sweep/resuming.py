@@ -121,7 +121,10 @@ def _widened(run: Run, asked: Settings) -> Settings:
 
 
 def _cases_to_compare_with(run: Run, added: set[tuple[str, int]]) -> list[Measurement]:
-    """With no truth, a new method's answer is compared with an old method's at each size."""
+    """Return the saved cases that must be run again for their answers.
+
+    With no truth, a new method's answer is compared with an old method's at each size.
+    """
     sizes = {n for _, n in added}
     loadable = set(filter(can_be_loaded, run.settings.methods))
     by_size: dict[int, Measurement] = {}

@@ -73,7 +73,7 @@ def rounds_of(case: Measurement) -> int:
 
 
 class _HeldCase(NamedTuple):
-    """A case that is set up in its worker, and is owed some samples in this round."""
+    """A case that is set up in its worker, and still needs samples in this round."""
 
     runner: MethodRunner
     n: int
@@ -116,7 +116,7 @@ def _in_order(run: Run, cases: Iterable[Measurement]) -> tuple[Measurement, ...]
 
 
 class _Sweep:
-    """What lasts from one round to the next."""
+    """The state of a sweep in progress, which lasts from one round to the next."""
 
     def __init__(
         self, run: Run, lookout: Lookout, progress: Progress, start: StartWithThreads | None

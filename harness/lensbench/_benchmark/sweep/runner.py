@@ -91,7 +91,7 @@ def _with_setup(record: Measurement, seconds: float) -> Measurement:
 
 
 class MethodRunner:
-    """One method's cases in one round.
+    """Runs one method's cases in one round of a sweep, within the budgets of time and memory.
 
     A failure ends one case only: after a crash, the others are set up again in a new worker. A hang
     also ends the larger sizes, so that it is waited for once.
@@ -227,7 +227,10 @@ class MethodRunner:
         )
 
     def owed(self, n: int, samples: int, round_index: int) -> Owed:
-        """By the end of a round, half of the ``samples`` for each round so far should be quiet."""
+        """Return how many quiet samples a case still lacks.
+
+        By the end of a round, half of the ``samples`` for each round so far should be quiet.
+        """
 
         def probes() -> tuple[float | None, ...] | None:
             record = self.results[n]
@@ -371,7 +374,10 @@ class MethodRunner:
         return growth.next_probe(size, max(shares))
 
     def _reason_to_skip(self, n: int) -> str | None:
-        """Where no size so far is near enough to extrapolate from, climb towards n."""
+        """Return why a size would exceed the budgets, or None.
+
+        Where no size so far is near enough to extrapolate from, climb towards n.
+        """
         if refusal := self._problem.refusal(self.method):
             return refusal
         probe = self._probe_after(max(self._costs, default=0))

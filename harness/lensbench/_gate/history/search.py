@@ -20,6 +20,8 @@ _SUSPICIOUS = 0.8  # of the limit: a change that is inferred to be this large is
 
 @dataclass(frozen=True)
 class Commit:
+    """A commit's hash and subject line."""
+
     commit: str
     subject: str
 
@@ -46,6 +48,8 @@ class Breakage:
 
 @dataclass(frozen=True)
 class Comparison:
+    """The saved result of comparing two commits: the cases' changes, and any failures."""
+
     older: str
     newer: str
     changes: dict[str, Change]
@@ -70,13 +74,17 @@ class Span:
 
 @dataclass(frozen=True)
 class CommitTime:
+    """A case's time at one commit."""
+
     commit: str
     seconds: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class History:
-    """``commits`` run from the oldest, and ``settings`` is a digest of what is measured.
+    """The contents of history.json: the changes of speed in a range of commits.
+
+    ``commits`` run from the oldest, and ``settings`` is a digest of what is measured.
 
     ``creeps`` are changes that no one commit explains. ``unclear`` spans were too noisy to tell.
     ``times`` has each case's time at the commits that were timed, by way of the paired ratios.
@@ -105,6 +113,8 @@ class _NeededError(Exception):
 
 @dataclass(frozen=True)
 class _Segment:
+    """A stretch of commits between two that were compared, with the change over it."""
+
     older: int
     newer: int
     log_ratio: float
@@ -187,7 +197,10 @@ def _open_range(known: _Known) -> None:
 
 
 class _Search:
-    """After `run`, even if that has raised `_NeededError`, it has all that is known so far."""
+    """The bisection of a range of commits for one case.
+
+    After `run`, even if that has raised `_NeededError`, it has all that is known so far.
+    """
 
     def __init__(
         self, case: str, threshold: float, commits: Sequence[str], comparisons: Sequence[Comparison]
@@ -217,7 +230,10 @@ class _Search:
         return Span(self._case, *ends, change.ratio, change.low, change.high, candidates)
 
     def _halve(self, older: int, newer: int, expected: float | None) -> None:
-        """``expected`` is the log ratio over this span, as far as it is known."""
+        """Bisect a span of commits, to find where a case's time changed.
+
+        ``expected`` is the log ratio over this span, as far as it is known.
+        """
         middle = self._known.middle(older, newer)
         if middle is None:
             self._place(older, newer)
@@ -268,7 +284,10 @@ class _Search:
             self.unclear.append(self._span(older, newer))
 
     def times(self) -> list[CommitTime]:
-        """Only ratios are comparable between one comparison and another, so chain those."""
+        """Return a case's time at each commit that was compared.
+
+        Only ratios are comparable between one comparison and another, so chain those.
+        """
         if not self._segments:
             return []
         start = self._segments[0].older

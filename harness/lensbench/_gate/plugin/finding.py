@@ -91,7 +91,7 @@ def may_ask(item: Any) -> bool:
 
 
 def has_benchmarks(file: Path, collector: pytest.Collector) -> bool:
-    """For a file that could not be imported, so that only its source can tell."""
+    """Say from its source whether a file that cannot be imported has benchmarks."""
     try:
         code = compile(file.read_bytes(), file, "exec")
     except (OSError, SyntaxError, ValueError):

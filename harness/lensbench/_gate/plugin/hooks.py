@@ -182,12 +182,15 @@ class Plugin:
 
     @pytest.fixture
     def benchmark(self, request: pytest.FixtureRequest) -> PlainFixture:
-        """Any other plug-in's fixture of this name is registered later, and so overrides it."""
+        """Provide the ``benchmark`` fixture, if no other plug-in does.
+
+        Any other plug-in's fixture of this name is registered later, and so overrides it.
+        """
         return PlainFixture(request.node.name)
 
     @pytest.hookimpl(hookwrapper=True)
     def pytest_cmdline_parse(self) -> _Wrapper:
-        """This loads the plug-ins, the settings and the first conftest files."""
+        """Wrap the loading of the plug-ins, the settings and the first conftest files."""
         os.environ.pop("CODSPEED_ENV", None)
         outcome = yield
         if outcome.excinfo is not None:
@@ -200,7 +203,10 @@ class Plugin:
 
     @pytest.hookimpl(hookwrapper=True)
     def pytest_cmdline_main(self, config: pytest.Config) -> _Wrapper:
-        """This is all the rest. CodSpeed reads its option before `pytest_configure` could act."""
+        """Wrap the whole pytest session.
+
+        This is all the rest. CodSpeed reads its option before `pytest_configure` could act.
+        """
         self._asked_for_codspeed = getattr(config.option, "codspeed", False)
         config.option.codspeed = False
         outcome = yield

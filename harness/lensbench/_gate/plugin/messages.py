@@ -74,6 +74,8 @@ class Ready:
 
 
 class Outcome(Enum):
+    """The way in which a test ended, such as passed or skipped."""
+
     TIMED = "timed"
     SKIPPED = "skipped"
     WRONG = "wrong"  # an assertion failed, or a solver's answer is wrong

@@ -95,7 +95,10 @@ class Target:
         return Sample.of(readings, calls) if readings else None
 
     def time(self, loops: int, warm: bool) -> Sample | None:
-        """``loops`` are calls, or the rounds of a pedantic benchmark, which has none to spare."""
+        """Time one batch of calls.
+
+        ``loops`` are calls, or the rounds of a pedantic benchmark, which has none to spare.
+        """
         warming = self._sample(1) if warm and self.rounds is None else None
         sample = self._sample(loops)
         return None if sample is None else sample.after(warming)
@@ -112,6 +115,8 @@ class Target:
 
 
 class Repeated(Target):
+    """A benchmark's function that may be called any number of times."""
+
     def __init__(self, call: Work) -> None:
         super().__init__()
         self._call = call
@@ -129,7 +134,7 @@ class Repeated(Target):
 
 
 class Pedantic(Target):
-    """Takes the arguments of pytest-benchmark's ``pedantic``, and makes exactly its calls."""
+    """A benchmark's function that is called exactly as pytest-benchmark's ``pedantic`` would."""
 
     rounds: int
 
@@ -196,7 +201,7 @@ Serve = Callable[[Target, Any], Any]
 
 
 class PlainFixture:
-    """Stands in where the environment has pytest alone."""
+    """A minimal ``benchmark`` fixture, for an environment without pytest-benchmark."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -230,7 +235,10 @@ def _rounds_of(target: Target, least: int) -> list[float]:
 
 
 def _in_one_round(their_pedantic: Any, serve: Serve, target: Target, fixture: Any) -> Any:
-    """pytest-benchmark keeps its checks and records. It sees one round, with all the turns."""
+    """Run the work as a single round of pytest-benchmark's fixture.
+
+    pytest-benchmark keeps its checks and records. It sees one round, with all the turns.
+    """
     target.pauses_gc = fixture._disable_gc
     fixture.cprofile = False  # it would call for that round again
     result = their_pedantic(fixture, partial(serve, target, fixture))

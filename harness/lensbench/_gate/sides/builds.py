@@ -49,7 +49,7 @@ _LONGEST = 3600  # seconds
 
 
 class BuildError(Exception):
-    """Its text is the gist of the log."""
+    """A side failed to build. The message is the gist of the build's log."""
 
 
 class UncompiledError(BuildError):
@@ -260,7 +260,10 @@ class Builder:
         )
 
     def add_pip(self, python: str, place: Path) -> None:
-        """Without a pip of its own, a command would find the user's, and install into theirs."""
+        """Install pip into an environment.
+
+        Without a pip of its own, a command would find the user's, and install into theirs.
+        """
         try:
             self._run(python, "-m", "ensurepip", "--default-pip", place=place)
         except BuildError:  # Debian's Python comes without it

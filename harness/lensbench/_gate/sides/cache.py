@@ -33,7 +33,10 @@ def _folder(kind: str) -> Path:
 
 
 def bytecode_folder() -> Path:
-    """For PYTHONPYCACHEPREFIX: each file is compiled once, and nothing lands beside it."""
+    """Return the folder for compiled Python files.
+
+    For PYTHONPYCACHEPREFIX: each file is compiled once, and nothing lands beside it.
+    """
     return _folder("bytecode")
 
 
@@ -98,7 +101,7 @@ def cache_path(kind: str, key: str) -> Path:
 
 @dataclass(frozen=True)
 class Entry:
-    """A ``folder`` in the cache, and the ``log`` of how it was filled."""
+    """One entry of the gate's cache: its ``folder``, and the ``log`` of how it was filled."""
 
     folder: Path
     log: str

@@ -21,7 +21,9 @@ _NOT_INHERITED = (*REPOSITORY_VARIABLES, "PYTEST_XDIST_WORKER", "PYTEST_CURRENT_
 
 @dataclass(frozen=True)
 class Checkout:
-    """``place`` is the folder that pytest runs in, with that ``python`` and ``scope``.
+    """A copy of one side's files in which pytest runs.
+
+    ``place`` is the folder that pytest runs in, with that ``python`` and ``scope``.
 
     ``original`` is the user's own tree.
     """
@@ -97,7 +99,10 @@ def ignored_in(top: Path | None) -> Ignored:
 
 
 def _lay_build_in(site: Path, roots: list[Path]) -> None:
-    """As a build in place would, add what the build made to the source's own packages."""
+    """Copy a build's products into a checkout.
+
+    As a build in place would, add what the build made to the source's own packages.
+    """
     for built in site.iterdir():
         for twin in (root / built.name for root in roots):
             if twin.is_symlink():

@@ -154,7 +154,10 @@ def digest(entries: Mapping[Path, TreeEntry], *more: object) -> str:
 
 
 def copy_files(top: Path, files: Iterable[Path], target: Path, origin: Path | None = None) -> None:
-    """No link in the copy leads back into ``top``, or into the ``origin`` it was exported from."""
+    """Copy a project's files to another folder.
+
+    No link in the copy leads back into ``top``, or into the ``origin`` it was exported from.
+    """
     origin = origin or top
     for path in files:
         copy = target / path

@@ -21,7 +21,7 @@ _SETTINGS = ("core.splitIndex=false", "core.sparseCheckout=false", "core.hooksPa
 
 
 class GitError(UsageError):
-    """Its text is git's own, which often has the remedy."""
+    """A git command failed. The message is git's own, which often has the remedy."""
 
 
 class TreeEntry(NamedTuple):
@@ -84,7 +84,10 @@ def working_tree() -> Path | None:
 
 
 def require_working_tree(remedy: str) -> Path:
-    """There may be a repository that git refuses, as it does if another user owns it."""
+    """Return the top of the current working tree, or raise an error that says why not.
+
+    There may be a repository that git refuses, as it does if another user owns it.
+    """
     try:
         return Path(_run("rev-parse", "--show-toplevel")).resolve()
     except GitError as error:

@@ -44,7 +44,10 @@ class Interpreter:
 
 
 def ask_python(python: str, option: str, variables: dict[str, str] | None = None) -> Interpreter:
-    """``option`` is the one that chose it, and ``variables`` are its whole environment."""
+    """Run a Python, and return what it says of itself.
+
+    ``option`` is the one that chose it, and ``variables`` are its whole environment.
+    """
     try:
         done = subprocess.run(
             [python, "-B", "-c", _QUESTION],
@@ -73,7 +76,10 @@ def _active() -> str:
 
 
 def find_interpreter(option: str, given: str | None, for_suite: bool) -> Interpreter:
-    """``given`` may be a program, its name on the PATH, or the folder of its environment."""
+    """Return the Python that the user named.
+
+    ``given`` may be a program, its name on the PATH, or the folder of its environment.
+    """
     if given is None:
         will_do = not for_suite or find_spec("pytest_benchmark") is not None
         given = sys.executable if will_do else _active()
@@ -173,7 +179,7 @@ class Layout:
         self.installed = frozenset(file for each in copies for file in each.files())
 
     def _within(self, paths: Iterable[Path]) -> list[Path]:
-        """Those inside the project, relative to its top."""
+        """Return the paths that are inside the project, relative to its top."""
         innermost_first = sorted(self.trees | self._prefixes, reverse=True)
         found = []
         for path in paths:

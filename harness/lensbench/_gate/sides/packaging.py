@@ -81,7 +81,10 @@ def is_extension(file: str | Path) -> bool:
 
 
 def extensions_among(modules: Sequence[str], side: Side, names: set[str]) -> list[str]:
-    """Those modules that the side would have, if it were compiled. ``names`` are its packages."""
+    """Return the modules that are the project's own extensions.
+
+    Those modules that the side would have, if it were compiled. ``names`` are its packages.
+    """
     stems = {path.stem.strip("_") for path in side.files if needs_compiling(path)}
     scripts = (folder / name for folder in side.folders for name in PACKAGING_FILES)
     quoted = set(re.findall(r"""["'](\w+\.[\w.]+)(?=["'])""", " ".join(map(text_of, scripts))))
@@ -120,7 +123,10 @@ class Dependencies:
 
 
 def _locked(folder: Path) -> Iterator[str]:
-    """Where a lock has several versions of a package, the resolver is left to choose."""
+    """Yield the exact versions that a lock file pins.
+
+    Where a lock has several versions of a package, the resolver is left to choose.
+    """
     for lock in (_toml(folder / name) for name in _LOCKS):
         versions: dict[str, set[str]] = {}
         for each in lock.get("package", lock.get("packages", [])):

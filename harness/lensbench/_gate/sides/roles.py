@@ -11,7 +11,7 @@ Value = TypeVar("Value")
 
 
 class Role(IntEnum):
-    """It indexes a `Both`."""
+    """Base or head. It is the index of a `Both`."""
 
     BASE = 0
     HEAD = 1
@@ -28,6 +28,8 @@ class Role(IntEnum):
 
 
 class Both(NamedTuple, Generic[Value]):
+    """A pair of values, one for base and one for head."""
+
     base: Value
     head: Value
 
@@ -53,7 +55,7 @@ class SideError(Exception):
 
 
 class LackingError(UsageError):
-    """Those sides have nothing of what was to be timed."""
+    """The error that one side, or both, has none of the cases that were to be timed."""
 
     def __init__(self, message: str, *roles: Role) -> None:
         super().__init__(message)

@@ -38,7 +38,10 @@ _TOP_TEST_FOLDER = re.compile(r"(.*[_-])?(test|bench|perf)(s|ing|es|mark\w*|orma
 
 @dataclass(frozen=True)
 class Shared:
-    """The suite's ``files``, and the files of ``settings`` in which pytest's section differs."""
+    """The suite's files and pytest settings that base takes from head.
+
+    The suite's ``files``, and the files of ``settings`` in which pytest's section differs.
+    """
 
     files: frozenset[Path] = frozenset()
     settings: Sequence[Path] = field(default_factory=tuple)

@@ -54,7 +54,7 @@ class Side:
 
     @property
     def folders(self) -> list[Path]:
-        """Where to look for its code and its packaging."""
+        """The folders in which to look for the side's code and its packaging."""
         return list(dict.fromkeys([self.top / self.place, self.top]))
 
     @property
@@ -69,7 +69,10 @@ class Side:
 
     @cached_property
     def entries(self) -> Mapping[Path, TreeEntry]:
-        """Each path's mode and object, as git has them or would. They alone say what changed."""
+        """The side's files, as git records them.
+
+        Each path's mode and object, as git has them or would. They alone say what changed.
+        """
         return entries_of(self.top, self.files) if self.exported is None else self.exported
 
     def digest(self, files: Iterable[Path], *more: object) -> str:
@@ -190,7 +193,7 @@ def _named_side(option: str, name: str, follows_working_tree: bool = False) -> S
 
 
 def find_head(name: str | Path | None) -> Side:
-    """None is the working tree."""
+    """Return the new side. With no name, that is the working tree."""
     if name is not None:
         return _named_side("--head", str(name))
     top = working_tree()
@@ -200,7 +203,10 @@ def find_head(name: str | Path | None) -> Side:
 
 
 def find_base(name: str | None, head: Side) -> Side:
-    """None is the default branch. The working tree is compared with where it branched off."""
+    """Return the old side.
+
+    None is the default branch. The working tree is compared with where it branched off.
+    """
     if name is None:
         name = next(filter(commit_of, _USUAL_BASES), None)
     if name is None:

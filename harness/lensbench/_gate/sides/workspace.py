@@ -151,7 +151,7 @@ class Workspace(CheckContext):
         return " ".join(filter(None, notes))
 
     def scope(self, role: Role, top: Path) -> Scope:
-        """For a worker that runs the side itself, or a checkout of it, at ``top``."""
+        """Return what a worker may import, if it runs the side or a checkout of it at ``top``."""
         side = self.sides[role]
         prepared = self.prepared[role]
         site = prepared.site

@@ -65,7 +65,10 @@ class GridPlan:
 
 
 def _default_smoothing(density: float, width: float, height: float) -> float:
-    """From the density where there are galaxies, and never over a twelfth of the field."""
+    """Return the default width of the smoothing window.
+
+    From the density where there are galaxies, and never over a twelfth of the field.
+    """
     wanted = math.sqrt(_GALAXIES_PER_WINDOW / (2 * math.pi * density))
     return float(f"{min(wanted, math.sqrt(width * height) / 12):.2g}")
 
@@ -94,7 +97,10 @@ def _choose_grid(
 def plan_grid(
     galaxies: Samples, area: float, options: MapOptions, hints: Hints | None, on_sky: bool
 ) -> GridPlan:
-    """``area`` is the part of the field that has galaxies."""
+    """Choose the grid's shape, pixel and window.
+
+    ``area`` is the part of the field that has galaxies.
+    """
     low = complex(galaxies.x.min(), galaxies.y.min())
     high = complex(galaxies.x.max(), galaxies.y.max())
     smoothing = options.smoothing
@@ -191,7 +197,10 @@ def _usable(galaxies: Samples, catalogue: Catalogue, notes: list[str]) -> Sample
 
 
 def _covered_area(galaxies: Samples) -> float:
-    """From the share of coarse cells that have galaxies, since a field may be far from square."""
+    """Estimate the area that has galaxies.
+
+    From the share of coarse cells that have galaxies, since a field may be far from square.
+    """
     few = galaxies[:: 1 + len(galaxies) // 100000]
     cells = max(1, min(30, math.isqrt(len(galaxies) // 10)))
     covered = np.count_nonzero(np.histogram2d(few.x, few.y, cells)[0]) / cells**2

@@ -67,7 +67,10 @@ def _reaches_zero(values: Array) -> bool:
 
 
 def looks_flat(catalogue: Catalogue) -> bool:
-    """x and y taken for RA and Dec are mirrored. Their origin tends to be in the field."""
+    """Say whether positions that were taken for RA and Dec look like x and y.
+
+    x and y taken for RA and Dec are mirrored. Their origin tends to be in the field.
+    """
     if catalogue.flat:
         return False
     holds_the_origin = _reaches_zero(catalogue.x) and _reaches_zero(catalogue.y)
@@ -88,7 +91,10 @@ _AGREEMENT = 0.5  # the least correlation between the shapes of copies
 
 @dataclass(frozen=True)
 class _Neighbours:
-    """Rows that are neighbours. Along a chain of copies, each row but the first is a ``second``."""
+    """Pairs of a catalogue's rows that are at nearly the same position.
+
+    Rows that are neighbours. Along a chain of copies, each row but the first is a ``second``.
+    """
 
     first: Any
     second: Any
@@ -186,7 +192,10 @@ def check_signs(
     flip: str | None,
     looks_flat: bool,
 ) -> None:
-    """``looks_flat`` says that the positions look like x and y, though taken for RA and Dec."""
+    """Warn if the map suggests that a component of the shear has the wrong sign.
+
+    ``looks_flat`` says that the positions look like x and y, though taken for RA and Dec.
+    """
     mask = mask[:: maps.step, :: maps.step]
     margin = _MARGIN_WITHOUT_NOISE if noise is None else _MARGIN
     if noise is None:  # the quieter map's own scatter stands in

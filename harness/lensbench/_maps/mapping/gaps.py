@@ -26,7 +26,10 @@ _SIDE = 6  # of a tile, in margins
 
 @dataclass(frozen=True)
 class Tile:
-    """``less_margin`` picks the tile itself out of an array that was cut ``with_margin``."""
+    """A rectangular part of a large map, with a margin around it.
+
+    ``less_margin`` picks the tile itself out of an array that was cut ``with_margin``.
+    """
 
     box: Box
     with_margin: Box
@@ -64,7 +67,10 @@ _SMALLEST_REGION = 9  # pixels; a smaller one is too small to differentiate
 
 @dataclass(frozen=True)
 class Filling:
-    """The shear is ``kept`` times its weighted mean. The solver gets ``weights``, 0 for a cut."""
+    """The way in which the gaps of a shear map are bridged or cut out.
+
+    The shear is ``kept`` times its weighted mean. The solver gets ``weights``, 0 for a cut.
+    """
 
     kept: Array
     weights: Array | None
@@ -113,7 +119,10 @@ def _require_data(mask: Mask, notes: Sequence[str]) -> None:
 
 
 def _cut_at_gaps(gridded: Gridded) -> Filling:
-    """Without smoothing nothing reaches into a gap, so it is cut out, which is exact."""
+    """Return the filling of shear that is not smoothed.
+
+    Without smoothing nothing reaches into a gap, so it is cut out, which is exact.
+    """
     mask, notes = without_specks(gridded.mask)
     _require_data(mask, [*gridded.notes, *notes])
     return Filling(1.0 * mask, np.maximum(gridded.depth, 1e-12) * mask, mask, tuple(notes))
@@ -188,7 +197,10 @@ def _hull(pixels: Mask) -> Mask:
 
 
 def _has_large_shapes(gridded: Gridded) -> Mask:
-    """Where the ellipticities are larger than the sources' own shapes can explain."""
+    """Return the mask of the pixels whose ellipticities suggest strong lensing.
+
+    Where the ellipticities are larger than the sources' own shapes can explain.
+    """
     samples = gridded.samples
     squares = np.minimum(abs(samples.observed) ** 2, 1)
     mean = samples.mean_under_window(squares, gridded.mask.shape, gridded.widths)

@@ -70,7 +70,7 @@ class Samples:
         return mean
 
     def blocks(self) -> Iterator["Samples"]:
-        """So many at a time that the temporary arrays stay small."""
+        """Yield the samples in blocks that keep the temporary arrays small."""
         for start in range(0, len(self), _BLOCK):
             yield self[start : start + _BLOCK]
 
@@ -101,7 +101,7 @@ def _cells(places: Array, count: int) -> tuple[Any, Mask]:
 
 @dataclass(frozen=True)
 class Gridded:
-    """The samples' sums under a Gaussian window at each pixel.
+    """Shear on a grid: the samples' sums under a Gaussian window at each pixel.
 
     Attributes
     ----------
@@ -153,7 +153,7 @@ class Gridded:
         return float(np.count_nonzero(mask) / max(self.widths.prod(), 1))
 
     def on_plane(self, x: Any, y: Any) -> Any:
-        """From pixels, counted from the corner, to the complex position in ``unit``."""
+        """Convert pixels, counted from the corner, to complex positions in ``unit``."""
         return self.pixel * (np.asarray(x, float) + 1j * self.aspect * np.asarray(y, float))
 
 
@@ -163,7 +163,7 @@ def is_large(shape: tuple[int, ...]) -> bool:
 
 
 def blurred(values: Any, widths: Array) -> Any:
-    """Under the window, with nothing beyond the grid."""
+    """Return a map smoothed by the window, with zeros beyond the grid."""
     return ndimage.gaussian_filter(1.0 * values, widths, mode="constant")
 
 
@@ -228,7 +228,10 @@ def _steps(wcs: Any, x: float, y: float) -> Array:
 
 
 def _sky_scales(wcs: Any, shape: Shape) -> Array:
-    """Where the map is: a projection's reference point may be far away."""
+    """Return the size of a pixel on the sky, at the map's own centre.
+
+    Where the map is: a projection's reference point may be far away.
+    """
     ny, nx = shape
     in_the_middle = _steps(wcs, nx / 2 - 1, ny / 2 - 1)
     scales: Array = np.hypot(*in_the_middle)

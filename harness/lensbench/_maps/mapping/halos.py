@@ -90,14 +90,17 @@ class HaloFit:
         return (quantity(moved[which]) - quantity(self.halos[which])) * (size / _STEP)
 
     def gradient_of(self, quantity: Callable[[list[NfwHalo]], float]) -> Array:
-        """By the parameters. The quantity is a sum over the halos, so each is moved alone."""
+        """Return the gradient of a quantity that depends on the fitted halos.
+
+        By the parameters. The quantity is a sum over the halos, so each is moved alone.
+        """
         unit_steps = enumerate(np.eye(len(self.parameters)))
         return np.array(
             [self._slope(quantity, step, slice(n // 2, n // 2 + 1)) for n, step in unit_steps]
         )
 
     def influence_on(self, gradient: Array) -> "Influence":
-        """For the quantity that has this gradient."""
+        """Return how errors in the data reach the quantity that has this gradient."""
         direction = self.covariance @ gradient
         spread = np.average(self.sectors.spread, weights=self.sectors.weight)
 
@@ -116,7 +119,7 @@ class HaloFit:
 
 @dataclass(frozen=True)
 class Influence:
-    """How errors reach a quantity that is worked out from the fitted halos.
+    """The sensitivity to noise of a quantity that is derived from the fitted halos.
 
     Attributes
     ----------
@@ -176,7 +179,9 @@ _MOST_PIXELS_A_SIDE = 160  # at which the model is averaged
 
 @dataclass
 class Halos:
-    """``members`` are the summits of ``fit``'s halos. ``rejected`` says why each other has none.
+    """The NFW halos that were fitted at a map's peaks, and the peaks that have none.
+
+    ``members`` are the summits of ``fit``'s halos. ``rejected`` says why each other has none.
 
     ``is_incomplete`` says that there are more halos than could be fitted.
     """
@@ -224,7 +229,10 @@ def _own_significance(
 
 
 def _reach_of_the_data(fit: HaloFit) -> float:
-    """In Mpc: the distance from the main halo within which nine tenths of the weight lie."""
+    """Return how far the data reach from the main halo.
+
+    In Mpc: the distance from the main halo within which nine tenths of the weight lie.
+    """
     heaviest = max(fit.halos, key=lambda halo: halo.mass)
     distances = abs(fit.sectors.position - heaviest.centre)
     order = np.argsort(distances)
@@ -281,7 +289,10 @@ def find_halos(
     geometry: Geometry,
     spread: float,
 ) -> tuple[Halos, str | None]:
-    """Also return why no halo could be fitted, if the summits themselves are not at fault."""
+    """Fit halos at the peaks, and return those that the shear supports.
+
+    Also return why no halo could be fitted, if the summits themselves are not at fault.
+    """
     threshold = halo_threshold(gridded, mask)
     halos = Halos(list(summits))
     for summit in summits:

@@ -28,7 +28,9 @@ _STENCIL = 4  # rows that a derivative may reach
 
 
 class FiniteField:
-    """One solver, set up once for all the maps of a field. ``weights`` are 0 where it is cut.
+    """The finite-field inversion of shear to kappa on one grid.
+
+    One solver, set up once for all the maps of a field. ``weights`` are 0 where it is cut.
 
     It takes one field or a stack. A result is NaN in a cut, and has zero mean in each region.
     """
@@ -102,7 +104,10 @@ class FiniteField:
         return change
 
     def b_mode(self, u1: Array, u2: Array, potential: Array) -> Array:
-        """As `lensmass.b_mode_from_shear`, from a potential that is known. u is overwritten."""
+        """Return the B-mode.
+
+        As `lensmass.b_mode_from_shear`, from a potential that is known. u is overwritten.
+        """
         # The field of a faint shear (K, 0) is (-dK/dx, dK/dy), by the solver's own differences.
         along_x, along_y = self.field(potential, FAINT)
         along_x /= -FAINT
@@ -114,7 +119,10 @@ class FiniteField:
 
 
 def kaiser_squires(shape: Shape, spacing: tuple[float, float], widths: Array) -> Invert:
-    """For binned shear, which is padded with zeros to twice its size. The result is smoothed."""
+    """Return the Kaiser-Squires inversion for one grid.
+
+    For binned shear, which is padded with zeros to twice its size. The result is smoothed.
+    """
     padded = [fft.next_fast_len(2 * n, real=True) for n in shape]
     per_row = fft.fftfreq(padded[0])[:, None]
     per_column = fft.rfftfreq(padded[1])
@@ -145,7 +153,9 @@ _SIGNS_TOLERANCE = 1e-2
 
 @dataclass(frozen=True)
 class Convergence:
-    """Maps that run on across bridged gaps.
+    """The maps of kappa and its B-mode that an inversion gives.
+
+    Maps that run on across bridged gaps.
 
     Attributes
     ----------

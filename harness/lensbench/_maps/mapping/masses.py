@@ -33,7 +33,7 @@ _SHEET_STEP = 0.01  # the change in the mean kappa for which a mass's change is 
 
 
 def _aperture_radius(options: MapOptions, geometry: Geometry, gridded: Gridded) -> float:
-    """In arcminutes."""
+    """Return the radius of the apertures, in arcminutes."""
     pixel = gridded.pixel * max(gridded.spacing)
     given = options.aperture_mpc / geometry.scale if options.aperture_mpc else options.aperture
     if given is None:
@@ -61,7 +61,9 @@ def _filled_in(kappa: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Filter:
-    """The mass is the sum of ``weights`` times kappa, plus what the map has ``lost`` of it.
+    """The linear filter that turns a map of kappa into one aperture mass.
+
+    The mass is the sum of ``weights`` times kappa, plus what the map has ``lost`` of it.
 
     The loss is worked out from halos. ``covered`` is as for `Aperture`.
     """
@@ -72,7 +74,10 @@ class _Filter:
 
 
 class Apertures:
-    """``model`` is that by which the map of kappa was made."""
+    """Measures aperture masses and their errors on one map.
+
+    ``model`` is that by which the map of kappa was made.
+    """
 
     def __init__(
         self, kappa: Array, mask: Mask, gridded: Gridded, geometry: Geometry, model: ShearModel
@@ -154,7 +159,10 @@ class Apertures:
         noise: Noise | None,
         sheet: MeanKappa | None,
     ) -> list[Aperture]:
-        """``sheet`` gives the map's mean kappa from the halos, if that was fitted."""
+        """Return the aperture mass of each peak.
+
+        ``sheet`` gives the map's mean kappa from the halos, if that was fitted.
+        """
         filters = [self._filter(summit, radius) for summit in summits]
         errors: list[float | None] = [None] * len(filters)
         if noise is not None and filters:

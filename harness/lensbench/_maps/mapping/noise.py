@@ -51,7 +51,9 @@ def _interpolated(values: Any, places: Array, axis: int) -> Array:
 
 
 class NoiseLattice:
-    """Samples are summed in cells, and the window carries those sums to the nodes.
+    """A coarse lattice on which random draws of the noise are smoothed.
+
+    Samples are summed in cells, and the window carries those sums to the nodes.
 
     The nodes of a finite-field map run from its first pixel to its last, since its edge matters.
     Kaiser-Squires works on the cells themselves.
@@ -86,7 +88,10 @@ class NoiseLattice:
         self._across = _window_matrix(self._places[1], self.cell_centres[1], gridded.widths[1])
 
     def under_window(self, cell_sums: Array) -> Any:
-        """For one map, or for a stack with any number of axes before y and x."""
+        """Return the sums under the window at each node.
+
+        For one map, or for a stack with any number of axes before y and x.
+        """
         rows, columns = self.cells
         by_row = np.moveaxis(cell_sums, -2, 0).reshape(rows, -1)
         by_column = (self._up @ by_row).reshape(-1, columns).T
@@ -164,7 +169,10 @@ def pooled_variance(
     weights: Array | None,
     widths: Array,
 ) -> Array:
-    """``inside`` is 1 where there are data, and ``weights`` are the solver's."""
+    """Return the variance of kappa at each pixel, pooled over neighbouring pixels.
+
+    ``inside`` is 1 where there are data, and ``weights`` are the solver's.
+    """
     depth = np.ones(variance.shape) if weights is None else weights
     expected = _expected_variance(variance, shear_variance, inside, depth, widths)
     # What the fit misses is averaged nearby. A Gaussian b windows wide has 1 + 2 b^2 patches.
@@ -191,7 +199,10 @@ _LEAST_NOISE = 0.01  # of the highest peak, for a model's maps, which have no no
 
 @dataclass(frozen=True)
 class _Batch:
-    """``coins`` are 0 or 1. A pair of maps of them serves two draws: as it is, and turned."""
+    """A batch of random signs, from which some draws of the noise are made.
+
+    ``coins`` are 0 or 1. A pair of maps of them serves two draws: as it is, and turned.
+    """
 
     draws: int
     coins: Any
@@ -255,7 +266,7 @@ class Noise:
             yield _Batch(draws, coins)
 
     def _cell_sums(self, batch: _Batch) -> Array:
-        """Each cell's sums of w e1 and of w e2, as ``[pair, component, y, x]``."""
+        """Return each cell's sums of w e1 and of w e2, as ``[pair, component, y, x]``."""
         sums: Array = (2 * batch.coins - 1) * self._scatter
         return sums
 
@@ -356,7 +367,7 @@ class NoiseMap:
 
 
 def noise_map(field: ShearField, options: MapOptions, progress: Progress) -> NoiseMap:
-    """For smoothed data."""
+    """Return the noise map of smoothed data."""
     noise = Noise(field, options.by_fourier, options.seed)
     if not options.rotations:
         return NoiseMap(noise.rms(noise.draws_for(_ROUGH_DRAWS, _ROUGH_EFFORT), progress))
@@ -365,7 +376,10 @@ def noise_map(field: ShearField, options: MapOptions, progress: Progress) -> Noi
 
 
 def noise_from_b_mode(e_mode: Array, b_mode: Array, mask: Mask) -> NoiseMap:
-    """For shear maps that were not smoothed, whose pixels need not be independent."""
+    """Estimate the noise from the scatter of the B-mode.
+
+    For shear maps that were not smoothed, whose pixels need not be independent.
+    """
     least = _LEAST_NOISE * abs(e_mode[mask]).max()
     scatter = max(robust_scatter(b_mode[mask]), least, 1e-300)
     return NoiseMap(np.full(e_mode.shape, scatter))

@@ -22,7 +22,10 @@ _METHODS = ("finite-field", KAISER_SQUIRES)
 
 @dataclass(frozen=True)
 class MapOptions:
-    """As `reconstruct` takes them. Lengths are plain numbers, in the map's unit."""
+    """The checked options of `reconstruct`.
+
+    As `reconstruct` takes them. Lengths are plain numbers, in the map's unit.
+    """
 
     smoothing: float | None
     pixel: float | None
@@ -93,7 +96,7 @@ def positive(name: str, value: Any, unit: str | None = None) -> Any:
 
 
 def positions(centre: Any) -> tuple[tuple[float, float], ...]:
-    """From one pair of numbers, or several."""
+    """Return the checked positions, from one pair of numbers or several."""
     if centre is None:
         return ()
     try:

@@ -79,7 +79,7 @@ def _neighbourhood(gridded: Gridded) -> Array:
 
 
 def height_of(summit: Summit, kappa: Array, gridded: Gridded) -> float:
-    """kappa at a summit or, in a masked core or a gap, the highest on its rim."""
+    """Return kappa at a peak or, in a masked core or a gap, the highest value on its rim."""
     if np.isfinite(kappa[summit.pixel]):
         return float(kappa[summit.pixel])
     box = _box(summit, summit.core_radius + _neighbourhood(gridded).max())

@@ -23,7 +23,10 @@ _LEAST_REMAINDER = 0.2  # of 1 - kappa: a trial halo may be critical where the r
 
 @dataclass(frozen=True)
 class NfwHalo:
-    """``centre`` is x + iy in arcminutes, and ``mass`` is M200c in solar masses."""
+    """A halo with a Navarro-Frenk-White density profile.
+
+    ``centre`` is x + iy in arcminutes, and ``mass`` is M200c in solar masses.
+    """
 
     centre: complex
     mass: float
@@ -32,7 +35,7 @@ class NfwHalo:
 
     @property
     def radius(self) -> float:
-        """r200c, in Mpc."""
+        """Return r200c, in Mpc."""
         density = _OVERDENSITY * self.geometry.universe_density
         return float((3 * self.mass / (4 * math.pi * density)) ** (1 / 3))
 
@@ -60,7 +63,10 @@ def tangential_direction(offsets: Any) -> Any:
 
 
 def convergence_of(halos: Sequence[NfwHalo], positions: Any, softening: float) -> Array:
-    """No position counts as nearer to a centre than ``softening``, where kappa diverges."""
+    """Return the kappa of some halos at some positions.
+
+    No position counts as nearer to a centre than ``softening``, where kappa diverges.
+    """
     kappa = np.zeros(np.shape(positions))
     for halo in halos:
         kappa += halo.profile(np.maximum(abs(positions - halo.centre), softening))[0]
@@ -68,7 +74,7 @@ def convergence_of(halos: Sequence[NfwHalo], positions: Any, softening: float) -
 
 
 def reduced_shear_of(halos: Sequence[NfwHalo], positions: Any, spread: Any) -> Any:
-    """gamma / (1 - f kappa), where ``spread`` is f."""
+    """Return the halos' gamma / (1 - f kappa), where ``spread`` is f."""
     kappa = np.zeros(np.shape(positions))
     gamma = np.zeros(np.shape(positions), complex)
     for halo in halos:
@@ -87,7 +93,9 @@ _PROFILE_RINGS = 10
 
 @dataclass(frozen=True)
 class Sectors:
-    """The sectors that have data. Each sample belongs to the centre nearest to it.
+    """The mean shear in sectors of rings around some centres.
+
+    The sectors that have data. Each sample belongs to the centre nearest to it.
 
     Attributes
     ----------
@@ -153,7 +161,7 @@ class Surroundings:
         self._spread = _spread_of_each(near, samples, spread)
 
     def sectors(self, centres: Sequence[complex], edges: Array) -> Sectors:
-        """``edges`` are the radii between the rings."""
+        """Average the shear in sectors of rings. ``edges`` are the radii between the rings."""
         numbers, offsets = nearest_centre(self._positions, centres)
         rings = np.searchsorted(edges, abs(offsets), side="right") - 1
         ring_count = len(edges) - 1
@@ -185,7 +193,10 @@ class Surroundings:
 
 
 def _spread_of_each(near: Samples, everywhere: Samples, spread: float) -> Array:
-    """f is the weighted mean strength, apart from a factor that the responses bring."""
+    """Return each sample's factor f in gamma / (1 - f kappa).
+
+    f is the weighted mean strength, apart from a factor that the responses bring.
+    """
     if near.strength is None or everywhere.strength is None:
         return np.full(len(near), spread)
     mean_strength = float(np.average(everywhere.strength, weights=everywhere.weight))

@@ -47,7 +47,10 @@ class Halo:
 
 @dataclass(frozen=True)
 class Peak:
-    """``x`` and ``y`` are RA and Dec in degrees, or the position in a flat field."""
+    """A peak of a mass map, with its significance and any masses.
+
+    ``x`` and ``y`` are RA and Dec in degrees, or the position in a flat field.
+    """
 
     x: float
     y: float

@@ -63,7 +63,10 @@ def project(ra: Array, dec: Array, centre: tuple[float, float], shapes: Any) -> 
 
 @dataclass(frozen=True)
 class Frame:
-    """A grid of square pixels. ``corner`` is (x, y); ``centre`` is None off the sky."""
+    """The position and the pixel size of a grid, on the sky or on a plane.
+
+    A grid of square pixels. ``corner`` is (x, y); ``centre`` is None off the sky.
+    """
 
     shape: Shape
     pixel: float
@@ -74,7 +77,7 @@ class Frame:
 
     @property
     def unit(self) -> str:
-        """Of ``pixel`` and ``corner``."""
+        """The unit of ``pixel`` and ``corner``."""
         return "arcmin" if self.angular else ""
 
     def wcs(self) -> Any:
@@ -115,7 +118,10 @@ def _pixels_of(catalogue: Catalogue, wcs: Any, x: Array, y: Array) -> Any:
 
 
 def in_footprint(catalogue: Catalogue, x: Array, y: Array) -> Mask:
-    """For positions in the catalogue's own frame. What is off the mask's image is outside."""
+    """Say which galaxies are inside the catalogue's mask.
+
+    For positions in the catalogue's own frame. What is off the mask's image is outside.
+    """
     assert catalogue.footprint is not None
     bordered = np.pad(catalogue.footprint.inside, 1)  # what is off the image lands on this border
     column, row = _pixels_of(catalogue, catalogue.footprint.wcs, x, y)
@@ -142,7 +148,10 @@ _ARCMINUTE = math.pi / 10800
 
 @dataclass(frozen=True)
 class ShearModel:
-    """What the input is: gamma / (1 - f kappa), where ``spread`` is f."""
+    """The relation between the measured ellipticity, the shear and kappa.
+
+    What the input is: gamma / (1 - f kappa), where ``spread`` is f.
+    """
 
     spread: float
 
@@ -171,7 +180,7 @@ LINEAR = ShearModel(spread=0.0)
 
 @dataclass(frozen=True)
 class Sources:
-    """How a catalogue's galaxies count.
+    """The lensing strength and the weight of each of a catalogue's galaxies.
 
     Attributes
     ----------
@@ -193,7 +202,9 @@ class Sources:
 
 @dataclass(frozen=True)
 class Geometry:
-    """Masses are in solar masses, and lengths in proper Mpc.
+    """The distances and the critical density of a lens and its sources.
+
+    Masses are in solar masses, and lengths in proper Mpc.
 
     Attributes
     ----------

@@ -38,7 +38,10 @@ _FLAGS = {Kind.RESPONSE: "--response", Kind.M_BIAS: "--m-bias", Kind.C_BIAS: "--
 
 @dataclass(frozen=True)
 class Calibrated:
-    """``response`` is each galaxy's R (1 + m) over the mean, or None if they are all alike."""
+    """The reduced shear of the galaxies, once their shapes are calibrated.
+
+    ``response`` is each galaxy's R (1 + m) over the mean, or None if they are all alike.
+    """
 
     g1: Array
     g2: Array
@@ -47,7 +50,7 @@ class Calibrated:
 
 
 def _mean(values: Array, weight: Array) -> Any:
-    """Of each component, as a column."""
+    """Return the weighted mean of each component, as a column."""
     return np.average(values, axis=-1, weights=weight / weight.max(), keepdims=True)
 
 
@@ -57,7 +60,10 @@ def _listed(values: Array) -> str:
 
 @dataclass(frozen=True)
 class Calibration:
-    """Each term has a number or a column for each of the two components."""
+    """The response and the biases that turn a catalogue's shapes into reduced shear.
+
+    Each term has a number or a column for each of the two components.
+    """
 
     distortion: bool
     terms: dict[Kind, list[Any]]
@@ -189,7 +195,10 @@ def _mean_shape(shapes: Array, weights: Array, rows: Mask) -> float:
 
 
 def _for_both_components(responses: list[float]) -> Response | None:
-    """Some surveys shear the first component alone."""
+    """Return the response of both components.
+
+    Some surveys shear the first component alone.
+    """
     known = [each for each in responses if np.isfinite(each)]
     return (known[0], known[-1]) if known else None
 
@@ -197,7 +206,10 @@ def _for_both_components(responses: list[float]) -> Response | None:
 def response_of_rows(
     columns: Sequence[Column], choice: Choice, labels: Array, rows: Mask
 ) -> Response | None:
-    """``rows`` are those selected among all the copies, so the selection's response is included."""
+    """Return the shear response, from rows that are sheared copies of the galaxies.
+
+    ``rows`` are those selected among all the copies, so the selection's response is included.
+    """
     weights = _weights(columns, choice)
     responses = []
     for component, index in enumerate(choice.indices[2:4], 1):
@@ -270,7 +282,10 @@ def warn_of_calibration(
     given: Collection[Kind],
     sheared: Response | None,
 ) -> None:
-    """``shape`` names the first component. ``sheared`` is the response of any sheared copies."""
+    """Warn if the shapes seem to need a calibration that was not given.
+
+    ``shape`` names the first component. ``sheared`` is the response of any sheared copies.
+    """
     advice = []
     reason = "The columns' names say that these shapes are not yet calibrated shears"
     has_scatter = _scatter_column(columns) is not None

@@ -22,7 +22,10 @@ TRUTHS = {"true": True, "t": True, "yes": True, "false": False, "f": False, "no"
 
 @dataclass(frozen=True)
 class Column:
-    """``name`` is empty in a file with no header. ``cards`` give the frame of a position."""
+    """One column of a table as it was read, with its name and unit.
+
+    ``name`` is empty in a file with no header. ``cards`` give the frame of a position.
+    """
 
     name: str
     unit: str
@@ -54,7 +57,10 @@ class Column:
 
 @dataclass(frozen=True)
 class RawTable:
-    """``cards`` are what the file says of the columns, in the manner of a FITS header."""
+    """A table's columns as they were read, before any is chosen or converted.
+
+    ``cards`` are what the file says of the columns, in the manner of a FITS header.
+    """
 
     columns: list[Column]
     cards: dict[str, Any] = field(default_factory=dict)
@@ -121,7 +127,10 @@ def _what_it_has(columns: Sequence[Column]) -> str:
 
 
 def find(columns: Sequence[Column], wanted: str) -> int:
-    """By its exact name, or else in any case, or else without its unit, or else by number."""
+    """Return the index of the column that the user named.
+
+    By its exact name, or else in any case, or else without its unit, or else by number.
+    """
     spellings: list[Callable[[str], str]] = [str, str.casefold, lambda name: split_unit(name)[0]]
     for spelt in spellings:
         found = [index for index, each in enumerate(columns) if spelt(each.name) == spelt(wanted)]
@@ -207,7 +216,10 @@ _SEXAGESIMAL = re.compile(r"([-+]?\d+)[:hd\s?]+(\d+)[:m\s'?]+([\d.]+)[s\"'?]*")
 
 @dataclass(frozen=True)
 class Numbers:
-    """``values`` are NaN where the column is empty."""
+    """The values of a column, converted to numbers.
+
+    ``values`` are NaN where the column is empty.
+    """
 
     values: Array
     is_sexagesimal: bool = False
@@ -232,7 +244,10 @@ def _numerals(column: Column) -> tuple[Any, Mask]:
 
 
 def numbers_among_words(column: Column) -> tuple[Array, Mask]:
-    """For labels such as 12 and N4: the numbers, NaN for a word, and which rows have either."""
+    """Read the numbers of a column that has words too.
+
+    For labels such as 12 and N4: the numbers, NaN for a word, and which rows have either.
+    """
     texts, is_given = _numerals(column)
     numbers = np.array([_number(text.replace(",", ".")) for text in texts.tolist()])
     return numbers, is_given & (texts != "nan")

@@ -53,7 +53,10 @@ def _binary_column(unit: Any, number: int) -> list[Column]:
 
 
 def _ascii_column(unit: Any, number: int) -> list[Column]:
-    """astropy reads a null, and an empty field, as 0 or not at all."""
+    """Read one column of a FITS ASCII table.
+
+    astropy reads a null, and an empty field, as 0 or not at all.
+    """
     column = unit.columns[number]
     stored = unit.data.view(np.ndarray)
     texts: Any = np.strings.strip(stored[stored.dtype.names[number]])
@@ -81,7 +84,10 @@ def _fits_columns(unit: Any) -> list[Column]:
 
 
 def _with_astropy_classes(unit: Any) -> list[Column]:
-    """Such as a SkyCoord with its frame. Only then, since astropy's tables are slow to import."""
+    """Read the columns of a FITS table that holds astropy's own classes.
+
+    Such as a SkyCoord with its frame. Only then, since astropy's tables are slow to import.
+    """
     from astropy.table import MaskedColumn, Table
 
     table = Table.read(unit, mask_invalid=False, unit_parse_strict="silent")
@@ -267,7 +273,10 @@ _CHARACTERS_SEEN = 200_000
 
 @dataclass(frozen=True)
 class _Dialect:
-    """``mark`` is a pattern that the start of such a file has, and no plain table does."""
+    """A format of text table that astropy reads, and how it is recognised.
+
+    ``mark`` is a pattern that the start of such a file has, and no plain table does.
+    """
 
     name: str
     reader: str
@@ -408,7 +417,10 @@ def _read_text_table(
 
 
 def read_table(path: Path, by_number: bool, wanted: Wanted, as_text: Sequence[str]) -> RawTable:
-    """``by_number`` and ``as_text`` are for plain text, as in `text_table.text_columns`."""
+    """Read a table of any supported format.
+
+    ``by_number`` and ``as_text`` are for plain text, as in `text_table.text_columns`.
+    """
     if is_fits(path):
         return _read_fits_table(path, wanted)
     start = first_bytes(path)

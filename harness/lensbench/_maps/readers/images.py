@@ -45,7 +45,7 @@ def _drop_lost_distortions(header: Any, units: Any) -> bool:
 
 
 def _wcs_of(unit: Any, units: Any, path: Path) -> Any:
-    """Of the image's two long axes, or None if the header gives no scale."""
+    """Return the WCS of the image's two long axes, or None if the header gives no scale."""
     from astropy.wcs import WCS
 
     if any(str(unit.header.get(f"CTYPE{axis}")).endswith("-TAB") for axis in (1, 2)):
@@ -145,7 +145,10 @@ def _same_place(wcs: Any, other: Any, shape: tuple[int, ...]) -> bool:
 
 
 def _filler(g1: Array, g2: Array) -> Mask:
-    """Both components are 0, or one impossible number, in more than a lens's centre or two."""
+    """Return the mask of the pixels that hold a fill value.
+
+    Both components are 0, or one impossible number, in more than a lens's centre or two.
+    """
     same: Mask = (g1 == g2) & ((g1 == 0) | (abs(g1) >= 1))
     values, counts = np.unique(g1[same], return_counts=True)
     return same & np.isin(g1, values[counts >= 3])

@@ -8,7 +8,10 @@ _FRAME = r"(_?\(?(j?2000|b?1950|icrs|deg|gal)\)?)?"
 
 
 class Kind(Enum):
-    """Each value is a pattern for a whole name, in lower case and without its unit."""
+    """A kind of catalogue column, such as a weight, with the names that it goes by.
+
+    Each value is a pattern for a whole name, in lower case and without its unit.
+    """
 
     RA = rf"(_|i_?)?(r_?a_?|alpha(win)?|right_?ascension){_FRAME}|x_world|coord_ra"
     DEC = rf"(_|i_?(?=dec))?(dec?l?_?|delta(win)?|declination){_FRAME}|y_world|coord_dec"

@@ -44,7 +44,7 @@ def stream(path: Path) -> Iterator[Any]:
 
 @contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Other people's parsers can fail in any way."""
+    """Turn any failure of another library's parser into an error that names the file."""
     try:
         with libraries_silenced():
             yield
@@ -66,7 +66,10 @@ def is_fits(path: Path) -> bool:
 
 
 def require_whole_fits(path: Path) -> None:
-    """astropy takes a file that ends inside a header to end before it."""
+    """Raise an error if a FITS file is cut short.
+
+    astropy takes a file that ends inside a header to end before it.
+    """
     with stream(path) as file:
         if file.seek(0, 2) % 2880:
             raise UsageError(f"{path} is cut short. Copy it again.")

@@ -37,7 +37,10 @@ _OTHER_AXES = {"GALACTIC": ("GLON", "GLAT"), "SUPERGALACTIC": ("SLON", "SLAT")}
 
 @dataclass(frozen=True)
 class Positions:
-    """In degrees on the sky. On a plane they are in one unit, the arcminute if ``angular``."""
+    """The checked positions of a catalogue's galaxies.
+
+    In degrees on the sky. On a plane they are in one unit, the arcminute if ``angular``.
+    """
 
     x: Array
     y: Array
@@ -111,7 +114,7 @@ def on_sky(
     is_sexagesimal: bool,
     header: dict[str, Any],
 ) -> Positions:
-    """``ra`` and ``dec`` are scaled in place."""
+    """Return checked sky positions in degrees. ``ra`` and ``dec`` are scaled in place."""
     ra_degrees, dec_degrees = map(_degrees_in, columns)
     if ra_unit is not None:
         ra_degrees = RA_UNITS[ra_unit]

@@ -11,7 +11,10 @@ from lensbench._types import Array, Mask
 
 @dataclass(frozen=True)
 class SkyFrame:
-    """As a FITS header names it. Galactic and supergalactic ``axes`` need no system."""
+    """A celestial frame of coordinates.
+
+    As a FITS header names it. Galactic and supergalactic ``axes`` need no system.
+    """
 
     system: str = "ICRS"
     equinox: float | None = None

@@ -38,6 +38,8 @@ _LONGEST = 2000  # characters
 
 @dataclass(frozen=True)
 class RowTest:
+    """One comparison in ``--select``, which a row must pass."""
+
     column: str
     operator: str
     value: str
@@ -213,7 +215,10 @@ def _stacked(x: Array, y: Array) -> Mask:
 
 
 def usable_rows(values: list[Array], path: Path, labels: list[str]) -> tuple[Mask, list[str]]:
-    """``values`` has the positions, g1, g2, the weight, and any columns that calibrate them."""
+    """Return the mask of the usable rows, and notes on the others.
+
+    ``values`` has the positions, g1, g2, the weight, and any columns that calibrate them.
+    """
     x, y, e1, e2, weight, *more = values
     wild = (e1 >= WILD_SHAPE) | (e1 <= -WILD_SHAPE) | (e2 >= WILD_SHAPE) | (e2 <= -WILD_SHAPE)
     first = e1[:10000][~wild[:10000]]

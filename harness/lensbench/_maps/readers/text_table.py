@@ -54,7 +54,10 @@ def _numeric_share(fields: list[str]) -> float:
 
 @dataclass(frozen=True)
 class _TextForm:
-    """``width`` is the number of fields, and ``score`` says how much of the text that explains."""
+    """A candidate layout of a text table: its delimiter, and where its rows begin.
+
+    ``width`` is the number of fields, and ``score`` says how much of the text that explains.
+    """
 
     delimiter: str
     width: int
@@ -184,7 +187,10 @@ def _plain_rows(body: str, delimiter: str, has_names: bool) -> bytes:
 
 
 def _row_of_types(rows: bytes, delimiter: str, text_indices: Sequence[int]) -> bytes:
-    """astropy's fast reader takes no types, but one word in a column makes it keep the text."""
+    """Return an extra first row that makes astropy read some columns as text.
+
+    astropy's fast reader takes no types, but one word in a column makes it keep the text.
+    """
     first_line = rows[: rows.find(b"\n")].decode().strip()  # as astropy strips it
     width = len(_fields(first_line, delimiter))
     cells = ["text" if index in text_indices else "0" for index in range(width)]
@@ -206,7 +212,9 @@ def _split(rows: bytes, delimiter: str, text_indices: Sequence[int]) -> list[Any
 
 
 def text_columns(text: str, path: Path, by_number: bool, as_text: Sequence[str]) -> list[Column]:
-    """``by_number`` says that the columns will be chosen so, and a bad header does no harm.
+    """Read the columns of a text table.
+
+    ``by_number`` says that the columns will be chosen so, and a bad header does no harm.
 
     The columns that ``as_text`` names are left as they are written, even if they look like numbers.
     """

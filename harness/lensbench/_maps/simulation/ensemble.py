@@ -34,7 +34,10 @@ _PATIENCE = 20  # seconds, for a scheduler and for a worker
 
 @dataclass(frozen=True)
 class Moments:
-    """``squares`` is the sum of squared deviations from the mean."""
+    """The running mean and variance of an ensemble's maps.
+
+    ``squares`` is the sum of squared deviations from the mean.
+    """
 
     count: int
     mean: Array
@@ -79,7 +82,9 @@ class CutOffError(RuntimeError):
 
 @dataclass(frozen=True)
 class Engine:
-    """``submit(function, *arguments)`` returns a future, and ``result`` waits for one.
+    """The executor that runs an ensemble's realisations, on local processes or on Dask.
+
+    ``submit(function, *arguments)`` returns a future, and ``result`` waits for one.
 
     ``slots()`` is how many run at once.
     """
@@ -166,6 +171,8 @@ def _quiet() -> Iterator[None]:
 
 
 class _DaskCluster:
+    """A connection to a Dask cluster that runs an ensemble's realisations."""
+
     def __init__(self, client: Any, address: str) -> None:
         self._client = client
         self._address = address

@@ -42,7 +42,10 @@ def read_ensemble(path: Path) -> tuple[Setup, int, Moments]:
 def open_ensemble(
     folder: Path, given: dict[str, Any], realisations: int | None, resume: bool, overwrite: bool
 ) -> Iterator[tuple[Scene, int, Moments]]:
-    """On resuming, settings that are not given are the saved ones."""
+    """Open a new or a saved ensemble in its folder.
+
+    On resuming, settings that are not given are the saved ones.
+    """
     path = folder / FILES[0]
     if resume and path.exists():
         setup, wanted, done = read_ensemble(path)

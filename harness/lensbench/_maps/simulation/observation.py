@@ -46,7 +46,7 @@ class Cluster:
         return kappa, gamma1 + 2j * half_gamma2
 
     def mean_kappa(self, side: float) -> float:
-        """Over a centred square: half the flux of the deflection through its edges."""
+        """Return the mean kappa in a centred square: half the flux of the deflection out of it."""
 
         def corner(a: float, b: float) -> float:
             return a * math.asinh(b / math.hypot(1, a)) + b * math.asinh(a / math.hypot(1, b))
@@ -79,7 +79,10 @@ def _make_cluster(side: float, mass: float, z_lens: float, z_source: float) -> C
 
 @dataclass(frozen=True)
 class Setup:
-    """The paper's figures, in arcminutes and solar masses. It states no grid or smoothing."""
+    """The parameters of the simulated cluster and of its observation.
+
+    The paper's figures, in arcminutes and solar masses. It states no grid or smoothing.
+    """
 
     field: float = 10.0
     density: float = 70.0
@@ -138,7 +141,10 @@ class Setup:
 
 @dataclass(frozen=True)
 class Galaxies:
-    """Arcminutes from the field's centre, and complex ellipticities."""
+    """The galaxies of one simulated observation.
+
+    Arcminutes from the field's centre, and complex ellipticities.
+    """
 
     x: Array
     y: Array
@@ -183,7 +189,10 @@ class Scene:
         return smoothed
 
     def observe(self, index: int = 0) -> Galaxies:
-        """Each index has its own stream of random numbers, wherever and whenever it is run."""
+        """Return one random observation of the cluster.
+
+        Each index has its own stream of random numbers, wherever and whenever it is run.
+        """
         setup = self.setup
         rng = np.random.default_rng([setup.seed, index])
         count = round(setup.density * setup.field**2)
@@ -211,7 +220,10 @@ class Scene:
 
 
 def _turns(shares: Array) -> Any:
-    """exp(2 pi i shares), from a table and a short series: three times as fast as NumPy's."""
+    """Return unit complex numbers at the given shares of a full turn.
+
+    exp(2 pi i shares), from a table and a short series: three times as fast as NumPy's.
+    """
     scaled = shares * len(_WHEEL)
     steps = scaled.astype(np.intp)
     angle = (scaled - steps) * (2 * np.pi / len(_WHEEL))

@@ -20,7 +20,9 @@ FILES = ("catalogue.fits", "maps.fits", "reconstruction.png", "reconstruction.pd
 
 @dataclass(frozen=True)
 class Simulation:
-    """kappa by the default method, and by the paper's two, which solve on one field.
+    """One simulated observation of the cluster, with its true and reconstructed maps.
+
+    kappa by the default method, and by the paper's two, which solve on one field.
 
     ``residual`` is direct less over-relaxation, in K.
     """

@@ -120,7 +120,7 @@ def _draw_profile(axes: Any, profile: ShearProfile, unit: str) -> None:
 
 
 def _with_error(value: float, error: float | None) -> str:
-    """As mathtext, with one power of ten."""
+    """Format a value and its error as mathtext, with one power of ten."""
     digits, error_digits, power = rounded_to_error(value, error)
     if error_digits:
         digits = rf"({digits} \pm {error_digits})"
@@ -169,7 +169,10 @@ def _margin(picture: Picture) -> list[tuple[str, str]]:
 
 
 class _Page:
-    """Panels in two columns. They are placed by hand, since automatic layout would draw twice."""
+    """The layout of a mass map's picture.
+
+    Panels in two columns. They are placed by hand, since automatic layout would draw twice.
+    """
 
     def __init__(self, picture: Picture, panel_count: int) -> None:
         self._picture = picture

@@ -21,7 +21,10 @@ def _as_png(picture: "Picture") -> bytes:
 
 
 class Painter:
-    """Give it one picture with `start`, and then ask for the result."""
+    """Draws a mass map's picture in a second process.
+
+    Give it one picture with `start`, and then ask for the result.
+    """
 
     def __init__(self, process: "subprocess.Popen[bytes] | None") -> None:
         self._process = process
@@ -33,7 +36,10 @@ class Painter:
                 pickle.dump(picture, pipe)
 
     def png(self) -> bytes:
-        """If the other process failed, drawing here either works or shows the reason."""
+        """Return the finished picture.
+
+        If the other process failed, drawing here either works or shows the reason.
+        """
         if self._process is not None and self._process.stdout is not None:
             image = self._process.stdout.read()
             if image.endswith(b"IEND\xaeB`\x82"):  # as every whole PNG does

@@ -16,7 +16,10 @@ _MOST_TICKS = 5
 
 @dataclass(frozen=True)
 class Ticks:
-    """Along one edge of a map. ``name`` is that of the coordinate, with its unit."""
+    """The tick marks along one edge of a map.
+
+    Along one edge of a map. ``name`` is that of the coordinate, with its unit.
+    """
 
     name: str
     places: Sequence[float]
@@ -25,7 +28,10 @@ class Ticks:
 
 @dataclass(frozen=True)
 class Picture:
-    """``result`` has no WCS, and its maps may be thinned. The rest is of the full grid."""
+    """All that is needed to draw a mass map, in a form that another process can load.
+
+    ``result`` has no WCS, and its maps may be thinned. The rest is of the full grid.
+    """
 
     result: MassMap
     shape: Shape

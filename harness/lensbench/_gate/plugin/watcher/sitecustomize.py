@@ -25,7 +25,7 @@ def _is_own(frame: FrameType) -> bool:
 
 
 def _is_the_projects_doing() -> bool:
-    """And not that of pytest's plug-ins, or of a library as it is imported."""
+    """Say whether the project caused an access, and not a plug-in or a library's import."""
     frame: FrameType | None = sys._getframe()
     while frame is not None:
         if _is_own(frame):
@@ -37,7 +37,10 @@ def _is_the_projects_doing() -> bool:
 
 
 def _note_listing(folder: object) -> None:
-    """Each is noted, so that the gate can tell whether the kernel saw any more than these."""
+    """Log that a folder was listed.
+
+    Each is noted, so that the gate can tell whether the kernel saw any more than these.
+    """
     _note("list", (os.fsdecode(folder or "."), os.getpid(), len(_seen)))  # type: ignore[arg-type]
 
 
@@ -99,7 +102,7 @@ def _watch(event: str, arguments: "tuple[object, ...]") -> None:
 
 
 def _run_the_environments_own() -> None:
-    """This file hides any other sitecustomize."""
+    """Run the environment's own sitecustomize, which this file hides."""
     sys.path[:] = [entry for entry in sys.path if entry != os.path.dirname(__file__)]  # noqa: PTH120
     ours = sys.modules.pop(__name__)
     try:
