@@ -247,10 +247,10 @@ def comment(number: int, report: str, job: str) -> None:
     run = f"{repository}/actions/runs/{os.environ['GITHUB_RUN_ID']}"
     body = f"{mark}\n{report}\n<sub>lensbench in [{markdown_text(job[:200])}]({run})</sub>\n"
     thread = f"issues/{number}/comments"
-    comments = [each for page in github(thread, "--paginate", "--slurp") for each in page]
+    comments = [entry for page in github(thread, "--paginate", "--slurp") for entry in page]
     # Anyone can copy the mark into a comment of their own.
-    marked = [each for each in comments if each["body"].startswith(mark)]
-    ours = [each["id"] for each in marked if each["user"]["login"] == _AUTHOR]
+    marked = [comment for comment in comments if comment["body"].startswith(mark)]
+    ours = [comment["id"] for comment in marked if comment["user"]["login"] == _AUTHOR]
     method, path = ("PATCH", f"issues/comments/{ours[0]}") if ours else ("POST", thread)
     github(path, "--method", method, "--input", "-", body=body)
 

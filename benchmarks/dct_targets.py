@@ -19,9 +19,9 @@ import lensmass
 from lensbench._benchmark.cases.peers import ducc0_recipe, scipy_recipe
 from lensbench._timing.child import steady_environment
 from lensbench._timing.clock import spin, stopwatch
-from lensbench._timing.machine import Lookout, is_quiet
+from lensbench._timing.machine import NoiseMonitor, is_quiet
 
-LOOKOUT = Lookout()
+NOISE_MONITOR = NoiseMonitor()
 
 
 def swept(methods, sizes, rounds=3, passes=15, **options):
@@ -46,11 +46,11 @@ def quiet_times(calls, seconds=0.1):
             before = stopwatch(spin, 1).own
             lap = stopwatch(call, loops).own
             probe = max(before, stopwatch(spin, 1).own)
-            LOOKOUT.note(probe)
+            NOISE_MONITOR.note(probe)
             own.append((lap, probe))
         spent = time.perf_counter() - began
         if spent > seconds:
-            level = LOOKOUT.level
+            level = NOISE_MONITOR.level
             quiet = [[lap for lap, probe in own if is_quiet(probe, level)] for own in laps]
             if min(map(len, quiet)) >= 5:
                 return [statistics.median(each) for each in quiet]
@@ -156,7 +156,7 @@ def transforms():
                 before = time.perf_counter()
                 call()
                 laps[name].append(time.perf_counter() - before)
-        medians = {name: statistics.median(each) for name, each in laps.items()}
+        medians = {name: statistics.median(lap) for name, lap in laps.items()}
         print(f"N = {n}:", {k: round(v / medians["ours"], 1) for k, v in medians.items()})
 
 

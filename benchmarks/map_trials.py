@@ -85,7 +85,7 @@ def noise():
         near = ndimage.binary_dilation(~results[0].mask, iterations=5)
         zones = (zone & results[0].mask for zone in (~edge & ~near, edge, near))
         cells = [f"{np.sqrt(ratio[zone].mean()):.3f}" if zone.any() else "" for zone in zones]
-        heights = [each.peaks[0].snr for each in results]
+        heights = [result.peaks[0].snr for result in results]
         row(
             f"{'uneven' if share is mixed else 'whole'}, {method}",
             *cells,
@@ -101,17 +101,23 @@ def advice(catalogue, **options):
 def signs():
     scene = Scene.of(Setup(mass=0.78e15))
     catalogues = [observed(seed, scene=scene) for seed in range(20)]
-    heights = [np.nanmax(reconstruct(each, smoothing=SMOOTHING).snr) for each in catalogues]
+    heights = [
+        np.nanmax(reconstruct(catalogue, smoothing=SMOOTHING).snr) for catalogue in catalogues
+    ]
     print(f"Clusters at S/N {np.mean(heights):.1f} ({min(heights):.1f} to {max(heights):.1f}):")
     for name, (a, b) in {"": (1, 1), "g1": (-1, 1), "g2": (1, -1), "both": (-1, -1)}.items():
-        wrong = (replace(each, e1=a * each.e1, e2=b * each.e2) for each in catalogues)
+        wrong = (
+            replace(catalogue, e1=a * catalogue.e1, e2=b * catalogue.e2) for catalogue in catalogues
+        )
         right = sum(advice(each, rotations=0) == name for each in wrong)
         print(f"  flip {name or 'none'}: right in {right} of 20")
     rng = np.random.default_rng(1000)
     fields = (
         turned(observed(seed, mixed if seed % 2 else FIELDS["whole"]), rng) for seed in range(200)
     )
-    print(f"Pure noise: advice in {sum(bool(advice(each, rotations=0)) for each in fields)} of 200")
+    print(
+        f"Pure noise: advice in {sum(bool(advice(field, rotations=0)) for field in fields)} of 200"
+    )
 
 
 def _errors(share, where, method):

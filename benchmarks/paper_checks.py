@@ -35,7 +35,7 @@ def edge():
     print("| N | one pixel in, over the edge: median (range) |")
     for n in (64, 128, 256, 400):
         residuals = [simulate(Setup(size=n, seed=seed)).residual for seed in range(20)]
-        shares = np.array([ring(each, 1) / ring(each, 0) for each in residuals])
+        shares = np.array([ring(residual, 1) / ring(residual, 0) for residual in residuals])
         spread = f"{np.median(shares):.0%} ({shares.min():.0%} to {shares.max():.0%})"
         print(f"| {n} | {spread} |", flush=True)
     u = np.ones((128, 128))

@@ -89,8 +89,15 @@ def spreads(times):
 
 
 def describe_machine(runs):
-    states = [state for run in runs for each in run.measurements for state in each.sample_states]
-    busy_cases = sum(each.state == "busy" for run in runs for each in run.measurements)
+    states = [
+        state
+        for run in runs
+        for measurement in run.measurements
+        for state in measurement.sample_states
+    ]
+    busy_cases = sum(
+        measurement.state == "busy" for run in runs for measurement in run.measurements
+    )
     print(f"\n{runs[0].machine}")
     print(f"{states.count('busy') / len(states):.0%} of lensbench's samples met a busy machine.")
     print(f"{busy_cases} of its {len(runs) * len(CASES)} times had no quiet sample.")

@@ -35,7 +35,7 @@ def race(calls, rounds=21, seconds=0.02):
                 call()
             laps[name].append((time.perf_counter() - start) / loops)
     first = np.array(next(iter(laps.values())))
-    return {name: np.median(first) * np.median(each / first) for name, each in laps.items()}
+    return {name: np.median(first) * np.median(lap / first) for name, lap in laps.items()}
 
 
 def row(*cells):
@@ -86,7 +86,7 @@ def shear():
         }
         assert all(abs(calls[name]() - kappa).max() < 1e-5 for name in ("ours", "rival", "mean"))
         times = race(calls)
-        ours, theirs, mean, solve = (f"{1e3 * each:.3g} ms" for each in times.values())
+        ours, theirs, mean, solve = (f"{1e3 * time:.3g} ms" for time in times.values())
         row(n, ours, theirs, f"{times['rival'] / times['ours']:.1f}x", mean, solve)
 
 
@@ -138,7 +138,7 @@ def _against_rivals(mask, rivals):
         f"{1e3 * call['mask']:.3g} ms",
         f"{call['mask'] / call['box']:.0f}x",
     )
-    return *own, f"{1e3 * ours:.3g} ms", *(f"{each / ours:.1f}x" for each in times.values())
+    return *own, f"{1e3 * ours:.3g} ms", *(f"{time / ours:.1f}x" for time in times.values())
 
 
 def _smooth_weights(n):

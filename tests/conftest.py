@@ -57,7 +57,7 @@ def cli(capsys, tmp_path, monkeypatch):
         # Outside pytest, Python hides the deprecations of one dependency by another.
         as_for_users = warnings.catch_warnings(action="ignore", category=DeprecationWarning)
         with as_for_users, pytest.raises(SystemExit) as stop:
-            main([str(each) for each in arguments])
+            main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
         assert "LENSBENCH_DEBUG" not in err, "an error that no message was written for"
         return SimpleNamespace(status=stop.value.code, out=out, err=err)

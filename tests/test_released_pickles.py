@@ -1,4 +1,4 @@
-"""Objects that release 0.1 pickled still load and work, although their classes have been renamed."""
+"""Objects that release 0.1 pickled still load and work, although classes have been renamed."""
 
 import pickle
 

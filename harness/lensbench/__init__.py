@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ._benchmark.advice.asking import advise
+    from ._benchmark.advice.api import advise
     from ._benchmark.advice.records import Advice
     from ._benchmark.analysis.orders import fit_orders
     from ._benchmark.analysis.plotting import plot
@@ -56,7 +56,7 @@ _HOMES = {
     "Run": "._benchmark.sweep.results",
     "Settings": "._benchmark.sweep.settings",
     "ShearMaps": "._maps.readers.records",
-    "advise": "._benchmark.advice.asking",
+    "advise": "._benchmark.advice.api",
     "check": "._gate_extras.api",
     "fit_orders": "._benchmark.analysis.orders",
     "plot": "._benchmark.analysis.plotting",

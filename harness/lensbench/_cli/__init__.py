@@ -109,7 +109,7 @@ def _explain(error: Exception) -> str:
     return f"{type(error).__name__}: {error}. Set LENSBENCH_DEBUG=1 for a traceback to report."
 
 
-class _Outlet:
+class _PipeSafeStream:
     """An output stream that ignores a broken pipe.
 
     A stream whose reader may leave, as head does. That must cost no file and no verdict.
@@ -138,8 +138,8 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # a name need not fit the locale
     # A CI job is cancelled with SIGTERM, which should clean up as Ctrl-C does.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    out: Any = _Outlet(sys.stdout)
-    err: Any = _Outlet(sys.stderr)
+    out: Any = _PipeSafeStream(sys.stdout)
+    err: Any = _PipeSafeStream(sys.stderr)
     try:
         with warnings.catch_warnings(), redirect_stdout(out), redirect_stderr(err):
             warnings.showwarning = _show_warning

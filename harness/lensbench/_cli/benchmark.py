@@ -112,7 +112,7 @@ def conclude(run: "Run", folder: Path) -> None:
         )
     left = edited(folder, DERIVED_FILES)
     wrote(folder / "sweep.json", folder / "timing.png", folder / "report.html", left=left)
-    statuses = {each.status for each in run.measurements}
+    statuses = {measurement.status for measurement in run.measurements}
     if "failed" in statuses or any(case.check == "disagreed" for case in run.measurements):
         raise Exit(1)
     if "ok" not in statuses:
@@ -367,7 +367,7 @@ def advise(
 ) -> None:
     """Choose a grid size and a method for this machine."""
     import lensbench
-    from lensbench._benchmark.advice import wording
+    from lensbench._benchmark.advice import messages
     from lensbench._benchmark.sweep.results import results_path
     from lensbench._output.files import require_free, to_json
     from lensbench._output.progress import progress
@@ -377,7 +377,7 @@ def advise(
         from lensbench._output.style import require_picture_name
 
         require_picture_name(out)
-        inputs = [results_path(Path(each)) for each in (saved, mask) if each is not None]
+        inputs = [results_path(Path(path)) for path in (saved, mask) if path is not None]
         require_free([out], overwrite, inputs=inputs)
     kind_of_u: Any = derivatives  # which advise checks
     with progress() as report:
@@ -402,13 +402,13 @@ def advise(
 
     if plot:
         require_free([out], overwrite)  # again: another command may have written it meanwhile
-        wording.draw(advice, out)
+        messages.draw(advice, out)
     if json:
         print(to_json(advice), end="")
     else:
-        if ranges := wording.range_table(advice):
+        if ranges := messages.range_table(advice):
             show(ranges)
-        show(wording.candidate_table(advice))
+        show(messages.candidate_table(advice))
         for line in str(advice).splitlines():
             print(printable(line))
     if plot:

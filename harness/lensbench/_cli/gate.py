@@ -261,7 +261,9 @@ def _deliver_history(result: "History", folder: Path, json: bool, overwrite: boo
 
     has_times = any(result.times.values())
     if result.complete and not has_times:
-        reasons = [failure.reason for each in result.comparisons for failure in each.failures]
+        reasons = [
+            failure.reason for comparison in result.comparisons for failure in comparison.failures
+        ]
         raise UsageError(f"No two commits of the range could be compared: {reasons[-1]}")
     if has_times and find_spec("matplotlib") is None:
         wrote(folder / _HISTORY_FILE)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from lensbench._maps.writers.painter import Painter, painter
+from lensbench._maps.writers.drawing_process import DrawingProcess, drawing_process
 from lensbench._output import quantities as parse
 from lensbench._output.errors import UsageError
 
@@ -129,7 +129,7 @@ def reconstruct(
     overwrite: Overwrite = False,
 ) -> None:
     """Make a mass map from a catalogue, or from a pair of shear maps."""
-    inputs = [each for each in (source, second, mask, weights) if each is not None]
+    inputs = [path for path in (source, second, mask, weights) if path is not None]
     paths = _outputs(out, inputs, picture, overwrite)
     redshift, redshift_column = _number_or_column(z_source)
     of_catalogue: dict[str, Any] = {
@@ -147,7 +147,7 @@ def reconstruct(
     _require_fitting_options(second is None, of_catalogue, weights)
     if z_source is not None and z_lens is None:
         raise UsageError("A mass needs both --z-lens and --z-source. Give the other too.")
-    centres = [parse.position("--centre", each) for each in centre or ()]
+    centres = [parse.position("--centre", position) for position in centre or ()]
     radius = _aperture(aperture)
 
     def read() -> "Catalogue | ShearMaps":
@@ -175,9 +175,9 @@ def reconstruct(
     }
     if size is not None:
         options["size"] = parse.shape(size)
-    with painter(is_wanted=picture) as artist, _without_collecting_garbage():
+    with drawing_process(is_wanted=picture) as drawing, _without_collecting_garbage():
         result, notes = _mapped(read, lengths, options)
-        _write(result, paths, artist, overwrite)
+        _write(result, paths, drawing, overwrite)
         _show(result, notes)
     wrote(*paths)
 
@@ -221,17 +221,17 @@ def _mapped(
     return result, result.notes[len(notes) :]
 
 
-def _write(result: "MassMap", paths: list[Path], artist: Painter, overwrite: bool) -> None:
+def _write(result: "MassMap", paths: list[Path], drawing: DrawingProcess, overwrite: bool) -> None:
     from lensbench._maps.writers import mass_maps
     from lensbench._maps.writers.picture_plan import plan_picture
     from lensbench._output.files import write_bytes
 
     out, *pictures = paths
     if pictures:
-        artist.start(plan_picture(result))
+        drawing.start(plan_picture(result))
     mass_maps.write_map(result, out, overwrite=overwrite)
     for path in pictures:
-        write_bytes(path, artist.png())
+        write_bytes(path, drawing.png())
 
 
 def _show(result: "MassMap", notes: Sequence[str]) -> None:

@@ -25,7 +25,7 @@ def _given(context: Context) -> dict[str, Any]:
     """The options that were typed, as fields of `Setup`."""
     from lensbench._maps.simulation.observation import Setup
 
-    options = {each.name: context.params[each.name] for each in fields(Setup)}
+    options = {parameter.name: context.params[parameter.name] for parameter in fields(Setup)}
     given = {name: value for name, value in options.items() if value is not None}
     for angle in ("field", "smoothing"):
         if angle in given:
@@ -86,7 +86,7 @@ def ensemble(
 ) -> None:
     """Observe the cluster many times, and map the bias and the variance."""
     from lensbench._maps.simulation import ensemble_files
-    from lensbench._maps.simulation.ensemble import CutOffError, dask_engine, local_engine
+    from lensbench._maps.simulation.ensemble import ClusterLostError, dask_engine, local_engine
     from lensbench._output.files import edited, renewing
     from lensbench._output.progress import progress
     from lensbench._output.tables import show
@@ -107,7 +107,7 @@ def ensemble(
                 progress() as report,
             ):
                 done = ensemble_files.finish_ensemble(scene, done, wanted, engine, folder, report)
-        except CutOffError as error:
+        except ClusterLostError as error:
             raise UsageError(f"{error} To go on, add: --resume --out {folder}") from None
         with renewing(folder, overwrite) as drafts:
             ensemble_files.draw(scene, done, drafts)

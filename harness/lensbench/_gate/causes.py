@@ -64,7 +64,11 @@ class _SideCode:
         """The innermost of the project's functions that has this line."""
         if self._inner_path(file) is None:
             return None
-        holders = [each for each in self._definitions(file) if each.first <= line <= each.last]
+        holders = [
+            definition
+            for definition in self._definitions(file)
+            if definition.first <= line <= definition.last
+        ]
         return holders[-1] if holders else None
 
     def _definitions_in(self, file: str) -> list[Definition]:
@@ -220,8 +224,8 @@ def explain(profiles: Profiles, sites: Both[Path | None], changed: Sequence[Path
     if not named:
         return Explanation(note="the time is spread too thinly over the functions to name one")
     causes = [
-        _as_cause(each, sources, base[each], head[each], profiles.loops, all_growth)
-        for each in named
+        _as_cause(candidate, sources, base[candidate], head[candidate], profiles.loops, all_growth)
+        for candidate in named
     ]
     note = _about_compiled_code(causes[0], changed)
     if causes[0].compiled == COMPILED_CODE and (edited := _edited_functions(sources, changed)):

@@ -206,7 +206,7 @@ def _as_typed(name: str, value: object) -> list[str]:
         return [flag, str(value)]
     if name in ("methods", "sizes"):
         return [flag, ",".join(map(str, value))]
-    return [word for each in value for word in (flag, each)]
+    return [word for element in value for word in (flag, element)]
 
 
 def _with_any_parameters(finding: Finding) -> str:

@@ -16,9 +16,9 @@ from lensbench._timing.machine import this_machine
 from . import pairs
 from .cases import Case, CaseResult, failed
 from .causes import explain
+from .coverage import cautions, proof, without_unmeasurable
 from .decision import CaseTests
 from .dry_run import Benchmark, DryRun
-from .proof import cautions, proof, without_unmeasurable
 from .settings import GateSettings
 from .sides.cache import scratch_folder
 from .sides.layout import environment_of

@@ -71,7 +71,7 @@ def _trimmed(log_ratios: Sequence[float]) -> tuple[float, Variance]:
     # The variance is that of the sample with each trimmed value moved to the nearest one kept.
     winsorised = [kept[0]] * trimmed + kept + [kept[-1]] * trimmed
     mean = statistics.fmean(winsorised)
-    squares = math.fsum((each - mean) ** 2 for each in winsorised)
+    squares = math.fsum((ratio - mean) ** 2 for ratio in winsorised)
     df = len(kept) - 1
     return statistics.fmean(kept), Variance(squares * count / len(kept) / max(df, 1), df)
 
@@ -94,16 +94,16 @@ def prior_variances(cases: Sequence[Series]) -> dict[Measure, Variance]:
     first = LOOKS[0]
     prior = {}
     for measure in Measure:
-        series = [each[measure][:first] for each in cases if len(each.get(measure, ())) >= first]
+        series = [case[measure][:first] for case in cases if len(case.get(measure, ())) >= first]
         if len(series) < _LEAST_FOR_A_PRIOR:
             continue
-        variances = [_trimmed(each)[1] for each in series]
-        logs = [math.log(max(each.value, _LEAST_VARIANCE)) for each in variances]
+        variances = [_trimmed(evidence)[1] for evidence in series]
+        logs = [math.log(max(variance.value, _LEAST_VARIANCE)) for variance in variances]
         own = variances[0].df
         # What chance does not explain of their scatter is a real difference between the cases.
         unexplained = statistics.variance(logs) - _log_scatter(own)
         allowed = range(1, min(_MOST_PRIOR_DF, len(series) // 2) + 1)
-        df = max((each for each in allowed if _log_scatter(each) >= unexplained), default=0)
+        df = max((limit for limit in allowed if _log_scatter(limit) >= unexplained), default=0)
         if df:
             centre = statistics.fmean(logs) + _log_shortfall(own) - _log_shortfall(df)
             prior[measure] = Variance(math.exp(centre), df)
@@ -209,7 +209,9 @@ class CaseTests:
         self.limit = limit
         limits = dict.fromkeys(Measure, max(limit, _START_LIMIT))
         limits[Measure.CALL] = limits[Measure.TOTAL] = limit
-        self._tests = {each: SequentialTest(limits[each], cases, most_pairs) for each in Measure}
+        self._tests = {
+            measure: SequentialTest(limits[measure], cases, most_pairs) for measure in Measure
+        }
         self.call = self._tests[Measure.CALL]
         self.gain = SequentialTest(limit, cases, most_pairs)
 
@@ -217,7 +219,7 @@ class CaseTests:
         """Return None while more pairs are needed."""
         for measure, log_ratios in series.items():
             self._tests[measure].judge(log_ratios, prior.get(measure, NO_PRIOR))
-        reversed_ratios = [-each for each in series[Measure.CALL]]
+        reversed_ratios = [-log_ratio for log_ratio in series[Measure.CALL]]
         self.gain.judge(reversed_ratios, prior.get(Measure.CALL, NO_PRIOR))
         states = {measure: self._tests[measure].state for measure in Measure if measure in series}
         return self._decision(states, series[Measure.CALL])

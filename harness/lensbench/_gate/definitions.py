@@ -43,7 +43,7 @@ def _statements(file: Path) -> Iterator[_Statement]:
         for token in tokenize.tokenize(source.readline):
             if token.type == tokenize.NEWLINE and tokens:
                 first, indent = tokens[0].start
-                code = " ".join(each.string for each in tokens)
+                code = " ".join(token.string for token in tokens)
                 yield _Statement(first, token.start[0], indent, code)
                 tokens = []
             elif token.type not in _LAYOUT:
@@ -55,8 +55,8 @@ def _definition(name: str, statements: Sequence[_Statement], rank: int) -> Defin
     decorators = takewhile(lambda each: each.code.startswith("@"), reversed(statements[:rank]))
     body = takewhile(lambda each: each.indent > header.indent, statements[rank + 1 :])
     whole = [*reversed(list(decorators)), header, *body]
-    indents = sorted({each.indent for each in whole})
-    code = [(indents.index(each.indent), each.code) for each in whole]
+    indents = sorted({folder.indent for folder in whole})
+    code = [(indents.index(folder.indent), folder.code) for folder in whole]
     return Definition(name, whole[0].first, header.first, whole[-1].last, code)
 
 

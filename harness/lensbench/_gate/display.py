@@ -220,7 +220,9 @@ def _all_rows(check: Check) -> list[_Row]:
 def _missing_causes(check: Check) -> list[str]:
     regressions = [finding for finding in check.cases if finding.verdict == "regression"]
     # A worse error, iteration count or memory is its own reason, and gets no profile.
-    slower = [each for each in regressions if not worsened(each.base, each.head)]
+    slower = [
+        regression for regression in regressions if not worsened(regression.base, regression.head)
+    ]
     missing = sum(finding.explanation is None for finding in slower)
     if not missing:
         return []
@@ -313,7 +315,7 @@ def _table_line(row: _Row) -> str:
     """A comment is narrow. So notes go under the name, which is last in case it overflows."""
     case = "<br>".join([_name(row), *map(_inert, row.details)])
     if row.folded:  # the reader of a comment may not have the JSON
-        names = [" ".join([_name(each), *each.figures[:1]]) for each in row.folded[:_MOST_FOLDED]]
+        names = [" ".join([_name(name), *name.figures[:1]]) for name in row.folded[:_MOST_FOLDED]]
         case = f"<details><summary>{case}</summary>{'<br>'.join(names)}</details>"
     # Long names would squeeze the figures into a word a line.
     figures = "<br>".join(row.figures).replace(" ", "&nbsp;").replace("&nbsp;(", " (")

@@ -161,7 +161,7 @@ def _attempt(runner: Runner, name: str) -> Attempt:
         later = [timer.time(loops_in_a_turn(min(first.seconds, second.seconds)))]
     ended = timer.leave()
     samples = list(filter(None, later))
-    overhead = time.monotonic() - began - sum(each.total for each in samples)
+    overhead = time.monotonic() - began - sum(sample.total for sample in samples)
     return Attempt(ended, first, samples, timer.rounds, timer.metrics, max(overhead, 0))
 
 

@@ -31,7 +31,7 @@ class Evidence:
     @cached_property
     def seconds(self) -> dict[Measure, Both[float]]:
         sides = [self.samples(role) for role in Role]
-        typical = (statistics.median(each.seconds for each in samples) for samples in sides)
+        typical = (statistics.median(sample.seconds for sample in samples) for samples in sides)
         return {
             Measure.CALL: Both(*typical),
             Measure.TOTAL: Both(*map(_mean_call, sides)),
@@ -52,11 +52,11 @@ class Evidence:
 
 
 def _mean_call(samples: Sequence[Sample]) -> float:
-    return sum(each.total for each in samples) / sum(each.calls for each in samples)
+    return sum(sample.total for sample in samples) / sum(sample.calls for sample in samples)
 
 
 def is_single_threaded(samples: Sequence[Sample]) -> bool:
-    shares = [each.main / max(each.cpu, each.seconds) for each in samples]
+    shares = [sample.main / max(sample.cpu, sample.seconds) for sample in samples]
     return statistics.median(shares) > _MAIN_THREAD_SHARE
 
 

@@ -92,7 +92,7 @@ class Pair:
         self, benchmarks: Sequence[Benchmark], routine: Routine[Value], layouts: int = 1
     ) -> dict[Benchmark, Both[Readings[Value]]]:
         """Run a routine in each benchmark of one source. Those after a crash are left out."""
-        found = {each: Both(Readings[Value](), Readings[Value]()) for each in benchmarks}
+        found = {benchmark: Both(Readings[Value](), Readings[Value]()) for benchmark in benchmarks}
         roles = roles_in_turn(self.index)
         groups = [[role] for role in roles] if self.one_at_a_time else [roles]
         for group in groups:
@@ -243,7 +243,8 @@ def _turns_after_the_first(
     if together:
         # A factory's first turn has its set-up in it.
         first_will_do = case.kind == "test" and all(
-            each.first and each.first.seconds < 1.25 * each.seconds for each in benchmark.attempts
+            attempt.first and attempt.first.seconds < 1.25 * attempt.seconds
+            for attempt in benchmark.attempts
         )
         count = max(round(calls), 1)
         return [] if count == 1 and first_will_do else [_turn(1)] * count
@@ -273,7 +274,7 @@ def _evidence(readings: Both[Readings[Sample]]) -> Evidence:
     ]
     starts = {Measure.FIRST_CALL: Both(*(sample.total for sample in runs[0][0]))}
     for measure in readings.head.starts[0]:
-        starts[measure] = Both(*(min(each[measure] for each in side.starts) for side in readings))
+        starts[measure] = Both(*(min(start[measure] for start in side.starts) for side in readings))
     return Evidence([run[1:] or run for run in runs], starts)
 
 

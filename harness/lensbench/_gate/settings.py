@@ -42,7 +42,7 @@ def _text(option: str, value: object) -> str:
 
 def _texts(option: str, value: object) -> tuple[str, ...]:
     if isinstance(value, Iterable) and not isinstance(value, str | Mapping):
-        return tuple(_text(option, each) for each in value)
+        return tuple(_text(option, element) for element in value)
     return (_text(option, value),)
 
 
@@ -231,7 +231,9 @@ class GateSettings:
         return self.shard.holds(case) and (not self.only or matches_any(case, self.only))
 
 
-READERS: dict[str, Reader] = {each.name: each.metadata["read"] for each in fields(GateSettings)}
+READERS: dict[str, Reader] = {
+    option.name: option.metadata["read"] for option in fields(GateSettings)
+}
 
 
 def flag_of(name: str) -> str:

@@ -33,7 +33,7 @@ from .dry_run import (
 from .plugin.messages import Closed, Collected, Ended, Outcome, Ready, Start
 from .plugin.targets import Target
 from .sides.checkouts import Checkout, check_out, ignored_in
-from .sides.roles import Both, LackingError, Role, SideError
+from .sides.roles import Both, NoCasesError, Role, SideError
 from .sides.sharing import Shared, changes_within, shared_files, suite_paths
 from .sides.usage import Usage
 from .sides.workspace import Workspace
@@ -308,14 +308,14 @@ def _sorted_out(name: str, heads: _RevisionRun, bases: _RevisionRun) -> Benchmar
     return result or Benchmark(case, heads.revision, heads.side_runs)
 
 
-def _no_benchmarks(workspace: Workspace, deselected: int) -> LackingError:
+def _no_benchmarks(workspace: Workspace, deselected: int) -> NoCasesError:
     problem = "pytest finds no test that uses the benchmark fixture or marker"
     if not deselected:
-        return LackingError(
+        return NoCasesError(
             f"{problem}. Check --pytest, and give pytest's options after --.", *Role
         )
     remedy = "Check -k." if workspace.settings.keyword else "Give pytest's options after --."
-    return LackingError(f"{problem} ({deselected} deselected). {remedy}", *Role)
+    return NoCasesError(f"{problem} ({deselected} deselected). {remedy}", *Role)
 
 
 def dry_run_suite(workspace: Workspace, progress: Progress) -> DryRun:

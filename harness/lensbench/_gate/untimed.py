@@ -153,7 +153,7 @@ class FileAccessTracker:
                 for folder in path.parents:
                     folders = [top / folder for top in self._tops]
                     yield from filter(Path.exists, folders)
-                    if all(each.exists() for each in folders):
+                    if all(folder.exists() for folder in folders):
                         break
 
     def _inner(self, path: Path) -> Path:

@@ -23,7 +23,7 @@ from lensbench._gate.settings import GateSettings
 from lensbench._gate.sides.cache import cache_path, forget_bytecode
 from lensbench._gate.sides.checkouts import ignored_in
 from lensbench._gate.sides.files import is_source
-from lensbench._gate.sides.roles import Both, LackingError, Role, SideError
+from lensbench._gate.sides.roles import Both, NoCasesError, Role, SideError
 from lensbench._gate.sides.sources import Side
 from lensbench._gate.sides.usage import Usage
 from lensbench._gate.sides.workspace import Workspace
@@ -73,7 +73,11 @@ class Processes:
     def __init__(self, workspace: Workspace, threads: int) -> None:
         self._workspace = workspace
         sources = Both(*(side.top for side in workspace.sides))
-        installed = [each.installation.tree for each in workspace.prepared if each.installation]
+        installed = [
+            prepared_side.installation.tree
+            for prepared_side in workspace.prepared
+            if prepared_side.installation
+        ]
         self.tops = Both(*installed) if installed else sources
         self._variables = {}
         for role, side in zip(Role, workspace.sides, strict=True):
@@ -239,7 +243,7 @@ class Factories:
     def _library_of(self, role: Role) -> dict[str, dict[str, Any] | None]:
         side = self._sides[role]
         if not side.has_source("lensmass"):
-            raise LackingError(
+            raise NoCasesError(
                 f"There is no lensmass in {side.name}. Give a checkout that has one, or your "
                 "own code: --methods package.module:factory, or --pytest PATH.",
                 role,

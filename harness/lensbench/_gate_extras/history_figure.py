@@ -16,7 +16,7 @@ _UNITS = (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9))
 
 
 def _draw_case(axes: Axes, history: History, case: str) -> None:
-    place = {each.commit: number for number, each in enumerate(history.commits)}
+    place = {commit.commit: number for number, commit in enumerate(history.commits)}
     points = history.times[case]
     longest = max(point.seconds for point in points)
     unit, scale = unit_for(longest, _UNITS)
@@ -25,7 +25,7 @@ def _draw_case(axes: Axes, history: History, case: str) -> None:
     axes.plot(
         list(times), list(times.values()), "o:", color=style.GREY, markersize=4, label="timed"
     )
-    for creep in (each for each in history.creeps if each.case == case):
+    for creep in (creep for creep in history.creeps if creep.case == case):
         label = f"creep of {creep.ratio - 1:+.0%}"
         ends = place[creep.after], place[creep.commit]
         axes.axvspan(*ends, color=style.ORANGE, alpha=0.15, linewidth=0, label=label)

@@ -156,7 +156,7 @@ def _timed_case(name: str, runs: _SavedPair) -> Finding:
     if runs.same_machine:
         reasons = tuple(worsened(base, head))
     else:  # neither times nor memory carry over to another machine
-        base, head = (replace(each, seconds=None) for each in (base, head))
+        base, head = (replace(metrics, seconds=None) for metrics in (base, head))
         reasons = tuple(worsened(replace(base, peak_bytes=None), head))
 
     def found(verdict: Verdict, *notes: str) -> Finding:
@@ -257,20 +257,22 @@ def _choose_baseline(old: Saved, new: Saved, asked: str | None) -> str | None:
     return next((name for name in _BASELINES if name in shared), None)
 
 
-def _doubts_of_the_baseline(timed: dict[str, Finding], runs: _SavedPair) -> dict[str, Finding]:
+def _affected_by_the_baseline(timed: dict[str, Finding], runs: _SavedPair) -> dict[str, Finding]:
     """Return the findings that a slower baseline could have distorted.
 
     All else looks faster when the baseline slows down. Only a peer cannot have changed.
     """
-    others_gained = any((each.high or each.ratio or 1) < 1 / runs.limit for each in timed.values())
+    others_gained = any(
+        (timed_case.high or timed_case.ratio or 1) < 1 / runs.limit for timed_case in timed.values()
+    )
     label = runs.baseline or ""
     method = runs.new.run.stands_for.get(label, label) if runs.new.run else label
     is_a_peer = method.partition("@")[0] in PEERS
     if not others_gained or is_a_peer:
         return {}
-    doubt = "it may be slower, since others gained on it"
+    note = "it may be slower, since others gained on it"
     return {
-        name: replace(finding, verdict="not compared", notes=(doubt,))
+        name: replace(finding, verdict="not compared", notes=(note,))
         for name, finding in timed.items()
         if finding.verdict == "skipped"
     }
@@ -377,7 +379,7 @@ def compare_runs(old: Saved, new: Saved, threshold: float, baseline: str | None 
     runs = _SavedPair(old, new, _choose_baseline(old, new, baseline), limit, len(in_both))
     timed = {name: _timed_case(name, runs) for name in in_both}
     if baseline is None:  # one that the user has chosen is known not to have changed
-        timed |= _doubts_of_the_baseline(timed, runs)
+        timed |= _affected_by_the_baseline(timed, runs)
     findings = [untimed[name] or timed[name] for name in names]
 
     # Equal exponents alone are no pass: every time may have doubled.

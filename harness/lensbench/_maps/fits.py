@@ -30,8 +30,8 @@ def open_fits(path: Path) -> Iterator[Any]:
     with libraries_silenced():
         warnings.filterwarnings("error", message=".*truncated")
         try:
-            with fits.open(path) as units:
-                yield units
+            with fits.open(path) as hdus:
+                yield hdus
         except UsageError:
             raise
         except _OF_DAMAGE as error:
@@ -89,12 +89,12 @@ def add_cards(header: Any, cards: HeaderCards) -> None:
         header[name] = written if is_long else (written, comment)
 
 
-def write_units(path: Path, units: Sequence[Any]) -> None:
-    for unit in units:
-        if "CONTINUE  " in unit.header.tostring():
-            unit.header["LONGSTRN"] = "OGIP 1.0", "long strings go on in further cards"
+def write_hdus(path: Path, hdus: Sequence[Any]) -> None:
+    for hdu in hdus:
+        if "CONTINUE  " in hdu.header.tostring():
+            hdu.header["LONGSTRN"] = "OGIP 1.0", "long strings go on in further cards"
     with atomic(path) as draft:
-        fits.HDUList(list(units)).writeto(draft)
+        fits.HDUList(list(hdus)).writeto(draft)
 
 
 def wcs_header(wcs: Any) -> Any:
@@ -109,11 +109,11 @@ def lookup_tables(wcs: Any) -> list[Any]:
     return list(wcs.to_fits(relax=True))[1:]
 
 
-def image_units(maps: Mapping[str, Any], wcs: Any, cards: HeaderCards) -> list[Any]:
+def image_hdus(maps: Mapping[str, Any], wcs: Any, cards: HeaderCards) -> list[Any]:
     """The first map is the primary, and has the cards. Each has the WCS."""
     (name, first), *others = maps.items()
     header = wcs_header(wcs)
-    units = [fits.PrimaryHDU(first, header)]
-    units[0].header["EXTNAME"] = name
-    add_cards(units[0].header, cards)
-    return units + [fits.ImageHDU(data, header, name) for name, data in others]
+    hdus = [fits.PrimaryHDU(first, header)]
+    hdus[0].header["EXTNAME"] = name
+    add_cards(hdus[0].header, cards)
+    return hdus + [fits.ImageHDU(data, header, name) for name, data in others]

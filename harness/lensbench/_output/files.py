@@ -31,7 +31,7 @@ def require_free(
         target = Path(os.path.realpath(path))  # what a write would replace, however it is spelt
         if target.is_dir():
             raise UsageError(f"{path} is a folder. Give the name of a file.")
-        if target.exists() and any(each.exists() and target.samefile(each) for each in inputs):
+        if target.exists() and any(path.exists() and target.samefile(path) for path in inputs):
             raise UsageError(f"{path} is an input. Choose another --out.")
         taken = (os.path.lexists(path) or target.exists()) and not overwrite
         if taken and not (redraw and SIGNATURE.encode() in target.read_bytes()):
@@ -40,7 +40,7 @@ def require_free(
 
 
 def _require_writable(folder: Path, wanted: Path) -> None:
-    nearest = next(each for each in (folder, *folder.parents) if each.exists())
+    nearest = next(ancestor for ancestor in (folder, *folder.parents) if ancestor.exists())
     if not nearest.is_dir():
         raise UsageError(f"Cannot write {wanted}: {nearest} is not a folder. Choose another place.")
     if not os.access(nearest, os.W_OK | os.X_OK):
@@ -54,7 +54,7 @@ def locked(folder: Path) -> Iterator[Path]:
     The system holds the lock, so it ends with this process, even after a kill.
     """
     _require_writable(folder.absolute(), folder)
-    made = [each for each in (folder, *folder.parents) if not each.exists()]
+    made = [ancestor for ancestor in (folder, *folder.parents) if not ancestor.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         if sys.platform != "win32":
@@ -75,8 +75,8 @@ def locked(folder: Path) -> Iterator[Path]:
             yield folder
         finally:
             with suppress(OSError):
-                for each in made:
-                    each.rmdir()
+                for path in made:
+                    path.rmdir()
 
 
 @contextmanager

@@ -85,13 +85,13 @@ class Sample(NamedTuple):
     def of(cls, readings: Sequence[Reading], loops: int) -> "Sample":
         """Return the sample from the readings of equally many calls."""
         count = len(readings)
-        own = sum(each.own for each in readings) / count
-        wall = sum(each.wall for each in readings) / count
-        cpu = sum(each.cpu for each in readings) / count
-        elsewhere = sum(each.elsewhere for each in readings) / count
+        own = sum(reading.own for reading in readings) / count
+        wall = sum(reading.wall for reading in readings) / count
+        cpu = sum(reading.cpu for reading in readings) / count
+        elsewhere = sum(reading.elsewhere for reading in readings) / count
         calls = loops * count
-        is_whole = all(each.is_whole for each in readings)
-        all_queued = sum(each.all_queued for each in readings) / count
+        is_whole = all(reading.is_whole for reading in readings)
+        all_queued = sum(reading.all_queued for reading in readings) / count
         waiting = max(wall - own, 0)
         return cls(own, waiting, cpu, cpu - elsewhere, own * calls, calls, is_whole, all_queued)
 
@@ -149,14 +149,14 @@ def delay(wall: float, threads: Sequence[ThreadTime], cores: int) -> float:
     Threads queue side by side, so their waits do not add up. The call lost at least the longest
     wait, and about the share of their time that all of them spent in queues.
     """
-    ran = sum(each.ran for each in threads)
-    queued = sum(each.queued for each in threads)
+    ran = sum(thread.ran for thread in threads)
+    queued = sum(thread.queued for thread in threads)
     if queued <= 0:
         return 0.0
-    longest_wait = max(each.queued for each in threads)
+    longest_wait = max(thread.queued for thread in threads)
     lost = min(max(longest_wait, wall * queued / (ran + queued)), queued)
     # Threads that outnumber the cores queue behind each other, and that is the call's own time.
-    least = max(ran / cores, *(each.ran for each in threads))
+    least = max(ran / cores, *(thread.ran for thread in threads))
     return max(min(lost, wall - least), 0.0)
 
 
@@ -194,8 +194,8 @@ class _ThreadAwareStopwatch:
                 for thread, now in _thread_times().items():
                     then = before.get(thread, ThreadTime())
                     threads.append(ThreadTime(now.ran - then.ran, now.queued - then.queued))
-                is_whole = sum(each.ran for each in threads) > cpu - elsewhere / 2
-                all_queued = sum(each.queued for each in threads)
+                is_whole = sum(thread.ran for thread in threads) > cpu - elsewhere / 2
+                all_queued = sum(thread.queued for thread in threads)
                 if is_whole:
                     queued = delay(wall, threads, len(os.sched_getaffinity(0)))
             if not (before and is_whole):  # the main thread may have queued behind the others

@@ -14,7 +14,7 @@ FailureKind = Literal["absent", "declined", "raised", "wrong", "died"]
 CodeLine = tuple[str, int]
 
 
-class AbsentError(ValueError):
+class NoSuchMethodError(ValueError):
     """The error that this version of the code has no such method."""
 
 
@@ -61,7 +61,7 @@ def last_whereabouts(dump: str) -> str:
 
 def described(error: BaseException) -> str:
     stack = traceback.extract_tb(error.__traceback__)
-    frames = [(each.filename, each.lineno or 0) for each in stack]
+    frames = [(frame.filename, frame.lineno or 0) for frame in stack]
     if isinstance(error, SyntaxError) and error.filename:
         frames.append((error.filename, error.lineno or 0))
     summary = f"{type(error).__name__}: {error}".removesuffix(": ")[:400]
@@ -79,7 +79,7 @@ def own_fault(error: BaseException, callers: Collection[str] = ()) -> str:
     ``callers`` name files that call the project's code. Its errors may seem to come from them.
     """
     stack = traceback.extract_tb(error.__traceback__)
-    frames = [each for each in stack if not _is_pythons(each.filename)]
+    frames = [frame for frame in stack if not _is_pythons(frame.filename)]
     # The guard refuses another side's module as Python would refuse a missing one.
     is_refusal = isinstance(error, ModuleNotFoundError) and "this side's code" in str(error)
     if not frames or is_refusal or isinstance(error, MisuseError):
@@ -94,7 +94,7 @@ def own_fault(error: BaseException, callers: Collection[str] = ()) -> str:
 
 
 def failure(error: BaseException) -> tuple[FailureKind, str]:
-    if isinstance(error, AbsentError):
+    if isinstance(error, NoSuchMethodError):
         return "absent", str(error)
     name = type(error).__name__
     # By name, since the library that raised it may be another revision's.

@@ -40,11 +40,11 @@ def _loaded_files() -> dict[str, Path]:
 
 
 def is_digest(fingerprint: str) -> bool:
-    """Tell a `Ledger`'s digest of a file from a package's version."""
+    """Tell a `LoadedModules`'s digest of a file from a package's version."""
     return re.fullmatch(r"[0-9a-f]{12}", fingerprint) is not None
 
 
-class Ledger:
+class LoadedModules:
     """A record of the modules that a worker has loaded.
 
     Remembers each module as it was when first seen, since its file may be edited later.
@@ -96,7 +96,7 @@ class Scope:
 
     def _holder(self, file: str) -> Owner | None:
         holders = (file, *map(str, Path(file).parents))
-        return next((self.folders[each] for each in holders if each in self.folders), None)
+        return next((self.folders[holder] for holder in holders if holder in self.folders), None)
 
     def whose(self, file: str, module: str = "") -> Owner:
         real = os.path.realpath(file)
@@ -138,7 +138,7 @@ def _hides_python(root: str) -> bool:
     return any(file.stem in sys.stdlib_module_names for file in Path(root).glob("*.py"))
 
 
-class Guard:
+class ImportGuard:
     """An import finder that holds a worker to one side's copy of the project.
 
     The first import finder. It takes this side's modules, and refuses other copies of them.

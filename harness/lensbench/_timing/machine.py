@@ -143,7 +143,7 @@ def spell_slowdown(probes: Sequence[float], level: float) -> float:
 
 
 @dataclass(frozen=True)
-class _Memory:
+class _ProbeHistory:
     """The speed of the probe in earlier runs on this machine.
 
     What earlier runs saw. Without it, a run that falls wholly in a spell would look steady.
@@ -167,7 +167,7 @@ def _memory_file() -> Path:
 
 
 @dataclass(frozen=True, eq=False)
-class Owed:
+class MissingSamples:
     """The quiet samples that a case still lacks.
 
     A case that should have ``wanted`` quiet samples, each of which costs about ``seconds``.
@@ -181,7 +181,7 @@ class Owed:
     sample: Callable[[Wait], None]
 
 
-class Lookout:
+class NoiseMonitor:
     """Tells quiet spells of the machine from busy ones, by the probes of one run.
 
     Follows the probes of one run, and spends a bounded share of its time on waiting.
@@ -200,9 +200,9 @@ class Lookout:
         self._began = clock()
         self._waited = 0.0
         self._file = _memory_file()
-        self._memory: _Memory | None = None
+        self._memory: _ProbeHistory | None = None
         with suppress(OSError, msgspec.DecodeError):
-            self._memory = msgspec.json.decode(self._file.read_bytes(), type=_Memory)
+            self._memory = msgspec.json.decode(self._file.read_bytes(), type=_ProbeHistory)
         self._last_quiet = self._began - (self._memory.unseen_seconds if self._memory else 0)
         self._moments: list[float] = []  # of the new probes
 
@@ -220,7 +220,7 @@ class Lookout:
         moments = [moment for moment, probe in seen if is_quiet(probe, level)]
         return max(self._clock() - max(moments, default=self._last_quiet), 0)
 
-    def _trusted_memory(self) -> _Memory | None:
+    def _trusted_memory(self) -> _ProbeHistory | None:
         """A level that is not seen again was a freak, or the machine has changed."""
         memory = self._memory
         if memory is None:
@@ -255,9 +255,9 @@ class Lookout:
         earned = 0.0 if is_hopeless else _WAITING_SHARE * (spent - self._waited)
         return earned + self._extra_seconds - self._waited
 
-    def top_up(self, cases: Sequence[Owed]) -> None:
+    def top_up(self, cases: Sequence[MissingSamples]) -> None:
         """Go back to the cases that lack quiet samples, the most needy first, while time allows."""
-        tries: Counter[Owed] = Counter()
+        tries: Counter[MissingSamples] = Counter()
         while (level := self.level) is not None:
             began = self._clock()
             left = self._seconds_left(level)
@@ -284,7 +284,7 @@ class Lookout:
         if level is None or level < _LEAST_PROBE or not self.new_probes:
             return
         samples = sum(is_quiet(probe, level) for probe in self.new_probes)
-        memory = _Memory(level, samples, self._unseen_seconds(level))
+        memory = _ProbeHistory(level, samples, self._unseen_seconds(level))
         earlier = self._trusted_memory()
         if earlier is not None and is_quiet(earlier.level, level):  # the same level, but for drift
             memory = replace(

@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from typing import IO, Any, NamedTuple
 
 from .failures import failure
-from .guard import Guard
+from .guard import ImportGuard
 
 
 class Call(NamedTuple):
@@ -100,7 +100,7 @@ def main() -> None:
     """Answer each `Call` with what it returns, and None with an audit, until the parent goes."""
     parent = Parent()
     pickled_class, paths, scope = parent.request()
-    guard = None if scope is None else Guard(scope)  # in place before the project is loaded
+    guard = None if scope is None else ImportGuard(scope)  # in place before the project is loaded
     parent.reply(None)
     served = None
     while True:

@@ -38,10 +38,10 @@ def cut_vectors(width: int, length: int) -> tuple[Array, Array]:
     return np.append(0, -2 * edge * half_step), np.append(1, edge / half_step / width)
 
 
-JUMPS, MEANS, STRENGTHS = range(3)  # the rows of `Cut.layer`
+JUMPS, MEANS, STRENGTHS = range(3)  # the rows of `DipoleLayer.layer`
 
 
-class Cut:
+class DipoleLayer:
     """The dipole layer that corrects for padding rows to a fast length.
 
     The dipole layer. The solver finds its jumps and means, and then needs its strengths.

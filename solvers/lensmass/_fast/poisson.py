@@ -121,14 +121,14 @@ def _correct_pairs(
         modes.join(out, tails, tables, total)
 
 
-class _Helper(NamedTuple):
+class _HelperThread(NamedTuple):
     """The second thread, and the process that it is in. A fork keeps no threads."""
 
     process: int
     pool: ThreadPoolExecutor
 
 
-class _Share:
+class _ThreadWork:
     """The pairs of rows of one thread, in blocks, with the FFT's buffer and plan."""
 
     def __init__(self, pairs: Pairs, length: int, dtype: np.dtype[Any]) -> None:
@@ -155,7 +155,7 @@ class Poisson:
         top_rows = (ny + 1) // 2
         self._rows = ny
         self._length = length
-        self._helper: _Helper | None = None
+        self._helper: _HelperThread | None = None
 
         # What elimination needs of each mode. ``tails`` has the modes that ``out`` has no room for.
         t = modes.decay_rates(modes.mode_order(length), length, aspect)
@@ -171,13 +171,13 @@ class Poisson:
         ]
         if threads == 1 or ny * nx < _THREADED_PIXELS:
             halves = [np.concatenate(halves)]
-        self._shares = [_Share(pairs, length, dtype) for pairs in halves]
+        self._shares = [_ThreadWork(pairs, length, dtype) for pairs in halves]
 
         self._state: tuple[Any, ...] = (tails, heads, tables)
         nothing = np.empty((0, 0), dtype)
         no_u = real_array("u", nothing, dtype)  # read-only, as the loops are compiled for
         self._no_field: tuple[Any, ...] = (no_u, no_u, np.empty((0, 0), np.intp), nothing)
-        self._cut = padding.Cut(ny, nx, length, aspect, dtype) if length > nx else None
+        self._cut = padding.DipoleLayer(ny, nx, length, aspect, dtype) if length > nx else None
         if self._cut is not None:
             tables[modes.DIPOLE], tables[modes.WINDOW] = padding.cut_vectors(nx, length)
 
@@ -224,12 +224,12 @@ class Poisson:
         ``finish(block)`` may change a block's rows of ``out`` while they are still in cache.
         """
 
-        def inwards(share: _Share) -> None:
+        def inwards(share: _ThreadWork) -> None:
             for block in share.blocks:
                 load(block, self._length, share.packed)
                 self._run(_INWARDS, self._no_field, out, share, block)
 
-        def outwards(share: _Share) -> None:
+        def outwards(share: _ThreadWork) -> None:
             for block in reversed(share.blocks):
                 self._run(_OUTWARDS, self._no_field, out, share, block)
                 finish(block)
@@ -244,7 +244,7 @@ class Poisson:
         stages: int,
         field: tuple[Any, ...],
         out: Array,
-        share: _Share,
+        share: _ThreadWork,
         block: Pairs | None = None,
     ) -> None:
         pairs = share.pairs if block is None else block
@@ -257,7 +257,7 @@ class Poisson:
         if cut is None:
             return
 
-        def run(stages: int, share: _Share) -> None:
+        def run(stages: int, share: _ThreadWork) -> None:
             _correct_pairs(stages, out, share.pairs, cut.layer, cut.kernel, *self._state)
 
         first = self._shares[0]
@@ -272,12 +272,12 @@ class Poisson:
         self._on_shares(partial(run, _DIPOLES))
         run(_JOIN, first)
 
-    def _on_shares(self, step: Callable[[_Share], None]) -> None:
+    def _on_shares(self, step: Callable[[_ThreadWork], None]) -> None:
         if len(self._shares) == 1:
             step(self._shares[0])
             return
         if self._helper is None or self._helper.process != os.getpid():
-            self._helper = _Helper(os.getpid(), ThreadPoolExecutor(1))
+            self._helper = _HelperThread(os.getpid(), ThreadPoolExecutor(1))
         bottom = self._helper.pool.submit(step, self._shares[1])
         try:
             step(self._shares[0])

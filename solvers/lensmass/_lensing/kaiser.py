@@ -54,7 +54,7 @@ class KaiserField:
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         lines = line_derivative(grid.ny, grid.dy), line_derivative(grid.nx, grid.dx)
-        self._slopes = tuple(np.concatenate(each) for each in zip(*lines, strict=True))
+        self._slopes = tuple(np.concatenate(column) for column in zip(*lines, strict=True))
         # For each half of the grid: a ring of rows of u1, one of u2, and which rows those hold.
         self._rings = aligned_zeros((4, _RING, grid.nx))
         self._held = np.empty((2, _RING), np.intp)

@@ -59,7 +59,7 @@ class WindowSums(NamedTuple):
     squared_distance: Array
 
 
-class _Gathering(NamedTuple):
+class _PixelStencils(NamedTuple):
     """Each pixel's first node, and the factors on its nodes for the offset's powers 0, 1 and 2."""
 
     first: Any
@@ -67,13 +67,13 @@ class _Gathering(NamedTuple):
 
 
 @lru_cache(4)
-def _gathering(pixels: int, step: float) -> _Gathering:
+def _gathering(pixels: int, step: float) -> _PixelStencils:
     place = (np.arange(pixels)[:, None] + 0.5) * step + _MARGIN
     nodes = place.astype(np.intp) + np.arange(1 - _REACH, 1 + _REACH)
     height = np.exp(-_DECAY * (nodes - place) ** 2) * math.sqrt(2 * _DECAY / math.pi)
     offset = 2 * (nodes - place) / _NODES_PER_WIDTH  # these follow from the window's derivatives
     factors = np.stack([height, height * offset, height * (offset**2 - 1)], axis=1)
-    return _Gathering(nodes[:, 0].copy(), factors)
+    return _PixelStencils(nodes[:, 0].copy(), factors)
 
 
 def _by_tiles(galaxies: GalaxyColumns, pitch: float) -> GalaxyColumns:
@@ -85,7 +85,7 @@ def _by_tiles(galaxies: GalaxyColumns, pitch: float) -> GalaxyColumns:
         column = (galaxies.x * (1 / (pitch * _TILE))).astype(np.int32)
         row = (galaxies.y * (1 / (pitch * _TILE))).astype(np.int32)
     order = np.argsort((256 * row + column).astype(np.uint16), kind="stable")
-    return GalaxyColumns(*(each.take(order) for each in galaxies))
+    return GalaxyColumns(*(column.take(order) for column in galaxies))
 
 
 def _on_threads(work: Callable[[range], Any], starts: range, threads: int) -> list[Any]:
@@ -104,10 +104,10 @@ def _lattice(galaxies: GalaxyColumns, pitch: float, shape: tuple[int, int], thre
         lattice = np.zeros((shape[0], _CHANNELS * shape[1]))
         scratch = np.empty(_SPAN), np.empty(_SPAN), np.empty(_CHANNELS * _SPAN)
         for start in starts:
-            chunk = GalaxyColumns(*(each[start : start + _CHUNK] for each in galaxies))
+            chunk = GalaxyColumns(*(column[start : start + _CHUNK] for column in galaxies))
             if lattice.nbytes > _CACHE_BYTES:
                 chunk = _by_tiles(chunk, pitch)
-            chunk = GalaxyColumns(*(np.require(each, float, ["C", "A", "W"]) for each in chunk))
+            chunk = GalaxyColumns(*(np.require(column, float, ["C", "A", "W"]) for column in chunk))
             _deposit(chunk, heaviest, pitch, scratch, lattice)
         return lattice
 

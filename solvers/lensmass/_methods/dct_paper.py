@@ -110,7 +110,7 @@ class _ByFftw:
             planning_timelimit=_PLANNING_SECONDS,
         )
         with remembered_plans() if effort == "measure" else nullcontext():
-            self._forward = [plan(self.real, each) for each in self.spectra]
+            self._forward = [plan(self.real, spectrum) for spectrum in self.spectra]
             self._backward = plan(self.spectra[0], self.real, direction="FFTW_BACKWARD")
 
     def forward(self, number: int) -> None:

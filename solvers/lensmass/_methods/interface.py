@@ -206,7 +206,7 @@ class Solver(ABC):
 
         def solve_block(solver: Solver, block: int) -> Effort:
             fields = slice(block * in_a_block, (block + 1) * in_a_block)
-            end_to_end = [each[fields].reshape(-1, self._grid.nx) for each in (u1, u2, out)]
+            end_to_end = [array[fields].reshape(-1, self._grid.nx) for array in (u1, u2, out)]
             with np.errstate(all="ignore"):  # `solve` reports an overflow
                 return solver._solve(*end_to_end)
 
@@ -262,7 +262,7 @@ def warn_if_below_float32(grid: Grid, given: tuple[Any, Any], u1: Array) -> None
         corner = u1.item(0) if u1.ndim == 2 else abs(u1[:, 0, 0]).min(initial=least)
         if abs(corner) >= least:
             return
-    sizes = (np.abs(bare(each), dtype=float) for each in given)
+    sizes = (np.abs(bare(position), dtype=float) for position in given)
     peaks = np.maximum(*(size.max((-2, -1), where=grid.inside, initial=0) for size in sizes))
     if np.any((peaks > 0) & (peaks < least)):
         warnings.warn(

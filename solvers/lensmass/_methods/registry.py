@@ -137,10 +137,10 @@ class Request(NamedTuple):
 
 def _require_able(method: str, own: Traits, grid: Grid) -> None:
     if grid.weights is not None and not own.takes_weights:
-        able = ", ".join(name for name, each in _METHODS.items() if each.traits.takes_weights)
+        able = ", ".join(name for name, entry in _METHODS.items() if entry.traits.takes_weights)
         raise LensmassError(f"{method} takes no weights. Use {able}, or give a mask instead.")
     if grid.mask is not None and not own.takes_masks:
-        able = ", ".join(name for name, each in _METHODS.items() if each.traits.takes_masks)
+        able = ", ".join(name for name, entry in _METHODS.items() if entry.traits.takes_masks)
         raise LensmassError(
             f"{method} works on full rectangles only. With a mask, use one of {able}."
         )

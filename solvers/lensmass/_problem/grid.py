@@ -67,7 +67,7 @@ class Grid:
 
     @property
     def nbytes(self) -> int:
-        return sum(each.nbytes for each in (self.mask, self.weights) if each is not None)
+        return sum(array.nbytes for array in (self.mask, self.weights) if array is not None)
 
     def __eq__(self, other: Any) -> bool:
         return (

@@ -25,7 +25,7 @@ def _holds_wrappers(value: Any) -> bool:
 def bare(value: Any, hidden_as: float = np.nan) -> Any:
     """Return the numbers alone, with ``hidden_as`` for those that are masked."""
     if _holds_wrappers(value):
-        return [bare(each, hidden_as) for each in value]
+        return [bare(element, hidden_as) for element in value]
     if isinstance(value, np.ndarray) and type(value) is not np.ndarray:
         numbers = np.asarray(getattr(value, "unmasked", value))
         hidden = getattr(value, "mask", False)
@@ -37,7 +37,7 @@ def bare(value: Any, hidden_as: float = np.nan) -> Any:
 
 def _units(value: Any) -> list[Any]:
     if _holds_wrappers(value):
-        return [unit for each in value for unit in _units(each)]
+        return [unit for element in value for unit in _units(element)]
     unit = getattr(value, "unit", None)
     return [unit] if hasattr(unit, "is_equivalent") else []
 
@@ -59,7 +59,7 @@ def pure_number(name: str, value: Any) -> Any:
     if not (units := _units(value)):
         return value
     if _holds_wrappers(value):
-        return [pure_number(name, each) for each in value]
+        return [pure_number(name, element) for element in value]
     if type(units[0]).__name__ == "UnrecognizedUnit":  # a table's note, such as "none"
         return bare(value)
     if not units[0].is_equivalent(""):

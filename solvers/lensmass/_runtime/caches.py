@@ -43,7 +43,9 @@ def keep(key: Any, value: Any, size: float) -> None:
     if size <= MOST_BYTES:
         with _lock:
             _kept.append(_Kept(key, value, size))
-            while len(_kept) > MOST_ENTRIES or sum(each.size for each in _kept) > MOST_BYTES:
+            while (
+                len(_kept) > MOST_ENTRIES or sum(kept_key.size for kept_key in _kept) > MOST_BYTES
+            ):
                 del _kept[0]
 
 

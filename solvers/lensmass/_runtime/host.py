@@ -39,7 +39,7 @@ def _cgroup_rooms() -> Iterator[float]:
                 is_version_1 = bool(controllers)  # only that names them
                 top = _CGROUPS / "memory" if is_version_1 else _CGROUPS
                 names = _VERSION_1 if is_version_1 else _VERSION_2
-                yield from (_room_in(top / each, *names) for each in (own, *own.parents))
+                yield from (_room_in(top / ancestor, *names) for ancestor in (own, *own.parents))
 
 
 def available_memory() -> float:

@@ -30,7 +30,7 @@ def entries_from_1970(count):
 def test_only_the_twelve_newest_of_the_old_entries_are_kept():
     entries = entries_from_1970(14)
     entry("new")
-    assert [each.folder.exists() for each in entries] == 2 * [False] + 12 * [True]
+    assert [entry.folder.exists() for entry in entries] == 2 * [False] + 12 * [True]
 
 
 def test_an_entry_that_is_used_again_is_the_newest():
@@ -41,7 +41,7 @@ def test_an_entry_that_is_used_again_is_the_newest():
 
 def test_what_was_used_today_stays_since_another_check_may_be_running_it():
     entries = [entry(f"today {number}") for number in range(14)]
-    assert all(each.folder.exists() for each in entries)
+    assert all(entry.folder.exists() for entry in entries)
 
 
 def test_an_entry_that_has_lost_a_file_is_filled_again():

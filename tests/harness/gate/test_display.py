@@ -34,7 +34,7 @@ def rendered(check):
     ],
 )
 def test_the_headline_says_only_what_was_compared(verdicts, headline):
-    cases = [Finding("a", each, ratio=1.1, low=0.98, high=1.25) for each in verdicts]
+    cases = [Finding("a", verdict, ratio=1.1, low=0.98, high=1.25) for verdict in verdicts]
     shown = as_text(checked(*cases))
     assert shown.splitlines()[0] == headline
     assert "+10.0% (-2.0% to +25.0%)" in shown

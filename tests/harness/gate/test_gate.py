@@ -160,7 +160,7 @@ def test_exit_status(verdicts, status):
 def soaked(stall=0.0, main=1.0):
     """Twenty turns of ten calls of 1 ms. The first turn also has the stall."""
     times = [1e-3 + stall / 10] + [1e-3] * 19
-    return [Sample(each, 0, each, main * each, 10 * each, 10) for each in times]
+    return [Sample(time, 0, time, main * time, 10 * time, 10) for time in times]
 
 
 @pytest.mark.parametrize(

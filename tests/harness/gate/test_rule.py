@@ -58,7 +58,7 @@ def one_pair(rng, ratio, spread, outliers):
     def side(seconds):
         seconds *= math.exp(rng.gauss(0, spread / math.sqrt(2)))
         turns = [seconds * (4 if rng.random() < outliers else 1) for _ in range(5)]
-        return [Sample(each, 0, each, each, each, 1) for each in turns]
+        return [Sample(turn, 0, turn, turn, turn, 1) for turn in turns]
 
     first, *turns = map(Both, side(0.01), side(0.01 * ratio))
     return Evidence([turns], {Measure.FIRST_CALL: Both(first.base.total, first.head.total)})

@@ -29,7 +29,12 @@ def noise(mask):
 @pytest.mark.parametrize("name", MASKS)
 @pytest.mark.parametrize(
     ("method", "order"),
-    [(each, order) for each in METHODS for order in (2, 4) if order <= lensmass.traits(each).order],
+    [
+        (method, order)
+        for method in METHODS
+        for order in (2, 4)
+        if order <= lensmass.traits(method).order
+    ],
 )
 def test_matches_dense_least_squares(method, name, order):
     mask = MASKS[name]
@@ -51,7 +56,9 @@ def test_dct_needs_few_iterations(field, n):
 @pytest.mark.parametrize("share", [0.5, 0.6, 0.8])  # percolation is at 0.593
 def test_ragged_masks_converge(share):
     mask = np.random.default_rng(2).random((70, 70)) < share
-    quick = [each for each in METHODS if each != "kernel" and lensmass.traits(each).order == 4]
+    quick = [
+        method for method in METHODS if method != "kernel" and lensmass.traits(method).order == 4
+    ]
     sor, *others = (lensmass.solve(*noise(mask), method, mask=mask) for method in quick)
     assert max(relative_error(values, sor) for values in others) < 1e-5
 

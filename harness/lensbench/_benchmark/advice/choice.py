@@ -261,7 +261,7 @@ def _first_shape(needs: Needs, allowed: Range) -> Shape:
 def _must_be_timed(model: Model, needs: Needs) -> bool:
     """A budget is met by a timed grid, unless a rule is to predict from a saved run."""
     has_budget = needs.budget_seconds is not None
-    return model.is_choosy or (has_budget and (model.timed_as_used or not model.has_rule))
+    return model.refuses_some_sizes or (has_budget and (model.timed_as_used or not model.has_rule))
 
 
 def _nearby_shapes(model: Model, first: Shape, needs: Needs) -> list[Shape]:
@@ -286,7 +286,7 @@ def _fastest(fitting: Sequence[Candidate], model: Model, needs: Needs) -> Candid
         return total_seconds(grid, needs) * (1 if grid.is_timed else _PREDICTION_DOUBT)
 
     if model.timed_as_used or not model.has_rule:
-        fitting = [each for each in fitting if each.is_timed] or fitting
+        fitting = [candidate for candidate in fitting if candidate.is_timed] or fitting
     best = min(fitting, key=doubted)
     is_as_good = total_seconds(fitting[0], needs) <= _AS_GOOD * total_seconds(best, needs)
     return fitting[0] if is_as_good else best
@@ -311,9 +311,13 @@ def propose(model: Model, needs: Needs) -> Proposal:
         shapes = [first]
     candidates = [candidate(model, shape, needs) for shape in shapes]
 
-    fitting = [each for each in candidates if not each.breaks and each.shape not in model.declined]
+    fitting = [
+        candidate
+        for candidate in candidates
+        if not candidate.breaks and candidate.shape not in model.declined
+    ]
     if must_be_timed:
-        fitting = [each for each in fitting if each.is_timed]
+        fitting = [candidate for candidate in fitting if candidate.is_timed]
     if not fitting or allowed.smallest_for_tolerance == 0:
         best = None
     elif needs.wants_the_largest:

@@ -1,4 +1,4 @@
-"""The short measurements behind advice: a rough survey, and then grids timed as users run them."""
+"""The measurements behind advice: a rough pilot run, and then grids timed as users run them."""
 
 import itertools
 import math
@@ -19,7 +19,7 @@ from lensbench._output.progress import Progress, silent
 from lensbench._timing.child import Process, Timeouts, Worker
 from lensbench._timing.clock import Wait
 from lensbench._timing.failures import HangError, WorkerError
-from lensbench._timing.machine import Lookout, Owed, is_quiet
+from lensbench._timing.machine import MissingSamples, NoiseMonitor, is_quiet
 from lensbench._types import Shape
 
 from .choice import (
@@ -40,7 +40,7 @@ from .records import Derivatives, Needs, shape_name
 _LADDER = (23, 41, 63, 122, 221, 438, 858)
 _PLAIN_LADDER = (16, 32, 64, 128, 256, 512)
 _LEAST_RUNGS = 4  # so that the fit of the errors has something to go on
-_SURVEY_SECONDS = 0.015  # the survey climbs no further once a call takes this long,
+_PILOT_SECONDS = 0.015  # the pilot run climbs no further once a call takes this long,
 _SURVEY_BYTES = 5e7  # or this much memory
 _SLOWEST_CALL = 3.0  # seconds: a slower grid is not timed, unless the budget allows it
 _SLOWEST_BUDGET = 30.0
@@ -67,7 +67,7 @@ def timeout_for(method: Method, needs: Needs) -> float:
 
 
 @dataclass(frozen=True)
-class _Blame:
+class _WorkerErrorContext:
     """A context that turns a worker's failure into an error that names the method and the size."""
 
     method: Method
@@ -99,15 +99,15 @@ class _Blame:
 
 
 @dataclass
-class _HeldGrid:
+class _ActiveGrid:
     """One grid that is set up in a worker of its own, and its samples so far."""
 
     method: Method
     shape: Shape
     worker: Worker[SolverWorker]
     first: FirstCall
-    lookout: Lookout
-    blaming: _Blame
+    noise_monitor: NoiseMonitor
+    blaming: _WorkerErrorContext
     waits: list[float] = field(default_factory=list)
     samples: list[float] = field(default_factory=list)
     probes: list[float] = field(default_factory=list)
@@ -119,18 +119,18 @@ class _HeldGrid:
             self.samples.append(probed.sample.seconds)
             self.waits.append(probed.sample.waiting)
             self.probes.append(probed.probe)
-            self.lookout.note(probed.probe)
+            self.noise_monitor.note(probed.probe)
 
-    def owed(self, wanted: int) -> Owed:
-        return Owed(wanted, self.first.seconds, lambda: self.probes, self.sample)
+    def owed(self, wanted: int) -> MissingSamples:
+        return MissingSamples(wanted, self.first.seconds, lambda: self.probes, self.sample)
 
     def taken(self, while_quiet: bool) -> list[float]:
-        level = self.lookout.level or 1
+        level = self.noise_monitor.level or 1
         both = zip(self.samples, self.probes, strict=True)
         return [seconds for seconds, probe in both if is_quiet(probe, level) == while_quiet]
 
 
-def _costs(grids: Sequence[_HeldGrid]) -> dict[Shape, Cost]:
+def _costs(grids: Sequence[_ActiveGrid]) -> dict[Shape, Cost]:
     """Unless every grid has quiet samples, all go by their busy ones, so that like meets like."""
     are_quiet = all(grid.taken(while_quiet=True) for grid in grids)
     costs = {}
@@ -138,7 +138,9 @@ def _costs(grids: Sequence[_HeldGrid]) -> dict[Shape, Cost]:
         busy = grid.taken(while_quiet=False)
         seconds = statistics.median(grid.taken(are_quiet) or grid.samples)
         is_a_busy_time = bool(busy) and not are_quiet  # which no spell can slow further
-        slowdown = 1.0 if is_a_busy_time else slowdown_of(seconds, busy, grid.lookout.slowdown)
+        slowdown = (
+            1.0 if is_a_busy_time else slowdown_of(seconds, busy, grid.noise_monitor.slowdown)
+        )
         first = grid.first
         # A busy first call is no sign of compilation.
         compilation = running.compilation_seconds(grid.method, first.seconds, max(grid.samples))
@@ -160,7 +162,9 @@ class Measurer:
     progress: Progress = silent
     threads: int | None = None
     start: StartWorker | None = None
-    lookout: Lookout = field(default_factory=lambda: Lookout(extra_seconds=_WAITING_SECONDS))
+    noise_monitor: NoiseMonitor = field(
+        default_factory=lambda: NoiseMonitor(extra_seconds=_WAITING_SECONDS)
+    )
     max_error: float | None = None
     timeout: float | None = None
     own: OwnProblem | None = None
@@ -173,9 +177,11 @@ class Measurer:
         is_converging = self.needs.tolerance is not None and not self._problem().is_neumann
         return Tolerance(self.max_error or (math.inf if is_converging else None), _IF_ROUGH)
 
-    def _blaming(self, method: Method, shape: Shape, *, unless_declined: bool = False) -> _Blame:
+    def _blaming(
+        self, method: Method, shape: Shape, *, unless_declined: bool = False
+    ) -> _WorkerErrorContext:
         where = f"{self.needs.symbol} = {shape_name(shape)}"
-        return _Blame(method, where, unless_declined, self.own is not None)
+        return _WorkerErrorContext(method, where, unless_declined, self.own is not None)
 
     def _start(self, method: Method) -> Worker[SolverWorker]:
         """Start a worker with the user's own allocator and thread counts."""
@@ -219,7 +225,7 @@ class Measurer:
                         return n
         return None
 
-    def survey(self, method: Method) -> Model:
+    def pilot_run(self, method: Method) -> Model:
         """Climb a ladder of small grids, for the method's errors and a rough idea of its costs."""
         model = Model(method, {}, powers=None if self.own is None else (1.0, 1.0))
         refusal = ""
@@ -238,12 +244,12 @@ class Measurer:
                     self._blaming(method, shape, unless_declined=True).raise_for(error)
                     refusal = str(error)
                     model = replace(model, declined=model.declined | {shape})
-                    if model.is_choosy and n in usual:
+                    if model.refuses_some_sizes and n in usual:
                         substitute = self._first_taken(method, range(n + 1, 2 * n))
                         ladder = [substitute, *ladder] if substitute else ladder
                     continue
                 cost = model.costs[shape]
-                if cost.seconds > _SURVEY_SECONDS or (cost.peak_bytes or 0) > _SURVEY_BYTES:
+                if cost.seconds > _PILOT_SECONDS or (cost.peak_bytes or 0) > _SURVEY_BYTES:
                     break
         if not model.costs:
             raise UsageError(
@@ -311,7 +317,7 @@ class Measurer:
         largest = _LARGEST_CHECK if self.own is None else needs.sizes[-1]
         reach = _COARSE_STEP * max(known) if max(known) < LAWFUL_N else largest
         n = round(min(model.test_size(grid.shape, needs.smoothing), reach))
-        if model.is_choosy:
+        if model.refuses_some_sizes:
             n = self._first_taken(model.method, range(n, 2 * n)) or n
         shape = needs.field.shape(n)
         is_new = n not in known and shape not in model.declined
@@ -350,7 +356,7 @@ class Measurer:
         """Return the model with those grids timed as a user would run them."""
         batches: list[list[Shape]] = [[]]
         for shape in shapes:
-            held = sum(model.memory(each).value or 0 for each in (*batches[-1], shape))
+            held = sum(model.memory(member).value or 0 for member in (*batches[-1], shape))
             if batches[-1] and held > _HELD_BYTES:
                 batches.append([])
             batches[-1].append(shape)
@@ -390,15 +396,17 @@ class Measurer:
                 with self._blaming(method, shape, unless_declined=True):
                     first = self._set_up_as_used(worker, method, shape)
                     blaming = self._blaming(method, shape)
-                    grids.append(_HeldGrid(method, shape, worker, first, self.lookout, blaming))
+                    grids.append(
+                        _ActiveGrid(method, shape, worker, first, self.noise_monitor, blaming)
+                    )
 
             is_slow = any(grid.first.seconds > _SLOW_CALL for grid in grids)
             count = _SLOW_SAMPLES if is_slow else _SAMPLES
             for _ in range(count):
                 for grid in grids:
                     grid.sample()
-            self.lookout.top_up([grid.owed(count // 2) for grid in grids])
-            self.lookout.remember()
+            self.noise_monitor.top_up([grid.owed(count // 2) for grid in grids])
+            self.noise_monitor.remember()
             # A user's solver may be wrong at just these sizes. Their own problem has checked it.
             if method.is_factory and self.own is None:
                 for grid in grids:
@@ -412,8 +420,10 @@ class Measurer:
         shapes = {*shapes_to_time(model, first), *shapes_beyond(model, first)}
         if self.needs.shape:
             shapes |= shapes_below(model, self.needs.shape)
-        model = self._timed(model, [each for each in sorted(shapes) if self._affords(model, each)])
-        if not (model.is_choosy and first in model.declined):
+        model = self._timed(
+            model, [shape for shape in sorted(shapes) if self._affords(model, shape)]
+        )
+        if not (model.refuses_some_sizes and first in model.declined):
             return model
         # The next size that it takes may be twice as large.
         sides = (range(n, min(2 * n, self.needs.sizes[-1]) + 1) for n in first)
@@ -446,7 +456,7 @@ class Measurer:
 
         falling = range(largest, fitting, -1)
         fast = untried(fast_sizes(model, falling))
-        if not model.is_choosy:
+        if not model.refuses_some_sizes:
             return next(fast, None)
         if self.own is not None:
             return self._first_taken(model.method, falling)
@@ -458,7 +468,7 @@ class Measurer:
         tried: dict[int, float] = {}
         for _ in range(_MOST_TRIES):
             n = self._next_try(model, tried, _AIM)
-            if n is None and model.is_choosy:
+            if n is None and model.refuses_some_sizes:
                 n = self._next_try(model, tried, _LONG_SHOT)
             if n is None:
                 break

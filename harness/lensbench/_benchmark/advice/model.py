@@ -138,24 +138,34 @@ class Model:
                 f"The run has no times for {label}. It has: {', '.join(run.methods) or 'none'}."
             )
         in_spells = spell_slowdown(probes_of(run), run.quiet_probe_seconds or 1)
-        quiet = {n: each for n, each in timed.items() if each.state != "busy"}
+        quiet = {n: measurement for n, measurement in timed.items() if measurement.state != "busy"}
         field = field_in(run.settings)
         is_own = run.settings.problem is not None
         costs = {}
-        for n, each in (quiet or timed).items():  # a busy time would make its size look slow
+        for n, measurement in (quiet or timed).items():  # a busy time would make its size look slow
             shape = field.shape(n)
-            inputs = each.input_bytes or (0 if is_own else input_bytes(shape, field.is_masked))
-            peak = None if each.peak_bytes is None else each.peak_bytes + inputs
-            states = zip(each.samples, each.sample_states, strict=False)
+            inputs = measurement.input_bytes or (
+                0 if is_own else input_bytes(shape, field.is_masked)
+            )
+            peak = None if measurement.peak_bytes is None else measurement.peak_bytes + inputs
+            states = zip(measurement.samples, measurement.sample_states, strict=False)
             busy = [seconds for seconds, state in states if state == "busy"]
-            slowdown = slowdown_of(each.time, busy, in_spells)
-            costs[shape] = Cost(each.time, each.setup_seconds, peak, slowdown, bool(quiet))
+            slowdown = slowdown_of(measurement.time, busy, in_spells)
+            costs[shape] = Cost(
+                measurement.time, measurement.setup_seconds, peak, slowdown, bool(quiet)
+            )
         errors: dict[Derivatives, dict[int, float]] = {
-            "exact": {n: each.exact_error for n, each in timed.items() if each.exact_error},
-            "three-point": {n: each.error for n, each in timed.items() if each.error},
+            "exact": {
+                n: measurement.exact_error
+                for n, measurement in timed.items()
+                if measurement.exact_error
+            },
+            "three-point": {
+                n: measurement.error for n, measurement in timed.items() if measurement.error
+            },
         }
-        own = [each for each in run.measurements if each.method == label]
-        declined = frozenset(field.shape(each.n) for each in own if each.declined)
+        own = [measurement for measurement in run.measurements if measurement.method == label]
+        declined = frozenset(field.shape(member.n) for member in own if member.declined)
         method = Method.of(label) if isinstance(label, NamedLabel) else method_in(run, label)
         uses_processes = any(case.uses_processes for case in own)
         is_checked = all(case.check not in ("unchecked", "disagreed") for case in own)
@@ -183,7 +193,7 @@ class Model:
         return has_rule(self.method) and self.powers is None
 
     @property
-    def is_choosy(self) -> bool:
+    def refuses_some_sizes(self) -> bool:
         """Say whether the method refuses some sizes, so that no untried size can be advised."""
         return bool(self.declined) and not self.has_rule
 

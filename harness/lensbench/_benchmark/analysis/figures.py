@@ -15,7 +15,7 @@ from lensbench._output import quantities, style
 from lensbench._output.errors import UsageError
 from lensbench._output.tables import BUSY, marked
 
-from .looks import Look, draw_guides, looks_of, name_of
+from .line_styles import LineStyle, draw_guides, line_styles_of, name_of
 from .orders import order_of, order_of_convergence
 from .saved import Curve, curves_of, from_sweep
 
@@ -128,24 +128,24 @@ class _Panel:
 
     title: str
     curves: list[Curve]
-    looks: list[Look]
+    line_styles: list[LineStyle]
     shows_printed_times: bool = False
 
 
 def _panels(curves: list[Curve], design: Design) -> list[_Panel]:
     published = _Panel("As in the paper", [], [], shows_printed_times=True)
     tuned = _Panel("Tuned", [], [])
-    looks = looks_of(curves)
-    for curve, look in zip(curves, looks, strict=True):
+    line_styles = line_styles_of(curves)
+    for curve, line_style in zip(curves, line_styles, strict=True):
         panel = published if curve.traits.name_in_paper else tuned
         panel.curves.append(curve)
-        panel.looks.append(look)
+        panel.line_styles.append(line_style)
 
     as_published = design.is_one_sweep and design.is_the_papers
     is_crowded = len({curve.method for curve in curves}) > _MOST_METHODS
     if as_published and is_crowded and published.curves and tuned.curves:
         return [published, tuned]
-    return [_Panel("", curves, looks, shows_printed_times=as_published and not tuned.curves)]
+    return [_Panel("", curves, line_styles, shows_printed_times=as_published and not tuned.curves)]
 
 
 def _order_text(curve: Curve, design: Design) -> str:
@@ -198,23 +198,23 @@ def _draw_panel(
 
     lines = []
     busy = []
-    for curve, look in zip(panel.curves, panel.looks, strict=True):
+    for curve, line_style in zip(panel.curves, panel.line_styles, strict=True):
         drawn = [point for case in curve.cases if (point := point_of(case, curve, design))]
         if not drawn:
             continue
         x, y, lows, highs, _ = zip(*drawn, strict=True)
         if design.y is TIME and curve.size_class != "other":
-            axes.fill_between(x, lows, highs, color=look.colour, alpha=0.18, linewidth=0)
+            axes.fill_between(x, lows, highs, color=line_style.colour, alpha=0.18, linewidth=0)
         lines += axes.plot(
             x,
             y,
             label=_label(curve, design, room, points),
-            color=look.colour,
-            linestyle=look.dashes,
+            color=line_style.colour,
+            linestyle=line_style.dashes,
             linewidth=1.2,
-            marker=look.marker,
+            marker=line_style.marker,
             markersize=3.5,
-            markerfacecolor="white" if look.hollow else look.colour,
+            markerfacecolor="white" if line_style.hollow else line_style.colour,
         )
         busy += [point for point in drawn if point.is_busy]
     if panel.shows_printed_times:
@@ -244,7 +244,9 @@ def draw_on(axes: Axes, curves: list[Curve], design: Design) -> None:
     """Draw on a caller's own axes, in the caller's own style."""
     inches = axes.bbox.width / axes.figure.dpi
     points = 7.0 if inches < 4 else 8.5
-    lines = _draw_panel(axes, _Panel("", curves, looks_of(curves)), design, 0.95 * inches, points)
+    lines = _draw_panel(
+        axes, _Panel("", curves, line_styles_of(curves)), design, 0.95 * inches, points
+    )
     if design.title:
         axes.set_title(style.wrapped(design.title, inches, 12))
     _set_limits(axes, design, inches)
@@ -325,7 +327,7 @@ def error_figure(
     errors = [OWN_ERROR] if is_own else [ERROR, _THREE_POINT_ERROR]
     size = size_axis(symbol_of_size(run))
     curves = [curve for curve in curves_of(run) if methods is None or curve.method in methods]
-    panel = _Panel("", curves, looks_of(curves))
+    panel = _Panel("", curves, line_styles_of(curves))
     is_narrow = width < _NARROW_INCHES
     points = 8.0 if is_narrow else 10.0
     designs = [Design(x, y) for y in errors for x in (size, TIME)]

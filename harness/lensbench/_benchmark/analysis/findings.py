@@ -107,7 +107,11 @@ def _sizes_to_avoid(run: Run, method: str) -> str | None:
     cases = run.timed(method)
     found = []
     for n, case in cases.items():
-        larger = [each for each in cases.values() if each.n > n and each.state == case.state]
+        larger = [
+            other_case
+            for other_case in cases.values()
+            if other_case.n > n and other_case.state == case.state
+        ]
         if (n % 64 and n % 50) or not larger:
             continue
         best = min(larger, key=lambda each: each.time)
@@ -130,7 +134,9 @@ def _fastest(run: Run) -> str:
     sizes = [case.n for case in timed]
     aim = PAPER_N if run.settings.problem is None else max(sizes)
     n = min(sizes, key=lambda size: (-methods_at[size], abs(size - aim)))
-    best, *others = sorted((each for each in timed if each.n == n), key=lambda each: each.time)
+    best, *others = sorted(
+        (timed_case for timed_case in timed if timed_case.n == n), key=lambda each: each.time
+    )
 
     field = "" if run.settings.field == "square" else f" on the {run.settings.field} field"
     seconds = marked(duration(best.time), best.state == "busy")
@@ -138,14 +144,14 @@ def _fastest(run: Run) -> str:
     if best.low_seconds:
         first += f" ({duration(best.low_seconds)} to {duration(best.high_seconds)})"
     slower = []
-    for each in others:
-        ratio = ratio_of(run, each, best)
-        slower.append(f"{each.method} takes {marked(times(ratio.value), ratio.is_busy)} as long")
+    for other in others:
+        ratio = ratio_of(run, other, best)
+        slower.append(f"{other.method} takes {marked(times(ratio.value), ratio.is_busy)} as long")
     return "; ".join([first, *slower]) + "."
 
 
 def findings(run: Run) -> list[str]:
-    failed = sum(each.status == "failed" for each in run.measurements)
+    failed = sum(measurement.status == "failed" for measurement in run.measurements)
     rounds = counted(run.rounds_done or 0, "round")
     found = [
         None if run.complete else f"The run is unfinished, after {rounds}.",

@@ -20,7 +20,9 @@ def _errors() -> list[Claim]:
         methods = DIRECT, RELAXATION
         return [lensmass.solve(u[0], u[1], method, problem.spacing) for method in methods]
 
-    direct, relaxed = (float((each - problem.truth).std()) for each in solved(problem.clean))
+    direct, relaxed = (
+        float((component - problem.truth).std()) for component in solved(problem.clean)
+    )
     smaller = Claim(
         "Discretisation errors against over-relaxation's", "slightly smaller", "ratio from 0.5 to 1"
     )

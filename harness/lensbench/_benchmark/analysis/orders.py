@@ -66,7 +66,7 @@ class Order:
 
 
 @dataclass(frozen=True, repr=False)
-class _Unclear(Order):
+class _FitFailure(Order):
     """The reason why no order could be fitted to a method's times.
 
     ``wanted`` are the sizes that would help most.
@@ -86,8 +86,8 @@ def _power_law(points: Sequence[Measurement], overhead: float = 0.0) -> Order:
     """
     if len(points) < 3 or points[-1].n < 1.5 * points[0].n:
         return Order()
-    x = [math.log(each.n) for each in points]
-    y = [math.log(each.time) for each in points]
+    x = [math.log(point.n) for point in points]
+    y = [math.log(point.time) for point in points]
     slope, intercept = statistics.linear_regression(x, y)
     squares = sum((b - slope * a - intercept) ** 2 for a, b in zip(x, y, strict=True))
     df = len(x) - 2
@@ -98,7 +98,7 @@ def _power_law(points: Sequence[Measurement], overhead: float = 0.0) -> Order:
     third = len(x) // 3
     parts = [(x[third:], y[third:]), (x[:-third], y[:-third])]
     slopes = [statistics.linear_regression(a, b).slope for a, b in parts if a[-1] - a[0] > 0.3]
-    work = [math.log(each.time - overhead) for each in points]
+    work = [math.log(point.time - overhead) for point in points]
     slopes.append(statistics.linear_regression(x, work).slope)
     by_sizes = max(abs(other - slope) for other in slopes)
     by_run = math.log(_TILT) / (x[-1] - x[0])
@@ -163,11 +163,11 @@ def _one_regime(points: Sequence[Measurement]) -> Sequence[Measurement]:
 
 def _overhead(points: Sequence[Measurement]) -> float:
     """The part of a call that does not grow with N."""
-    if small := [each.time for each in points if each.n < _SMALL]:
+    if small := [point.time for point in points if point.n < _SMALL]:
         return min(small)
     # Work grows at least as the pixels do. So what the least size takes beyond the best time for
     # each pixel is overhead.
-    per_pixel = min(each.time / each.n**2 for each in points)
+    per_pixel = min(point.time / point.n**2 for point in points)
     return points[0].time - per_pixel * points[0].n ** 2
 
 
@@ -181,13 +181,13 @@ def _wanted_sizes(curve: Curve) -> tuple[int, ...]:
     least = usable[0].n if usable else last.n * math.sqrt((_OVERHEADS - 1) * overhead / work)
     wanted = []
     for n in _LADDER:
-        if n >= least and not any(n / 1.1 <= each.n <= 1.1 * n for each in curve.cases):
+        if n >= least and not any(n / 1.1 <= case.n <= 1.1 * n for case in curve.cases):
             wanted.append(next(m for m in count(n) if curve.size_class in (None, size_class(m))))
     return tuple(wanted[: max(2, 5 - len(usable))])
 
 
 def _beyond(overhead: float, points: Sequence[Measurement]) -> list[Measurement]:
-    return [each for each in points if each.n >= _SMALL and each.time >= _OVERHEADS * overhead]
+    return [point for point in points if point.n >= _SMALL and point.time >= _OVERHEADS * overhead]
 
 
 def _in_one_state(
@@ -226,7 +226,7 @@ def order_of(curve: Curve) -> Order:
     if not curve.is_on_papers_grid:
         return fit_any_function(curve.cases)
     order = fit(curve.cases)
-    return order if order.is_clear else _Unclear(**vars(order), wanted=_wanted_sizes(curve))
+    return order if order.is_clear else _FitFailure(**vars(order), wanted=_wanted_sizes(curve))
 
 
 class Convergence(NamedTuple):

@@ -13,7 +13,7 @@ from lensbench._output import style
 from lensbench._output.tables import marked
 
 from .figures import BUSY_LABEL, TIME, N
-from .looks import KNOWN_LOOKS
+from .line_styles import KNOWN_LOOKS
 from .orders import fit
 from .speed_up import LEAST_CLAIMED, MOST_CLAIMED, cases_of, speed_up_curve, speed_ups
 
@@ -32,11 +32,11 @@ def _new_axes(ylabel: str) -> Axes:
 
 
 def _line_style(method: str, kind: str | None) -> dict[str, Any]:
-    look = KNOWN_LOOKS[method, kind]
+    line_style = KNOWN_LOOKS[method, kind]
     return {
-        "color": look.colour,
-        "linestyle": look.dashes,
-        "marker": look.marker,
+        "color": line_style.colour,
+        "linestyle": line_style.dashes,
+        "marker": line_style.marker,
         "linewidth": 1.1,
         "markersize": 2.5,
     }

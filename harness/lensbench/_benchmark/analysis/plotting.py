@@ -31,7 +31,7 @@ from .figures import (
     point_of,
     size_axis,
 )
-from .looks import MOST_RUNS, name_of
+from .line_styles import MOST_RUNS, name_of
 from .saved import Curve, Saved, from_sweep, read_saved, split_by_class
 
 RunOrPath = Run | str | Path
@@ -51,7 +51,7 @@ def _path_names(paths: Sequence[Path]) -> list[str]:
     places = map(_place_of, paths)
     parts = [Path(os.path.abspath(place)).parts for place in places]  # noqa: PTH100 (keeps links)
     for length in range(1, max(map(len, parts)) + 1):
-        names = ["/".join(each[-length:]).removesuffix(".json") for each in parts]
+        names = ["/".join(part[-length:]).removesuffix(".json") for part in parts]
         if len(set(names)) == len(names):
             return names
     raise UsageError("The same run is given twice. Give each once.")
@@ -146,20 +146,26 @@ def _relative(curves: list[Curve], everything: list[Curve], baseline: str) -> li
     is_run = baseline in {curve.run for curve in everything if curve.run}
     divided = []
     for curve in curves:
-        in_run = [each for each in everything if each.run == (baseline if is_run else curve.run)]
+        in_run = [
+            other_curve
+            for other_curve in everything
+            if other_curve.run == (baseline if is_run else curve.run)
+        ]
         references = _called(curve.method if is_run else baseline, in_run)
         if not references and not is_run:
             raise UsageError(
                 f"--relative-to is {baseline!r}, which has no times in {curve.run or 'the run'}. "
                 f"{_choices(in_run)}"
             )
-        at_size = {case.n: case for each in references for case in each.cases}
+        at_size = {case.n: case for reference in references for case in reference.cases}
         units = {
             (case.method, case.n): at_size[case.n] for case in curve.cases if case.n in at_size
         }
         ratio = replace(curve, units=units)
         # Against a method with good and bad sizes, one curve through all would be a sawtooth.
-        is_split = curve.size_class is None and any(each.size_class for each in references)
+        is_split = curve.size_class is None and any(
+            reference.size_class for reference in references
+        )
         divided += split_by_class(ratio) if is_split else [ratio]
     return divided
 
@@ -192,7 +198,7 @@ def _labelled(curves: list[Curve], labels: str | Sequence[str]) -> list[Curve]:
     """The number of labels says whether they are for the curves, the methods or the runs."""
     if isinstance(labels, Mapping) or not isinstance(labels, Iterable):
         raise UsageError(f"labels is {labels!r}. Give a list of names, in the legend's order.")
-    names = split_names(labels) if isinstance(labels, str) else [str(each) for each in labels]
+    names = split_names(labels) if isinstance(labels, str) else [str(label) for label in labels]
     entries = [name_of(curve) for curve in curves]
     for field, keys in (
         ("label", entries),
@@ -203,7 +209,7 @@ def _labelled(curves: list[Curve], labels: str | Sequence[str]) -> list[Curve]:
         if len(set(keys)) == len(names) and names and all(names):
             given = dict(zip(dict.fromkeys(keys), names, strict=True))
             changes: list[dict[str, Any]] = [{field: given[key]} for key in keys]
-            return [replace(each, **new) for each, new in zip(curves, changes, strict=True)]
+            return [replace(curve, **new) for curve, new in zip(curves, changes, strict=True)]
     wanted = some_of(list(map(repr, dict.fromkeys(entries))), most=12)
     raise UsageError(f"--labels has {names}. Give one name for each of {wanted}.")
 
@@ -226,11 +232,11 @@ def _joined(curves: list[Curve], symbol: str) -> list[Curve]:
             )
             joined.append(replace(members[0], label=f"{name}, {symbol} = {' to '.join(sizes)}"))
             continue
-        spans = {each.span for each in members}
+        spans = {member.span for member in members}
         if len(spans) == 1 and not name.endswith(span := spans.pop()):  # it has a label of its own
             name = f"{name}, {span}"
-        cases = sorted((case for each in members for case in each.cases), key=lambda c: c.time)
-        units = {key: unit for each in members for key, unit in (each.units or {}).items()}
+        cases = sorted((case for member in members for case in member.cases), key=lambda c: c.time)
+        units = {key: unit for member in members for key, unit in (member.units or {}).items()}
         for n in sorted({case.n for case in cases}):
             at_size = [case for case in cases if case.n == n]
             method = f"{members[0].method} at {n}"  # which gives each size a look of its own
@@ -415,7 +421,9 @@ def plot(
         is_one_sweep=len(runs) == 1 and all(saved.run for saved in runs.values()),
     )
     left_out = some_of(_left_out(runs, wanted, curves, design), most=8, separator="; ")
-    if curves and not any(point_of(case, each, design) for each in curves for case in each.cases):
+    if curves and not any(
+        point_of(case, curve, design) for curve in curves for case in curve.cases
+    ):
         raise UsageError(f"Nothing can be drawn: {left_out}. Choose other --methods or --y.")
     if left_out:
         warnings.warn(f"Not drawn: {left_out}.", stacklevel=3)

@@ -221,9 +221,9 @@ def _size_parameter(benchmarks: Sequence[_SavedBenchmark]) -> str:
     Of one test's numeric parameters, that with a usual name or else with the most values.
     """
     values: dict[str, set[float]] = {}
-    for each in benchmarks:
-        for name in each.params or {}:
-            if size := _size(each, name):
+    for benchmark in benchmarks:
+        for name in benchmark.params or {}:
+            if size := _size(benchmark, name):
                 values.setdefault(name, set()).add(size)
 
     def merit(name: str) -> tuple[bool, bool, int, float]:
@@ -246,9 +246,9 @@ def _variants_by_ids(benchmarks: Sequence[_SavedBenchmark], size_name: str) -> l
 
     Each benchmark's id, less the parts that stand for its size, such as 1000 or 1K.
     """
-    ids = [each.name.partition("[")[2].removesuffix("]") for each in benchmarks]
+    ids = [benchmark.name.partition("[")[2].removesuffix("]") for benchmark in benchmarks]
     parts_of = [_BETWEEN_PARTS.split(text) for text in ids]
-    sizes = [_size(each, size_name) for each in benchmarks]
+    sizes = [_size(benchmark, size_name) for benchmark in benchmarks]
     # Such a part is in every id of one size, and in none of another.
     at_size = Counter(sizes)
     anywhere = Counter(part for parts in parts_of for part in set(parts))
@@ -256,8 +256,8 @@ def _variants_by_ids(benchmarks: Sequence[_SavedBenchmark], size_name: str) -> l
         (part, size) for parts, size in zip(parts_of, sizes, strict=True) for part in set(parts)
     )
     variants = []
-    for each, parts, size in zip(benchmarks, parts_of, sizes, strict=True):
-        values = list(map(str, (each.params or {}).values()))
+    for benchmark, parts, size in zip(benchmarks, parts_of, sizes, strict=True):
+        values = list(map(str, (benchmark.params or {}).values()))
         if str(size) in parts:
             parts.remove(str(size))
         own = [part for part in parts if anywhere[part] == with_size[part, size] == at_size[size]]
@@ -271,15 +271,15 @@ def _curves_of_test(
 ) -> list[Curve]:
     """Ids are the same in every run, whereas the text of a function has its address."""
     variants = _variants_by_ids(benchmarks, size_name)
-    by_values = [_variant_by_values(each, size_name) for each in benchmarks]
+    by_values = [_variant_by_values(benchmark, size_name) for benchmark in benchmarks]
     has_objects = any("UNSERIALIZABLE" in text for text in by_values)
     if len(set(variants)) > len(set(by_values)) and not has_objects:
         variants = by_values  # ids such as case0 and case1 do not show what belongs together
     curves: dict[str, Curve] = {}
-    for each, variant, values in zip(benchmarks, variants, by_values, strict=True):
+    for benchmark, variant, values in zip(benchmarks, variants, by_values, strict=True):
         method = f"{test}[{variant}]" if variant else test
         curve = curves.setdefault(method, Curve(method, None, [], alias=f"{test}[{values}]"))
-        curve.cases.append(replace(_case(each), n=_size(each, size_name)))
+        curve.cases.append(replace(_case(benchmark), n=_size(benchmark, size_name)))
     for curve in curves.values():
         curve.cases.sort(key=lambda case: case.n)
     return list(curves.values())
@@ -288,8 +288,10 @@ def _curves_of_test(
 def _by_test(file: _PytestFile) -> dict[str, list[_SavedBenchmark]]:
     """Group the benchmarks by test. A name keeps its file only if another test has it too."""
     tests: dict[str, list[_SavedBenchmark]] = {}
-    for each in file.benchmarks:
-        tests.setdefault((each.fullname or each.name).partition("[")[0], []).append(each)
+    for benchmark in file.benchmarks:
+        tests.setdefault((benchmark.fullname or benchmark.name).partition("[")[0], []).append(
+            benchmark
+        )
     short = {name: name.rpartition("::")[2] for name in tests}
     if len(set(short.values())) < len(tests):
         return tests
@@ -311,8 +313,8 @@ def _from_pytest(file: _PytestFile, name: str) -> Saved:
     unsized = []
     for test, benchmarks in _by_test(file).items():
         size_name = _size_parameter(benchmarks)
-        unsized += [each.name for each in benchmarks if not _size(each, size_name)]
-        if sized := [each for each in benchmarks if _size(each, size_name)]:
+        unsized += [benchmark.name for benchmark in benchmarks if not _size(benchmark, size_name)]
+        if sized := [benchmark for benchmark in benchmarks if _size(benchmark, size_name)]:
             curves += _curves_of_test(test, sized, size_name)
             size_names.append(size_name)
 
@@ -323,7 +325,9 @@ def _from_pytest(file: _PytestFile, name: str) -> Saved:
         _machine(about),
         host=str(about.get("node", "")),
         software={what: str(about[key]) for what, key in software.items() if key in about},
-        cases={each.fullname or each.name: _case(each) for each in file.benchmarks},
+        cases={
+            benchmark.fullname or benchmark.name: _case(benchmark) for benchmark in file.benchmarks
+        },
         curves=curves,
         size_name=" or ".join(dict.fromkeys(size_names)),
         unsized=unsized,

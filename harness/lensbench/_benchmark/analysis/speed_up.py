@@ -48,7 +48,7 @@ class Ratio:
 
     def scaled(self, factor: float) -> "Ratio":
         fastest = None if self.fastest is None else factor * self.fastest
-        value, low, high = (factor * each for each in (self.value, self.low, self.high))
+        value, low, high = (factor * number for number in (self.value, self.low, self.high))
         return replace(self, value=value, low=low, high=high, fastest=fastest)
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from lensbench._benchmark.cases.built_in import TUNED_DIRECT, declared_traits
 from lensbench._benchmark.cases.methods import can_be_loaded
-from lensbench._benchmark.sweep.cautions import about_cases
+from lensbench._benchmark.sweep.case_warnings import about_cases
 from lensbench._benchmark.sweep.presets import paper_settings, sweep_settings
 from lensbench._benchmark.sweep.results import (
     Extension,
@@ -48,10 +48,12 @@ def _for_its_problem(run: Run, table: Table) -> Table:
 
 def _by_size(run: Run, title: str, cell: Callable[[Measurement], str], note: str = "") -> Table:
     cells = {
-        (each.n, each.method): cell(each) if each.status == "ok" else each.status
-        for each in run.measurements
+        (measurement.n, measurement.method): cell(measurement)
+        if measurement.status == "ok"
+        else measurement.status
+        for measurement in run.measurements
     }
-    classes = {each.n: each.size_class for each in run.measurements}
+    classes = {measurement.n: measurement.size_class for measurement in run.measurements}
     methods = run.methods
     rows = [
         [str(n), classes[n], *(cells.get((n, method), MISSING) for method in methods)]
@@ -61,7 +63,11 @@ def _by_size(run: Run, title: str, cell: Callable[[Measurement], str], note: str
 
 
 def _busy(run: Run) -> list[Measurement]:
-    return [each for each in run.measurements if each.status == "ok" and each.state == "busy"]
+    return [
+        measurement
+        for measurement in run.measurements
+        if measurement.status == "ok" and measurement.state == "busy"
+    ]
 
 
 def busy_note(run: Run) -> str:
@@ -161,11 +167,11 @@ def omission_table(run: Run) -> Table:
     """
     rows = []
     for method in run.methods:
-        own = [each for each in run.measurements if each.method == method]
-        for each in own:
-            if each.status == "failed":
-                rows.append([method, "failed", str(each.n), each.reason or ""])
-        if skipped := [each for each in own if each.status == "skipped"]:
+        own = [measurement for measurement in run.measurements if measurement.method == method]
+        for member in own:
+            if member.status == "failed":
+                rows.append([method, "failed", str(member.n), member.reason or ""])
+        if skipped := [member for member in own if member.status == "skipped"]:
             first = skipped[0]
             last = skipped[-1]
             span = str(first.n) if first is last else f"{len(skipped)} sizes, {first.n} to {last.n}"
@@ -185,13 +191,15 @@ def _busy_caution(run: Run, timed: list[Measurement]) -> str | None:
 
 def _noise_caution(run: Run, timed: list[Measurement]) -> str | None:
     """Return a warning if even the quiet samples scatter widely."""
-    repeated = [each.by_round for each in timed if len(each.by_round) > 1]
+    repeated = [timed_case.by_round for timed_case in timed if len(timed_case.by_round) > 1]
     spreads = [statistics.stdev(rounds) / statistics.median(rounds) for rounds in repeated]
     if not spreads or (spread := statistics.median(spreads)) <= _NOISY:
         return None
     base = baseline(run) or ""
     intervals = [
-        run.ratio_interval(each.method, base, each.n) for each in timed if each.method != base
+        run.ratio_interval(timed_case.method, base, timed_case.n)
+        for timed_case in timed
+        if timed_case.method != base
     ]
     margins = [math.sqrt(high / low) - 1 for low, high in filter(None, intervals)]
     ratios = ""
@@ -205,15 +213,19 @@ def _noise_caution(run: Run, timed: list[Measurement]) -> str | None:
 
 
 def _sharing_caution(timed: list[Measurement]) -> str | None:
-    shares = [each.cpu_seconds / each.time for each in timed if each.cpu_seconds is not None]
+    shares = [
+        timed_case.cpu_seconds / timed_case.time
+        for timed_case in timed
+        if timed_case.cpu_seconds is not None
+    ]
     if shares and (share := statistics.median(shares)) < 0.85:
         return (
             f"A typical call had the processor for only {share:.0%} of the time reported. Unless "
             "the solvers wait of their own accord, both times and ratios are distorted. Stop "
             "other programs, and sweep again."
         )
-    waiting = sum(sum(each.waiting_samples) / each.time for each in timed)
-    working = sum(sum(each.samples) / each.time for each in timed)
+    waiting = sum(sum(timed_case.waiting_samples) / timed_case.time for timed_case in timed)
+    working = sum(sum(timed_case.samples) / timed_case.time for timed_case in timed)
     if waiting > 0.15 * (waiting + working):
         return (
             f"Other programs kept the calls waiting for {waiting / (waiting + working):.0%} of the "
@@ -225,7 +237,9 @@ def _sharing_caution(timed: list[Measurement]) -> str | None:
 
 
 def _threads_caution(timed: list[Measurement]) -> str | None:
-    if methods := list(dict.fromkeys(each.method for each in timed if not each.waiting_is_known)):
+    if methods := list(
+        dict.fromkeys(timed_case.method for timed_case in timed if not timed_case.waiting_is_known)
+    ):
         return (
             f"The threads of {some_of(methods)} end within a call, so any wait for a core could "
             "not be left out of the time. Keep the threads between calls, or stop other programs."
@@ -258,12 +272,12 @@ def drift_sentence(extension: Extension) -> str:
 
 
 def cautions(run: Run) -> list[str]:
-    timed = [each for each in run.measurements if each.status == "ok"]
+    timed = [measurement for measurement in run.measurements if measurement.status == "ok"]
     unfinished = (
         f"Only {run.rounds_done} of {run.settings.rounds} rounds are done. "
         "Finish them with lensbench sweep --resume."
     )
-    drifts = [drift_sentence(each) for each in run.extensions if has_drifted(each)]
+    drifts = [drift_sentence(extension) for extension in run.extensions if has_drifted(extension)]
     of_machine = [_busy_caution(run, timed), _noise_caution(run, timed), _sharing_caution(timed)]
     of_cases = [*about_cases(run), _crash_caution(run), _threads_caution(timed)]
     found = [None if run.complete else unfinished, *of_cases, *of_machine, *drifts]
@@ -318,7 +332,7 @@ def commands(run: Run, has_claims: bool) -> list[str]:
 def command(run: Run) -> str:
     """Return a command line for a sweep with a run's settings."""
     settings = run.settings
-    sizes = settings.sizes or sorted({each.n for each in run.measurements})
+    sizes = settings.sizes or sorted({measurement.n for measurement in run.measurements})
     # A function has no text that a command could take, so it keeps its name.
     texts = {name: text for name, text in run.stands_for.items() if can_be_loaded(text)}
     options = {

@@ -196,7 +196,8 @@ def fault(
     quick = max_error is None  # a user's own limit deserves the exact figure
     weight = _first_edges(traits)
     if any(
-        defect(values, problem, each, weight, quick=quick) <= allowed for each in likelier_first
+        defect(values, problem, candidate, weight, quick=quick) <= allowed
+        for candidate in likelier_first
     ):
         return None
 

@@ -11,7 +11,7 @@ from itertools import chain, count
 from typing import TYPE_CHECKING, Any, Self, cast
 
 from lensbench._output.errors import UsageError
-from lensbench._timing.failures import AbsentError
+from lensbench._timing.failures import NoSuchMethodError
 
 from .built_in import (
     BENCHMARK_TRAITS,
@@ -101,7 +101,7 @@ class Method:
 
     @property
     def options(self) -> dict[str, Any]:
-        pairs = (each.partition("=") for each in self.text.split("@")[1:])
+        pairs = (option.partition("=") for option in self.text.split("@")[1:])
         return {key: _typed(value) for key, _, value in pairs}
 
     @property
@@ -215,7 +215,7 @@ def _free_name(factory: Factory, taken: set[str]) -> str:
     own = str(getattr(factory, "__name__", type(factory).__name__))
     name = re.sub(r"\W", "-", own).strip("-") or FUNCTION  # so that it is easy to type
     numbered = (f"{name}-{number}" for number in count(2))
-    return next(each for each in chain([name], numbered) if each not in taken)
+    return next(candidate for candidate in chain([name], numbered) if candidate not in taken)
 
 
 def require_known(labels: Sequence[str]) -> None:
@@ -240,7 +240,9 @@ def load_module(name: str) -> Any:
     except ModuleNotFoundError as error:
         if not f"{name}.".startswith(f"{error.name}."):
             raise  # the module is there, and it is one of its own imports that fails
-        raise AbsentError(f"There is no module {name!r}. Check its name and its folder.") from None
+        raise NoSuchMethodError(
+            f"There is no module {name!r}. Check its name and its folder."
+        ) from None
 
 
 def _imported(method: Method) -> Factory:
@@ -253,9 +255,11 @@ def _imported(method: Method) -> Factory:
     try:
         function: Factory = reduce(getattr, path.split("."), module)
     except AttributeError:
-        raise AbsentError(f"{method.module} has no {path!r}. Check the function's name.") from None
+        raise NoSuchMethodError(
+            f"{method.module} has no {path!r}. Check the function's name."
+        ) from None
     if not callable(function):
-        raise AbsentError(f"{method.name} is not a function. Check its name.")
+        raise NoSuchMethodError(f"{method.name} is not a function. Check its name.")
     return function
 
 
@@ -264,20 +268,20 @@ def load(method: Method) -> Factory:
     if method.is_factory or method.is_peer:
         factory = _imported(method)
         if list(_parameters(factory) or ())[:2] == ["u1", "u2"]:
-            raise AbsentError(
+            raise NoSuchMethodError(
                 f"{method.label} takes (u1, u2), so it is a solver and not a factory. Give a "
                 "function that takes the grid's shape, and returns the solver."
             )
         return _adapted(factory, method)
     library = load_module(method.module)
     if method.name not in library.methods():
-        raise AbsentError(f"lensmass has no method {method.name!r}.")
+        raise NoSuchMethodError(f"lensmass has no method {method.name!r}.")
     plan = partial(library.plan, method.name)
     if method.options:
         try:
             plan(_TRIAL_SHAPE, **method.options)
         except (TypeError, ValueError) as error:  # bad usage, and not a failed measurement
-            raise AbsentError(f"Cannot use {method.label}. {error}") from None
+            raise NoSuchMethodError(f"Cannot use {method.label}. {error}") from None
     return plan
 
 
@@ -319,7 +323,7 @@ def _require_options(function: Factory, method: Method, ignored: Iterable[str] =
     known = [name for name in names[1:] if name not in ("spacing", "mask", "weights")]
     for option in method.options.keys() - {*names, *ignored}:
         remedy = f"Choose from {', '.join(known)}" if known else "It takes none"
-        raise AbsentError(f"{method.name} has no option {option!r}. {remedy}.")
+        raise NoSuchMethodError(f"{method.name} has no option {option!r}. {remedy}.")
 
 
 def _adapted(factory: Factory, method: Method) -> Factory:

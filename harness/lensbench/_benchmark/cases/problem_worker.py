@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from lensbench._timing.failures import AbsentError
-from lensbench._timing.guard import Ledger
+from lensbench._timing.failures import NoSuchMethodError
+from lensbench._timing.guard import LoadedModules
 from lensbench._timing.tracing import forget_the_peak, peak_resident_bytes, return_free_memory
 from lensbench._types import Shape
 
@@ -69,7 +69,7 @@ def _pickled(problem: Problem) -> PickledProblem:
         truth = None if problem.truth is None else cloudpickle.dumps(problem.truth)
         error = cloudpickle.dumps(problem.error)
     except Exception as cause:  # pickling runs the user's own code, which may raise anything
-        raise AbsentError(
+        raise NoSuchMethodError(
             f"Its Problem cannot be copied for each call ({cause}). Give data such as lists and "
             "arrays, and no generators or open files."
         ) from None
@@ -88,7 +88,7 @@ class ProblemWorker:
     """The part of a worker process that runs a user's problem function and measures errors."""
 
     def __init__(self) -> None:
-        self._ledger = Ledger()
+        self._ledger = LoadedModules()
 
     def load(self, function: Method) -> None:
         self._make = with_options(function)
@@ -109,7 +109,7 @@ class ProblemWorker:
             data = pickle.dumps(problem)
             return MadeProblem(problem, _digest(data), max(peak, len(data)))
         if not isinstance(problem, Problem):
-            raise AbsentError(
+            raise NoSuchMethodError(
                 f"It returned {type(problem).__name__}. Return lensbench.Problem(*arguments) or "
                 "lensbench.NeumannProblem(u1, u2)."
             )

@@ -24,7 +24,7 @@ from lensbench._timing.clock import (
     stopwatch,
 )
 from lensbench._timing.failures import failure
-from lensbench._timing.guard import Ledger
+from lensbench._timing.guard import LoadedModules
 from lensbench._timing.tracing import (
     ChildProcesses,
     FunctionTime,
@@ -75,7 +75,7 @@ class FirstUse:
 
 
 @dataclass(frozen=True)
-class Probed:
+class ProbedSample:
     """One timing sample, with a probe of how busy the machine was.
 
     ``probe`` is the slower of those on either side of the sample, in seconds.
@@ -98,7 +98,7 @@ class FirstCall:
 
 
 @dataclass(frozen=True)
-class _Held:
+class _PreparedCase:
     """A case that is set up. ``timed`` makes some calls, at most ``batch`` of them."""
 
     task: Task
@@ -130,9 +130,9 @@ class SolverWorker:
     def __init__(self, watch: Stopwatch = stopwatch, seed: int | None = None) -> None:
         self._chance = random.Random(seed)  # unseeded in use: each process must differ
         self._watch = watch
-        self._ledger = Ledger()
+        self._ledger = LoadedModules()
         self._factories: dict[Method, Factory] = {}
-        self._cases: dict[Hashable, _Held] = {}
+        self._cases: dict[Hashable, _PreparedCase] = {}
 
     def load(self, method: Method, is_solver: bool = True) -> None:
         self._factories[method] = load(method) if is_solver else load_function(method)
@@ -184,13 +184,15 @@ class SolverWorker:
             seconds = min(self._timed(to_time, fresh, 1).own for _ in range(3))
         batch = min(max(1, _BATCH_BYTES // task.nbytes), _LARGEST_BATCH)
         timed = partial(self._timed, to_time, fresh)
-        case = _Held(task, function, to_time, timed, batch, _loops(seconds), seconds, ballast)
+        case = _PreparedCase(
+            task, function, to_time, timed, batch, _loops(seconds), seconds, ballast
+        )
         if task.may_change_inputs:
             case = self._with_affordable_copies(case, None if has_changed else arguments)
         self._cases[key] = case
         return Prepared(setup, first, case.seconds, case.loops, values, task.iterations(answer))
 
-    def prepare_in_one_call(self, key: Hashable, task: Task) -> tuple[Prepared, Probed]:
+    def prepare_in_one_call(self, key: Hashable, task: Task) -> tuple[Prepared, ProbedSample]:
         """Set a very slow case up. Its first call gives both the answer and a sample."""
         function, setup = self._once(partial(self._set_up, task))
         arguments = task.arguments()
@@ -203,12 +205,14 @@ class SolverWorker:
         to_time = task.to_time(function, answer)
         timed = partial(self._timed, to_time, partial(task.fresh_arguments, self._chance))
         seconds = reading.own
-        self._cases[key] = _Held(task, function, to_time, timed, 1, 1, seconds)
+        self._cases[key] = _PreparedCase(task, function, to_time, timed, 1, 1, seconds)
         values = task.to_send(answer)
         prepared = Prepared(setup, seconds, seconds, 1, values, task.iterations(answer))
-        return prepared, Probed(Sample.of([reading], 1), max(before, after))
+        return prepared, ProbedSample(Sample.of([reading], 1), max(before, after))
 
-    def _with_affordable_copies(self, case: _Held, unchanged: Arguments | None) -> _Held:
+    def _with_affordable_copies(
+        self, case: _PreparedCase, unchanged: Arguments | None
+    ) -> _PreparedCase:
         """Fit a case's loop to inputs that may take far longer to copy than a call takes.
 
         A look-up in a large table cannot be timed one call at a time. So such calls share a copy,
@@ -250,7 +254,7 @@ class SolverWorker:
         # Small arrays fit in memory that the process already has, and so do not show.
         peak = max(peak_resident_bytes() - before, 3 * u[0].nbytes)
         loops = max(1, min(_MOST_PLAIN_CALLS, round(_PLAIN_SAMPLE_SECONDS / seconds)))
-        self._cases[key] = _Held(task, solve, to_time, timed, 1, loops, seconds)
+        self._cases[key] = _PreparedCase(task, solve, to_time, timed, 1, loops, seconds)
         return FirstCall(setup, seconds, peak)
 
     def takes(self, method: Method, shape: Shape, threads: int | None) -> bool:
@@ -285,7 +289,7 @@ class SolverWorker:
         warming = case.sample(1) if warm else None
         return case.sample(loops).after(warming)
 
-    def probed_sample(self, key: Hashable, wait: Wait | None = None) -> Probed | None:
+    def probed_sample(self, key: Hashable, wait: Wait | None = None) -> ProbedSample | None:
         """Take a sample between two probes. Returns None if the wait for quiet was in vain."""
         if wait is not None and not wait.succeeds(self._watch):
             return None
@@ -296,7 +300,7 @@ class SolverWorker:
             before = probe_after_work(self._watch, before)
         sample = case.sample(case.loops)
         after = probe_after_work(self._watch, before)
-        return Probed(sample, max(before, after))
+        return ProbedSample(sample, max(before, after))
 
     def _set_up(self, task: Task) -> Function:
         return task.set_up(self._factories[task.method])

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from lensbench._output.tables import counted
-from lensbench._timing.failures import AbsentError
+from lensbench._timing.failures import NoSuchMethodError
 from lensbench._types import Array, Mask
 
 from .methods import Factory, Method
@@ -224,7 +224,7 @@ class FunctionTask:
             return
         except TypeError as error:
             given = counted(len(arguments), "argument")
-            raise AbsentError(
+            raise NoSuchMethodError(
                 f"{self.method.label} cannot be called with the {given} of the Problem: {error}."
             ) from None
 

@@ -210,10 +210,10 @@ class Run:
     inputs: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        sizes = sorted({each.n for each in self.measurements})
+        sizes = sorted({measurement.n for measurement in self.measurements})
         if not sizes:
             return "<Run with nothing measured>"
-        statuses = Counter(each.status for each in self.measurements)
+        statuses = Counter(measurement.status for measurement in self.measurements)
         counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
         span = f"{symbol_of_size(self)} = {sizes[0]} to {sizes[-1]}"
         return f"<Run of {', '.join(self.methods)} at {span}: {counts}>"
@@ -221,16 +221,18 @@ class Run:
     def _repr_html_(self) -> str:
         """Return the time of a call by size and method, as a table for a notebook."""
         cells = {
-            (each.n, each.method): marked(duration(each.seconds), each.state == "busy")
-            if each.status == "ok"
-            else each.status
-            for each in self.measurements
+            (measurement.n, measurement.method): marked(
+                duration(measurement.seconds), measurement.state == "busy"
+            )
+            if measurement.status == "ok"
+            else measurement.status
+            for measurement in self.measurements
         }
         rows = [_html_row("th", [symbol_of_size(self), *self.methods])]
         for n in sorted({n for n, _ in cells}):
             times = [cells.get((n, method), MISSING) for method in self.methods]
             rows.append(_html_row("td", [str(n), *times]))
-        is_busy = any(each.state == "busy" for each in self.measurements)
+        is_busy = any(measurement.state == "busy" for measurement in self.measurements)
         caption = f"Time per call ({BUSY} on a busy machine)" if is_busy else "Time per call"
         return f"<table><caption>{caption}</caption>{''.join(rows)}</table>"
 
@@ -240,7 +242,7 @@ class Run:
 
     @property
     def methods(self) -> list[str]:
-        return list(dict.fromkeys(each.method for each in self.measurements))
+        return list(dict.fromkeys(measurement.method for measurement in self.measurements))
 
     def timed(self, method: str, size_class: str | None = None) -> dict[int, Measurement]:
         """A method's good measurements, by rising size."""
@@ -260,7 +262,7 @@ class Run:
         second = self.timed(fast).get(n)
         if first is None or second is None:
             return None
-        if busy := [each.method for each in (first, second) if each.state == "busy"]:
+        if busy := [operand.method for operand in (first, second) if operand.state == "busy"]:
             message = f"The machine was busy whenever {busy[0]} was timed at N = {n}."
             warnings.warn(f"{message} That biases this ratio.", stacklevel=2)
         return first.time / second.time
@@ -304,14 +306,16 @@ def label_of(run: Run, text: str) -> str:
 
 
 def probes_of(run: Run) -> list[float]:
-    return [probe for each in run.measurements for probe in each.probe_samples if probe]
+    return [
+        probe for measurement in run.measurements for probe in measurement.probe_samples if probe
+    ]
 
 
 def settled(run: Run, level: float | None) -> Run:
     """Judge every sample anew, since a later round may show that an earlier one was busy."""
     if level is None:
         return run
-    measurements = tuple(each._settled(level) for each in run.measurements)
+    measurements = tuple(measurement._settled(level) for measurement in run.measurements)
     return replace(run, measurements=measurements, quiet_probe_seconds=level)
 
 

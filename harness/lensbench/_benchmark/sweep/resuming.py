@@ -80,10 +80,10 @@ def _cases_to_retime(run: Run) -> list[Measurement]:
 
     ranked: list[tuple[int, float, Measurement]] = []
     for method in filter(can_be_loaded, run.settings.methods):
-        for rank, each in enumerate(sorted(run.timed(method).values(), key=distance)):
-            ranked.append((rank, distance(each), each))
+        for rank, measurement in enumerate(sorted(run.timed(method).values(), key=distance)):
+            ranked.append((rank, distance(measurement), measurement))
     ranked.sort(key=lambda entry: entry[:2])  # each method's best, before any second best
-    return [each for _, _, each in ranked[:_RETIMED_CASES]]
+    return [measurement for _, _, measurement in ranked[:_RETIMED_CASES]]
 
 
 def _cases_to_add(run: Run, settings: Settings) -> set[tuple[str, int]]:
@@ -93,9 +93,9 @@ def _cases_to_add(run: Run, settings: Settings) -> set[tuple[str, int]]:
         or settings.memory_bytes > run.settings.memory_bytes
     )
     settled = {
-        (each.method, each.n)
-        for each in run.measurements
-        if not (roomier and each.status == "skipped")
+        (measurement.method, measurement.n)
+        for measurement in run.measurements
+        if not (roomier and measurement.status == "skipped")
     }
     methods = filter(can_be_loaded, settings.methods)
     return {(method, n) for method in methods for n in settings.sizes} - settled

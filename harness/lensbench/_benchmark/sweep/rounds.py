@@ -22,9 +22,9 @@ from lensbench._output.errors import UsageError, with_arguments
 from lensbench._output.progress import Progress, shown_in_a_notebook, silent
 from lensbench._timing.child import require_posix
 from lensbench._timing.failures import WorkerError
-from lensbench._timing.machine import Clock, Lookout, quiet_level, this_machine
+from lensbench._timing.machine import Clock, NoiseMonitor, quiet_level, this_machine
 
-from .cautions import about_cases
+from .case_warnings import about_cases
 from .results import Extension, Measurement, Run, probes_of, settled, symbol_of_size
 from .runner import MethodRunner, require_same_code, tolerance_of
 from .settings import Settings, checked_settings, field_in
@@ -72,7 +72,7 @@ def rounds_of(case: Measurement) -> int:
     return len(set(case.sample_rounds))
 
 
-class _HeldCase(NamedTuple):
+class _ActiveCase(NamedTuple):
     """A case that is set up in its worker, and still needs samples in this round."""
 
     runner: MethodRunner
@@ -81,7 +81,7 @@ class _HeldCase(NamedTuple):
 
 
 def _sample_in_passes(
-    held: list[_HeldCase], passes: int, round_index: int, shuffler: random.Random
+    held: list[_ActiveCase], passes: int, round_index: int, shuffler: random.Random
 ) -> None:
     for turn in range(passes):
         for case in shuffler.sample(held, len(held)):
@@ -119,10 +119,14 @@ class _Sweep:
     """The state of a sweep in progress, which lasts from one round to the next."""
 
     def __init__(
-        self, run: Run, lookout: Lookout, progress: Progress, start: StartWithThreads | None
+        self,
+        run: Run,
+        noise_monitor: NoiseMonitor,
+        progress: Progress,
+        start: StartWithThreads | None,
     ) -> None:
         self._settings = run.settings
-        self._lookout = lookout
+        self._noise_monitor = noise_monitor
         self._progress = progress
         self._start = start
         self._problem = _problem_of(run)
@@ -147,11 +151,13 @@ class _Sweep:
         imported = [method] if settings.problem is None else [method, Method.of(settings.problem)]
         start = self._start or partial(start_worker, imported, timeout=_timeout(settings, method))
         earlier = {case.n: case for case in run.measurements if case.method == method.label}
-        return MethodRunner(method, settings, start, self._problem, earlier, code, self._lookout)
+        return MethodRunner(
+            method, settings, start, self._problem, earlier, code, self._noise_monitor
+        )
 
-    def _admit(self, runners: list[MethodRunner], n: int) -> list[_HeldCase]:
+    def _admit(self, runners: list[MethodRunner], n: int) -> list[_ActiveCase]:
         """Set the methods up at one size, and have the problem check their answers together."""
-        admitted = [_HeldCase(runner, n, runner.admit(n)) for runner in runners]
+        admitted = [_ActiveCase(runner, n, runner.admit(n)) for runner in runners]
         held = [case for case in admitted if case.samples]
         if not held:
             return []
@@ -171,15 +177,17 @@ class _Sweep:
         """
         settings = self._settings
         shuffler = random.Random(f"{settings.seed} {index}")
-        held: list[_HeldCase] = []
+        held: list[_ActiveCase] = []
         for position, n in enumerate(settings.sizes):
             progress(position / len(settings.sizes), f"size {n}")
             held += self._admit([r for r in runners if (r.method.label, n) in cases], n)
             resident_bytes = sum(runner.resident_bytes for runner in runners)
             if resident_bytes > settings.memory_bytes or n == settings.sizes[-1]:
                 _sample_in_passes(held, settings.passes, index, shuffler)
-                owed = [case.runner.owed(case.n, case.samples, index) for case in held]
-                self._lookout.top_up(owed)
+                missing_samples = [
+                    case.runner.missing_samples(case.n, case.samples, index) for case in held
+                ]
+                self._noise_monitor.top_up(missing_samples)
                 for runner in runners:
                     runner.release()
                 held = []
@@ -204,7 +212,7 @@ class _Sweep:
                 runners.append(runner)
             self._time_cases(runners, cases, index, progress)
         self._note_problem_code(code)
-        self._lookout.remember()
+        self._noise_monitor.remember()
 
         known = {(case.method, case.n): case for case in run.measurements}
         for runner in runners:
@@ -216,11 +224,11 @@ class _Sweep:
             code=code,
             inputs=dict(self._problem.digests),
         )
-        return settled(run, self._lookout.level)
+        return settled(run, self._noise_monitor.level)
 
     def top_up(self, saved: Run) -> Iterator[Run]:
         """Time a finished run's busy cases again, and record how the machine has drifted since."""
-        run = settled(saved, self._lookout.level)  # a later run may have shown what quiet is
+        run = settled(saved, self._noise_monitor.level)  # a later run may have shown what quiet is
         busy = _busy_cases(run)
         if not busy:
             return
@@ -231,9 +239,13 @@ class _Sweep:
                 yield run
                 run = self.round(run, cases)
         mended = len(busy) - len(_busy_cases(run))
-        earlier = [each for each in run.measurements if (each.method, each.n) not in busy]
-        if mended and any(each.state == "quiet" for each in earlier):
-            drift = quiet_level(self._lookout.new_probes) / quiet_level(probes_of(saved))
+        earlier = [
+            measurement
+            for measurement in run.measurements
+            if (measurement.method, measurement.n) not in busy
+        ]
+        if mended and any(measurement.state == "quiet" for measurement in earlier):
+            drift = quiet_level(self._noise_monitor.new_probes) / quiet_level(probes_of(saved))
             extension = Extension(datetime.date.today().isoformat(), mended, drift)
             run = replace(run, extensions=(*run.extensions, extension))
         yield run
@@ -250,8 +262,8 @@ def rounds(
 
     A finished run gets further rounds if some of its cases have no quiet sample.
     """
-    lookout = Lookout(probes_of(run), _TOP_UP_SECONDS if run.complete else 0.0, clock)
-    with closing(_Sweep(run, lookout, progress, start)) as sweep:
+    noise_monitor = NoiseMonitor(probes_of(run), _TOP_UP_SECONDS if run.complete else 0.0, clock)
+    with closing(_Sweep(run, noise_monitor, progress, start)) as sweep:
         sweep.require_same_problem(run)
         if run.complete:
             yield from sweep.top_up(run)
@@ -299,13 +311,13 @@ def sweep(settings: Settings, progress: Progress | None = None) -> Run:
         if not run.rounds_done:
             raise
         warnings.warn(f"Stopped after round {run.rounds_done} of {settings.rounds}.", stacklevel=2)
-    if busy := [each for each in run.measurements if each.state == "busy"]:
+    if busy := [measurement for measurement in run.measurements if measurement.state == "busy"]:
         message = f"The machine was busy whenever {len(busy)} of the cases were timed."
         warnings.warn(f"{message} Their times are too long, and their state says so.", stacklevel=2)
     messages = about_cases(run)
     for method in run.methods:
-        own = [each for each in run.measurements if each.method == method]
-        failed = [each for each in own if each.status == "failed"]
+        own = [measurement for measurement in run.measurements if measurement.method == method]
+        failed = [member for member in own if member.status == "failed"]
         if failed:
             where = f"{symbol_of_size(run)} = {failed[0].n}"
             messages.append(f"{method} failed at {where}: {failed[0].reason}")

@@ -11,7 +11,7 @@ from lensbench._benchmark.cases import growth, running
 from lensbench._benchmark.cases.built_in import RELAXATION
 from lensbench._benchmark.cases.instances import Checked, ProblemSource, Tolerance
 from lensbench._benchmark.cases.methods import Method
-from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, Probed, SolverWorker
+from lensbench._benchmark.cases.solver_worker import FirstUse, Prepared, ProbedSample, SolverWorker
 from lensbench._benchmark.cases.tasks import Task
 from lensbench._output.errors import UsageError
 from lensbench._output.tables import duration, memory
@@ -19,7 +19,7 @@ from lensbench._timing.child import Worker
 from lensbench._timing.clock import Wait
 from lensbench._timing.failures import HangError, WorkerError
 from lensbench._timing.guard import is_digest
-from lensbench._timing.machine import Lookout, Owed
+from lensbench._timing.machine import MissingSamples, NoiseMonitor
 
 from .results import Failure, Measurement, Status
 from .settings import Settings
@@ -105,13 +105,13 @@ class MethodRunner:
         problem: ProblemSource,
         earlier: dict[int, Measurement],
         code: dict[str, str],
-        lookout: Lookout,
+        noise_monitor: NoiseMonitor,
     ) -> None:
         self.method = method
         self.results = dict(earlier)
         self._settings = settings
         self._start = start
-        self._lookout = lookout
+        self._noise_monitor = noise_monitor
         self._problem = problem
         self._code = code  # the whole run's, which every runner checks and adds to
         self._worker: Worker[SolverWorker] | None = None
@@ -119,7 +119,7 @@ class MethodRunner:
         self._held: dict[int, float] = {}  # the bytes of each size that is set up in the worker
         self._costs: dict[int, _Cost] = {}
         self._earlier = earlier
-        self._unrecorded: dict[int, Probed] = {}  # samples that were taken on admission
+        self._unrecorded: dict[int, ProbedSample] = {}  # samples that were taken on admission
         self._hung_at = math.inf
         self._hang_in_loading: HangError | None = None
         self._answer: Any = None  # of the size that was last admitted
@@ -213,7 +213,7 @@ class MethodRunner:
             return
         if probed is None:
             return
-        self._lookout.note(probed.probe)
+        self._noise_monitor.note(probed.probe)
         sample = probed.sample
         unprobed = [None] * (len(record.samples) - len(record.probe_samples))  # in an older file
         self.results[n] = replace(
@@ -226,7 +226,7 @@ class MethodRunner:
             waiting_is_known=record.waiting_is_known and sample.is_whole,
         )
 
-    def owed(self, n: int, samples: int, round_index: int) -> Owed:
+    def missing_samples(self, n: int, samples: int, round_index: int) -> MissingSamples:
         """Return how many quiet samples a case still lacks.
 
         By the end of a round, half of the ``samples`` for each round so far should be quiet.
@@ -242,7 +242,7 @@ class MethodRunner:
         if rounds < self._settings.rounds and self._is_far_over_budget(n):
             wanted = 0  # such a call is dear, and a later round may be quiet
         seconds = self.results[n].seconds or 0
-        return Owed(wanted, seconds, probes, partial(self.sample, n, round_index))
+        return MissingSamples(wanted, seconds, probes, partial(self.sample, n, round_index))
 
     def _start_worker(self) -> Worker[SolverWorker]:
         return self._start(running.threads_for(self.method, self._settings.threads))

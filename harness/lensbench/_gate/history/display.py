@@ -68,7 +68,10 @@ def _not_covered(history: History) -> list[str]:
             partial.setdefault(ends, []).append(case)
     lines += [f"Timed only over {ends}: {some_of(cases)}." for ends, cases in partial.items()]
     failed = {
-        failure.case for each in history.comparisons for failure in each.failures if failure.case
+        failure.case
+        for comparison in history.comparisons
+        for failure in comparison.failures
+        if failure.case
     }
     # The file does not record a case's kind. Only a test's id tells it from a file that failed.
     never = sorted(case for case in failed if not history.times.get(case) and "::" in case)
@@ -78,7 +81,7 @@ def _not_covered(history: History) -> list[str]:
 
 
 def history_text(history: History) -> str:
-    subjects = {each.commit: each.subject for each in history.commits}
+    subjects = {commit.commit: commit.subject for commit in history.commits}
     counts = (
         f"{counted(len(history.commits) - 1, 'commit')}, {counted(len(history.times), 'case')} "
         f"and {counted(len(history.comparisons), 'comparison')}. "

@@ -14,7 +14,7 @@ from lensbench._gate.comparison import EVERY_CASE, Solvers, compare_sides
 from lensbench._gate.decision import CaseTests, Decision, Measure, TestState
 from lensbench._gate.settings import GateSettings, OptionValues
 from lensbench._gate.sides.git import git, require_working_tree
-from lensbench._gate.sides.roles import Both, LackingError, Role
+from lensbench._gate.sides.roles import Both, NoCasesError, Role
 from lensbench._gate.sides.sources import find_head, require_commit, revision
 from lensbench._output.errors import UsageError
 from lensbench._output.progress import Progress
@@ -69,7 +69,7 @@ def commits_in(text: str) -> list[Commit]:
     for entry in listed.split("\n"):
         commit, _, subject = entry.partition(" ")
         subjects[commit] = subject
-    return [Commit(each, subjects.get(each, "")) for each in dict.fromkeys([parent, *line])]
+    return [Commit(sha, subjects.get(sha, "")) for sha in dict.fromkeys([parent, *line])]
 
 
 def history_settings(given: OptionValues) -> GateSettings:
@@ -130,7 +130,7 @@ class CommitComparer:
         try:
             sides = Both(*(revision(end, self._top) for end in ends))
             compared = compare_sides(sides, settings, self._solvers, kind=TwoSidedTests)
-        except LackingError as error:
+        except NoCasesError as error:
             failures = [Breakage(ends[role], None, str(error)) for role in error.roles]
             return Comparison(older, newer, {}, failures)
         if compared.check.stopped == "interrupted":
@@ -174,9 +174,9 @@ def resumed(saved: History, new: History, settings: GateSettings) -> History:
             f"That history is from another machine ({saved.machine}). Start a new one in another "
             "--out."
         )
-    hashes = {each.commit for each in new.commits}
-    used = {end for each in saved.comparisons for end in (each.older, each.newer)}
-    used |= {failure.commit for each in saved.comparisons for failure in each.failures}
+    hashes = {commit.commit for commit in new.commits}
+    used = {end for comparison in saved.comparisons for end in (comparison.older, comparison.newer)}
+    used |= {failure.commit for comparison in saved.comparisons for failure in comparison.failures}
     if not has_same_settings(saved.settings, settings) or not used <= hashes:
         raise UsageError(
             "That history was made with other commits or options. Give the same ones, or choose "

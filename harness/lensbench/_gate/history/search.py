@@ -104,7 +104,7 @@ class History:
     comparisons: list[Comparison]
 
 
-class _NeededError(Exception):
+class _ComparisonNeededError(Exception):
     """The search needs these two commits compared. They are given by their places in the range."""
 
     def __init__(self, older: int, newer: int) -> None:
@@ -125,7 +125,7 @@ def _strides(length: int) -> list[int]:
     return [2**power for power in range(length.bit_length())]
 
 
-class _Known:
+class _CaseComparisons:
     """What the comparisons say of one case or, with None, of whether any case can be run."""
 
     def __init__(
@@ -146,7 +146,7 @@ class _Known:
 
     def change(self, older: int, newer: int) -> Change:
         if (older, newer) not in self.changes:
-            raise _NeededError(older, newer)
+            raise _ComparisonNeededError(older, newer)
         return self.changes[older, newer]
 
     def _end(self, edge: int, inwards: int) -> int | None:
@@ -163,7 +163,7 @@ class _Known:
             return timed
         # One broken commit is common. Beyond that, the case probably did not exist yet.
         candidate = edge + inwards if broken == edge else (broken + timed) // 2
-        raise _NeededError(min(candidate, timed), max(candidate, timed))
+        raise _ComparisonNeededError(min(candidate, timed), max(candidate, timed))
 
     def ends(self) -> tuple[int, int] | None:
         """The oldest and the newest commit that run, if there are two."""
@@ -183,7 +183,7 @@ class _Known:
         return None
 
 
-def _open_range(known: _Known) -> None:
+def _open_range(known: _CaseComparisons) -> None:
     """Ask for both halves of the range, which shows what cases there are."""
     ends = known.ends()
     if ends is None:
@@ -199,7 +199,7 @@ def _open_range(known: _Known) -> None:
 class _Search:
     """The bisection of a range of commits for one case.
 
-    After `run`, even if that has raised `_NeededError`, it has all that is known so far.
+    After `run`, even if that has raised `_ComparisonNeededError`, it has all that is known so far.
     """
 
     def __init__(
@@ -208,7 +208,7 @@ class _Search:
         self._case = case
         self._limit = math.log1p(threshold)
         self._commits = commits
-        self._known = _Known(case, commits, comparisons)
+        self._known = _CaseComparisons(case, commits, comparisons)
         self._segments: list[_Segment] = []  # in order, and without gaps
         self._stretches: list[list[_Segment]] = [[]]  # the segments between one step and the next
         self.steps: list[Span] = []
@@ -221,7 +221,10 @@ class _Search:
             return
         self._halve(*ends, expected=None)
         for stretch in self._stretches:
-            if len(stretch) > 1 and abs(sum(each.log_ratio for each in stretch)) > self._limit:
+            if (
+                len(stretch) > 1
+                and abs(sum(segment.log_ratio for segment in stretch)) > self._limit
+            ):
                 self._look_for_creep(stretch[0].older, stretch[-1].newer)
 
     def _span(self, older: int, newer: int, candidates: list[str] | None = None) -> Span:
@@ -306,18 +309,20 @@ def review(
     history: History, threshold_of: Callable[[str], float]
 ) -> tuple[History, dict[tuple[int, int], list[str]]]:
     """Return what the comparisons show so far, and which cases need which comparison next."""
-    commits = [each.commit for each in history.commits]
+    commits = [commit.commit for commit in history.commits]
     needs: dict[tuple[int, int], list[str]] = defaultdict(list)
     try:
-        _open_range(_Known(None, commits, history.comparisons))
-    except _NeededError as need:
+        _open_range(_CaseComparisons(None, commits, history.comparisons))
+    except _ComparisonNeededError as need:
         return history, {need.ends: []}
     searches = {}
-    for case in dict.fromkeys(name for each in history.comparisons for name in each.changes):
+    for case in dict.fromkeys(
+        name for comparison in history.comparisons for name in comparison.changes
+    ):
         searches[case] = _Search(case, threshold_of(case), commits, history.comparisons)
         try:
             searches[case].run()
-        except _NeededError as need:
+        except _ComparisonNeededError as need:
             needs[need.ends].append(case)
     steps = [step for search in searches.values() for step in search.steps]
     found = replace(

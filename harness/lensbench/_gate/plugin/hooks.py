@@ -16,7 +16,7 @@ import pytest
 from ..._timing.failures import MisuseError, described, own_fault
 from ..._timing.serve import Parent
 from . import messages as said
-from .finding import Namer, has_benchmarks, has_fixture, has_marker, may_ask
+from .discovery import CaseNamer, has_benchmarks, has_fixture, has_marker, may_ask
 from .messages import Ended, Outcome
 from .targets import PlainFixture, Repeated, Target, take_over_fixtures
 
@@ -136,7 +136,7 @@ class Plugin:
         self.has_collected = False
         self._parent = parent
         self._start = start
-        self._namer = Namer(start.top)
+        self._namer = CaseNamer(start.top)
         self._names: dict[pytest.Item, str] = {}
         self._skipped: dict[str, str] = {}
         self._deselected = 0

@@ -6,7 +6,7 @@ from contextlib import suppress
 from importlib import metadata
 
 from ..._timing.failures import described
-from ..._timing.guard import Audit, Guard
+from ..._timing.guard import Audit, ImportGuard
 from ..._timing.serve import Parent
 from .messages import Closed, Collected, Start
 
@@ -65,7 +65,7 @@ def _run_pytest(parent: Parent, start: Start) -> tuple[int, str]:
 def main() -> None:
     parent = Parent()
     start: Start = parent.request()
-    guard = Guard(start.scope)  # before pytest, which may itself use the project
+    guard = ImportGuard(start.scope)  # before pytest, which may itself use the project
     status, cause = _run_pytest(parent, start)
     sys.stdout.flush()
     audit = guard.audit() if start.wants_audit else Audit()

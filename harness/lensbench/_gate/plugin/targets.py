@@ -91,7 +91,7 @@ class Target:
             noting = self._noting_compilation() if is_first_call else nullcontext()
             with noting, self._gc_as_asked(), _old_objects_aside(is_first_call):
                 readings.append(stopwatch(call, calls))
-        self.times += [each.own for each in readings]
+        self.times += [reading.own for reading in readings]
         return Sample.of(readings, calls) if readings else None
 
     def time(self, loops: int, warm: bool) -> Sample | None:

@@ -104,7 +104,7 @@ def _scratch_copy(side: Side, files: Sequence[Path], target: Path) -> None:
 
 def _meant_to_compile(side: Side, tree: Path, built: Sequence[packaging.Distribution]) -> bool:
     """An extension that is opt-in leaves neither of these signs."""
-    is_for_one_platform = not all(each.is_pure for each in built)
+    is_for_one_platform = not all(distribution.is_pure for distribution in built)
     has_started_compiler = any(tree.glob("**/build/temp.*-*/"))  # setuptools makes this for it
     return has_started_compiler or (is_for_one_platform and any(map(needs_compiling, side.files)))
 
@@ -140,9 +140,10 @@ def _built_from(tree: Path, made: Collection[Path], site: Path) -> list[packagin
     declared = {packaging.declared_name(tree / path.parent) for path in scripts}
     wheels = {packaging.normal_name(p.name.partition("-")[0]) for p in made if p.suffix == ".whl"}
     return [
-        each
-        for each in packaging.distributions([site])
-        if each.name in declared & wheels or (each.source and each.source.is_relative_to(tree))
+        distribution
+        for distribution in packaging.distributions([site])
+        if distribution.name in declared & wheels
+        or (distribution.source and distribution.source.is_relative_to(tree))
     ]
 
 
@@ -189,7 +190,7 @@ class Builder:
 
     def _key(self, side: Side, files: Sequence[Path], *more: object) -> str:
         settings = sorted(
-            each for each in _inherited().items() if not _INCIDENTAL.fullmatch(each[0])
+            setting for setting in _inherited().items() if not _INCIDENTAL.fullmatch(setting[0])
         )
         python = self.interpreter.version, self.interpreter.prefixes, sysconfig.get_platform()
         return side.digest(files, *more, settings, python)
@@ -291,7 +292,7 @@ class Builder:
         site = next(home.glob("lib/*/site-packages"))
         made = sorted(set(walk(tree)) - set(side.files))
         built = _built_from(tree, made, site)
-        own = frozenset(file for each in built for file in each.files())
+        own = frozenset(file for distribution in built for file in distribution.files())
         has_binaries = any(is_binary(tree / file) for file in [*map(str, made), *own])
         if not has_binaries and _meant_to_compile(side, tree, built):
             raise UncompiledError

@@ -170,13 +170,13 @@ class Layout:
         telling = {name for name in self.names if not _COMMON_NAME.fullmatch(name)}
         # The installed distributions that are copies of the project, which no side may load.
         copies = [
-            each
-            for each in distributions
-            if each.name in self.declared_names
-            or (each.modules & telling)
-            or self._is_from_here(each)
+            distribution
+            for distribution in distributions
+            if distribution.name in self.declared_names
+            or (distribution.modules & telling)
+            or self._is_from_here(distribution)
         ]
-        self.installed = frozenset(file for each in copies for file in each.files())
+        self.installed = frozenset(file for copy in copies for file in copy.files())
 
     def _within(self, paths: Iterable[Path]) -> list[Path]:
         """Return the paths that are inside the project, relative to its top."""
@@ -201,8 +201,10 @@ class Layout:
         folders = {path.parent for path in side.files if path.name in packaging.PACKAGING_FILES}
         packaged = sorted(f for f in folders if packaging.is_packaged(side.top / f))
         around = [folder for folder in packaged if side.place.is_relative_to(folder)]
-        names = {each.name for each in distributions}
-        sources = self._within(each.source for each in distributions if each.source)
+        names = {distribution.name for distribution in distributions}
+        sources = self._within(
+            distribution.source for distribution in distributions if distribution.source
+        )
         installed = [
             folder
             for folder in packaged

@@ -129,9 +129,11 @@ def _locked(folder: Path) -> Iterator[str]:
     """
     for lock in (_toml(folder / name) for name in _LOCKS):
         versions: dict[str, set[str]] = {}
-        for each in lock.get("package", lock.get("packages", [])):
-            if "version" in each and not {"editable", "virtual"} & set(each.get("source", {})):
-                versions.setdefault(each["name"], set()).add(each["version"])
+        for package in lock.get("package", lock.get("packages", [])):
+            if "version" in package and not {"editable", "virtual"} & set(
+                package.get("source", {})
+            ):
+                versions.setdefault(package["name"], set()).add(package["version"])
         yield from (f"{name}=={min(found)}" for name, found in versions.items() if len(found) == 1)
 
 
@@ -232,7 +234,7 @@ def dependencies(side: Side) -> Dependencies:
             files.append(listing)
             listed += _listed(listing)
     others.update(listed)
-    everything = frozenset(each.replace(" ", "").lower() for each in required | locked | others)
+    everything = frozenset(line.replace(" ", "").lower() for line in required | locked | others)
     return Dependencies(
         frozenset(required),
         frozenset(for_tests),

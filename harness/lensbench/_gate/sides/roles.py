@@ -54,7 +54,7 @@ class SideError(Exception):
         return SideError(role, str(error), error.kind)
 
 
-class LackingError(UsageError):
+class NoCasesError(UsageError):
     """The error that one side, or both, has none of the cases that were to be timed."""
 
     def __init__(self, message: str, *roles: Role) -> None:

@@ -18,7 +18,7 @@ from lensbench._output.errors import UsageError
 
 from .files import is_source, text_of
 from .packaging import PACKAGING_FILES, normal_name
-from .roles import LackingError, Role
+from .roles import NoCasesError, Role
 from .sources import Side
 from .workspace import Workspace
 
@@ -70,7 +70,7 @@ def suite_paths(given: Sequence[str], head: Side, base: Side) -> list[str]:
             raise UsageError(f"--pytest {path} is outside {top}. Give a path inside the project.")
         inner = whole.relative_to(top)
         if not any((side.top / inner).exists() for side in (head, base)):
-            raise LackingError(
+            raise NoCasesError(
                 f"--pytest {path} is not in {head.name}. Give a file or folder of tests.", *Role
             )
         found.append(f"{os.path.relpath(inner, head.place)}{mark}{node}")

@@ -136,7 +136,9 @@ class Workspace(CheckContext):
         if reused := [str(role) for role in Role if self.prepared[role].is_reused]:
             notes.append(f"An earlier build was reused for {' and '.join(reused)}.")
         if settings.base_python:
-            base, head = (f"{each.python} ({each.version.split()[0]})" for each in self.pythons)
+            base, head = (
+                f"{python.python} ({python.version.split()[0]})" for python in self.pythons
+            )
             notes.append(f"Base's Python is {base}, and head's is {head}.")
         if difference := packaging.difference(*self.sides):
             notes.append(f"The sides declare different dependencies: {difference}.")

@@ -13,8 +13,8 @@ from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask, Shape
 
-from .doubts import looks_flat, repeated_rows, warn_of_density
-from .grid import Gridded, Samples, is_large, require_room, without_heavy
+from .data_checks import looks_flat, repeated_rows, warn_of_density
+from .grid import GriddedShear, Samples, is_large, require_room, without_heavy
 from .options import FLIPS, MapOptions
 from .sky import Frame, Sources, field_centre, in_footprint, project
 
@@ -238,7 +238,7 @@ def _in_pixels(galaxies: Samples, plan: GridPlan) -> Samples:
     )
 
 
-def grid_catalogue(catalogue: Catalogue, options: MapOptions, sources: Sources) -> Gridded:
+def grid_catalogue(catalogue: Catalogue, options: MapOptions, sources: Sources) -> GriddedShear:
     hints = _hints_of(catalogue)
     centre = _centre_on_sky(catalogue, hints)
     is_angular = centre is not None or catalogue.angular
@@ -248,21 +248,21 @@ def grid_catalogue(catalogue: Catalogue, options: MapOptions, sources: Sources) 
     area = _covered_area(galaxies)
     galaxies = _without_repeats(galaxies, area)
 
-    unit_in_doubt = catalogue.in_doubt
+    unit_is_uncertain = catalogue.in_doubt
     if hints is not None and area < _NEARLY_WHOLE * hints.field**2:
         notes.append("This is only part of a simulated field, so its stored settings are not used.")
         hints = None
     if hints is not None:
         notes.append("The catalogue is simulated, and gives the settings of its own map.")
     plan = plan_grid(galaxies, area, options, hints, on_sky=centre is not None)
-    if hints is None and is_angular and not unit_in_doubt:
-        unit_in_doubt = warn_of_density(catalogue, galaxies.x, galaxies.y, area)
+    if hints is None and is_angular and not unit_is_uncertain:
+        unit_is_uncertain = warn_of_density(catalogue, galaxies.x, galaxies.y, area)
     frame = Frame(plan.shape, plan.pixel, plan.corner, centre, is_angular, catalogue.frame)
     wcs = frame.wcs()
     galaxies = _in_pixels(galaxies, plan)
     precision = np.float32 if is_large(plan.shape) else np.float64
 
-    def average(samples: Samples) -> Gridded:
+    def average(samples: Samples) -> GriddedShear:
         shear = lensmass.shear_from_galaxies(
             samples.x,
             samples.y,
@@ -278,7 +278,7 @@ def grid_catalogue(catalogue: Catalogue, options: MapOptions, sources: Sources) 
         of_shapes = np.empty(plan.shape, np.result_type(precision, 1j))
         of_shapes.real = sums[1]
         of_shapes.imag = sums[2]
-        return Gridded(
+        return GriddedShear(
             sums=of_shapes,
             depth=sums[0].astype(precision),
             count=shear.galaxies.astype(np.float32),
@@ -290,7 +290,7 @@ def grid_catalogue(catalogue: Catalogue, options: MapOptions, sources: Sources) 
             unit=frame.unit or "units of x and y",
             is_catalogue=True,
             looks_flat=looks_flat(catalogue),
-            unit_in_doubt=unit_in_doubt,
+            unit_is_uncertain=unit_is_uncertain,
         )
 
     gridded = without_heavy(galaxies, average)

@@ -14,7 +14,7 @@ from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
-from .grid import Gridded, blurred
+from .grid import GriddedShear, blurred
 from .sky import ShearModel
 
 # --- Cut a large grid into tiles, each with the margin that a filter needs.
@@ -66,7 +66,7 @@ _SMALLEST_REGION = 9  # pixels; a smaller one is too small to differentiate
 
 
 @dataclass(frozen=True)
-class Filling:
+class GapFilling:
     """The way in which the gaps of a shear map are bridged or cut out.
 
     The shear is ``kept`` times its weighted mean. The solver gets ``weights``, 0 for a cut.
@@ -82,8 +82,8 @@ class Filling:
 class ShearField:
     """All that an inversion needs: the shear, how its gaps are bridged, and what kind it is."""
 
-    gridded: Gridded
-    filling: Filling
+    gridded: GriddedShear
+    filling: GapFilling
     model: ShearModel
 
     def shear(self) -> Any:
@@ -118,14 +118,14 @@ def _require_data(mask: Mask, notes: Sequence[str]) -> None:
         raise UsageError(f"Every pixel is masked. {' '.join(notes)} Smooth more.")
 
 
-def _cut_at_gaps(gridded: Gridded) -> Filling:
+def _cut_at_gaps(gridded: GriddedShear) -> GapFilling:
     """Return the filling of shear that is not smoothed.
 
     Without smoothing nothing reaches into a gap, so it is cut out, which is exact.
     """
     mask, notes = without_specks(gridded.mask)
     _require_data(mask, [*gridded.notes, *notes])
-    return Filling(1.0 * mask, np.maximum(gridded.depth, 1e-12) * mask, mask, tuple(notes))
+    return GapFilling(1.0 * mask, np.maximum(gridded.depth, 1e-12) * mask, mask, tuple(notes))
 
 
 def _typical(depth: Array, mask: Mask) -> float:
@@ -134,7 +134,7 @@ def _typical(depth: Array, mask: Mask) -> float:
     return float(ranked[np.searchsorted(ranked.cumsum(), ranked.sum() / 2)])
 
 
-def _least_depth(level: Array, gridded: Gridded, box: Box) -> Array:
+def _least_depth(level: Array, gridded: GriddedShear, box: Box) -> Array:
     """What a gap counts as, within a box. In shallow surroundings it is as much shallower."""
     widths = gridded.widths
     sides = (2 * np.ceil(3 * widths) + 1).astype(int)
@@ -150,7 +150,7 @@ def _share_on_grid(shape: tuple[int, ...], widths: Array) -> Array:
     return np.outer(blurred(np.ones(shape[0]), widths[0]), blurred(np.ones(shape[1]), widths[1]))
 
 
-def fill_gaps(gridded: Gridded) -> Filling:
+def fill_gaps(gridded: GriddedShear) -> GapFilling:
     if not gridded.smoothing:
         return _cut_at_gaps(gridded)
     mask = gridded.mask
@@ -159,7 +159,7 @@ def fill_gaps(gridded: Gridded) -> Filling:
     level /= _share_on_grid(mask.shape, gridded.widths)
     level /= _typical(level, mask)
     if mask.all() and level.min() > _EVEN:
-        return Filling(np.broadcast_to(1.0, mask.shape), None, mask)
+        return GapFilling(np.broadcast_to(1.0, mask.shape), None, mask)
 
     counted = np.maximum(level, _tiny(level))
     # Only the tiles near a gap need the work. The filters reach 3 widths, and then 4.
@@ -168,7 +168,7 @@ def fill_gaps(gridded: Gridded) -> Filling:
             least = _least_depth(level, gridded, tile.with_margin)[tile.less_margin]
             np.maximum(counted[tile.box], least, out=counted[tile.box])
     level /= counted
-    return Filling(level, np.clip(counted, _LEAST_WEIGHT, 1, out=counted), mask)
+    return GapFilling(level, np.clip(counted, _LEAST_WEIGHT, 1, out=counted), mask)
 
 
 # --- Find the cores of strong lenses, where the method does not hold.
@@ -196,7 +196,7 @@ def _hull(pixels: Mask) -> Mask:
     return inside
 
 
-def _has_large_shapes(gridded: Gridded) -> Mask:
+def _has_large_shapes(gridded: GriddedShear) -> Mask:
     """Return the mask of the pixels whose ellipticities suggest strong lensing.
 
     Where the ellipticities are larger than the sources' own shapes can explain.
@@ -210,7 +210,7 @@ def _has_large_shapes(gridded: Gridded) -> Mask:
     return large & gridded.mask
 
 
-def _strong_cores(gridded: Gridded, shear_size: Array) -> Mask:
+def _strong_cores(gridded: GriddedShear, shear_size: Array) -> Mask:
     large = _has_large_shapes(gridded)
     reach = 2 * math.ceil(gridded.widths.max()) + 1
     groups, _ = ndimage.label(ndimage.maximum_filter(large, 2 * reach - 1))
@@ -224,7 +224,7 @@ def _strong_cores(gridded: Gridded, shear_size: Array) -> Mask:
     return cores
 
 
-def find_cores(gridded: Gridded, g: Any, mask: Mask) -> tuple[Mask, list[str]]:
+def find_cores(gridded: GriddedShear, g: Any, mask: Mask) -> tuple[Mask, list[str]]:
     """Return the pixels to cut out, and what to say of them."""
     notes = []
     shear_size = abs(g)

@@ -83,8 +83,8 @@ class Samples:
         column, in_columns = _cells(self.x / pitch[1], shape[1])
         cells = row * shape[1] + column
         on_grid = in_rows & in_columns
-        for total, each in zip(totals, values, strict=True):
-            np.add.at(total.ravel(), cells, each * on_grid)
+        for total, term in zip(totals, values, strict=True):
+            np.add.at(total.ravel(), cells, term * on_grid)
 
     def binned(self, values: Any, shape: Shape) -> Any:
         """Return the sum of the values in each pixel."""
@@ -100,7 +100,7 @@ def _cells(places: Array, count: int) -> tuple[Any, Mask]:
 
 
 @dataclass(frozen=True)
-class Gridded:
+class GriddedShear:
     """Shear on a grid: the samples' sums under a Gaussian window at each pixel.
 
     Attributes
@@ -111,7 +111,7 @@ class Gridded:
         That of ``pixel`` and ``smoothing``.
     aspect
         A pixel's height over its width.
-    looks_flat, unit_in_doubt
+    looks_flat, unit_is_uncertain
         Whether the positions look to be on a plane, or in another unit than they were taken for.
     true_mean_kappa
         That of a simulation, if the map covers its whole field and no more.
@@ -131,7 +131,7 @@ class Gridded:
     name: str = ""
     is_catalogue: bool = False
     looks_flat: bool = False
-    unit_in_doubt: bool = False
+    unit_is_uncertain: bool = False
     true_mean_kappa: float | None = None
 
     @property
@@ -183,7 +183,7 @@ _SUSPECT_WEIGHT = 10  # times the median
 _FEWEST_NEIGHBOURS = 10  # among fewer, any galaxy may outweigh the rest
 
 
-def _outweighs_its_window(gridded: Gridded, typical_weight: float) -> Mask:
+def _outweighs_its_window(gridded: GriddedShear, typical_weight: float) -> Mask:
     samples = gridded.samples
     heavy = samples.given_weight > _SUSPECT_WEIGHT * typical_weight
     suspects = samples[heavy]
@@ -196,7 +196,7 @@ def _outweighs_its_window(gridded: Gridded, typical_weight: float) -> Mask:
     return heavy
 
 
-def without_heavy(samples: Samples, average: Callable[[Samples], Gridded]) -> Gridded:
+def without_heavy(samples: Samples, average: Callable[[Samples], GriddedShear]) -> GriddedShear:
     """Grid the samples, less any that outweighs all the others under its window."""
     gridded = average(samples)
     if not gridded.smoothing:
@@ -279,7 +279,7 @@ def _pixels_as_samples(maps: ShearMaps, signs: Signs) -> Samples:
     return Samples(column + 0.5, row + 0.5, weights, shear)
 
 
-def grid_maps(maps: ShearMaps, signs: Signs, smoothing: float | None) -> Gridded:
+def grid_maps(maps: ShearMaps, signs: Signs, smoothing: float | None) -> GriddedShear:
     shape = maps.mask.shape
     dx, dy = pixel_scales(maps)
     require_room(shape, "Bin the maps first.")
@@ -294,12 +294,12 @@ def grid_maps(maps: ShearMaps, signs: Signs, smoothing: float | None) -> Gridded
     window_area = max(1.0, 2 * math.pi * widths.prod())  # so that the window's height is 1
     unit = "arcmin" if maps.angular else "pixel"
 
-    def average(samples: Samples) -> Gridded:
+    def average(samples: Samples) -> GriddedShear:
         def under_window(values: Any) -> Any:
             return window_area * blurred(samples.binned(values, shape), widths)
 
         weight = samples.weight / samples.weight.max()
-        return Gridded(
+        return GriddedShear(
             sums=under_window(weight * samples.e),
             depth=under_window(weight),
             count=under_window(1.0),

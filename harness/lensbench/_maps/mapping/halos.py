@@ -9,8 +9,8 @@ import numpy as np
 
 from lensbench._types import Array, Mask
 
-from .grid import Gridded
-from .peaks import Summit, halo_threshold
+from .grid import GriddedShear
+from .peaks import GridPeak, halo_threshold
 from .profiles import (
     PIXEL_SOFTENING,
     NfwHalo,
@@ -181,13 +181,13 @@ _MOST_PIXELS_A_SIDE = 160  # at which the model is averaged
 class Halos:
     """The NFW halos that were fitted at a map's peaks, and the peaks that have none.
 
-    ``members`` are the summits of ``fit``'s halos. ``rejected`` says why each other has none.
+    ``members`` are the peaks of ``fit``'s halos. ``rejected`` says why each other has none.
 
     ``is_incomplete`` says that there are more halos than could be fitted.
     """
 
-    members: list[Summit]
-    rejected: dict[Summit, str] = field(default_factory=dict)
+    members: list[GridPeak]
+    rejected: dict[GridPeak, str] = field(default_factory=dict)
     fit: HaloFit | None = None
     is_incomplete: bool = False
 
@@ -196,16 +196,16 @@ class Halos:
         """The fitted halos, if there is a fit."""
         return [] if self.fit is None else self.fit.halos
 
-    def reject(self, summit: Summit, reason: str) -> None:
-        self.members.remove(summit)
-        self.rejected[summit] = reason
+    def reject(self, grid_peak: GridPeak, reason: str) -> None:
+        self.members.remove(grid_peak)
+        self.rejected[grid_peak] = reason
         self.fit = None
 
 
 class MeanKappa:
     """The mean convergence of halos over the pixels of a mask."""
 
-    def __init__(self, gridded: Gridded, mask: Mask) -> None:
+    def __init__(self, gridded: GriddedShear, mask: Mask) -> None:
         step = 1 + int(np.sqrt(np.count_nonzero(mask))) // _MOST_PIXELS_A_SIDE
         if not mask[step // 2 :: step, step // 2 :: step].any():
             step = 1
@@ -219,13 +219,15 @@ class MeanKappa:
 
 
 def _own_significance(
-    summit: Summit, halos: Halos, noise: Array, gridded: Gridded, mean_kappa: MeanKappa
+    grid_peak: GridPeak, halos: Halos, noise: Array, gridded: GriddedShear, mean_kappa: MeanKappa
 ) -> float:
-    """A summit's S/N, less what the other halos add there. The map's mean is zero."""
+    """A peak's S/N, less what the other halos add there. The map's mean is zero."""
     fitted = zip(halos.members, halos.models, strict=True)
-    others = [halo for member, halo in fitted if member != summit]
-    here = convergence_of(others, np.array(summit.position(gridded)), gridded.resolution)
-    return summit.significance - (float(here) - mean_kappa(others)) / float(noise[summit.pixel])
+    others = [halo for member, halo in fitted if member != grid_peak]
+    here = convergence_of(others, np.array(grid_peak.position(gridded)), gridded.resolution)
+    return grid_peak.significance - (float(here) - mean_kappa(others)) / float(
+        noise[grid_peak.pixel]
+    )
 
 
 def _reach_of_the_data(fit: HaloFit) -> float:
@@ -254,10 +256,14 @@ def _why_the_fit_fails(fit: HaloFit) -> str | None:
 
 
 def _fit_members(
-    halos: Halos, surroundings: Surroundings, gridded: Gridded, geometry: Geometry, outer: float
+    halos: Halos,
+    surroundings: Surroundings,
+    gridded: GriddedShear,
+    geometry: Geometry,
+    outer: float,
 ) -> HaloFit | None:
-    centres = [summit.position(gridded) for summit in halos.members]
-    widest_core = max(summit.core_radius for summit in halos.members) * gridded.pixel
+    centres = [grid_peak.position(gridded) for grid_peak in halos.members]
+    widest_core = max(grid_peak.core_radius for grid_peak in halos.members) * gridded.pixel
     inner = max(_INNER_MPC / geometry.scale, gridded.resolution, widest_core)
     if inner >= outer:
         return None
@@ -267,48 +273,48 @@ def _fit_members(
     return fit_halos(sectors, centres, geometry, inner, outer)
 
 
-def _reject_those_in_cores(halos: Halos, gridded: Gridded, core_radius: float) -> None:
+def _reject_those_in_cores(halos: Halos, gridded: GriddedShear, core_radius: float) -> None:
     """The fit leaves the cores out, so it could not tell two halos within one apart."""
     kept: list[complex] = []
     strongest_first = sorted(
         halos.members, key=lambda each: (not each.is_given, -each.significance)
     )
-    for summit in strongest_first:
-        position = summit.position(gridded)
-        if summit.is_given or all(abs(position - other) > core_radius for other in kept):
+    for grid_peak in strongest_first:
+        position = grid_peak.position(gridded)
+        if grid_peak.is_given or all(abs(position - other) > core_radius for other in kept):
             kept.append(position)
         else:
-            halos.reject(summit, "it is in the core of a stronger halo")
+            halos.reject(grid_peak, "it is in the core of a stronger halo")
 
 
 def find_halos(
-    summits: list[Summit],
+    grid_peaks: list[GridPeak],
     noise: Array,
     mask: Mask,
-    gridded: Gridded,
+    gridded: GriddedShear,
     geometry: Geometry,
     spread: float,
 ) -> tuple[Halos, str | None]:
     """Fit halos at the peaks, and return those that the shear supports.
 
-    Also return why no halo could be fitted, if the summits themselves are not at fault.
+    Also return why no halo could be fitted, if the peaks themselves are not at fault.
     """
     threshold = halo_threshold(gridded, mask)
-    halos = Halos(list(summits))
-    for summit in summits:
-        if not summit.is_given and not summit.significance >= threshold:
-            halos.reject(summit, f"in a field of this size, noise can reach S/N {threshold:.1f}")
+    halos = Halos(list(grid_peaks))
+    for grid_peak in grid_peaks:
+        if not grid_peak.is_given and not grid_peak.significance >= threshold:
+            halos.reject(grid_peak, f"in a field of this size, noise can reach S/N {threshold:.1f}")
     _reject_those_in_cores(halos, gridded, _INNER_MPC / geometry.scale)
     if not halos.members:
         return halos, None
-    peaks = [summit for summit in halos.members if not summit.is_given]
-    peaks.sort(key=lambda summit: (not summit.is_listed, -summit.significance))
+    peaks = [grid_peak for grid_peak in halos.members if not grid_peak.is_given]
+    peaks.sort(key=lambda grid_peak: (not grid_peak.is_listed, -grid_peak.significance))
     left_out = peaks[_MOST_FITTED:]
-    for summit in left_out:
-        halos.reject(summit, f"only {_MOST_FITTED} peaks are fitted")
+    for grid_peak in left_out:
+        halos.reject(grid_peak, f"only {_MOST_FITTED} peaks are fitted")
 
     outer = max(OUTER_MPC / geometry.scale, 4 * gridded.resolution)
-    centres = [summit.position(gridded) for summit in halos.members]
+    centres = [grid_peak.position(gridded) for grid_peak in halos.members]
     surroundings = Surroundings(gridded, centres, outer, spread)
     mean_kappa = MeanKappa(gridded, mask)
     while halos.members and halos.fit is None:
@@ -319,8 +325,8 @@ def find_halos(
     if halos.fit is None:  # every one was rejected
         return halos, None
     halos.is_incomplete = any(
-        _own_significance(summit, halos, noise, gridded, mean_kappa) >= threshold
-        for summit in left_out
+        _own_significance(grid_peak, halos, noise, gridded, mean_kappa) >= threshold
+        for grid_peak in left_out
     )
     failure = _why_the_fit_fails(halos.fit)
     if failure is not None:
@@ -329,22 +335,22 @@ def find_halos(
 
 
 def _reject_the_weakest(
-    halos: Halos, threshold: float, noise: Array, gridded: Gridded, mean_kappa: MeanKappa
+    halos: Halos, threshold: float, noise: Array, gridded: GriddedShear, mean_kappa: MeanKappa
 ) -> None:
     """Drop one halo that the fit does not bear out, if there is one. The rest need a new fit."""
     assert halos.fit is not None
     numbered = list(enumerate(halos.members))
-    undetected = [summit for number, summit in numbered if not halos.fit.is_detected(number)]
+    undetected = [grid_peak for number, grid_peak in numbered if not halos.fit.is_detected(number)]
     if undetected:
-        weakest = min(undetected, key=lambda summit: summit.significance)
+        weakest = min(undetected, key=lambda grid_peak: grid_peak.significance)
         halos.reject(weakest, "the shear around it shows no halo")
         return
     # Noise on the flank of a real halo makes a high peak too.
-    strongest = max(halos.members, key=lambda summit: summit.significance)
+    strongest = max(halos.members, key=lambda grid_peak: grid_peak.significance)
     own = {
-        summit: _own_significance(summit, halos, noise, gridded, mean_kappa)
-        for summit in halos.members
-        if not summit.is_given and summit is not strongest
+        grid_peak: _own_significance(grid_peak, halos, noise, gridded, mean_kappa)
+        for grid_peak in halos.members
+        if not grid_peak.is_given and grid_peak is not strongest
     }
     if own and min(own.values()) < threshold:
         weakest = min(own, key=own.__getitem__)

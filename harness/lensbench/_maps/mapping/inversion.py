@@ -12,9 +12,9 @@ from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask, Shape
 
-from .doubts import WeakMaps
+from .data_checks import WeakMaps
 from .gaps import ShearField, find_cores, shear_of, without_specks
-from .grid import Gridded, blurred, is_large
+from .grid import GriddedShear, blurred, is_large
 from .sky import LINEAR, ShearModel
 
 # --- The two ways from shear to kappa: the finite-field method, and that of Kaiser and Squires.
@@ -213,7 +213,7 @@ def by_fourier(field: ShearField, mean_kappa: float | None) -> Convergence:
     )
 
 
-def _solver(gridded: Gridded, weights: Array | None) -> FiniteField:
+def _solver(gridded: GriddedShear, weights: Array | None) -> FiniteField:
     if not gridded.smoothing:
         tolerance = _EXACT_TOLERANCE
     elif is_large(gridded.mask.shape):
@@ -244,7 +244,7 @@ def _with_g2_flipped(g: Any, solver: FiniteField, field: ShearField, step: int) 
     return _centred(solver.weak(g[shown].conj()), filling.mask[shown])
 
 
-def _to_even_depth(g: Any, gridded: Gridded, weak_kappa: Array, spread: float) -> None:
+def _to_even_depth(g: Any, gridded: GriddedShear, weak_kappa: Array, spread: float) -> None:
     """Change gamma / (1 - f kappa), in place, from the f of each place to that of the field.
 
     The change is small, so the map of the weak limit is good enough for its kappa.

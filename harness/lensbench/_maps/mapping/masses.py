@@ -12,12 +12,12 @@ from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
-from .grid import Gridded, blurred
+from .grid import GriddedShear, blurred
 from .halos import OUTER_MPC, HaloFit, Halos, MeanKappa, find_halos
 from .inversion import Convergence
 from .noise import Noise, NoiseMap
 from .options import MapOptions
-from .peaks import Summit, as_peak, halo_threshold
+from .peaks import GridPeak, as_peak, halo_threshold
 from .profiles import PIXEL_SOFTENING, NfwHalo, convergence_of, shear_profile
 from .records import Aperture, Cards, MassMap, Peak, ShearProfile
 from .sky import Geometry, ShearModel
@@ -32,7 +32,7 @@ _FEWEST_DRAWS = 50  # in a very wide field
 _SHEET_STEP = 0.01  # the change in the mean kappa for which a mass's change is reported
 
 
-def _aperture_radius(options: MapOptions, geometry: Geometry, gridded: Gridded) -> float:
+def _aperture_radius(options: MapOptions, geometry: Geometry, gridded: GriddedShear) -> float:
     """Return the radius of the apertures, in arcminutes."""
     pixel = gridded.pixel * max(gridded.spacing)
     given = options.aperture_mpc / geometry.scale if options.aperture_mpc else options.aperture
@@ -80,7 +80,7 @@ class Apertures:
     """
 
     def __init__(
-        self, kappa: Array, mask: Mask, gridded: Gridded, geometry: Geometry, model: ShearModel
+        self, kappa: Array, mask: Mask, gridded: GriddedShear, geometry: Geometry, model: ShearModel
     ) -> None:
         self._kappa = _filled_in(kappa).astype(float, copy=False)
         self._is_cut = np.isnan(kappa)
@@ -92,17 +92,19 @@ class Apertures:
         # A change in the weak-limit map moves kappa by this factor.
         self._remainder = model.remainder(self._kappa)
 
-    def _filter(self, summit: Summit, radius: float) -> _Filter:
+    def _filter(self, grid_peak: GridPeak, radius: float) -> _Filter:
         gridded = self._gridded
         pixels = radius / gridded.pixel
         # The box holds the disc, and two blurs of it that each reach four widths.
         reaches = pixels / np.array(gridded.spacing) + 8 * gridded.widths + 2
         box = tuple(
             slice(max(int(middle - reach), 0), min(int(middle + reach) + 1, length))
-            for middle, reach, length in zip(summit.pixel, reaches, self._mask.shape, strict=True)
+            for middle, reach, length in zip(
+                grid_peak.pixel, reaches, self._mask.shape, strict=True
+            )
         )
         rows, columns = np.ogrid[box]
-        distances = np.hypot(columns - summit.column, (rows - summit.row) * gridded.aspect)
+        distances = np.hypot(columns - grid_peak.column, (rows - grid_peak.row) * gridded.aspect)
         disc = np.clip(pixels + 0.5 - distances, 0, 1)  # each pixel's share inside the circle
         # To first order, this takes back the mass that the window moved across the edge.
         sharpened = 2 * disc - blurred(disc, gridded.widths)
@@ -131,29 +133,31 @@ class Apertures:
         self, filters: Sequence[_Filter], noise: Noise, fit: HaloFit | None, sheet: MeanKappa | None
     ) -> Array:
         """The same galaxies make the map and the fit, so both errors come from one draw."""
-        slopes = np.array([self._per_mean_kappa(each) for each in filters])
+        slopes = np.array([self._per_mean_kappa(aperture_filter) for aperture_filter in filters])
         mean_filter = self._mask / np.count_nonzero(self._mask)
         at_fixed_mean = [
-            (each.weights - slope * mean_filter) * self._remainder
-            for each, slope in zip(filters, slopes, strict=True)
+            (aperture_filter.weights - slope * mean_filter) * self._remainder
+            for aperture_filter, slope in zip(filters, slopes, strict=True)
         ]
         count = min(noise.draws_for(_FEWEST_DRAWS), _MOST_DRAWS)
         draws = noise.of_sums(at_fixed_mean, count, self._model)
         variance_from_prior = np.zeros(len(filters))
         if fit is not None:
             # The fit reaches a mass in two ways: by what it gives back, and by the sheet.
-            gradients = np.array([fit.gradient_of(each.lost) for each in filters])
+            gradients = np.array(
+                [fit.gradient_of(aperture_filter.lost) for aperture_filter in filters]
+            )
             if sheet is not None:
                 gradients += np.outer(slopes, fit.gradient_of(sheet))
             influences = [fit.influence_on(gradient) for gradient in gradients]
-            draws += noise.of_shear_sums([each.of_shear_at for each in influences], count)
-            variance_from_prior += [each.from_prior**2 for each in influences]
+            draws += noise.of_shear_sums([influence.of_shear_at for influence in influences], count)
+            variance_from_prior += [influence.from_prior**2 for influence in influences]
         errors: Array = np.sqrt(np.mean(draws**2, axis=0) + variance_from_prior)
         return errors
 
     def measure(
         self,
-        summits: Sequence[Summit],
+        grid_peaks: Sequence[GridPeak],
         radius: float,
         halos: Halos,
         noise: Noise | None,
@@ -163,22 +167,23 @@ class Apertures:
 
         ``sheet`` gives the map's mean kappa from the halos, if that was fitted.
         """
-        filters = [self._filter(summit, radius) for summit in summits]
+        filters = [self._filter(grid_peak, radius) for grid_peak in grid_peaks]
         errors: list[float | None] = [None] * len(filters)
         if noise is not None and filters:
             errors = self._errors(filters, noise, halos.fit, sheet).tolist()
         return [
             Aperture(
-                mass=float(np.sum(each.weights * self._kappa)) + each.lost(halos.models),
+                mass=float(np.sum(aperture_filter.weights * self._kappa))
+                + aperture_filter.lost(halos.models),
                 error=error,
-                sheet=_SHEET_STEP * self._per_mean_kappa(each),
-                covered=each.covered,
+                sheet=_SHEET_STEP * self._per_mean_kappa(aperture_filter),
+                covered=aperture_filter.covered,
             )
-            for each, error in zip(filters, errors, strict=True)
+            for aperture_filter, error in zip(filters, errors, strict=True)
         ]
 
-    def without_mass(self, summit: Summit, radius: float) -> Aperture:
-        return Aperture(math.nan, math.nan, math.nan, self._filter(summit, radius).covered)
+    def without_mass(self, grid_peak: GridPeak, radius: float) -> Aperture:
+        return Aperture(math.nan, math.nan, math.nan, self._filter(grid_peak, radius).covered)
 
 
 # --- The masses of all the peaks.
@@ -194,7 +199,7 @@ _MEANING = (
 )
 
 
-def _with_model_sheet(found: Convergence, halos: list[NfwHalo], gridded: Gridded) -> Array:
+def _with_model_sheet(found: Convergence, halos: list[NfwHalo], gridded: GriddedShear) -> Array:
     """Make the mass-sheet transformation that gives the map the mean of the halos."""
     kappa = found.kappa.astype(float)
     regions, _ = ndimage.label(np.isfinite(kappa))  # each has a zero point of its own
@@ -207,12 +212,12 @@ def _with_model_sheet(found: Convergence, halos: list[NfwHalo], gridded: Gridded
 
 
 def _profile(
-    listed: list[Summit], halos: Halos, gridded: Gridded, geometry: Geometry, spread: float
+    listed: list[GridPeak], halos: Halos, gridded: GriddedShear, geometry: Geometry, spread: float
 ) -> ShearProfile | None:
     """Around the first peak that has a halo, or else around the first."""
     if not listed:
         return None
-    main = next((summit for summit in listed if summit in halos.members), listed[0])
+    main = next((grid_peak for grid_peak in listed if grid_peak in halos.members), listed[0])
     reach = OUTER_MPC / geometry.scale
     profile = shear_profile(gridded, main.position(gridded), reach, spread, halos.models)
     fitted = None if halos.fit is None else (halos.fit.inner, halos.fit.outer)
@@ -240,9 +245,9 @@ def _sheet_note(halos: Halos, failure: str | None, mean: float | None, options: 
 
 
 def _aperture_notes(
-    peaks: list[Peak], with_mass: dict[int, Summit], radius: float, gridded: Gridded
+    peaks: list[Peak], with_mass: dict[int, GridPeak], radius: float, gridded: GriddedShear
 ) -> Iterator[str]:
-    centres = {rank: summit.position(gridded) for rank, summit in with_mass.items()}
+    centres = {rank: grid_peak.position(gridded) for rank, grid_peak in with_mass.items()}
     for rank, peak in enumerate(peaks, 1):
         if rank in with_mass and peak.aperture and peak.aperture.covered < _WELL_COVERED:
             yield (
@@ -254,25 +259,25 @@ def _aperture_notes(
             yield f"The apertures of peaks {first} and {second} overlap, so they share some mass."
 
 
-def _reasons_for_doubt(with_mass: dict[int, Summit], threshold: float) -> Iterator[str]:
+def _warnings_about_peaks(with_mass: dict[int, GridPeak], threshold: float) -> Iterator[str]:
     """What may bias the mass of a peak whose centre came from the map. The keys are the ranks."""
-    for rank, summit in with_mass.items():
-        if summit.is_in_gap:
+    for rank, grid_peak in with_mass.items():
+        if grid_peak.is_in_gap:
             yield (
                 f"A gap in the data hides the core of peak {rank}, so the peaks on its rim are "
                 "taken for one halo, at their middle. If you know its place, or that there are "
                 "several, give each a --centre."
             )
-        if not summit.is_given and summit.significance < threshold + _CLEAR_OF_THRESHOLD:
+        if not grid_peak.is_given and grid_peak.significance < threshold + _CLEAR_OF_THRESHOLD:
             yield (
-                f"Peak {rank} has S/N {summit.significance:.1f}, just over the {threshold:.1f} "
+                f"Peak {rank} has S/N {grid_peak.significance:.1f}, just over the {threshold:.1f} "
                 "that a mass needs. Noise has raised most such peaks, and their masses can be "
                 "twice too high. Give a --centre from other data, which avoids that."
             )
 
 
-def _reasons_to_doubt_all(
-    halos: Halos, radius: float, gridded: Gridded, options: MapOptions
+def _warnings_about_all_masses(
+    halos: Halos, radius: float, gridded: GriddedShear, options: MapOptions
 ) -> Iterator[str]:
     if halos.is_incomplete and options.mean_kappa is None:
         yield (
@@ -304,7 +309,7 @@ def _mass_cards(options: MapOptions, geometry: Geometry, radius: float, halos: H
 def with_masses(
     result: MassMap,
     found: Convergence,
-    summits: list[Summit],
+    grid_peaks: list[GridPeak],
     noise: NoiseMap,
     geometry: Geometry,
     options: MapOptions,
@@ -312,7 +317,7 @@ def with_masses(
     gridded = found.field.gridded
     spread = found.field.model.spread
     radius = _aperture_radius(options, geometry, gridded)
-    halos, failure = find_halos(summits, noise.rms, found.mask, gridded, geometry, spread)
+    halos, failure = find_halos(grid_peaks, noise.rms, found.mask, gridded, geometry, spread)
     fit = halos.fit
     settings = result.settings | _mass_cards(options, geometry, radius, halos)
 
@@ -330,32 +335,32 @@ def with_masses(
     reasons = dict(halos.rejected)
     if failure is not None and options.mean_kappa is None:
         reasons |= dict.fromkeys(halos.members, "the data cannot fix the mass sheet")
-    listed = [summit for summit in summits if summit.is_listed]
-    with_mass = [summit for summit in listed if summit not in reasons]
+    listed = [grid_peak for grid_peak in grid_peaks if grid_peak.is_listed]
+    with_mass = [grid_peak for grid_peak in listed if grid_peak not in reasons]
     measured = apertures.measure(with_mass, radius, halos, noise.source, sheet)
 
     peaks = []
     shown = found.masked(kappa)
-    for summit in listed:
-        peak = as_peak(summit, shown, noise.is_reported, gridded)
-        if fit is not None and summit in halos.members:
-            halo = fit.result(halos.members.index(summit), with_errors=bool(gridded.smoothing))
+    for grid_peak in listed:
+        peak = as_peak(grid_peak, shown, noise.is_reported, gridded)
+        if fit is not None and grid_peak in halos.members:
+            halo = fit.result(halos.members.index(grid_peak), with_errors=bool(gridded.smoothing))
             peak = replace(peak, halo=halo)
-        reason = reasons.get(summit)
+        reason = reasons.get(grid_peak)
         if reason is None:
-            aperture = measured[with_mass.index(summit)]
+            aperture = measured[with_mass.index(grid_peak)]
             if aperture.covered < _LEAST_COVERED:
                 reason = "most of its aperture has no data. Give a smaller one"
         if reason is not None:
-            aperture = apertures.without_mass(summit, radius)
+            aperture = apertures.without_mass(grid_peak, radius)
         peaks.append(replace(peak, aperture=aperture, no_mass=reason))
 
     ranked = {rank: listed[rank - 1] for rank, peak in enumerate(peaks, 1) if peak.no_mass is None}
-    doubts = [*_reasons_for_doubt(ranked, halo_threshold(gridded, found.mask))]
+    warnings = [*_warnings_about_peaks(ranked, halo_threshold(gridded, found.mask))]
     if ranked:
-        doubts += _reasons_to_doubt_all(halos, radius, gridded, options)
-    for doubt in doubts:
-        warn(doubt)
+        warnings += _warnings_about_all_masses(halos, radius, gridded, options)
+    for warning in warnings:
+        warn(warning)
 
     notes = (
         *result.notes,

@@ -19,9 +19,9 @@ from lensbench._maps.threads import on_two_cores
 from lensbench._output.progress import Progress
 from lensbench._types import Array, Mask, Shape
 
-from .doubts import robust_scatter
+from .data_checks import robust_scatter
 from .gaps import ShearField, shear_of
-from .grid import Gridded, blurred, is_large
+from .grid import GriddedShear, blurred, is_large
 from .inversion import FiniteField, Invert, kaiser_squires
 from .options import MapOptions
 from .sky import ShearModel
@@ -66,7 +66,7 @@ class NoiseLattice:
         The window's sigma, in nodes.
     """
 
-    def __init__(self, gridded: Gridded, by_fourier: bool) -> None:
+    def __init__(self, gridded: GriddedShear, by_fourier: bool) -> None:
         pixels = np.array(gridded.mask.shape)
         wanted = np.ceil(pixels * _NODES_PER_WIDTH / gridded.widths).astype(int) + 1
         counts = np.minimum(np.maximum(wanted, _FEWEST_NODES), pixels)
@@ -151,7 +151,9 @@ def _expected_variance(
         *(blurred(depth, scale * widths) for scale in _DEPTH_SCALES),
     ]
     rows = np.flatnonzero(inside)[:: 1 + variance.size // _MOST_FITTED]
-    design = np.column_stack(list(_quadratic_terms([each.ravel()[rows] for each in features])))
+    design = np.column_stack(
+        list(_quadratic_terms([feature.ravel()[rows] for feature in features]))
+    )
     logs = np.log(variance.ravel()[rows] + floor)
     coefficients = np.linalg.lstsq(design, logs, rcond=1e-9)[0]
     fitted = np.zeros(variance.shape)
@@ -328,8 +330,10 @@ class Noise:
             g = model.spread * self._field.shear()
             lens = nodes.sample(g.real) + 1j * nodes.sample(g.imag)
             lens /= np.maximum(abs(lens) / _STRONGEST, 1)
-        averaged = (blurred(each, (nodes.steps - 1) / 2) for each in filters)
-        table = np.array([nodes.sample(each).ravel() for each in averaged]) * nodes.steps.prod()
+        averaged = (blurred(aperture_filter, (nodes.steps - 1) / 2) for aperture_filter in filters)
+        table = (
+            np.array([nodes.sample(average).ravel() for average in averaged]) * nodes.steps.prod()
+        )
 
         def filtered(kappa: Array) -> Array:
             sums: Array = np.einsum("fn,dn->df", table, kappa.reshape(len(kappa), -1))

@@ -10,8 +10,8 @@ from lensbench._maps.warning_log import warn
 from lensbench._output.errors import UsageError
 from lensbench._types import Array, Mask
 
-from .doubts import highest_by_chance
-from .grid import Gridded
+from .data_checks import highest_by_chance
+from .grid import GriddedShear
 from .inversion import Convergence
 from .records import Peak
 
@@ -29,7 +29,7 @@ _SAME_PEAK = 2.5  # windows: a peak this near to a given centre is taken to be t
 
 
 @dataclass(frozen=True)
-class Summit:
+class GridPeak:
     """A peak on the grid, or a centre that the user gave.
 
     Attributes
@@ -58,74 +58,78 @@ class Summit:
     def pixel(self) -> tuple[int, int]:
         return round(self.row), round(self.column)
 
-    def position(self, gridded: Gridded) -> complex:
+    def position(self, gridded: GriddedShear) -> complex:
         return complex(gridded.on_plane(self.column + 0.5, self.row + 0.5))
 
 
-def halo_threshold(gridded: Gridded, mask: Mask) -> float:
+def halo_threshold(gridded: GriddedShear, mask: Mask) -> float:
     """The S/N from which a peak is taken for a halo."""
     return highest_by_chance(gridded.windows_in(mask), _FALSE_HALOS)
 
 
-def _box(summit: Summit, reach: float) -> tuple[slice, ...]:
-    """The pixels within ``reach`` of a summit, along each axis."""
-    return tuple(slice(max(at - int(reach), 0), at + int(reach) + 1) for at in summit.pixel)
+def _box(grid_peak: GridPeak, reach: float) -> tuple[slice, ...]:
+    """The pixels within ``reach`` of a peak, along each axis."""
+    return tuple(slice(max(at - int(reach), 0), at + int(reach) + 1) for at in grid_peak.pixel)
 
 
-def _neighbourhood(gridded: Gridded) -> Array:
+def _neighbourhood(gridded: GriddedShear) -> Array:
     """The sides of the box in which a peak is the highest pixel."""
     sides: Array = 2 * np.maximum(gridded.widths.round(), 1).astype(int) + 1
     return sides
 
 
-def height_of(summit: Summit, kappa: Array, gridded: Gridded) -> float:
+def height_of(grid_peak: GridPeak, kappa: Array, gridded: GriddedShear) -> float:
     """Return kappa at a peak or, in a masked core or a gap, the highest value on its rim."""
-    if np.isfinite(kappa[summit.pixel]):
-        return float(kappa[summit.pixel])
-    box = _box(summit, summit.core_radius + _neighbourhood(gridded).max())
+    if np.isfinite(kappa[grid_peak.pixel]):
+        return float(kappa[grid_peak.pixel])
+    box = _box(grid_peak, grid_peak.core_radius + _neighbourhood(gridded).max())
     return float(np.fmax.reduce(kappa[box], axis=None))
 
 
-def _core_summits(cores: Mask, rims: Array, count: int, significance: Array) -> list[Summit]:
+def _core_summits(cores: Mask, rims: Array, count: int, significance: Array) -> list[GridPeak]:
     """A masked core is one peak, at its centre."""
-    summits = []
+    grid_peaks = []
     for label in range(1, count + 1):
         pixels = np.argwhere(cores & (rims == label))
         row, column = np.rint(pixels.mean(axis=0))
         radius = np.hypot(pixels[:, 0] - row, pixels[:, 1] - column).max() + 0.5
         highest = np.nanmax(significance[rims == label])
-        summits.append(Summit(column, row, float(highest), core_radius=float(radius)))
-    return summits
+        grid_peaks.append(GridPeak(column, row, float(highest), core_radius=float(radius)))
+    return grid_peaks
 
 
-def _maxima(kappa: Array, significance: Array, cores: Mask, gridded: Gridded) -> list[Summit]:
+def _maxima(
+    kappa: Array, significance: Array, cores: Mask, gridded: GriddedShear
+) -> list[GridPeak]:
     sides = _neighbourhood(gridded)
     heights = np.where(np.isfinite(kappa), kappa, -np.inf)
     is_peak = (heights == ndimage.maximum_filter(heights, sides)) & np.isfinite(kappa)
-    summits = []
+    grid_peaks = []
     if cores.any():
         rims, count = ndimage.label(ndimage.maximum_filter(cores, 2 * sides - 1))
         is_peak &= rims == 0
-        summits = _core_summits(cores, rims, count, significance)
+        grid_peaks = _core_summits(cores, rims, count, significance)
     # A wide field has very many maxima. Only the highest, by either measure, can be chosen.
     rows, columns = np.nonzero(is_peak)
     snr = significance[rows, columns]
     height = kappa[rows, columns]
     rankings = (snr, height, np.where(snr >= _WORTH_LISTING, height, -np.inf))
-    best = {n for each in rankings for n in np.argsort(-each, kind="stable")[:_MOST_CANDIDATES]}
+    best = {
+        n for ranking in rankings for n in np.argsort(-ranking, kind="stable")[:_MOST_CANDIDATES]
+    }
     for number in sorted(best):
-        summit = Summit(float(columns[number]), float(rows[number]), float(snr[number]))
+        grid_peak = GridPeak(float(columns[number]), float(rows[number]), float(snr[number]))
         # A symmetric peak may have several equal pixels at its top.
-        distances = [abs(np.subtract(summit.pixel, other.pixel)) for other in summits]
+        distances = [abs(np.subtract(grid_peak.pixel, other.pixel)) for other in grid_peaks]
         if not any(np.all(distance <= sides // 2) for distance in distances):
-            summits.append(summit)
-    return summits
+            grid_peaks.append(grid_peak)
+    return grid_peaks
 
 
 def _joined_across_gap(
-    summit: Summit, lower: list[Summit], found: Convergence
-) -> tuple[Summit, list[Summit]]:
-    """Return the summit that a peak on a gap's rim stands for, and the lower peaks that it joins.
+    grid_peak: GridPeak, lower: list[GridPeak], found: Convergence
+) -> tuple[GridPeak, list[GridPeak]]:
+    """Return the peak that a peak on a gap's rim stands for, and the lower peaks that it joins.
 
     A gap over a halo's core leaves a ring of peaks. The halo's outline at half its height still
     goes around them all, and its middle is the halo's centre.
@@ -134,47 +138,53 @@ def _joined_across_gap(
     e_mode = found.e_mode
     assert filling.weights is not None
     window = max(found.field.gridded.widths.max(), 1)
-    box = _box(summit, _AROUND_A_GAP * window)
+    box = _box(grid_peak, _AROUND_A_GAP * window)
     corner = np.array([side.start for side in box])
     depth = filling.kept[box] * filling.weights[box]
     depth_around = ndimage.maximum_filter(depth, 2 * round(3 * window) + 1)
     gaps = (depth < _GAP_DEPTH * depth_around) | ~filling.mask[box]
     if not gaps.any():
-        return summit, []
-    own_pixel = tuple(summit.pixel - corner)
+        return grid_peak, []
+    own_pixel = tuple(grid_peak.pixel - corner)
     rims, _ = ndimage.label(ndimage.distance_transform_edt(~gaps) <= _RIM * window)
-    outlines, _ = ndimage.label(ndimage.binary_fill_holes(e_mode[box] > e_mode[summit.pixel] / 2))
+    outlines, _ = ndimage.label(
+        ndimage.binary_fill_holes(e_mode[box] > e_mode[grid_peak.pixel] / 2)
+    )
     if not rims[own_pixel] or not outlines[own_pixel]:
-        return summit, []
+        return grid_peak, []
 
     halo = outlines == outlines[own_pixel]
     on_the_rim = np.argwhere(halo & (rims == rims[own_pixel])) + corner
-    joined = [each for each in lower if (on_the_rim == each.pixel).all(axis=1).any()]
+    joined = [grid_peak for grid_peak in lower if (on_the_rim == grid_peak.pixel).all(axis=1).any()]
     middle = np.rint(ndimage.center_of_mass(halo)).astype(int)
     gap_radius = float(ndimage.distance_transform_edt(gaps)[tuple(middle)])
     if not gap_radius:  # the gap is beside the halo, and hides no core
-        return summit, []
+        return grid_peak, []
     row, column = map(float, middle + corner)
-    return Summit(column, row, summit.significance, core_radius=gap_radius, is_in_gap=True), joined
+    return GridPeak(
+        column, row, grid_peak.significance, core_radius=gap_radius, is_in_gap=True
+    ), joined
 
 
-def _one_for_each_gap(maxima: list[Summit], threshold: float, found: Convergence) -> list[Summit]:
+def _one_for_each_gap(
+    maxima: list[GridPeak], threshold: float, found: Convergence
+) -> list[GridPeak]:
     if found.field.filling.weights is None:  # the field has no gaps
         return maxima
     waiting = sorted(maxima, key=lambda each: each.significance, reverse=True)
-    summits = []
+    grid_peaks = []
     while waiting:
-        summit = waiting.pop(0)
-        if summit.significance >= threshold and not summit.core_radius:
-            summit, joined = _joined_across_gap(summit, waiting, found)
-            waiting = [each for each in waiting if each not in joined]
-        summits.append(summit)
-    return summits
+        grid_peak = waiting.pop(0)
+        if grid_peak.significance >= threshold and not grid_peak.core_radius:
+            grid_peak, joined = _joined_across_gap(grid_peak, waiting, found)
+            waiting = [grid_peak for grid_peak in waiting if grid_peak not in joined]
+        grid_peaks.append(grid_peak)
+    return grid_peaks
 
 
-def _warn_if_missed(peak: Summit, given: list[Summit], gridded: Gridded) -> None:
+def _warn_if_missed(peak: GridPeak, given: list[GridPeak], gridded: GriddedShear) -> None:
     """A centre takes the place of the peak beside it, which is right only if it is as high."""
-    near = [each for each in given if _are_one_peak(peak, each, gridded)]
+    near = [position for position in given if _are_one_peak(peak, position, gridded)]
     best = max(near, key=lambda each: each.significance)
     offset = abs(best.position(gridded) - peak.position(gridded))
     is_in_its_core = offset < peak.core_radius * gridded.pixel
@@ -190,7 +200,9 @@ def _warn_if_missed(peak: Summit, given: list[Summit], gridded: Gridded) -> None
     )
 
 
-def _given_summit(centre: tuple[float, float], significance: Array, gridded: Gridded) -> Summit:
+def _given_summit(
+    centre: tuple[float, float], significance: Array, gridded: GriddedShear
+) -> GridPeak:
     ny, nx = gridded.mask.shape
     column, row = map(float, gridded.wcs.world_to_pixel_values(*centre))
     if not (-0.5 < column < nx - 0.5 and -0.5 < row < ny - 0.5):
@@ -199,15 +211,15 @@ def _given_summit(centre: tuple[float, float], significance: Array, gridded: Gri
             f"--centre {centre[0]:g},{centre[1]:g} is outside the map, whose middle is at "
             f"{x:.4f},{y:.4f}. Give a position inside it, in the same unit."
         )
-    return Summit(column, row, float(significance[round(row), round(column)]), is_given=True)
+    return GridPeak(column, row, float(significance[round(row), round(column)]), is_given=True)
 
 
-def find_summits(
+def find_peaks(
     found: Convergence,
     significance: Array,
     has_noise_map: bool,
     centres: Sequence[tuple[float, float]],
-) -> list[Summit]:
+) -> list[GridPeak]:
     """Return the given centres, the highest maxima of kappa, and then those that are not listed.
 
     With a noise map, a listed peak reaches S/N 3, or else is the best that there is.
@@ -217,37 +229,37 @@ def find_summits(
     threshold = halo_threshold(gridded, found.mask)
     maxima = _maxima(kappa, significance, found.cores, gridded)
     maxima = _one_for_each_gap(maxima, threshold, found)
-    maxima = [each for each in maxima if np.isfinite(height_of(each, kappa, gridded))]
+    maxima = [maximum for maximum in maxima if np.isfinite(height_of(maximum, kappa, gridded))]
     maxima.sort(key=lambda each: height_of(each, kappa, gridded), reverse=True)
-    least = min(_WORTH_LISTING, max((each.significance for each in maxima), default=0))
+    least = min(_WORTH_LISTING, max((maximum.significance for maximum in maxima), default=0))
 
-    real_peaks = [each for each in maxima if each.significance >= threshold]
+    real_peaks = [maximum for maximum in maxima if maximum.significance >= threshold]
     given = []
     for centre in centres:
-        summit = _given_summit(centre, significance, gridded)
-        replaced = [each for each in maxima if _are_one_peak(each, summit, gridded)]
-        maxima = [each for each in maxima if each not in replaced]
-        core_radius = max((each.core_radius for each in replaced), default=0)
-        given.append(replace(summit, core_radius=core_radius))
-    if len({each.pixel for each in given}) < len(given):
+        grid_peak = _given_summit(centre, significance, gridded)
+        replaced = [maximum for maximum in maxima if _are_one_peak(maximum, grid_peak, gridded)]
+        maxima = [maximum for maximum in maxima if maximum not in replaced]
+        core_radius = max((grid_peak.core_radius for grid_peak in replaced), default=0)
+        given.append(replace(grid_peak, core_radius=core_radius))
+    if len({position.pixel for position in given}) < len(given):
         raise UsageError("Two values of --centre are in one pixel. Leave one out.")
     for peak in real_peaks:
         if peak not in maxima:
             _warn_if_missed(peak, given, gridded)
 
-    worthy = [each for each in maxima if each.significance >= least or not has_noise_map]
+    worthy = [maximum for maximum in maxima if maximum.significance >= least or not has_noise_map]
     listed = worthy[: max(_MOST_LISTED - len(given), 0)]
-    lesser = [replace(each, is_listed=False) for each in maxima if each not in listed]
+    lesser = [replace(maximum, is_listed=False) for maximum in maxima if maximum not in listed]
     lesser.sort(key=lambda each: each.significance, reverse=True)
     return [*given, *listed, *lesser]
 
 
-def _are_one_peak(found: Summit, given: Summit, gridded: Gridded) -> bool:
+def _are_one_peak(found: GridPeak, given: GridPeak, gridded: GriddedShear) -> bool:
     distance = abs(found.position(gridded) - given.position(gridded))
     return distance < _SAME_PEAK * gridded.resolution + found.core_radius * gridded.pixel
 
 
-def as_peak(summit: Summit, kappa: Array, has_noise_map: bool, gridded: Gridded) -> Peak:
-    x, y = gridded.wcs.pixel_to_world_values(summit.column, summit.row)
-    snr = summit.significance if has_noise_map else None
-    return Peak(float(x), float(y), height_of(summit, kappa, gridded), snr)
+def as_peak(grid_peak: GridPeak, kappa: Array, has_noise_map: bool, gridded: GriddedShear) -> Peak:
+    x, y = gridded.wcs.pixel_to_world_values(grid_peak.column, grid_peak.row)
+    snr = grid_peak.significance if has_noise_map else None
+    return Peak(float(x), float(y), height_of(grid_peak, kappa, gridded), snr)

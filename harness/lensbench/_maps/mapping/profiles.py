@@ -9,7 +9,7 @@ import numpy as np
 
 from lensbench._types import Array
 
-from .grid import Gridded, Samples
+from .grid import GriddedShear, Samples
 from .records import ShearProfile
 from .sky import Geometry
 
@@ -144,7 +144,7 @@ class Surroundings:
     """
 
     def __init__(
-        self, gridded: Gridded, centres: Sequence[complex], reach: float, spread: float
+        self, gridded: GriddedShear, centres: Sequence[complex], reach: float, spread: float
     ) -> None:
         samples = gridded.samples
         half_width = reach / gridded.pixel
@@ -204,7 +204,7 @@ def _spread_of_each(near: Samples, everywhere: Samples, spread: float) -> Array:
 
 
 def shear_profile(
-    gridded: Gridded, centre: complex, reach: float, spread: float, halos: Sequence[NfwHalo]
+    gridded: GriddedShear, centre: complex, reach: float, spread: float, halos: Sequence[NfwHalo]
 ) -> ShearProfile:
     """The mean shear in rings, out to ``reach`` or to the field's farthest corner."""
     ny, nx = gridded.mask.shape

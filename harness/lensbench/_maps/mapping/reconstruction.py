@@ -12,14 +12,14 @@ from lensbench._output.progress import Progress, silent
 from lensbench._types import Shape
 
 from .catalogue_grid import grid_catalogue
-from .doubts import check_signs
+from .data_checks import check_signs
 from .gaps import ShearField, fill_gaps
-from .grid import Gridded, grid_maps, is_large
+from .grid import GriddedShear, grid_maps, is_large
 from .inversion import Convergence, by_finite_field, by_fourier
 from .masses import with_masses
 from .noise import NoiseMap, noise_from_b_mode, noise_map
 from .options import FLIPS, MapOptions, grid_shape, is_quantity_in, positions, positive
-from .peaks import as_peak, find_summits
+from .peaks import as_peak, find_peaks
 from .profiles import shear_profile
 from .records import Cards, MassMap
 from .sky import Geometry, Sources, for_each_galaxy, for_one_plane
@@ -162,7 +162,7 @@ def _geometry(data: Catalogue | ShearMaps, options: MapOptions, cosmology: Any) 
 
 def _on_a_grid(
     data: Catalogue | ShearMaps, options: MapOptions, geometry: Geometry | None
-) -> Gridded:
+) -> GriddedShear:
     if isinstance(data, Catalogue):
         gridded = grid_catalogue(data, options, Sources() if geometry is None else geometry.sources)
     elif options.pixel or options.size:
@@ -192,12 +192,12 @@ def _map_and_noise(
 
 
 def _mass_map(
-    gridded: Gridded, options: MapOptions, geometry: Geometry | None, progress: Progress
+    gridded: GriddedShear, options: MapOptions, geometry: Geometry | None, progress: Progress
 ) -> MassMap:
     filling = fill_gaps(gridded)
     field = ShearField(gridded, filling, options.shear_model(geometry))
     found, noise = _map_and_noise(field, options, progress)
-    if not gridded.unit_in_doubt:  # or the wrong positions would be taken for wrong signs
+    if not gridded.unit_is_uncertain:  # or the wrong positions would be taken for wrong signs
         # Without smoothing, the noise is only a guess from the B-mode.
         rms = noise.rms if gridded.smoothing else None
         windows = gridded.windows_in(filling.mask)
@@ -205,8 +205,8 @@ def _mass_map(
 
     kappa = found.masked(found.kappa)
     significance = found.e_mode / noise.rms
-    summits = find_summits(found, significance, noise.is_reported, options.centres)
-    listed = [summit for summit in summits if summit.is_listed]
+    grid_peaks = find_peaks(found, significance, noise.is_reported, options.centres)
+    listed = [grid_peak for grid_peak in grid_peaks if grid_peak.is_listed]
     result = MassMap(
         kappa=kappa,
         b_mode=found.masked(found.b_mode),
@@ -214,13 +214,13 @@ def _mass_map(
         b_mode_snr=found.masked(found.b_mode / noise.rms) if noise.is_reported else None,
         mask=found.mask,
         wcs=gridded.wcs,
-        peaks=tuple(as_peak(summit, kappa, noise.is_reported, gridded) for summit in listed),
+        peaks=tuple(as_peak(grid_peak, kappa, noise.is_reported, gridded) for grid_peak in listed),
         settings=_map_cards(options, gridded, found.solver, noise.draws),
         unit=gridded.unit,
         notes=(*gridded.notes, *filling.notes, *found.notes),
     )
     if geometry is not None:
-        return with_masses(result, found, summits, noise, geometry, options)
+        return with_masses(result, found, grid_peaks, noise, geometry, options)
     if not listed:
         return result
     reach = _PROFILE_WINDOWS * max(gridded.resolution, 4 * gridded.pixel)
@@ -228,7 +228,7 @@ def _mass_map(
     return replace(result, profile=profile)
 
 
-def _map_cards(options: MapOptions, gridded: Gridded, solver: str, draws: int) -> Cards:
+def _map_cards(options: MapOptions, gridded: GriddedShear, solver: str, draws: int) -> Cards:
     """The header cards that say how a map was made."""
     of_solver = (solver, "Neumann solver, fourth order")
     method = (options.method, "binned, padded and smoothed") if options.by_fourier else of_solver

@@ -37,7 +37,7 @@ _FLAGS = {Kind.RESPONSE: "--response", Kind.M_BIAS: "--m-bias", Kind.C_BIAS: "--
 
 
 @dataclass(frozen=True)
-class Calibrated:
+class CalibratedShear:
     """The reduced shear of the galaxies, once their shapes are calibrated.
 
     ``response`` is each galaxy's R (1 + m) over the mean, or None if they are all alike.
@@ -71,14 +71,16 @@ class Calibration:
 
     @property
     def columns(self) -> list[Array]:
-        found = [each for pair in self.terms.values() for each in pair if np.ndim(each)]
+        found = [
+            component for pair in self.terms.values() for component in pair if np.ndim(component)
+        ]
         if self.scatter is not None:
             found.append(self.scatter)
         return found
 
     def _term(self, kind: Kind, default: float, kept: Mask) -> Array:
         pair = self.terms.get(kind, [default] * 2)
-        return np.array([np.broadcast_to(each, kept.shape)[kept] for each in pair], float)
+        return np.array([np.broadcast_to(component, kept.shape)[kept] for component in pair], float)
 
     def _of_distortions(self, e: Array, kept: Mask, notes: list[str]) -> tuple[Array, Any]:
         """Return the shapes, and their response to shear beyond any that was given."""
@@ -94,10 +96,10 @@ class Calibration:
         notes.append("Noise makes this responsivity too low. Give --response if known.")
         return e, 2 - np.minimum(squared, 1)
 
-    def apply(self, e1: Array, e2: Array, weight: Array, kept: Mask) -> Calibrated:
+    def apply(self, e1: Array, e2: Array, weight: Array, kept: Mask) -> CalibratedShear:
         """The shapes and the weights are those of the ``kept`` rows."""
         if not (self.distortion or self.terms):
-            return Calibrated(e1, e2)
+            return CalibratedShear(e1, e2)
         notes: list[str] = []
         e = np.array([e1, e2])
         responses = self._term(Kind.RESPONSE, 1, kept)
@@ -121,7 +123,7 @@ class Calibration:
             )
         g1, g2 = (e / response - offsets) / gain
         relative = (responses / response * gains / gain).mean(axis=0)
-        return Calibrated(g1, g2, relative if np.ptp(relative) else None, tuple(notes))
+        return CalibratedShear(g1, g2, relative if np.ptp(relative) else None, tuple(notes))
 
 
 def _number_or_column(columns: Sequence[Column], flag: str, item: float | str) -> Any:
@@ -199,7 +201,7 @@ def _for_both_components(responses: list[float]) -> Response | None:
 
     Some surveys shear the first component alone.
     """
-    known = [each for each in responses if np.isfinite(each)]
+    known = [response for response in responses if np.isfinite(response)]
     return (known[0], known[-1]) if known else None
 
 

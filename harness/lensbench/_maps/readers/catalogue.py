@@ -109,8 +109,12 @@ def _read(
     comparisons = parse_selection(select)
     if isinstance(columns, str):
         columns = columns.split(",")
-    by_number = columns is not None and all(str(each).strip().isdecimal() for each in columns)
-    as_text = [each.column for each in comparisons if each.is_of_text or each.is_of_long_integer]
+    by_number = columns is not None and all(str(column).strip().isdecimal() for column in columns)
+    as_text = [
+        comparison.column
+        for comparison in comparisons
+        if comparison.is_of_text or comparison.is_of_long_integer
+    ]
     table = read_table(path, by_number, hdu, as_text)
     choice = choose(table.columns, columns, flat)
     if choice.flat and ra_unit:
@@ -131,7 +135,7 @@ def _read(
         read_numbers(chosen.columns[index], labels[number], is_angle=number < 2 and not choice.flat)
         for number, index in enumerate(taken)
     ]
-    values = [each.values for each in read[: len(choice.indices)]]
+    values = [numbers.values for numbers in read[: len(choice.indices)]]
     if not choice.has_weight:
         values.append(np.ones(len(values[0])))
     calibration = read_calibration(chosen.columns, distortion, given)
@@ -141,11 +145,11 @@ def _read(
         sheared = chosen.response or response_of_columns(chosen.columns, choice, kept)
         shape_name = table.columns[taken[2]].name
         warn_of_calibration(chosen.columns, shape_name, distortion, calibration.terms, sheared)
-        compared = [find(table.columns, each.column) for each in comparisons]
+        compared = [find(table.columns, comparison.column) for comparison in comparisons]
         warn_of_flags(chosen.columns, taken + compared, kept)
 
         if not kept.all():  # only then, since each copy of a large catalogue takes much memory
-            values = [each[kept] for each in values]
+            values = [column[kept] for column in values]
         x, y, e1, e2, weight = values
         shear = calibration.apply(e1, e2, weight, kept)
         places = [table.columns[index] for index in taken[:2]]
@@ -186,7 +190,7 @@ def _require_plain(columns: Sequence[Column], indices: Sequence[int], path: Path
 
 
 @dataclass(frozen=True)
-class _Chosen:
+class _SelectedRows:
     """The columns, cut to the chosen rows. ``response`` is that of any sheared rows."""
 
     columns: Sequence[Column]
@@ -196,16 +200,20 @@ class _Chosen:
 
 def _chosen_rows(
     columns: Sequence[Column], choice: Choice, comparisons: Sequence[RowTest]
-) -> _Chosen:
+) -> _SelectedRows:
     label_index = copy_label_column(columns)
     if not comparisons and label_index is None:
-        return _Chosen(columns)
+        return _SelectedRows(columns)
     rows = selected_rows(columns, comparisons)
     notes = [f"Selected {np.count_nonzero(rows)} of {len(rows)} rows."] if comparisons else []
     response = None
     if label_index is not None:
         labels = np.strings.lower(columns[label_index].words())
-        cuts = [each for each in comparisons if find(columns, each.column) != label_index]
+        cuts = [
+            comparison
+            for comparison in comparisons
+            if find(columns, comparison.column) != label_index
+        ]
         with np.errstate(all="ignore"):
             response = response_of_rows(columns, choice, labels, selected_rows(columns, cuts))
         is_copy = rows & np.isin(labels, SHEARED)
@@ -213,7 +221,9 @@ def _chosen_rows(
             rows &= ~is_copy
             name = columns[label_index].name
             notes.append(f"Left out {np.count_nonzero(is_copy)} sheared copies, by {name}.")
-    return _Chosen([replace(each, values=each.values[rows]) for each in columns], notes, response)
+    return _SelectedRows(
+        [replace(column, values=column.values[rows]) for column in columns], notes, response
+    )
 
 
 def _what_was_taken(positions: Sequence[str], labels: Sequence[str], choice: Choice) -> str:

@@ -84,7 +84,7 @@ def of_varying_length(name: str, rows: int) -> Column:
 def holds_lists(values: Any) -> bool:
     if values.dtype.kind != "O":
         return False
-    return any(isinstance(each, np.ndarray | list | dict) for each in np.ma.getdata(values).flat)
+    return any(isinstance(cell, np.ndarray | list | dict) for cell in np.ma.getdata(values).flat)
 
 
 def split_pairs(column: Column) -> list[Column]:
@@ -133,7 +133,9 @@ def find(columns: Sequence[Column], wanted: str) -> int:
     """
     spellings: list[Callable[[str], str]] = [str, str.casefold, lambda name: split_unit(name)[0]]
     for spelt in spellings:
-        found = [index for index, each in enumerate(columns) if spelt(each.name) == spelt(wanted)]
+        found = [
+            index for index, column in enumerate(columns) if spelt(column.name) == spelt(wanted)
+        ]
         if len(found) == 1:
             return found[0]
         if found:
@@ -180,7 +182,7 @@ def _by_names(columns: Sequence[Column], flat: bool) -> Choice:
     positions = (Kind.X, Kind.Y) if use_plane else (Kind.RA, Kind.DEC)
     chosen = []
     for role in (*positions, Kind.G1, Kind.G2, Kind.WEIGHT):
-        found = [index for index, each in enumerate(roles) if each is role]
+        found = [index for index, other_role in enumerate(roles) if other_role is role]
         name = role.name.lower()
         if len(found) > 1:
             options = " or ".join(describe(columns, index) for index in found)
@@ -193,7 +195,7 @@ def _by_names(columns: Sequence[Column], flat: bool) -> Choice:
 
 def choose(columns: Sequence[Column], wanted: Sequence[str | int] | None, flat: bool) -> Choice:
     if wanted is not None:
-        chosen = [find(columns, str(each).strip()) for each in wanted]
+        chosen = [find(columns, str(request).strip()) for request in wanted]
         if len(chosen) not in (4, 5) or len(set(chosen)) < len(chosen):
             raise UsageError(f"Give four or five different columns: {_USAGE}.")
         for index in chosen[:4]:

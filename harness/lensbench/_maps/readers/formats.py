@@ -38,27 +38,27 @@ from .opening import (
 # FITS, with its nulls as the standard defines them.
 
 
-def _binary_column(unit: Any, number: int) -> list[Column]:
-    column = unit.columns[number]
+def _binary_column(hdu: Any, number: int) -> list[Column]:
+    column = hdu.columns[number]
     if column.format.p_format == "A":  # text of varying length
-        texts = ["".join(characters) for characters in unit.data.field(number)]
+        texts = ["".join(characters) for characters in hdu.data.field(number)]
         return [Column(column.name, "", np.array(texts))]
     if column.format.p_format:
-        return [of_varying_length(column.name, len(unit.data))]
-    values = np.asarray(unit.data.field(number))
-    stored = unit.data.view(np.ndarray)
+        return [of_varying_length(column.name, len(hdu.data))]
+    values = np.asarray(hdu.data.field(number))
+    stored = hdu.data.view(np.ndarray)
     unscaled = stored[stored.dtype.names[number]]  # a null is the integer that is stored
     hidden = unscaled == column.null if isinstance(column.null, int) else np.ma.nomask
     return split_pairs(Column(column.name, column.unit or "", np.ma.array(values, mask=hidden)))
 
 
-def _ascii_column(unit: Any, number: int) -> list[Column]:
+def _ascii_column(hdu: Any, number: int) -> list[Column]:
     """Read one column of a FITS ASCII table.
 
     astropy reads a null, and an empty field, as 0 or not at all.
     """
-    column = unit.columns[number]
-    stored = unit.data.view(np.ndarray)
+    column = hdu.columns[number]
+    stored = hdu.data.view(np.ndarray)
     texts: Any = np.strings.strip(stored[stored.dtype.names[number]])
     if column.format.startswith("A"):
         return [Column(column.name, column.unit or "", texts)]
@@ -76,11 +76,11 @@ def _ascii_column(unit: Any, number: int) -> list[Column]:
     return [Column(column.name, column.unit or "", values)]
 
 
-def _fits_columns(unit: Any) -> list[Column]:
-    if "---BEGIN-ASTROPY-SERIALIZED-COLUMNS" in str(unit.header.get("COMMENT", "")):
-        return _with_astropy_classes(unit)
-    read = _ascii_column if isinstance(unit, fits.TableHDU) else _binary_column
-    return [column for number in range(len(unit.columns)) for column in read(unit, number)]
+def _fits_columns(hdu: Any) -> list[Column]:
+    if "---BEGIN-ASTROPY-SERIALIZED-COLUMNS" in str(hdu.header.get("COMMENT", "")):
+        return _with_astropy_classes(hdu)
+    read = _ascii_column if isinstance(hdu, fits.TableHDU) else _binary_column
+    return [column for number in range(len(hdu.columns)) for column in read(hdu, number)]
 
 
 def _with_astropy_classes(unit: Any) -> list[Column]:
@@ -99,27 +99,27 @@ def _with_astropy_classes(unit: Any) -> list[Column]:
     return of_astropy(table).columns
 
 
-def _of_hdu(primary: Any, unit: Any) -> RawTable:
+def _of_hdu(primary: Any, hdu: Any) -> RawTable:
     cards = {}
-    for card in (*primary.header.cards, *unit.header.cards):
+    for card in (*primary.header.cards, *hdu.header.cards):
         with suppress(fits.VerifyError):
             cards[card.keyword] = card.value
-    return RawTable(_fits_columns(unit), cards)
+    return RawTable(_fits_columns(hdu), cards)
 
 
 def _read_fits_table(path: Path, wanted: Wanted) -> RawTable:
-    with open_fits(path) as units:
+    with open_fits(path) as hdus:
         tables = {
-            number: unit
-            for number, unit in enumerate(units)
-            if isinstance(unit, fits.BinTableHDU | fits.TableHDU)
+            number: hdu
+            for number, hdu in enumerate(hdus)
+            if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
         }
         # A narrow table counts only if the file has nothing else, so as to say what it lacks.
-        wide = {number: unit for number, unit in tables.items() if unit.header["TFIELDS"] >= 3}
-        has_more = wide or any(unit.is_image and unit.shape for unit in units)
+        wide = {number: hdu for number, hdu in tables.items() if hdu.header["TFIELDS"] >= 3}
+        has_more = wide or any(hdu.is_image and hdu.shape for hdu in hdus)
         candidates = [
-            UnreadTable(number, unit.name, unit.header["NAXIS2"], partial(_of_hdu, units[0], unit))
-            for number, unit in (wide if has_more else tables).items()
+            UnreadTable(number, hdu.name, hdu.header["NAXIS2"], partial(_of_hdu, hdus[0], hdu))
+            for number, hdu in (wide if has_more else tables).items()
         ]
         if not candidates:
             require_whole_fits(path)
@@ -146,8 +146,10 @@ def _npy_type(path: Path, file: Any) -> Any:
 
 def _of_named(arrays: dict[str, Any]) -> RawTable:
     """One array for each column. Those of another length say something else."""
-    rows = max((len(each) for each in arrays.values() if each.ndim), default=0)
-    columns = [Column(name, "", each) for name, each in arrays.items() if each.shape[:1] == (rows,)]
+    rows = max((len(array) for array in arrays.values() if array.ndim), default=0)
+    columns = [
+        Column(name, "", array) for name, array in arrays.items() if array.shape[:1] == (rows,)
+    ]
     return RawTable([part for column in columns for part in split_pairs(column)])
 
 
@@ -180,7 +182,7 @@ def _read_npz(path: Path, wanted: Wanted) -> RawTable:
                     plain.append(name.removesuffix(".npy"))
         with np.load(path) as file:
             arrays = {name: file[name] for name in plain or file}
-        tables = {name: each for name, each in arrays.items() if each.dtype.names}
+        tables = {name: array for name, array in arrays.items() if array.dtype.names}
         if not tables and len(arrays) > 1 and wanted is None:
             return _of_named(arrays)
         candidates = [
@@ -195,7 +197,7 @@ def _arrow_columns(table: Any) -> list[Column]:
 
     text = (table.schema.metadata or {}).get(b"table_meta_yaml", b"datatype: []").decode()
     described = get_header_from_yaml([text])["datatype"]
-    units = {each["name"]: each.get("unit", "") for each in described}
+    units = {description["name"]: description.get("unit", "") for description in described}
     columns = []
     for name in table.column_names:
         stored = table[name].combine_chunks()
@@ -234,12 +236,12 @@ def _of_datasets(path: Path, datasets: list[Any]) -> RawTable:
         return of_astropy(table)
     if len(datasets) == 1:
         return _of_array(path, first[()])
-    named = {each.name.rpartition("/")[2]: each for each in datasets}
+    named = {dataset.name.rpartition("/")[2]: dataset for dataset in datasets}
     units = {
-        name: str(each.attrs.get("unit", each.attrs.get("units", "")))
-        for name, each in named.items()
+        name: str(array.attrs.get("unit", array.attrs.get("units", "")))
+        for name, array in named.items()
     }
-    columns = _of_named({name: each[()] for name, each in named.items()}).columns
+    columns = _of_named({name: array[()] for name, array in named.items()}).columns
     return RawTable([replace(column, unit=units.get(column.name, "")) for column in columns])
 
 
@@ -260,7 +262,7 @@ def _read_hdf5(path: Path, wanted: Wanted) -> RawTable:
         candidates: list[UnreadTable] = []
         for name, datasets in groups.items():
             if len(datasets) > 2 or datasets[0].dtype.names or datasets[0].ndim == 2:
-                rows = max(max(each.shape) for each in datasets)
+                rows = max(max(dataset.shape) for dataset in datasets)
                 read = partial(_of_datasets, path, datasets)
                 candidates.append(UnreadTable(len(candidates) + 1, name, rows, read))
         return read_chosen(path, candidates, wanted)
@@ -311,7 +313,9 @@ def _readme_for(path: Path) -> Path | None:
 def _read_described(path: Path, text: str) -> RawTable | None:
     """Return None for plain text, whose layout has to be worked out."""
     start = text[:_CHARACTERS_SEEN]
-    dialect = next((each for each in _DIALECTS if re.search(each.mark, start, re.MULTILINE)), None)
+    dialect = next(
+        (dialect for dialect in _DIALECTS if re.search(dialect.mark, start, re.MULTILINE)), None
+    )
     lines: Any = None
     if dialect is None and (readme := _readme_for(path)):
         dialect = _JOURNAL
@@ -359,10 +363,12 @@ def _read_votable(path: Path, text: str, wanted: Wanted) -> RawTable:
     with parsing(path, "VOTable"):
         in_utf8 = re.sub(r"\A\s*<\?xml[^>]*>", '<?xml version="1.0"?>', text).encode()
         file = votable.parse(io.BytesIO(in_utf8), verify="ignore")
-        wide = [each for each in file.iter_tables() if len(each.fields) >= 3]
+        wide = [table for table in file.iter_tables() if len(table.fields) >= 3]
         candidates = [
-            UnreadTable(number, each.name or "", len(each.array), partial(_of_votable, file, each))
-            for number, each in enumerate(wide or file.iter_tables(), 1)
+            UnreadTable(
+                number, table.name or "", len(table.array), partial(_of_votable, file, table)
+            )
+            for number, table in enumerate(wide or file.iter_tables(), 1)
         ]
         return read_chosen(path, candidates, wanted)
 

@@ -29,13 +29,13 @@ def _require_image(shape: tuple[int, ...], path: Path) -> None:
     require_side(max(sides), f"Bin {path} first.")
 
 
-def _drop_lost_distortions(header: Any, units: Any) -> bool:
+def _drop_lost_distortions(header: Any, hdus: Any) -> bool:
     """A header that was copied from another image may name tables that stayed behind."""
     lost = [
         (card, axis)
         for card, extension in _LOOKUP_TABLES.items()
         for axis in (1, 2)
-        if str(header.get(f"{card}{axis}")).lower() == "lookup" and extension not in units
+        if str(header.get(f"{card}{axis}")).lower() == "lookup" and extension not in hdus
     ]
     for card, axis in lost:
         del header[f"{card}{axis}"]
@@ -44,22 +44,22 @@ def _drop_lost_distortions(header: Any, units: Any) -> bool:
     return bool(lost)
 
 
-def _wcs_of(unit: Any, units: Any, path: Path) -> Any:
+def _wcs_of(hdu: Any, hdus: Any, path: Path) -> Any:
     """Return the WCS of the image's two long axes, or None if the header gives no scale."""
     from astropy.wcs import WCS
 
-    if any(str(unit.header.get(f"CTYPE{axis}")).endswith("-TAB") for axis in (1, 2)):
+    if any(str(hdu.header.get(f"CTYPE{axis}")).endswith("-TAB") for axis in (1, 2)):
         raise UsageError(
             f"{path} lists its coordinates in a table (-TAB). Resample it onto a projection."
         )
-    header = unit.header.copy()
+    header = hdu.header.copy()
     if any(key.startswith((*_LOOKUP_TABLES, "A_ORDER")) for key in header):
         # astropy follows a distortion only in a header of two axes.
         header["NAXIS"] = 2
         for key in filter(_OF_FURTHER_AXES.fullmatch, set(header)):
             del header[key]
     try:
-        wcs = WCS(header, units)
+        wcs = WCS(header, hdus)
     except (ValueError, MemoryError) as error:  # astropy raises the last for a bad distortion
         reason = str(error).strip().rpartition("\n")[2]  # the rest names a line of wcslib
         raise UsageError(
@@ -67,21 +67,21 @@ def _wcs_of(unit: Any, units: Any, path: Path) -> Any:
         ) from None
     if wcs.has_celestial:
         return wcs.celestial
-    if not any(key.startswith(("CDELT", "CD1_", "CRVAL")) for key in unit.header):
+    if not any(key.startswith(("CDELT", "CD1_", "CRVAL")) for key in hdu.header):
         return None
-    return wcs.sub([axis for axis, side in enumerate(unit.shape[::-1], 1) if side > 1])
+    return wcs.sub([axis for axis, side in enumerate(hdu.shape[::-1], 1) if side > 1])
 
 
 def _fits_image(path: Path) -> tuple[Any, Any]:
-    with open_fits(path) as units:
-        unit = next((each for each in units if each.is_image and each.shape), None)
-        if unit is None:
+    with open_fits(path) as hdus:
+        hdu = next((hdu for hdu in hdus if hdu.is_image and hdu.shape), None)
+        if hdu is None:
             require_whole_fits(path)
             raise UsageError(f"{path} has no image. Give a catalogue alone, or two images.")
-        _require_image(unit.shape, path)
-        unit.verify("silentfix+ignore")
-        has_lost_distortion = _drop_lost_distortions(unit.header, units)
-        image = np.array(unit.data), _wcs_of(unit, units, path)
+        _require_image(hdu.shape, path)
+        hdu.verify("silentfix+ignore")
+        has_lost_distortion = _drop_lost_distortions(hdu.header, hdus)
+        image = np.array(hdu.data), _wcs_of(hdu, hdus, path)
     if has_lost_distortion:
         warn(
             f"{path} lacks the lookup tables of its distortion, so positions are taken without "

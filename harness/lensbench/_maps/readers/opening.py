@@ -126,7 +126,9 @@ class UnreadTable:
 
 
 def _listing(candidates: Sequence[UnreadTable]) -> str:
-    return some_of([f"{each.number} {each.name or 'unnamed'}" for each in candidates], 12)
+    return some_of(
+        [f"{candidate.number} {candidate.name or 'unnamed'}" for candidate in candidates], 12
+    )
 
 
 def _named(path: Path, candidates: Sequence[UnreadTable], wanted: Wanted) -> list[UnreadTable]:
@@ -134,20 +136,26 @@ def _named(path: Path, candidates: Sequence[UnreadTable], wanted: Wanted) -> lis
     numbers = set()
     for item in items:
         key = str(item).strip(" /").casefold()
-        found = [each for each in candidates if key == each.name.strip("/").casefold()]
-        found = found or [each for each in candidates if key == str(each.number)]
+        found = [
+            candidate for candidate in candidates if key == candidate.name.strip("/").casefold()
+        ]
+        found = found or [candidate for candidate in candidates if key == str(candidate.number)]
         if not found:
             raise UsageError(
                 f"{path} has no table {item!r}. Give --hdu one of these: {_listing(candidates)}."
             )
-        numbers |= {each.number for each in found}
-    return [each for each in candidates if each.number in numbers]
+        numbers |= {match.number for match in found}
+    return [candidate for candidate in candidates if candidate.number in numbers]
 
 
 def _by_default(path: Path, candidates: Sequence[UnreadTable]) -> Sequence[UnreadTable]:
     """Tables of one name are the chips of a camera, or the like. SExtractor's are OBJECTS."""
-    likely = [each for each in candidates if each.name.endswith("OBJECTS")] or candidates
-    if len(likely) > 1 and (len({each.name for each in likely}) > 1 or not likely[0].name):
+    likely = [
+        candidate for candidate in candidates if candidate.name.endswith("OBJECTS")
+    ] or candidates
+    if len(likely) > 1 and (
+        len({candidate.name for candidate in likely}) > 1 or not likely[0].name
+    ):
         raise UsageError(
             f"{path} has several tables ({_listing(likely)}). Choose one with --hdu, or several "
             "to join, between commas."
@@ -169,12 +177,14 @@ def _joined_column(path: Path, parts: Sequence[Column]) -> Column:
 
 def _joined(path: Path, tables: Sequence[RawTable]) -> RawTable:
     by_name = [
-        {each.name.casefold() or str(index): each for index, each in enumerate(table.columns)}
+        {column.name.casefold() or str(index): column for index, column in enumerate(table.columns)}
         for table in tables
     ]
-    if any(each.keys() != by_name[0].keys() for each in by_name):
+    if any(candidate.keys() != by_name[0].keys() for candidate in by_name):
         raise UsageError(f"The tables of {path} have different columns. Choose one with --hdu.")
-    columns = [_joined_column(path, [each[name] for each in by_name]) for name in by_name[0]]
+    columns = [
+        _joined_column(path, [candidate[name] for candidate in by_name]) for name in by_name[0]
+    ]
     return RawTable(columns, tables[0].cards, joined=len(tables))
 
 
@@ -184,7 +194,7 @@ def read_chosen(path: Path, candidates: Sequence[UnreadTable], wanted: Wanted) -
     chosen = _by_default(path, candidates) if wanted is None else _named(path, candidates, wanted)
     if not chosen:
         raise UsageError(f"--hdu is empty. Give one of these: {_listing(candidates)}.")
-    require_rows(path, sum(each.rows for each in chosen))
-    filled = [each for each in chosen if each.rows] or chosen[:1]
-    tables = [each.read() for each in filled]
+    require_rows(path, sum(selection.rows for selection in chosen))
+    filled = [selection for selection in chosen if selection.rows] or chosen[:1]
+    tables = [cell.read() for cell in filled]
     return tables[0] if len(tables) == 1 else _joined(path, tables)

@@ -74,8 +74,10 @@ def _unit(column: Column) -> Any:
     for pattern, name in _SPELLINGS.items():
         if re.fullmatch(pattern, text.lower()):
             return units.Unit(name)
-    found = [units.Unit(each, parse_strict="silent") for each in (text, text.lower()) if each]
-    return next((each for each in found if not isinstance(each, units.UnrecognizedUnit)), None)
+    found = [
+        units.Unit(spelling, parse_strict="silent") for spelling in (text, text.lower()) if spelling
+    ]
+    return next((match for match in found if not isinstance(match, units.UnrecognizedUnit)), None)
 
 
 def _degrees_in(column: Column) -> float | None:

@@ -37,8 +37,10 @@ def _unit(values: Any) -> Any:
 
 def _plain(name: str, values: Any, unit: Any = "") -> Array:
     """Floats in ``unit``, with NaN where they were masked. None takes any unit."""
-    if isinstance(values, list | tuple) and any(isinstance(each, np.ndarray) for each in values):
-        return np.array([_plain(name, each, unit) for each in values])
+    if isinstance(values, list | tuple) and any(
+        isinstance(column, np.ndarray) for column in values
+    ):
+        return np.array([_plain(name, column, unit) for column in values])
     numbers: Array = np.asarray(getattr(values, "unmasked", values), float)
     if np.any(hidden := getattr(values, "mask", False)):
         numbers = np.where(hidden, np.nan, numbers)

@@ -113,7 +113,7 @@ def _passing_as_numerals(column: Column, label: str, comparison: RowTest, number
     if comparison.is_of_long_integer:  # where the floats are equal, the last digits decide
         tied = values == number
         exact = [_as_number(word) or number for word in column.words(tied).tolist()]
-        passing[tied] = [compare(each, number) for each in exact]
+        passing[tied] = [compare(candidate, number) for candidate in exact]
     return passing
 
 
@@ -231,12 +231,12 @@ def usable_rows(values: list[Array], path: Path, labels: list[str]) -> tuple[Mas
         _sentinels(x, signed=True) | _sentinels(y, signed=True) | _sentinels(weight, signed=False)
     )
     reasons: dict[str, Any] = {
-        "NaN or an empty value": ~np.logical_and.reduce([np.isfinite(each) for each in values]),
+        "NaN or an empty value": ~np.logical_and.reduce([np.isfinite(column) for column in values]),
         "a sentinel such as -99": wild | marked,
         "zero or negative weight": weight <= 0,
         "an impossible value that repeats": _piled(e1) | _piled(e2) | _stacked(x, y),
         "an ellipticity of exactly 0": _zeroed(e1, e2),
-        "a sentinel in its calibration": np.any([abs(each) >= 99 for each in more], axis=0),
+        "a sentinel in its calibration": np.any([abs(extra) >= 99 for extra in more], axis=0),
     }
     kept = np.ones(len(x), bool)
     notes = []
@@ -292,10 +292,10 @@ def warn_of_flags(columns: Sequence[Column], used: Collection[int], kept: Mask) 
     if not found:
         return
     named = found[:_MOST_NAMED]
-    counts = ", ".join(f"{each.name} marks {each.marked} row(s)" for each in named)
+    counts = ", ".join(f"{candidate.name} marks {candidate.marked} row(s)" for candidate in named)
     if len(found) > len(named):
         counts += f", and {len(found) - len(named)} more column(s) mark some"
-    selection = " and ".join(each.comparison for each in named)
+    selection = " and ".join(candidate.comparison for candidate in named)
     warn(
         f"The map includes rows that look flagged: {counts}. If those are bad, add: "
         f"--select {shlex.quote(selection)}"

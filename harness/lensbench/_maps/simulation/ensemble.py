@@ -76,7 +76,7 @@ def _run_batch(scene: Scene, first: int, stop: int) -> Moments:
     return Moments(count, origin + total / count, squares - total**2 / count)
 
 
-class CutOffError(RuntimeError):
+class ClusterLostError(RuntimeError):
     """The run lost what it ran on, and can be resumed."""
 
 
@@ -131,7 +131,7 @@ def local_engine(workers: int) -> Iterator[Engine]:
     try:
         yield Engine(pool.submit, lambda: workers)
     except BrokenExecutor:
-        raise CutOffError("A worker process died, perhaps out of memory.") from None
+        raise ClusterLostError("A worker process died, perhaps out of memory.") from None
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -184,11 +184,11 @@ class _DaskCluster:
         try:
             yield
         except KilledWorker:
-            raise CutOffError("Dask's workers keep dying, perhaps out of memory.") from None
+            raise ClusterLostError("Dask's workers keep dying, perhaps out of memory.") from None
         except Exception as error:
             if self._client.status == "running" and not isinstance(error, OSError | CancelledError):
                 raise
-            raise CutOffError(
+            raise ClusterLostError(
                 f"Lost the Dask scheduler at {self._address}. Start it and its workers again."
             ) from None
 
@@ -215,4 +215,6 @@ class _DaskCluster:
                 idle = 0
             if idle == 2:
                 warn(f"The scheduler has no worker left. Waiting {_PATIENCE} s for one.")
-        raise CutOffError(f"The scheduler has no worker left. Run: dask worker {self._address}.")
+        raise ClusterLostError(
+            f"The scheduler has no worker left. Run: dask worker {self._address}."
+        )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lensbench._maps.fits import FORMAT, image_units, open_fits, write_units
+from lensbench._maps.fits import FORMAT, image_hdus, open_fits, write_hdus
 from lensbench._output.errors import UsageError
 from lensbench._output.files import require_free, starting
 from lensbench._output.progress import Progress
@@ -27,14 +27,14 @@ _SAVE_EVERY = 1.0  # seconds
 
 def read_ensemble(path: Path) -> tuple[Setup, int, Moments]:
     """Return the set-up, the realisations asked for, and what is done."""
-    with open_fits(path) as units:
-        header = units[0].header
+    with open_fits(path) as hdus:
+        header = hdus[0].header
         if "NWANTED" not in header or not isinstance(header.get("LBFORMAT"), int):
             raise UsageError(f"{path} is not a lensbench ensemble. Choose another --out.")
         if header["LBFORMAT"] > FORMAT:
             raise UsageError(f"{path} is from a newer lensbench. Upgrade lensbench.")
         setup = Setup(*(header[name] for name in Setup().cards))
-        mean, squares = (np.array(units[name].data, float) for name in ("MEAN", "SQUARES"))
+        mean, squares = (np.array(hdus[name].data, float) for name in ("MEAN", "SQUARES"))
         return setup, header["NWANTED"], Moments(header["NDONE"], mean, squares)
 
 
@@ -76,7 +76,7 @@ def _save(scene: Scene, smoothed: Array, done: Moments, realisations: int, path:
     maps = {"MEAN": done.mean, "BIAS": done.mean - smoothed, "VARIANCE": done.variance}
     maps |= {"MODEL": _model_variance(scene, smoothed), "SQUARES": done.squares}
     counts = {"NWANTED": (realisations, "realisations"), "NDONE": (done.count, "so far")}
-    write_units(path, image_units(maps, scene.setup.frame.wcs(), scene.setup.cards | counts))
+    write_hdus(path, image_hdus(maps, scene.setup.frame.wcs(), scene.setup.cards | counts))
 
 
 def _model_variance(scene: Scene, smoothed: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import lensmass
-from lensbench._maps.fits import add_cards, image_units, write_units
+from lensbench._maps.fits import add_cards, image_hdus, write_hdus
 from lensbench._maps.mapping.catalogue_grid import HINT_CARDS
 from lensbench._maps.mapping.sky import ShearModel, project
 from lensbench._output.tables import Table
@@ -95,7 +95,10 @@ def _write_catalogue(result: Simulation, path: Path) -> None:
 
     setup = result.scene.setup
     galaxies = result.galaxies
-    pixels = ((each + setup.field / 2) / setup.pixel - 0.5 for each in (galaxies.x, galaxies.y))
+    pixels = (
+        (coordinate + setup.field / 2) / setup.pixel - 0.5
+        for coordinate in (galaxies.x, galaxies.y)
+    )
     ra, dec = setup.frame.wcs().pixel_to_world_values(*pixels)
     turns = np.ones(len(ra), complex)
     project(ra, dec, SKY_CENTRE, shapes=turns)
@@ -111,7 +114,7 @@ def _write_catalogue(result: Simulation, path: Path) -> None:
         name: (value, "for reconstruct") for name, value in zip(HINT_CARDS, hints, strict=True)
     }
     add_cards(table.header, setup.cards | cards)
-    write_units(path, [fits.PrimaryHDU(), table])
+    write_hdus(path, [fits.PrimaryHDU(), table])
 
 
 def field_panels(setup: Setup, count: int) -> tuple[Any, list[Any], dict[str, Any]]:
@@ -137,7 +140,7 @@ def save(result: Simulation, folder: Path) -> None:
     _write_catalogue(result, catalogue)
     images = {"KAPPA": result.kappa, "TRUE": truth, "SMOOTHED": scene.smoothed_kappa()}
     images |= {"DIRECT": result.direct, "SOR": result.relaxed, "RESIDUAL": result.residual}
-    write_units(maps, image_units(images, setup.frame.wcs(), setup.cards))
+    write_hdus(maps, image_hdus(images, setup.frame.wcs(), setup.cards))
 
     figure, panels, place = field_panels(setup, 3)
     both = np.array([truth, result.direct])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from lensbench._maps.fits import card_text, image_units, lookup_tables, wcs_header, write_units
+from lensbench._maps.fits import card_text, image_hdus, lookup_tables, wcs_header, write_hdus
 from lensbench._maps.mapping.records import MassMap, Peak, ShearProfile
 from lensbench._output.files import require_free
 from lensbench._output.tables import MISSING, Table, number
@@ -29,7 +29,7 @@ def _peak_row(peak: Peak) -> tuple[float | None, ...]:
     return (*row, *masses, halo.m200, halo.m200_error, halo.c200, halo.c200_error)
 
 
-def _peaks_unit(result: MassMap) -> Any:
+def _peaks_hdu(result: MassMap) -> Any:
     names = [name.upper() for name in (*axis_names(result.wcs), "kappa", "snr")]
     if result.surface_density is not None:
         names += _MASS_COLUMNS
@@ -43,7 +43,7 @@ def _peaks_unit(result: MassMap) -> Any:
     return fits.BinTableHDU.from_columns(columns, name="PEAKS")
 
 
-def _profile_unit(profile: ShearProfile, unit: str) -> Any:
+def _profile_hdu(profile: ShearProfile, unit: str) -> Any:
     """A column that the map does not have is NaN."""
     series = {
         "RADIUS": profile.radius,
@@ -72,7 +72,7 @@ def reasons_for_no_mass(result: MassMap) -> list[str]:
     for rank, peak in enumerate(result.peaks, 1):
         if peak.no_mass is not None:
             ranks.setdefault(peak.no_mass, []).append(str(rank))
-    return [f"No mass for peak {', '.join(each)}: {reason}." for reason, each in ranks.items()]
+    return [f"No mass for peak {', '.join(rank)}: {reason}." for reason, rank in ranks.items()]
 
 
 def write_map(result: MassMap, path: str | Path, *, overwrite: bool = False) -> None:
@@ -104,18 +104,18 @@ def write_map(result: MassMap, path: str | Path, *, overwrite: bool = False) -> 
     if result.snr is not None:
         images["SNR"] = result.snr
     images["MASK"] = result.mask.astype("u1")
-    units = image_units(images, result.wcs, result.settings)
-    doubts = [f"Warning: {each}" for each in result.warnings]
-    for note in (*result.notes, *reasons_for_no_mass(result), *doubts):
-        units[0].header.add_history(card_text(note))
-    units.append(_peaks_unit(result))
+    hdus = image_hdus(images, result.wcs, result.settings)
+    warnings = [f"Warning: {warning}" for warning in result.warnings]
+    for note in (*result.notes, *reasons_for_no_mass(result), *warnings):
+        hdus[0].header.add_history(card_text(note))
+    hdus.append(_peaks_hdu(result))
     if result.surface_density is not None:
         sigma = fits.ImageHDU(result.surface_density, wcs_header(result.wcs), "SIGMA")
         sigma.header["BUNIT"] = "solMass / Mpc2"
-        units.append(sigma)
+        hdus.append(sigma)
     if result.profile is not None:
-        units.append(_profile_unit(result.profile, result.unit))
-    write_units(Path(path), units + lookup_tables(result.wcs))
+        hdus.append(_profile_hdu(result.profile, result.unit))
+    write_hdus(Path(path), hdus + lookup_tables(result.wcs))
 
 
 def _mass_and_error(mass: float, error: float | None) -> list[str]:

@@ -213,7 +213,7 @@ def draw(picture: Picture) -> Figure:
     result = picture.result
     has_rings = result.profile is not None and len(result.profile.radius) > 0
     profile = result.profile if has_rings else None
-    page = _Page(picture, panel_count=2 + sum(each is not None for each in (result.snr, profile)))
+    page = _Page(picture, panel_count=2 + sum(panel is not None for panel in (result.snr, profile)))
     # A few noisy corner pixels must not set the scale.
     values = result.kappa[np.isfinite(result.kappa)]
     low = float(np.quantile(values, 0.01)) if values.size else 0.0

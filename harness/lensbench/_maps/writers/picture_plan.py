@@ -79,7 +79,7 @@ def _axis(wcs: Any, is_lower: bool, count: int, share: float) -> Ticks:
         world = list(wcs.pixel_to_world_values(places, edge))
     else:
         world = list(wcs.pixel_to_world_values(edge, places))
-    spans = [np.ptp(each) for each in world]
+    spans = [np.ptp(coordinate) for coordinate in world]
     if wcs.has_celestial:
         longitude = wcs.wcs.lng
         world[longitude] = np.unwrap(world[longitude], period=360)

@@ -10,12 +10,12 @@ import lensbench
 import lensmass
 from fakes import LocalWorker, made_run, watch
 from lensbench import Settings, write_run
-from lensbench._benchmark.advice.asking import advice_from_run, advice_from_scratch
+from lensbench._benchmark.advice.api import advice_from_run, advice_from_scratch
 from lensbench._benchmark.advice.choice import propose
 from lensbench._benchmark.advice.measure import Measurer
+from lensbench._benchmark.advice.messages import advice_from, candidate_table
 from lensbench._benchmark.advice.model import Model
 from lensbench._benchmark.advice.records import Estimate, Needs
-from lensbench._benchmark.advice.wording import advice_from, candidate_table
 from lensbench._benchmark.cases.fields import field_of
 from lensbench._benchmark.cases.problems import make_problem
 from lensbench._benchmark.sweep.rounds import new_run, rounds
@@ -42,7 +42,7 @@ def test_a_bad_number_is_left_and_a_good_one_kept():
     assert kept.recommended == 122
     assert "243, not 241" in moved.reason
     assert kept.reason.startswith("Keep 122")
-    assert [each.shape[0] for each in moved.candidates] == list(range(121, 134))
+    assert [candidate.shape[0] for candidate in moved.candidates] == list(range(121, 134))
     assert moved.candidates[1].factors == [[3] * 5]
 
 
@@ -140,7 +140,7 @@ def test_a_size_for_a_budget_was_timed_as_a_user_would_run_it(method, budget):
     n = advice.recommended
     cost = 3e-6 * n**2 * (1 if method == "fakes:solver" else prime_factors(n)[-1])
     assert budget / 2 < cost <= budget
-    (chosen,) = (each for each in advice.candidates if each.shape == advice.shape)
+    (chosen,) = (candidate for candidate in advice.candidates if candidate.shape == advice.shape)
     assert chosen.seconds == Estimate(pytest.approx(cost), "measured")
     assert "Do not pad" in advice.notes[0]
 
@@ -162,7 +162,7 @@ def test_a_method_with_no_rule_has_its_candidates_timed_and_no_more_claimed():
 
     moved = advised("fakes:likes_small_factors", 61)
     assert moved.recommended == 64
-    assert {each.seconds.source for each in moved.candidates} == {"measured"}
+    assert {candidate.seconds.source for candidate in moved.candidates} == {"measured"}
     kept = advised("fakes:solver", 101)
     assert f"as good as any of the {len(kept.candidates)} sizes timed" in kept.reason
     assert "nothing is known of the sizes that were not timed" in kept.reason
@@ -273,7 +273,7 @@ def test_a_named_method_in_a_saved_run_keeps_its_rule(tmp_path):
 
 def test_a_saved_run_says_nothing_of_a_peers_neighbouring_sizes():
     advice = advise(made_run({"scipy": lambda n: 1e-8 * n**2}), ["scipy"], Needs((101, 101)))
-    assert [each.shape for each in advice.candidates] == [(101, 101)]
+    assert [candidate.shape for candidate in advice.candidates] == [(101, 101)]
     assert "compared with no other" in advice.reason
 
 

@@ -9,7 +9,7 @@ import fakes
 import lensbench
 import lensmass
 from fakes import LocalWorker, made_run, watch
-from lensbench._benchmark.advice.asking import advice_from_scratch
+from lensbench._benchmark.advice.api import advice_from_scratch
 from lensbench._benchmark.advice.measure import Measurer
 from lensbench._benchmark.advice.records import Needs
 from lensbench._benchmark.sweep.sizes import prime_factors, smooth_numbers

@@ -32,10 +32,12 @@ def probed(laws=LAWS, sizes=SIZES, is_busy=lambda method, n: False, **options):
 
     run = made_run({method: slowed(method) for method in laws}, sizes, **options)
     measurements = []
-    for each in run.measurements:
-        state = "busy" if is_busy(each.method, each.n) else "quiet"
-        interval = {"low_seconds": each.time / 1.08, "high_seconds": each.time * 1.08}
-        measurements.append(replace(each, state=state, sample_states=(state,) * 5, **interval))
+    for measurement in run.measurements:
+        state = "busy" if is_busy(measurement.method, measurement.n) else "quiet"
+        interval = {"low_seconds": measurement.time / 1.08, "high_seconds": measurement.time * 1.08}
+        measurements.append(
+            replace(measurement, state=state, sample_states=(state,) * 5, **interval)
+        )
     return replace(run, measurements=tuple(measurements), quiet_probe_seconds=9e-5)
 
 

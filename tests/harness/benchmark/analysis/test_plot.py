@@ -277,7 +277,9 @@ def test_ticks_do_not_overprint(span):
     (axes,) = plot(run, x="time", size=3.5).axes
     low, high = axes.get_xlim()
     labels = [each for each in axes.get_xticklabels(which="both") if each.get_text()]
-    boxes = [each.get_window_extent() for each in labels if low <= each.get_position()[0] <= high]
+    boxes = [
+        label.get_window_extent() for label in labels if low <= label.get_position()[0] <= high
+    ]
     assert len(boxes) >= 2
     assert not any(a.padded(2).overlaps(b) for a, b in itertools.combinations(boxes, 2))
 

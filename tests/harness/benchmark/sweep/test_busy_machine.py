@@ -12,12 +12,12 @@ import pytest
 import fakes
 import lensbench
 from lensbench import Settings, read_run, write_run
-from lensbench._benchmark.advice.asking import advice_from_scratch
+from lensbench._benchmark.advice.api import advice_from_scratch
 from lensbench._benchmark.advice.measure import Measurer
 from lensbench._benchmark.advice.records import Needs
 from lensbench._benchmark.sweep.rounds import new_run, rounds
 from lensbench._timing.clock import Reading, ThreadTime, delay, probe_after_work, spin
-from lensbench._timing.machine import Lookout
+from lensbench._timing.machine import NoiseMonitor
 
 # Their quiet times differ by 10 at every size, and their busy ones by 6.6.
 SLOW, FAST = "fakes:solver@unit=3e-5", "fakes:solver@unit=3e-6"
@@ -77,7 +77,7 @@ def no_collections(monkeypatch):
 
 
 def states(run):
-    return {each.state for each in run.measurements}
+    return {measurement.state for measurement in run.measurements}
 
 
 def seconds_of_a_sweep(machine):
@@ -88,13 +88,13 @@ def seconds_of_a_sweep(machine):
 def test_an_always_quiet_machine_is_never_waited_for():
     run = Machine(quiet_share=1).sweep()
     assert states(run) == {"quiet"}
-    assert {len(each.samples) for each in run.measurements} == {15}
+    assert {len(measurement.samples) for measurement in run.measurements} == {15}
     assert run.quiet_probe_seconds == pytest.approx(QUIET_PROBE, rel=0.03)
 
 
 def test_a_machine_that_was_never_quiet_counts_as_steady():
     run = Machine(quiet_share=0).sweep()
-    assert {len(each.samples) for each in run.measurements} == {15}
+    assert {len(measurement.samples) for measurement in run.measurements} == {15}
 
 
 def test_ratios_on_a_sometimes_quiet_machine_are_the_quiet_ones():
@@ -144,17 +144,17 @@ def test_five_busy_runs_do_not_wear_the_quiet_level_away():
 def test_a_level_that_never_returns_is_forgotten():
     Machine(quiet_share=1, probe=QUIET_PROBE / 2).sweep([16])
     machine = Machine(quiet_share=1)
-    lookout = Lookout(clock=lambda: machine.now)
-    lookout.note(QUIET_PROBE)
-    assert lookout.level == pytest.approx(QUIET_PROBE / 2, rel=0.05)
+    noise_monitor = NoiseMonitor(clock=lambda: machine.now)
+    noise_monitor.note(QUIET_PROBE)
+    assert noise_monitor.level == pytest.approx(QUIET_PROBE / 2, rel=0.05)
     machine.now += 200
-    lookout.remember()
+    noise_monitor.remember()
     assert states(Machine(quiet_share=1).sweep([16])) == {"quiet"}
 
 
 def test_a_freak_probe_sets_no_level():
-    lookout = Lookout([QUIET_PROBE / 3] * 2 + [QUIET_PROBE] * 20)
-    assert lookout.level == QUIET_PROBE
+    noise_monitor = NoiseMonitor([QUIET_PROBE / 3] * 2 + [QUIET_PROBE] * 20)
+    assert noise_monitor.level == QUIET_PROBE
 
 
 def test_resuming_tops_a_run_up_and_keeps_every_sample(tmp_path):
@@ -198,8 +198,10 @@ def test_a_long_call_goes_by_its_faster_samples():
 def test_advice_for_a_budget_holds_in_a_spell(quiet_share):
     Machine(quiet_share=0.5, spell_seconds=0.1).sweep([16])
     machine = Machine(quiet_share, seed=1)
-    lookout = Lookout(clock=lambda: machine.now)
-    measurer = Measurer(Needs(budget_seconds=0.02), start=machine.start, lookout=lookout)
+    noise_monitor = NoiseMonitor(clock=lambda: machine.now)
+    measurer = Measurer(
+        Needs(budget_seconds=0.02), start=machine.start, noise_monitor=noise_monitor
+    )
     advice = advice_from_scratch([FAST], measurer)
     in_a_spell = SLOWDOWNS[FAST] * 3e-6 * advice.recommended**2
     assert 0.01 < in_a_spell <= 0.02
@@ -230,7 +232,7 @@ def test_an_interrupted_sweep_keeps_its_finished_rounds(monkeypatch):
     ],
 )
 def test_the_waiting_of_threads_is_left_out(wall, threads, own):
-    assert wall - delay(wall, [ThreadTime(*each) for each in threads], cores=2) == own
+    assert wall - delay(wall, [ThreadTime(*thread) for thread in threads], cores=2) == own
 
 
 @pytest.mark.parametrize(("slow_spins", "expected"), [(12, 1.0), (1000, 1.4)])

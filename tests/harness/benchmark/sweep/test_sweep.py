@@ -89,7 +89,7 @@ def test_a_slow_method_is_skipped_before_it_is_tried(sizes):
 
 def test_the_kernel_is_skipped_for_memory():
     run = swept("kernel", sizes=(30, 121), memory_bytes=1e8)[-1]
-    assert [each.status for each in run.measurements] == ["ok", "skipped"]
+    assert [measurement.status for measurement in run.measurements] == ["ok", "skipped"]
     assert "memory budget of 100 MB" in run.measurements[1].reason
 
 
@@ -162,8 +162,10 @@ def test_a_senseless_max_error_is_refused(max_error):
 
 @pytest.mark.parametrize("method", ["fakes:compiling", "fakes:compiling_once"])
 def test_set_up_includes_compilation_for_each_size_in_each_round(method):
-    for each in swept(method, sizes=(6, 20))[-1].measurements:  # a quick call, and a slow one
-        assert each.setup_samples == pytest.approx([7 + 2] * 2)
+    for measurement in swept(method, sizes=(6, 20))[
+        -1
+    ].measurements:  # a quick call, and a slow one
+        assert measurement.setup_samples == pytest.approx([7 + 2] * 2)
 
 
 def test_names_survive_a_file_and_a_named_method_can_be_extended(tmp_path):
@@ -203,7 +205,10 @@ def test_a_declined_size_is_marked_so_and_is_recognised_in_an_old_file(tmp_path)
     document = json.loads((tmp_path / "sweep.json").read_text())
     assert [each.pop("declined") for each in document["measurements"]] == [True, False]
     (tmp_path / "sweep.json").write_text(json.dumps(document))
-    assert [each.declined for each in read_run(tmp_path).measurements] == [True, False]
+    assert [measurement.declined for measurement in read_run(tmp_path).measurements] == [
+        True,
+        False,
+    ]
 
 
 def test_a_size_that_is_not_implemented_is_skipped_with_its_reason():
@@ -276,7 +281,7 @@ def test_the_fit_leaves_out_the_overhead():
 def test_the_interval_covers_the_truth_as_often_as_it_says():
     runs = (made_run({"m": lambda n: n**2.5}, jitter=0.2, seed=seed) for seed in range(300))
     fits = [fit(list(run.timed("m").values())) for run in runs]
-    assert 270 < sum(each.low < 2.5 < each.high for each in fits) < 297
+    assert 270 < sum(fit.low < 2.5 < fit.high for fit in fits) < 297
 
 
 def test_noise_and_a_shared_processor_are_reported():

@@ -96,7 +96,7 @@ def test_a_crash_fails_one_case(cli, blank_figures):
     result = cli("sweep", "--methods", "fakes:crashes_at_12", "--sizes", "11-13", *SHORT)
     assert result.status == 1
     measurements = read_run("runs/sweep").measurements
-    assert [each.status for each in measurements] == ["ok", "failed", "ok"]
+    assert [measurement.status for measurement in measurements] == ["ok", "failed", "ok"]
     assert "crashed" in measurements[1].reason
     assert measurements[0].samples
 

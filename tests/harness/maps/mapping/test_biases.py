@@ -32,7 +32,7 @@ def test_an_ordinary_cluster_has_no_warning_and_says_what_its_numbers_mean():
 def test_the_error_of_a_small_aperture_is_its_scatter():
     options = LENS | {"smoothing": 1.0, "aperture": 0.5, "centre": (0, 0)}
     catalogues = [halo_catalogue(10, noise=0.1, count=1600, seed=seed) for seed in range(20)]
-    masses = [reconstruct(each, **options).peaks[0].aperture.mass for each in catalogues]
+    masses = [reconstruct(catalogue, **options).peaks[0].aperture.mass for catalogue in catalogues]
     error = reconstruct(catalogues[0], **options | {"rotations": 50}).peaks[0].aperture.error
     assert error == pytest.approx(np.std(masses), rel=0.35)
 

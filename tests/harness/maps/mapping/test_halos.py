@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from lensbench._maps.mapping.doubts import highest_by_chance
+from lensbench._maps.mapping.data_checks import highest_by_chance
 from lensbench._maps.mapping.halos import fit_halos
 from lensbench._maps.mapping.profiles import (
     NfwHalo,

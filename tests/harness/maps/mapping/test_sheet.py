@@ -10,10 +10,10 @@ from astropy import units
 from astropy.io import fits
 
 from lensbench import ShearMaps, read_catalogue, reconstruct
-from lensbench._maps.mapping.grid import Gridded, Samples, grid_maps
+from lensbench._maps.mapping.grid import GriddedShear, Samples, grid_maps
 from lensbench._maps.mapping.halos import MeanKappa, find_halos
 from lensbench._maps.mapping.masses import _with_model_sheet
-from lensbench._maps.mapping.peaks import Summit, _core_summits
+from lensbench._maps.mapping.peaks import GridPeak, _core_summits
 from lensbench._maps.mapping.profiles import NfwHalo, Surroundings
 from lensbench._maps.mapping.sky import ShearModel, for_one_plane
 from lensbench._maps.writers.mass_picture import draw
@@ -119,9 +119,9 @@ def halos_at(catalogue, *summits, given=None):
     shear = catalogue.e1 + 1j * catalogue.e2
     samples = Samples(10 * catalogue.x + 60, 10 * catalogue.y + 60, weights, shear)
     mask = np.ones((120, 120), bool)
-    gridded = Gridded(None, None, None, mask, samples, None, 0.1, 0.3, "arcmin")
+    gridded = GriddedShear(None, None, None, mask, samples, None, 0.1, 0.3, "arcmin")
     summits = [
-        Summit(10 * x + 59.5, 10 * y + 59.5, snr, is_given=(x, y, snr) == given)
+        GridPeak(10 * x + 59.5, 10 * y + 59.5, snr, is_given=(x, y, snr) == given)
         for x, y, snr in summits
     ]
     geometry = for_one_plane(0.3, 1.0, "70,0.3")
@@ -130,14 +130,14 @@ def halos_at(catalogue, *summits, given=None):
 
 def test_a_peak_in_the_core_of_a_stronger_one_is_no_halo():
     halos, failure = halos_at(halo_catalogue(12), (0.6, 0, 20), (0, 0, 30))
-    assert [each.significance for each in halos.members] == [30]
+    assert [member.significance for member in halos.members] == [30]
     assert failure is None
     assert list(halos.rejected.values()) == ["it is in the core of a stronger halo"]
 
 
 def test_a_given_centre_comes_before_a_stronger_peak_in_its_core():
     halos, _ = halos_at(halo_catalogue(12), (0.6, 0, 30), (0, 0, 20), given=(0, 0, 20))
-    assert [each.is_given for each in halos.members] == [True]
+    assert [member.is_given for member in halos.members] == [True]
     assert list(halos.rejected.values()) == ["it is in the core of a stronger halo"]
 
 
@@ -178,7 +178,7 @@ def test_peaks_of_noise_get_no_mass(seed):
 def test_the_errors_are_the_scatter_and_include_the_fit():
     options = PLANE | {"smoothing": 0.7, "aperture": 2.5, "centre": (0, 0)}
     catalogues = [halo_catalogue(10, noise=0.2, count=1600, seed=seed) for seed in range(50)]
-    found = [reconstruct(each, **options).peaks[0] for each in catalogues]
+    found = [reconstruct(catalogue, **options).peaks[0] for catalogue in catalogues]
     options["rotations"] = 50
     fitted = reconstruct(catalogues[0], **options).peaks[0].aperture
     given = reconstruct(catalogues[0], mean_kappa=0.054, **options).peaks[0].aperture
@@ -261,7 +261,7 @@ def test_weighting_by_redshift_raises_the_significance():
 def texts(result):
     figure = draw(plan_picture(result))
     titles = [axes.get_title() for axes in figure.axes]
-    return " ".join([*titles, *(each.get_text() for each in figure.texts)])
+    return " ".join([*titles, *(text.get_text() for text in figure.texts)])
 
 
 def test_the_picture_says_how_the_zero_was_fixed_and_what_was_flipped():

@@ -142,20 +142,20 @@ def test_the_advice_names_a_pair_of_columns_and_trusts_no_name(rows, path):
     assert_same(read_catalogue(path, **advice(path)), rows)
 
 
-def write_units(path, **tables):
+def write_hdus(path, **tables):
     """A trailing underscore lets two tables have one name."""
     units = [fits.BinTableHDU(table, name=name.rstrip("_")) for name, table in tables.items()]
     fits.HDUList([fits.PrimaryHDU(), *units]).writeto(path, overwrite=True)
 
 
 def test_tables_of_one_name_are_joined_by_their_columns_names(rows, path):
-    write_units(path, CHIP=rows[:50], CHIP_=rows[50:]["e2", "e1", "ra", "dec"])
+    write_hdus(path, CHIP=rows[:50], CHIP_=rows[50:]["e2", "e1", "ra", "dec"])
     assert_same(read_catalogue(path), rows)
 
 
 @pytest.fixture
 def three_tables(rows, path):
-    write_units(path, NORTH=rows[:50], STARS=rows["ra", "dec", "e1"], SOUTH=rows[50:])
+    write_hdus(path, NORTH=rows[:50], STARS=rows["ra", "dec", "e1"], SOUTH=rows[50:])
     return path
 
 
@@ -177,7 +177,7 @@ def test_an_unclear_choice_of_tables_is_refused(three_tables, hdu, message):
 def test_tables_in_other_units_are_not_joined(rows, path):
     other = rows[50:].copy()
     other["ra"].unit = "rad"
-    write_units(path, CHIP=rows[:50], CHIP_=other)
+    write_hdus(path, CHIP=rows[:50], CHIP_=other)
     with pytest.raises(UsageError, match="unit or the type of ra"):
         read_catalogue(path)
 

@@ -20,7 +20,7 @@ def _as_png(picture: "Picture") -> bytes:
     return rendered(draw(picture), "png")
 
 
-class Painter:
+class DrawingProcess:
     """Draws a mass map's picture in a second process.
 
     Give it one picture with `start`, and then ask for the result.
@@ -48,15 +48,15 @@ class Painter:
 
 
 @contextmanager
-def painter(is_wanted: bool) -> Iterator[Painter]:
+def drawing_process(is_wanted: bool) -> Iterator[DrawingProcess]:
     if not is_wanted or "matplotlib.figure" in sys.modules:
-        yield Painter(None)
+        yield DrawingProcess(None)
         return
     command = [sys.executable, "-P", "-m", __name__]  # -P: the user's folder is not searched
     pipe = subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL) as process:
         try:
-            yield Painter(process)
+            yield DrawingProcess(process)
         finally:
             process.kill()
 

@@ -35,9 +35,9 @@ from lensbench._types import Shape
 
 from .choice import propose
 from .measure import Measurer, drift, timeout_for
+from .messages import advice_from, how_the_budget_is_read
 from .model import Model
 from .records import MODEL_SMOOTHING, Advice, Derivatives, Needs
-from .wording import advice_from, how_the_budget_is_read
 
 _USUAL_LEAST_SIZE = 64  # at which a user's problem must work, if they name no size
 _BEST_TOLERANCE = 1e-11  # what rounding allows
@@ -126,7 +126,7 @@ def advice_from_run(run: Run, labels: Sequence[str], measurer: Measurer, retime:
     labels = [label for label in labels if run.timed(label)] or labels
     # The run's own labels carry what they stand for, unless a function was given again.
     own = {str(label): label for label in run.settings.methods}
-    labels = [each if isinstance(each, NamedLabel) else own.get(each, each) for each in labels]
+    labels = [label if isinstance(label, NamedLabel) else own.get(label, label) for label in labels]
     models = {str(label): Model.of_run(run, label) for label in labels}
     _require_masks_taken(labels, needs)
     as_saved = [propose(model, needs) for model in models.values()]
@@ -145,7 +145,7 @@ def advice_from_run(run: Run, labels: Sequence[str], measurer: Measurer, retime:
         warnings.warn(f"The saved times are used as they are. {error}", stacklevel=2)
         return advice_from(as_saved, needs)
     advice = advice_from(proposals, needs)
-    fresh = next(each.model for each in proposals if each.model.label == advice.method)
+    fresh = next(proposal.model for proposal in proposals if proposal.model.label == advice.method)
     return replace(advice, drift=drift(models[advice.method], fresh))
 
 
@@ -155,7 +155,7 @@ def advice_from_scratch(labels: Sequence[str], measurer: Measurer) -> Advice:
         if not method.benchmark_traits.is_solver:
             raise UsageError(f"{method.label} is no solver. Choose another --method.")
     _require_masks_taken(labels, measurer.needs)
-    models = [measurer.survey(Method.of(label)) for label in labels]
+    models = [measurer.pilot_run(Method.of(label)) for label in labels]
     return advice_from(measurer.proposals(models), measurer.needs)
 
 

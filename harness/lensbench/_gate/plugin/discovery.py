@@ -83,7 +83,7 @@ def may_ask(item: Any) -> bool:
         return False
     definitions = item._fixtureinfo.name2fixturedefs.values()
     functions = [getattr(item, "function", None)]
-    functions += [each.func for overrides in definitions for each in overrides]
+    functions += [override.func for overrides in definitions for override in overrides]
     if not any(_asks(function, item.parent) for function in functions):
         return False
     parameters = item.callspec.params if hasattr(item, "callspec") else {}
@@ -115,8 +115,8 @@ def _written(constant: object) -> Iterator[str]:
         yield from _written((constant.co_names, constant.co_consts))
         yield from constant.co_varnames + constant.co_cellvars
     elif isinstance(constant, tuple | frozenset):
-        for each in constant:
-            yield from _written(each)
+        for element in constant:
+            yield from _written(element)
 
 
 def _named_by(function: FunctionType, owner: type | None) -> list[object]:
@@ -127,7 +127,7 @@ def _named_by(function: FunctionType, owner: type | None) -> list[object]:
     spaces: list[Mapping[str, object]] = [function.__globals__, sys.modules]
     spaces += map(vars, getattr(owner, "__mro__", ()))
     named = [space[word] for space in spaces for word in words if word in space]
-    modules = [vars(each) for each in named if type(each) is ModuleType]
+    modules = [vars(candidate) for candidate in named if type(candidate) is ModuleType]
     named += [space[word] for space in modules for word in words if word in space]
     return [*words, *named, function.__defaults__]
 
@@ -136,7 +136,7 @@ def _fixtures(name: str, collector: pytest.Collector) -> list[object]:
     """The functions behind a fixture's name, for the tests of that module or class."""
     where: Any = collector if pytest.version_tuple[:2] >= (8, 1) else collector.nodeid
     definitions = collector.session._fixturemanager.getfixturedefs(name, where)
-    return [each.func for each in definitions or ()]
+    return [definition.func for definition in definitions or ()]
 
 
 def _words(roots: Sequence[object], collector: pytest.Collector) -> set[str]:
@@ -165,10 +165,10 @@ def _words(roots: Sequence[object], collector: pytest.Collector) -> set[str]:
             waiting += [*vars(thing).values(), *thing.__bases__]
         else:
             waiting.append(kind)  # for its methods
-    return {each for each in seen.values() if type(each) is str}
+    return {module for module in seen.values() if type(module) is str}
 
 
-class Namer:
+class CaseNamer:
     """Gives a test a name that is the same in either checkout, and in every process."""
 
     def __init__(self, top: str) -> None:

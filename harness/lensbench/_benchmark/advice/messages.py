@@ -46,7 +46,7 @@ def _conflict(proposal: Proposal, needs: Needs, among_several: bool) -> str:
             f"No grid up to {needs.symbol} = {needs.sizes[-1]} is known to reach a --tolerance of "
             f"{needs.tolerance:g}{with_u}. Raise it."
         )
-    timed = [each for each in proposal.candidates if each.is_timed]
+    timed = [candidate for candidate in proposal.candidates if candidate.is_timed]
     nearest = min(timed or proposal.candidates, key=lambda each: load(model, each.shape, needs))
     name = f"{needs.symbol} = {shape_name(nearest.shape)}"
     broken = [use for use in uses(model, nearest.shape, needs) if use.share > 1]
@@ -83,7 +83,7 @@ def _why_fastest(proposal: Proposal, best: Candidate, needs: Needs) -> str:
     first = proposal.first
     name = shape_name(first.shape)
     origin = "the size asked for" if first.shape == needs.shape else "the smallest accurate enough"
-    timed = sum(each.is_timed for each in proposal.candidates)
+    timed = sum(candidate.is_timed for candidate in proposal.candidates)
 
     if best.shape == first.shape:
         if model.has_rule:
@@ -101,7 +101,7 @@ def _why_fastest(proposal: Proposal, best: Candidate, needs: Needs) -> str:
     gain = times(total_seconds(first, needs) / total_seconds(best, needs))
     cause = ""
     if best.lengths != first.lengths:
-        now, before = (" and ".join(map(str, each.lengths)) for each in (best, first))
+        now, before = (" and ".join(map(str, candidate.lengths)) for candidate in (best, first))
         cause = f", since it transforms a length of {now}, not {before}"
     elif set(best.lengths) == set(best.shape):
         cause = ", since it needs no padding"
@@ -128,9 +128,13 @@ def _much_faster(
     """The fastest of some grids outside the range asked for, if it is worth a mention."""
     most_seconds = total_seconds(best, needs) / _MUCH_FASTER
     grids = [choice.candidate(model, shape, needs) for shape in sorted(shapes)]
-    known = [each for each in grids if each.is_timed or model.has_rule]
-    usable = [each for each in known if not each.breaks and each.shape not in model.declined]
-    faster = [each for each in usable if total_seconds(each, needs) <= most_seconds]
+    known = [grid for grid in grids if grid.is_timed or model.has_rule]
+    usable = [
+        estimate
+        for estimate in known
+        if not estimate.breaks and estimate.shape not in model.declined
+    ]
+    faster = [candidate for candidate in usable if total_seconds(candidate, needs) <= most_seconds]
     return min(faster, key=lambda each: total_seconds(each, needs), default=None)
 
 
@@ -290,7 +294,7 @@ def advice_from(proposals: Sequence[Proposal], needs: Needs) -> Advice:
         shape=best.shape,
         method=model.label,
         reason=_reason(proposal, best, needs),
-        ranges=[each.allowed for each in proposals],
+        ranges=[proposal.allowed for proposal in proposals],
         candidates=proposal.candidates,
         notes=tuple(_notes(model, best, smaller, larger, needs)),
         smaller=smaller,
@@ -327,7 +331,7 @@ def _transforms(candidate: Candidate) -> str:
 
 def _most_telling(advice: Advice) -> list[Candidate]:
     """The first and the recommended grid, then timed ones, and those nearest it in time."""
-    chosen = next(each for each in advice.candidates if each.shape == advice.shape)
+    chosen = next(candidate for candidate in advice.candidates if candidate.shape == advice.shape)
 
     def rank(each: Candidate) -> tuple[bool, bool, float]:
         is_named = each.shape in (advice.candidates[0].shape, advice.shape)
@@ -335,7 +339,7 @@ def _most_telling(advice: Advice) -> list[Candidate]:
         return not is_named, not each.is_timed, distance
 
     kept = sorted(advice.candidates, key=rank)[:_MOST_ROWS]
-    return [each for each in advice.candidates if each in kept]
+    return [candidate for candidate in advice.candidates if candidate in kept]
 
 
 def _verdict(candidate: Candidate, advice: Advice) -> str:
@@ -360,16 +364,16 @@ def candidate_table(advice: Advice) -> Table:
         notes.append(f"These are {len(shown)} of {len(advice.candidates)} sizes; --json has all.")
     rows = [
         [
-            shape_name(each.shape),
-            _transforms(each),
-            _marked(each.seconds, duration),
-            _marked(each.setup_seconds, duration),
-            _marked(each.peak_bytes, memory),
-            _marked(each.error, _error_text),
-            _verdict(each, advice),
+            shape_name(candidate.shape),
+            _transforms(candidate),
+            _marked(candidate.seconds, duration),
+            _marked(candidate.setup_seconds, duration),
+            _marked(candidate.peak_bytes, memory),
+            _marked(candidate.error, _error_text),
+            _verdict(candidate, advice),
         ]
-        for each in (advice.smaller, *shown, advice.larger)
-        if each is not None
+        for candidate in (advice.smaller, *shown, advice.larger)
+        if candidate is not None
     ]
     header = ["N", "transform length", "per call", "set-up", "memory", "error in K", ""]
     if advice.problem is not None:  # whose transforms are not known
@@ -383,17 +387,17 @@ def range_table(advice: Advice) -> Table | None:
     symbol = symbol_for(advice.problem)
     columns = {
         f"smallest {symbol} for --tolerance": [
-            each.smallest_for_tolerance for each in advice.ranges
+            limits.smallest_for_tolerance for limits in advice.ranges
         ],
-        f"largest {symbol} for --budget": [each.largest_for_budget for each in advice.ranges],
-        f"largest {symbol} for --memory": [each.largest_for_memory for each in advice.ranges],
+        f"largest {symbol} for --budget": [limits.largest_for_budget for limits in advice.ranges],
+        f"largest {symbol} for --memory": [limits.largest_for_memory for limits in advice.ranges],
     }
     columns = {name: values for name, values in columns.items() if values[0] is not None}
     if not columns or len(advice.ranges) == 1:
         return None
     rows = [
-        [each.method, *(str(values[row] or "none") for values in columns.values())]
-        for row, each in enumerate(advice.ranges)
+        [limits.method, *(str(values[row] or "none") for values in columns.values())]
+        for row, limits in enumerate(advice.ranges)
     ]
     return Table("What each method allows (roughly)", ["method", *columns], rows)
 
@@ -405,25 +409,25 @@ def draw(advice: Advice, path: Path) -> None:
     axes = figure.add_subplot()
     grids = advice.candidates
     if isinstance(advice.recommended, int):
-        places = {each.shape: each.shape[0] for each in grids}
+        places = {grid.shape: grid.shape[0] for grid in grids}
         axes.locator_params(axis="x", integer=True)
         axes.set_xlabel("grid number $N$" if advice.problem is None else "size $n$")
     else:
-        places = {each.shape: index for index, each in enumerate(grids)}
+        places = {grid.shape: index for index, grid in enumerate(grids)}
         axes.set_xticks(list(places.values()), list(map(shape_name, places)), rotation=60)
         axes.set_xlabel("grid")
 
     def mark(label: str, chosen: list[Candidate], **look: Any) -> None:
-        x = [places[each.shape] for each in chosen]
-        milliseconds = [1e3 * (each.seconds.value or 0) for each in chosen]
+        x = [places[selection.shape] for selection in chosen]
+        milliseconds = [1e3 * (selection.seconds.value or 0) for selection in chosen]
         if chosen:
             axes.plot(x, milliseconds, linestyle="none", label=label, **look)
 
-    predicted = [each for each in grids if not each.is_timed]
-    recommended = [each for each in grids if each.shape == advice.shape]
+    predicted = [grid for grid in grids if not grid.is_timed]
+    recommended = [grid for grid in grids if grid.shape == advice.shape]
     mark("predicted", predicted, marker="o", color=style.GREY, markerfacecolor="none")
-    mark("measured", [each for each in grids if each.is_timed], marker="o", color=style.BLUE)
-    mark("over a limit", [each for each in grids if each.breaks], marker="x", color="black", ms=10)
+    mark("measured", [grid for grid in grids if grid.is_timed], marker="o", color=style.BLUE)
+    mark("over a limit", [grid for grid in grids if grid.breaks], marker="x", color="black", ms=10)
     mark("recommended", recommended, marker="s", color=style.VERMILION, mfc="none", ms=13)
     axes.set_ylabel("time per call (ms)")
     axes.set_ylim(0, 1.1 * axes.get_ylim()[1])

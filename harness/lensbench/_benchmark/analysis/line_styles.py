@@ -26,7 +26,7 @@ from .saved import Curve
 
 
 @dataclass(frozen=True)
-class Look:
+class LineStyle:
     """The colour, dashes and marker of one curve."""
 
     colour: Any
@@ -36,17 +36,17 @@ class Look:
 
 
 # The paper's three lines keep its styles: solid, long-dashed and short-dashed.
-KNOWN_LOOKS: dict[tuple[str, str | None], Look] = {
-    (DIRECT, None): Look("black", "-", "o"),
-    (DIRECT, "good"): Look("black", "-", "o"),
-    (DIRECT, "bad"): Look(style.VERMILION, (0, (9, 3)), "v"),
-    (DIRECT, "other"): Look(style.GREY, "none", "x"),
-    (RELAXATION, None): Look(style.GREEN, (0, (3, 2)), "^"),
-    (KERNEL, None): Look(style.PURPLE, (0, (1, 1.5)), "s"),
-    (TUNED_RELAXATION, None): Look("#999933", (0, (2, 1, 4, 1)), "<"),
-    (FOR_MASKS, None): Look(style.SKY, (0, (3, 1, 1, 1)), "P"),
-    (USUAL_PEER, None): Look(style.ORANGE, (0, (5, 1.5, 1, 1.5, 1, 1.5)), "h"),
-    (TUNED_DIRECT, None): Look(style.BLUE, (0, (6, 1.5, 1, 1.5)), "D"),
+KNOWN_LOOKS: dict[tuple[str, str | None], LineStyle] = {
+    (DIRECT, None): LineStyle("black", "-", "o"),
+    (DIRECT, "good"): LineStyle("black", "-", "o"),
+    (DIRECT, "bad"): LineStyle(style.VERMILION, (0, (9, 3)), "v"),
+    (DIRECT, "other"): LineStyle(style.GREY, "none", "x"),
+    (RELAXATION, None): LineStyle(style.GREEN, (0, (3, 2)), "^"),
+    (KERNEL, None): LineStyle(style.PURPLE, (0, (1, 1.5)), "s"),
+    (TUNED_RELAXATION, None): LineStyle("#999933", (0, (2, 1, 4, 1)), "<"),
+    (FOR_MASKS, None): LineStyle(style.SKY, (0, (3, 1, 1, 1)), "P"),
+    (USUAL_PEER, None): LineStyle(style.ORANGE, (0, (5, 1.5, 1, 1.5, 1, 1.5)), "h"),
+    (TUNED_DIRECT, None): LineStyle(style.BLUE, (0, (6, 1.5, 1, 1.5)), "D"),
 }
 _DASHES = ("-", (0, (4, 2)), (0, (1, 1.2)), (0, (6, 1.5, 1, 1.5)), (0, (9, 2)), (0, (2, 1, 1, 1)))
 MOST_RUNS = len(_DASHES)  # in an overlay, where the dashes tell the runs apart
@@ -54,7 +54,7 @@ _SPARE_MARKERS = "X>pdo^sv"
 _SAFE_COLOURS = (style.VERMILION, style.GREEN, style.BLUE, "#882255", style.ORANGE, "#332288")
 
 
-def _spare_looks(taken: set[Any]) -> Iterator[Look]:
+def _spare_looks(taken: set[Any]) -> Iterator[LineStyle]:
     """The colour-blind-safe colours that are free, and then hues that never repeat."""
     safe = [colour for colour in _SAFE_COLOURS if colour not in taken]
     hues = (
@@ -62,10 +62,10 @@ def _spare_looks(taken: set[Any]) -> Iterator[Look]:
         for turn in itertools.count()
     )
     colours = itertools.chain(safe, hues)
-    return map(Look, colours, itertools.cycle(_DASHES), itertools.cycle(_SPARE_MARKERS))
+    return map(LineStyle, colours, itertools.cycle(_DASHES), itertools.cycle(_SPARE_MARKERS))
 
 
-def looks_of(curves: Sequence[Curve]) -> list[Look]:
+def line_styles_of(curves: Sequence[Curve]) -> list[LineStyle]:
     """Return a line style for each curve.
 
     In an overlay a method keeps its colour, and each run has dashes of its own.
@@ -75,13 +75,15 @@ def looks_of(curves: Sequence[Curve]) -> list[Look]:
     if len(kinds) == 1 and len(runs) > 1:  # then colour is free to tell the runs apart
         return list(itertools.islice(_spare_looks(set()), len(curves)))
 
-    known: dict[tuple[str, str | None], Look] = {}
+    known: dict[tuple[str, str | None], LineStyle] = {}
     for curve in curves:
         size_class = curve.size_class if curve.traits.has_size_classes else None
-        look = KNOWN_LOOKS.get((curve.timed.text, size_class)) if curve.timed else None
-        if look is not None and look not in known.values():  # two names may share a method
-            known[curve.method, size_class] = look
-    spare = _spare_looks({look.colour for look in known.values()})
+        line_style = KNOWN_LOOKS.get((curve.timed.text, size_class)) if curve.timed else None
+        if (
+            line_style is not None and line_style not in known.values()
+        ):  # two names may share a method
+            known[curve.method, size_class] = line_style
+    spare = _spare_looks({line_style.colour for line_style in known.values()})
     by_kind = dict(known)
     for method, size_class in kinds:
         if (method, size_class) in known:
@@ -92,14 +94,14 @@ def looks_of(curves: Sequence[Curve]) -> list[Look]:
             of_class = KNOWN_LOOKS[DIRECT, size_class]
             colour = by_kind[method, None].colour
             by_kind[method, size_class] = replace(of_class, colour=colour)
-    looks = []
+    line_styles = []
     for curve in curves:
-        look = by_kind[curve.method, curve.size_class]
+        line_style = by_kind[curve.method, curve.size_class]
         if len(runs) > 1:
             place = runs.index(curve.run)
-            look = replace(look, dashes=_DASHES[place], hollow=place % 2 == 1)
-        looks.append(look)
-    return looks
+            line_style = replace(line_style, dashes=_DASHES[place], hollow=place % 2 == 1)
+        line_styles.append(line_style)
+    return line_styles
 
 
 def name_of(curve: Curve) -> str:
@@ -114,7 +116,7 @@ def name_of(curve: Curve) -> str:
     return f"{curve.run}: {name}" if curve.run else name
 
 
-class _Flank(NamedTuple):
+class _LabelSide(NamedTuple):
     """A side of a curve, and how a label is aligned there."""
 
     sign: int
@@ -122,11 +124,11 @@ class _Flank(NamedTuple):
     vertical: str
 
 
-_ABOVE = _Flank(1, "right", "bottom")
-_BELOW = _Flank(-1, "left", "top")
+_ABOVE = _LabelSide(1, "right", "bottom")
+_BELOW = _LabelSide(-1, "left", "top")
 
 
-class _Guide(NamedTuple):
+class _SlopeGuide(NamedTuple):
     """A short reference line of known slope, such as N^3.
 
     ``methods`` are those that it may stand beside, with the paper's own first.
@@ -138,13 +140,13 @@ class _Guide(NamedTuple):
     power: int
     has_logarithm: bool
     methods: tuple[str, ...]
-    sides: tuple[_Flank, _Flank]
+    sides: tuple[_LabelSide, _LabelSide]
 
 
 _GUIDES = (
-    _Guide("$N^4$", 4, False, (KERNEL,), (_ABOVE, _BELOW)),
-    _Guide("$N^3$", 3, False, (RELAXATION, TUNED_RELAXATION), (_ABOVE, _BELOW)),
-    _Guide(r"$N^2 \log N$", 2, True, (DIRECT, TUNED_DIRECT), (_BELOW, _ABOVE)),
+    _SlopeGuide("$N^4$", 4, False, (KERNEL,), (_ABOVE, _BELOW)),
+    _SlopeGuide("$N^3$", 3, False, (RELAXATION, TUNED_RELAXATION), (_ABOVE, _BELOW)),
+    _SlopeGuide(r"$N^2 \log N$", 2, True, (DIRECT, TUNED_DIRECT), (_BELOW, _ABOVE)),
 )
 _SPAN = 1.7  # in N
 _DISTANCES = (8, 12, 17)  # from the curve, in points
@@ -152,7 +154,12 @@ _CLEARANCE = 3.5  # between a guide or its label and anything else, in points
 
 
 def _placed(
-    axes: Axes, guide: _Guide, end: Measurement, side: _Flank, distance: float, points: float
+    axes: Axes,
+    guide: _SlopeGuide,
+    end: Measurement,
+    side: _LabelSide,
+    distance: float,
+    points: float,
 ) -> bool:
     """Draw a guide that stops near the point ``end`` of a curve, unless it would touch anything."""
     pixels_a_point = axes.figure.dpi / 72
@@ -206,7 +213,7 @@ def draw_guides(axes: Axes, curves: Sequence[Curve], points: float) -> None:
             continue
         cases = followers[0].cases
         # From the curve's far end backwards, since that is where it has its true slope.
-        ends = [each for each in reversed(cases) if each.n >= _SPAN * cases[0].n][:5]
+        ends = [case for case in reversed(cases) if case.n >= _SPAN * cases[0].n][:5]
         for end, distance, side in itertools.product(ends, _DISTANCES, guide.sides):
             if _placed(axes, guide, end, side, distance, points):
                 break
