@@ -52,7 +52,12 @@ ProblemOption = Annotated[
     str | None, text("MODULE:FUNCTION", "Makes your own inputs for a size. Default: the paper's.")
 ]
 Timeout = Annotated[
-    str | None, text("TIME", "Give up on a set-up or call after this. Default: 60 time budgets.")
+    str | None,
+    text(
+        "TIME",
+        "Give up on a set-up or call after this. Default: 60 time budgets, and "
+        "at least a minute. A built-in method gets five times that.",
+    ),
 ]
 MaxError = Annotated[
     str | None, text("SHARE", "Keep rough answers, within this share of the truth's rms: 30%.")

@@ -64,7 +64,7 @@ def _usage(dry_runs: Sequence[DryRun]) -> Both[Usage]:
     return Both(*(sum((run.usage[role] for run in dry_runs), Usage()) for role in Role))
 
 
-def _run_once(workspace: Workspace, solvers: Solvers | None, progress: Progress) -> list[DryRun]:
+def _dry_runs(workspace: Workspace, solvers: Solvers | None, progress: Progress) -> list[DryRun]:
     runs = [dry_run_suite(workspace, progress)] if workspace.settings.pytest else []
     return runs if solvers is None else [*runs, solvers.dry_run(workspace, progress)]
 
@@ -82,13 +82,13 @@ def _with_peak_memory(dry_run: DryRun, settings: GateSettings) -> DryRun:
 
 
 def _timed(
-    workspace: Workspace, dry_runs: Sequence[DryRun], kind: type[CaseTests], progress: Progress
+    workspace: Workspace, dry_runs: Sequence[DryRun], rule: type[CaseTests], progress: Progress
 ) -> Timed:
     """Pass the benchmarks that need no timing, and time the rest."""
     untimed = [b for run in dry_runs if run.reason_to_time is None for b in run.benchmarks]
     to_time = [b for run in dry_runs if run.reason_to_time is not None for b in run.benchmarks]
     timed = time_benchmarks(
-        to_time, workspace.settings, progress, kind, workspace.timeouts.deadline
+        to_time, workspace.settings, progress, rule, workspace.timeouts.deadline
     )
     passed = {b: CaseResult(b.case, "pass", (SAME_PROGRAM,)) for b in untimed}
     return replace(timed, results={**passed, **timed.results})
@@ -191,21 +191,21 @@ def _kept_files(context: CheckContext, profiles: Mapping[str, object]) -> dict[s
 
 
 def _compare(
-    context: CheckContext, solvers: Solvers | None, kind: type[CaseTests], progress: Progress
+    context: CheckContext, solvers: Solvers | None, rule: type[CaseTests], progress: Progress
 ) -> ComparisonResult:
     at_first = part_of(progress, 0, 0.2)
     workspace = prepare(context, progress)
-    dry_runs = _run_once(workspace, solvers, at_first)
+    dry_runs = _dry_runs(workspace, solvers, at_first)
     if reason := reason_to_build(workspace, _usage(dry_runs)):
         workspace = prepare(context, progress, reason)
-        dry_runs = _run_once(workspace, solvers, at_first)
+        dry_runs = _dry_runs(workspace, solvers, at_first)
     remarks = require_own_code(workspace, _usage(dry_runs))
     dry_runs = [without_unmeasurable(workspace, run) for run in dry_runs]
     dry_runs = [_with_peak_memory(run, context.settings) for run in dry_runs]
 
-    timed = _timed(workspace, dry_runs, kind, part_of(progress, 0.2, 1))
+    timed = _timed(workspace, dry_runs, rule, part_of(progress, 0.2, 1))
     explained = _Explained(timed)
-    if kind is CaseTests:  # a history shows no causes
+    if rule is CaseTests:  # a history shows no causes
         benchmarks = [benchmark for run in dry_runs for benchmark in run.benchmarks]
         explained = _explained(workspace, benchmarks, timed, progress)
 
@@ -220,7 +220,7 @@ def compare_sides(
     settings: GateSettings,
     solvers: Solvers | None = None,
     progress: Progress = silent,
-    kind: type[CaseTests] = CaseTests,
+    rule: type[CaseTests] = CaseTests,
 ) -> ComparisonResult:
     """Compare two sides. There is a result even if time ran out, or Ctrl-C was pressed."""
     timeouts = Timeouts(settings.timeout, time.monotonic() + (settings.max_time or math.inf))
@@ -229,7 +229,7 @@ def compare_sides(
     with scratch_folder() as scratch:
         context = CheckContext(sides, settings, scratch, timeouts, Both([], []), modules)
         try:
-            return _compare(context, solvers, kind, progress)
+            return _compare(context, solvers, rule, progress)
         except SideError as error:
             result = failed(EVERY_CASE, error.role, "broken", error.reason)
         except (OutOfTimeError, KeyboardInterrupt) as stop:

@@ -21,7 +21,7 @@ TestState = Literal["open", "within", "beyond", "unclear"]
 
 LOOKS = (4, 6, 8, 12, 18, 28, 42, 64, 96)  # the numbers of pairs at which the evidence is judged
 MOST_PAIRS = LOOKS[-1]
-PAIRS_FOR_A_FIGURE = 18  # the most that are spent on what cannot change the status
+MOST_PAIRS_FOR_AN_ESTIMATE = 18  # the most that are spent on what cannot change the status
 _PASS_RISK = 0.012  # that a case at its limit passes
 _ALARM_RISK = 0.01  # that any case at its limit is called a regression
 _START_LIMIT = 1.5  # loose, since a set-up or a first call is timed only once in a pair
@@ -238,7 +238,9 @@ class CaseTests:
         if slower and self.call.state != "open":  # the typical call says most, so await it
             return Decision(slower[0])
         looks_faster = self.call.estimate(calls).centre < -math.log(self.limit)
-        awaits_gain = looks_faster and self.gain.state == "open" and len(calls) < PAIRS_FOR_A_FIGURE
+        awaits_gain = (
+            looks_faster and self.gain.state == "open" and len(calls) < MOST_PAIRS_FOR_AN_ESTIMATE
+        )
         if "open" in states.values() or awaits_gain:
             return None
         unclear = [measure for measure, state in states.items() if state == "unclear"]

@@ -211,7 +211,7 @@ def run_both_sides(
         [partial(run, Role.HEAD, progress=progress), partial(run, Role.BASE, progress=silent)]
     )
     runs = Both(base, head)
-    if source.layouts > 1:  # factories have no fixtures to collide in
+    if source.setups_per_pair > 1:  # factories have no fixtures to collide in
         return runs
     return Both(*(_again_alone(source, role, runs, wanted) for role in Role))
 

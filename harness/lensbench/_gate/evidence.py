@@ -13,6 +13,7 @@ from .sides.roles import Both, Role
 
 # Seconds added to both sides, so that a trivial set-up may double.
 _SLACK = {Measure.SET_UP: 0.005, Measure.FIRST_CALL: 0.005, Measure.FIRST_USE: 0.05}
+# A stall is a rare slow call, which the median hides and the total time shows.
 _STALL_SIGN = 0.8  # of the limit: a total time that stalls take this far gets a test of its own
 _LONGEST_RUN = 2.0  # seconds of one side's calls in a pair
 _MAIN_THREAD_SHARE = 0.75  # of a call's work, above which it counts as single-threaded
@@ -20,7 +21,10 @@ _MAIN_THREAD_SHARE = 0.75  # of a call's work, above which it counts as single-t
 
 @dataclass(frozen=True)
 class Evidence:
-    """The timings from one pair: ``runs`` of alternating turns, and ``starts`` in seconds."""
+    """The timings of one case from one pair of processes.
+
+    ``runs`` are series of alternating samples. ``starts`` has the seconds of set-up and first use.
+    """
 
     runs: list[list[Both[Sample]]]
     starts: dict[Measure, Both[float]]

@@ -89,7 +89,7 @@ class Pair:
     lane: int = 0
 
     def run(
-        self, benchmarks: Sequence[Benchmark], routine: Routine[Value], layouts: int = 1
+        self, benchmarks: Sequence[Benchmark], routine: Routine[Value], setups_per_pair: int = 1
     ) -> dict[Benchmark, Both[Readings[Value]]]:
         """Run a routine in each benchmark of one source. Those after a crash are left out."""
         found = {benchmark: Both(Readings[Value](), Readings[Value]()) for benchmark in benchmarks}
@@ -99,7 +99,7 @@ class Pair:
             if not found:
                 break
             try:
-                reached = self._run(group, found, routine, layouts)
+                reached = self._run(group, found, routine, setups_per_pair)
             except SideError as error:
                 for readings in found.values():
                     readings[error.role].ended = Ended(Outcome.RAISED, error.reason)
@@ -112,7 +112,7 @@ class Pair:
         roles: Sequence[Role],
         found: dict[Benchmark, Both[Readings[Value]]],
         routine: Routine[Value],
-        layouts: int,
+        setups_per_pair: int,
     ) -> list[Benchmark]:
         """Fill in the readings, and return the benchmarks that have had their turn."""
         benchmarks = list(found)
@@ -126,7 +126,7 @@ class Pair:
             }
             at_once([partial(_get_ready, role, runners[role], names) for role in roles])
             for done, benchmark in enumerate(benchmarks, start=1):
-                for _ in range(layouts):
+                for _ in range(setups_per_pair):
                     self._run_one(runners, benchmark, routine, found[benchmark])
                     runners = dict(reversed(runners.items()))
                 for role, runner in runners.items():
@@ -239,7 +239,7 @@ def _turns_after_the_first(
     if benchmark.rounds is not None:
         loops = max(1, benchmark.rounds // _PEDANTIC_TURNS)
         return [_turn(loops)] * math.ceil((benchmark.rounds - 1) / loops)
-    calls = max(seconds / call, least_calls / benchmark.source.layouts)
+    calls = max(seconds / call, least_calls / benchmark.source.setups_per_pair)
     if together:
         # A factory's first turn has its set-up in it.
         first_will_do = case.kind == "test" and all(
@@ -293,7 +293,9 @@ def _credit_shared_imports(found: Sequence[Evidence]) -> None:
 def _seconds_for_a_case(benchmarks: Sequence[Benchmark], pair: int) -> float:
     """Return the time for which each side runs a case, which is less if there are many."""
     most, of_all = (1.0, 2.0) if pair < _SOAKING_PAIRS else (0.24, 0.7)
-    return max(_LEAST_SECONDS, min(most, of_all / len(benchmarks)) / benchmarks[0].source.layouts)
+    return max(
+        _LEAST_SECONDS, min(most, of_all / len(benchmarks)) / benchmarks[0].source.setups_per_pair
+    )
 
 
 def expected_seconds(benchmarks: Sequence[Benchmark], pair: int) -> float:
@@ -302,7 +304,7 @@ def expected_seconds(benchmarks: Sequence[Benchmark], pair: int) -> float:
     total = sum(run.seconds for run in benchmarks[0].side_runs)
     for benchmark in benchmarks:
         calls = max(seconds, benchmark.seconds * (benchmark.rounds or 1))
-        total += 2 * benchmark.source.layouts * calls
+        total += 2 * benchmark.source.setups_per_pair * calls
         total += sum(attempt.overhead for attempt in benchmark.attempts)
     return total
 
@@ -323,7 +325,7 @@ def free_lanes(benchmarks: Sequence[Benchmark]) -> int:
 class Timings:
     """The evidence that some pairs of processes gave for each case.
 
-    What some pairs gave. One of several that ``has_collided`` may have failed for that alone.
+    ``has_collided`` says that a case failed while several pairs ran at once, to be retried alone.
     """
 
     evidence: list[tuple[Benchmark, Evidence]]
@@ -338,7 +340,7 @@ def measure_times(pairs: Sequence[Pair], least_calls: Mapping[Benchmark, int]) -
     def run(pair: Pair) -> dict[Benchmark, Both[Readings[Sample]]]:
         seconds = _seconds_for_a_case(benchmarks, pair.index)
         routine = partial(_take_turns, seconds=seconds, least_calls=least_calls)
-        return pair.run(benchmarks, routine, benchmarks[0].source.layouts)
+        return pair.run(benchmarks, routine, benchmarks[0].source.setups_per_pair)
 
     evidence: list[tuple[Benchmark, Evidence]] = []
     failures = {}

@@ -72,10 +72,10 @@ class Runner(Protocol):
 class Source(Protocol):
     """Starts the processes in which some cases run.
 
-    ``tops`` hold the sides' files. In one pair, a case is set up ``layouts`` times.
+    ``tops`` hold the sides' files. In one pair, a case is set up ``setups_per_pair`` times.
     """
 
-    layouts: int
+    setups_per_pair: int
 
     @property
     def tops(self) -> Both[Path]: ...

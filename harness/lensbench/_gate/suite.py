@@ -52,7 +52,7 @@ class SuiteRevision:
     checkouts: Both[Checkout]
     paths: Sequence[str]
     shared: frozenset[Path]
-    layouts = 1
+    setups_per_pair = 1
 
     @property
     def tops(self) -> Both[Path]:
@@ -237,15 +237,15 @@ def _is_wanted(workspace: Workspace, paths: Sequence[str], name: str) -> bool:
     return workspace.settings.wants(name) and (not has_nodes or any(map(holds, paths)))
 
 
-def _as_base_has_it(heads: _RevisionRun, shared: Shared, data: list[Path]) -> _RevisionRun:
+def _run_base_suite(head_suite: _RevisionRun, shared: Shared, data: list[Path]) -> _RevisionRun:
     """Run those of base's own tests that head's suite leaves in doubt."""
-    workspace = heads.revision.workspace
-    paths = heads.revision.paths
+    workspace = head_suite.revision.workspace
+    paths = head_suite.revision.paths
     if not shared.changes(workspace):
-        return heads
+        return head_suite
 
     def is_in_doubt(name: str) -> bool:
-        outcomes = heads.outcomes(name)
+        outcomes = head_suite.outcomes(name)
         if outcomes.head is Outcome.TIMED:
             return outcomes.base is not Outcome.TIMED
         # Base's own test shows whether it ever ran.
@@ -263,7 +263,8 @@ def _as_base_has_it(heads: _RevisionRun, shared: Shared, data: list[Path]) -> _R
     stand_ins = {
         name
         for name in base.attempts
-        if base.ending(name).outcome is Outcome.TIMED and heads.outcomes(name).head is Outcome.TIMED
+        if base.ending(name).outcome is Outcome.TIMED
+        and head_suite.outcomes(name).head is Outcome.TIMED
     }
     head = run_side(revision, Role.HEAD, stand_ins.__contains__, silent) if stand_ins else SideRun()
     return _RevisionRun(revision, Both(base, head))
@@ -281,11 +282,11 @@ def _whole_files(base: Collected, head: Collected) -> list[CaseResult]:
     return results
 
 
-def _base_ending(name: str, heads: _RevisionRun, bases: _RevisionRun) -> Ended:
+def _base_ending(name: str, head_suite: _RevisionRun, base_suite: _RevisionRun) -> Ended:
     """Return how base did, by head's test or else by its own."""
-    ended = heads.side_runs.base.ending(name)
-    own = bases.outcomes(name).base
-    errors = bases.side_runs.base.collected.errors
+    ended = head_suite.side_runs.base.ending(name)
+    own = base_suite.outcomes(name).base
+    errors = base_suite.side_runs.base.collected.errors
     # If base's own suite could not be collected, nobody can say that the test is new.
     may_be_hidden = "" in errors or name.partition("::")[0] in errors
     if ended.outcome is Outcome.TIMED:
@@ -295,17 +296,19 @@ def _base_ending(name: str, heads: _RevisionRun, bases: _RevisionRun) -> Ended:
     return replace(ended, outcome=Outcome.UNFIT)
 
 
-def _sorted_out(name: str, heads: _RevisionRun, bases: _RevisionRun) -> Benchmark | CaseResult:
+def _benchmark_or_result(
+    name: str, head_suite: _RevisionRun, base_suite: _RevisionRun
+) -> Benchmark | CaseResult:
     """Return a benchmark of the revision whose test will be timed, or else the case's result."""
-    head = heads.side_runs.head.ending(name)
+    head = head_suite.side_runs.head.ending(name)
     case = Case(name, "test", group=head.group, extra_info=head.extra_info)
     timed = (Outcome.TIMED, Outcome.TIMED)
-    fails_on_base = head.outcome is Outcome.TIMED and heads.outcomes(name) != timed
-    if fails_on_base and bases.outcomes(name) == timed:
+    fails_on_base = head.outcome is Outcome.TIMED and head_suite.outcomes(name) != timed
+    if fails_on_base and base_suite.outcomes(name) == timed:
         note = "timed with base's test, since head's does not run on base"
-        return Benchmark(replace(case, notes=(note,)), bases.revision, bases.side_runs)
-    result = result_without_timing(case, _base_ending(name, heads, bases), head)
-    return result or Benchmark(case, heads.revision, heads.side_runs)
+        return Benchmark(replace(case, notes=(note,)), base_suite.revision, base_suite.side_runs)
+    result = result_without_timing(case, _base_ending(name, head_suite, base_suite), head)
+    return result or Benchmark(case, head_suite.revision, head_suite.side_runs)
 
 
 def _no_benchmarks(workspace: Workspace, deselected: int) -> NoCasesError:
@@ -337,14 +340,14 @@ def dry_run_suite(workspace: Workspace, progress: Progress) -> DryRun:
     tracker = FileAccessTracker(workspace, revision.tops)
     base, head = run_both_sides(revision, settings.wants, progress, settings.one_at_a_time)
     reason_to_time = tracker.reason_to_time(Both(base.usage, head.usage))
-    heads = _RevisionRun(revision, Both(base, head))
-    bases = _as_base_has_it(heads, shared, ignored.data)
+    head_suite = _RevisionRun(revision, Both(base, head))
+    base_suite = _run_base_suite(head_suite, shared, ignored.data)
 
-    names = head.benchmarks | base.benchmarks | bases.side_runs.base.benchmarks
+    names = head.benchmarks | base.benchmarks | base_suite.side_runs.base.benchmarks
     wanted = [name for name in names if _is_wanted(workspace, paths, name)]
     cases = [
         *_whole_files(base.collected, head.collected),
-        *(_sorted_out(name, heads, bases) for name in wanted),
+        *(_benchmark_or_result(name, head_suite, base_suite) for name in wanted),
     ]
     left_out = sum(not settings.wants(name) for name in head.benchmarks)
     if not (cases or left_out or settings.only):
@@ -352,9 +355,11 @@ def dry_run_suite(workspace: Workspace, progress: Progress) -> DryRun:
     return DryRun(
         cases=cases,
         usage=Both(
-            base.usage + bases.side_runs.base.usage, head.usage + bases.side_runs.head.usage
+            base.usage + base_suite.side_runs.base.usage,
+            head.usage + base_suite.side_runs.head.usage,
         ),
-        reason_to_time=reason_to_time or ("the suite has changed" if bases is not heads else None),
+        reason_to_time=reason_to_time
+        or ("the suite has changed" if base_suite is not head_suite else None),
         shared=shared.files | set(map(Path, head.collected.modules)),
         shared_settings=list(shared.settings),
         withheld=ignored.withheld,

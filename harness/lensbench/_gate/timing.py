@@ -17,7 +17,7 @@ from . import pairs
 from .cases import Case, CaseResult, with_metrics_judged
 from .decision import (
     LOOKS,
-    PAIRS_FOR_A_FIGURE,
+    MOST_PAIRS_FOR_AN_ESTIMATE,
     CaseTests,
     Decision,
     Measure,
@@ -55,14 +55,14 @@ class CaseProgress:
     """One case's evidence so far, and the tests that are to decide it, as one of ``cases``."""
 
     def __init__(
-        self, case: Case, settings: GateSettings, cases: int, kind: type[CaseTests] = CaseTests
+        self, case: Case, settings: GateSettings, cases: int, rule: type[CaseTests] = CaseTests
     ) -> None:
         most_pairs = settings.max_pairs
-        is_worse = kind.compares_metrics and worsened(*case.metrics)
+        is_worse = rule.compares_metrics and worsened(*case.metrics)
         if is_worse or matches_any(case.name, settings.accept):
-            most_pairs = min(most_pairs, PAIRS_FOR_A_FIGURE)
+            most_pairs = min(most_pairs, MOST_PAIRS_FOR_AN_ESTIMATE)
         self._case = case
-        self._tests = kind(1 + settings.threshold_of(case.name), cases, most_pairs)
+        self._tests = rule(1 + settings.threshold_of(case.name), cases, most_pairs)
         self.evidence: list[Evidence] = []
         self.least_calls = 0
 
@@ -153,16 +153,16 @@ def _announce(timed: Sequence[Benchmark], lanes: int, left: float, progress: Pro
 class _TimingLoop:
     """The loop that times pairs of processes until every case has a verdict.
 
-    Times waves of pairs. It keeps the ``results`` so far, so it can be stopped at any time.
+    It keeps the ``results`` so far, so it can be stopped at any time.
     """
 
     def __init__(
-        self, benchmarks: Sequence[Benchmark], settings: GateSettings, kind: type[CaseTests]
+        self, benchmarks: Sequence[Benchmark], settings: GateSettings, rule: type[CaseTests]
     ) -> None:
         cases = len(benchmarks) * settings.shard.count  # any shard's regression fails the suite
         self._settings = settings
         self.lanes = 1 if settings.one_at_a_time else pairs.free_lanes(benchmarks)
-        self.states = {b: CaseProgress(b.case, settings, cases, kind) for b in benchmarks}
+        self.states = {b: CaseProgress(b.case, settings, cases, rule) for b in benchmarks}
         self.results: dict[Benchmark, CaseResult] = {}
 
     @property
@@ -178,7 +178,9 @@ class _TimingLoop:
         # The number of pairs is not known ahead, so each look's worth halves what seems left.
         doing = f"pair {done + 1}, {counted(len(waiting), 'case')} undecided"
         progress(1 - 0.5 ** (done / LOOKS[0]), doing)
-        at_once = min(at_once, max(settings.max_pairs - done, 1))
+        # A regression needs two looks, so no wave may skip the first.
+        most = LOOKS[0] if done < LOOKS[0] else settings.max_pairs
+        at_once = min(at_once, max(most - done, 1))
         wave = [pairs.Pair(done + lane, settings.one_at_a_time, lane) for lane in range(at_once)]
         for group in pairs.by_process(batch):
             timings = pairs.measure_times(wave, {b: states[b].least_calls for b in group})
@@ -200,13 +202,13 @@ def time_benchmarks(
     benchmarks: Sequence[Benchmark],
     settings: GateSettings,
     progress: Progress,
-    kind: type[CaseTests] = CaseTests,
+    rule: type[CaseTests] = CaseTests,
     deadline: float = math.inf,
 ) -> Timed:
     """Time and decide each benchmark, by the monotonic ``deadline`` or until Ctrl-C."""
     if not benchmarks:
         return Timed({})
-    loop = _TimingLoop(benchmarks, settings, kind)
+    loop = _TimingLoop(benchmarks, settings, rule)
     stopped: Stop | None = None
     try:
         _announce(benchmarks, loop.lanes, deadline - time.monotonic(), progress)
@@ -214,7 +216,7 @@ def time_benchmarks(
         while loop.waiting:
             began = time.monotonic()
             # Once the check is sure to fail, the cause is worth more than further pairs.
-            has_failed = kind is CaseTests and any(r.slower for r in loop.results.values())
+            has_failed = rule is CaseTests and any(r.slower for r in loop.results.values())
             if has_failed and began + _WAVES_TO_PROFILE * wave_seconds > deadline:
                 raise OutOfTimeError
             loop.time_one_wave(progress)

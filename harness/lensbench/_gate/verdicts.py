@@ -125,7 +125,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Proof:
-    """What a check covered. The paths are from the project's top.
+    """A record of how many cases a check timed, skipped or deselected, and which files they used.
 
     Attributes
     ----------

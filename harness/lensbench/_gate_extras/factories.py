@@ -104,7 +104,7 @@ class Processes:
 
 @dataclass(frozen=True)
 class _Job:
-    """One solver at one size. If ``optional``, it is dropped unless a side can do it."""
+    """One solver at one size. If ``optional``, it is dropped unless base or head has it."""
 
     method: Method
     traits: Traits
@@ -225,7 +225,7 @@ class _SolverTimer:
 class Factories:
     """The `Source` of the solvers' processes, which also plans their cases."""
 
-    layouts = 3  # each at another place in memory
+    setups_per_pair = 3  # each at another place in memory
 
     def __init__(self, sides: Both[Side], settings: GateSettings, workers: Workers) -> None:
         self._sides = sides

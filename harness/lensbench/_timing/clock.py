@@ -32,7 +32,7 @@ NO_TIME = 1e-12  # seconds, in place of 0, since logarithms are taken
 
 
 class Reading(NamedTuple):
-    """One reading of the stopwatch.
+    """Elapsed seconds: on the wall, on the processor, queueing, and in other threads.
 
     Seconds: on the wall, on the processor, lost in queueing for one, and in other threads.
 
@@ -67,7 +67,7 @@ class Reading(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Seconds per call, from one turn. ``total`` is for all its ``calls``, any warm-up included.
+    """One timing of a batch of calls, in seconds per call.
 
     ``main`` is the part of ``cpu`` that the calling thread took.
     """

@@ -170,8 +170,7 @@ def _memory_file() -> Path:
 class MissingSamples:
     """The quiet samples that a case still lacks.
 
-    A case that should have ``wanted`` quiet samples, each of which costs about ``seconds``.
-
+    The case should have ``wanted`` of them, and each costs about ``seconds``.
     ``probes`` returns those of its samples so far, or None once the case has failed.
     """
 
@@ -184,8 +183,7 @@ class MissingSamples:
 class NoiseMonitor:
     """Tells quiet spells of the machine from busy ones, by the probes of one run.
 
-    Follows the probes of one run, and spends a bounded share of its time on waiting.
-
+    It spends a bounded share of the run's time on waiting for a quiet spell.
     ``earlier`` are the probes of a run that is resumed. ``extra_seconds`` may be waited beyond that
     share. Tests give a fake ``clock``.
     """
@@ -255,7 +253,7 @@ class NoiseMonitor:
         earned = 0.0 if is_hopeless else _WAITING_SHARE * (spent - self._waited)
         return earned + self._extra_seconds - self._waited
 
-    def top_up(self, cases: Sequence[MissingSamples]) -> None:
+    def resample_when_quiet(self, cases: Sequence[MissingSamples]) -> None:
         """Go back to the cases that lack quiet samples, the most needy first, while time allows."""
         tries: Counter[MissingSamples] = Counter()
         while (level := self.level) is not None:

@@ -63,7 +63,7 @@ def test_the_answer_fits_one_screen_and_the_files_have_the_rest(cli):
     assert speed_up["low"] < speed_up["value"] < speed_up["high"]
     of_figure_2 = ("Direct minus over-relaxation, at the edge", "The same, in the inner field")
     assert [claims[name]["n"] for name in of_figure_2] == [128, 128]
-    assert claims["The same, at N = 400"]["verdict"] == "no claim"
+    assert not claims["The same, at N = 400"]["in_paper"]
     for table in ("claims.md", "claims.tex"):
         assert "Sines are not a complete set" in Path("out", table).read_text()
         assert "The same, at N = 400" not in Path("out", table).read_text()

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from lensbench._gate.decision import LOOKS
 from lensbench._gate.settings import Shard, matches_path
 from projects import CODE, SUITE
 
@@ -111,6 +112,14 @@ def exclusive():
     suite.write("tests/conftest.py", hook)
     suite.commit()
     assert suite.check("--pytest", "tests")["verdicts"] == ["pass"]
+
+
+def test_three_lanes_confirm_a_regression_within_six_pairs(suite, monkeypatch):
+    monkeypatch.setattr("lensbench._gate.pairs.free_lanes", lambda _: 3)
+    monkeypatch.setattr("lensbench._gate.decision.LOOKS", LOOKS)  # the real ones
+    suite.commit()
+    suite.write("src/mine/work.py", CODE.replace("0.05", "0.5"))
+    assert suite.check("--pytest", "tests", "--max-pairs", "6")["verdicts"] == ["regression"]
 
 
 def test_shards_split_the_cases_and_an_empty_one_passes(suite):

@@ -121,7 +121,7 @@ class _ActiveGrid:
             self.probes.append(probed.probe)
             self.noise_monitor.note(probed.probe)
 
-    def owed(self, wanted: int) -> MissingSamples:
+    def missing_samples(self, wanted: int) -> MissingSamples:
         return MissingSamples(wanted, self.first.seconds, lambda: self.probes, self.sample)
 
     def taken(self, while_quiet: bool) -> list[float]:
@@ -405,7 +405,9 @@ class Measurer:
             for _ in range(count):
                 for grid in grids:
                     grid.sample()
-            self.noise_monitor.top_up([grid.owed(count // 2) for grid in grids])
+            self.noise_monitor.resample_when_quiet(
+                [grid.missing_samples(count // 2) for grid in grids]
+            )
             self.noise_monitor.remember()
             # A user's solver may be wrong at just these sizes. Their own problem has checked it.
             if method.is_factory and self.own is None:

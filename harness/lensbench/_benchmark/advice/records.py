@@ -63,7 +63,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Candidate:
-    """One grid that was considered.
+    """One grid size that `advise` considered, with its time, memory and error.
 
     ``lengths`` and ``factors`` are of the transforms, one for each distinct axis. ``peak_bytes``
     counts the inputs and the result. ``breaks`` names the limits that the grid exceeds.

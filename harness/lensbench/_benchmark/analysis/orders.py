@@ -106,6 +106,9 @@ def _power_law(points: Sequence[Measurement], overhead: float = 0.0) -> Order:
     return Order(slope, slope - margin, slope + margin, points[0].n, points[-1].n)
 
 
+_Unclear = _FitFailure  # its name in released pickles
+
+
 class _ParallelLines(NamedTuple):
     """A fit of two lines with one slope: its residual variance, and the height between them."""
 

@@ -1,6 +1,6 @@
 """The built-in methods, and what the harness must know of them beyond their `lensmass.Traits`.
 
-The sweep, the fits and the figures ask a `Method` for these facts. They test no method's name.
+The sweep, the fits and the figures ask a `Method` for these facts.
 """
 
 from dataclasses import dataclass

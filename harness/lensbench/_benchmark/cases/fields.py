@@ -23,7 +23,7 @@ _FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fz")
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A named field, or a user's ``own`` mask, on a grid of any size."""
+    """The outline of the observed area of sky: a named mask or a user's ``own``, at any size."""
 
     name: str = "square"
     own: Mask | None = None

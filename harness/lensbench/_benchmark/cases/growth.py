@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-FIRST_PROBE = 32
+FIRST_TRIAL_SIZE = 32
 NEAR = 1.4  # a probe within this factor of the size wanted would cost about as much as that size
 STEEPEST = 4.0  # the largest power of n that is allowed for
 _LONGEST_STEP = 16
@@ -19,7 +19,7 @@ def observed_power(costs: Mapping[int, float], least: float) -> float:
     return min(STEEPEST, max(least, slope))
 
 
-def next_probe(n: int, share_of_budget: float) -> int:
+def next_trial_size(n: int, share_of_budget: float) -> int:
     """Return the size to try after n: twice it, or more if even the steepest growth allows."""
     step = 2
     while step < _LONGEST_STEP and share_of_budget * (NEAR * 2 * step) ** STEEPEST <= 1:

@@ -30,9 +30,6 @@ Solve = Callable[[Array], Array]
 """Returns a prepared method's answer for another u."""
 
 
-"""What an answer to a user's problem was compared with. A later kind outweighs an earlier one."""
-
-
 class Checked(NamedTuple):
     """How an answer was checked, and anything that the user should know of it."""
 
@@ -143,7 +140,7 @@ class InstanceCache:
 
 @dataclass(frozen=True)
 class ClumpInstance:
-    """The paper's problem on one grid."""
+    """The test problem of Lombardi & Bertin, with three clumps of mass, on one grid."""
 
     problem: ClumpProblem
 

@@ -355,7 +355,7 @@ class OwnProblem:
         while True:
             probe = max([probe, *self._peaks])
             share = self._peaks[probe] / self._memory_bytes if probe in self._peaks else 1.0
-            probe = max(growth.next_probe(probe, share), growth.FIRST_PROBE)
+            probe = max(growth.next_trial_size(probe, share), growth.FIRST_TRIAL_SIZE)
             if probe >= n / growth.NEAR or self._excess(probe):
                 return
             try:

@@ -8,6 +8,7 @@ from msgspec import Meta
 from lensbench._output.quantities import LARGEST_N
 
 CheckKind = Literal["unchecked", "agreed", "equations", "truth", "disagreed"]
+"""What an answer to a user's problem was compared with. A later kind outweighs an earlier one."""
 _Side = Annotated[int, Meta(ge=1, le=LARGEST_N)]
 
 

@@ -209,6 +209,9 @@ class Run:
     stands_for: dict[str, str] = field(default_factory=dict)
     inputs: dict[str, str] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"inputs": {}} | state)  # a pickle from an earlier release lacks it
+
     def __repr__(self) -> str:
         sizes = sorted({measurement.n for measurement in self.measurements})
         if not sizes:
@@ -311,8 +314,11 @@ def probes_of(run: Run) -> list[float]:
     ]
 
 
-def settled(run: Run, level: float | None) -> Run:
-    """Judge every sample anew, since a later round may show that an earlier one was busy."""
+def with_times_from_samples(run: Run, level: float | None) -> Run:
+    """Mark each sample quiet or busy, and compute each case's time and interval from them.
+
+    Every sample is judged anew, since a later round may show that an earlier one was busy.
+    """
     if level is None:
         return run
     measurements = tuple(measurement._settled(level) for measurement in run.measurements)

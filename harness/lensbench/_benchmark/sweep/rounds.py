@@ -25,7 +25,7 @@ from lensbench._timing.failures import WorkerError
 from lensbench._timing.machine import Clock, NoiseMonitor, quiet_level, this_machine
 
 from .case_warnings import about_cases
-from .results import Extension, Measurement, Run, probes_of, settled, symbol_of_size
+from .results import Extension, Measurement, Run, probes_of, symbol_of_size, with_times_from_samples
 from .runner import MethodRunner, require_same_code, tolerance_of
 from .settings import Settings, checked_settings, field_in
 
@@ -157,7 +157,7 @@ class _Sweep:
 
     def _admit(self, runners: list[MethodRunner], n: int) -> list[_ActiveCase]:
         """Set the methods up at one size, and have the problem check their answers together."""
-        admitted = [_ActiveCase(runner, n, runner.admit(n)) for runner in runners]
+        admitted = [_ActiveCase(runner, n, runner.set_up_and_check(n)) for runner in runners]
         held = [case for case in admitted if case.samples]
         if not held:
             return []
@@ -187,7 +187,7 @@ class _Sweep:
                 missing_samples = [
                     case.runner.missing_samples(case.n, case.samples, index) for case in held
                 ]
-                self._noise_monitor.top_up(missing_samples)
+                self._noise_monitor.resample_when_quiet(missing_samples)
                 for runner in runners:
                     runner.release()
                 held = []
@@ -224,16 +224,18 @@ class _Sweep:
             code=code,
             inputs=dict(self._problem.digests),
         )
-        return settled(run, self._noise_monitor.level)
+        return with_times_from_samples(run, self._noise_monitor.level)
 
-    def top_up(self, saved: Run) -> Iterator[Run]:
+    def retime_busy_cases(self, saved: Run) -> Iterator[Run]:
         """Time a finished run's busy cases again, and record how the machine has drifted since."""
-        run = settled(saved, self._noise_monitor.level)  # a later run may have shown what quiet is
+        run = with_times_from_samples(
+            saved, self._noise_monitor.level
+        )  # a later run may have shown what quiet is
         busy = _busy_cases(run)
         if not busy:
             return
         run = self.round(run, busy)
-        # Two rounds at least, since a process has a bias of its own.
+        # A second round if the settings have one, since a process has a bias of its own.
         for extra in range(1, self._settings.rounds):
             if cases := busy if extra == 1 else _busy_cases(run):
                 yield run
@@ -266,7 +268,7 @@ def rounds(
     with closing(_Sweep(run, noise_monitor, progress, start)) as sweep:
         sweep.require_same_problem(run)
         if run.complete:
-            yield from sweep.top_up(run)
+            yield from sweep.retime_busy_cases(run)
         while not run.complete:
             due = _due_cases(run)
             run = sweep.round(run, due if cases is None else due.intersection(cases))

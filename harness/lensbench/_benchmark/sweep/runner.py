@@ -119,7 +119,7 @@ class MethodRunner:
         self._held: dict[int, float] = {}  # the bytes of each size that is set up in the worker
         self._costs: dict[int, _Cost] = {}
         self._earlier = earlier
-        self._unrecorded: dict[int, ProbedSample] = {}  # samples that were taken on admission
+        self._unrecorded: dict[int, ProbedSample] = {}  # samples that were taken with the set-up
         self._hung_at = math.inf
         self._hang_in_loading: HangError | None = None
         self._answer: Any = None  # of the size that was last admitted
@@ -155,7 +155,7 @@ class MethodRunner:
             if isinstance(error, HangError):
                 self._hang_in_loading = error
 
-    def admit(self, n: int) -> int:
+    def set_up_and_check(self, n: int) -> int:
         """Set a size up and check its answer. Returns how many samples it should get."""
         known = self.results.get(n)
         if known is not None and known.status != "ok":
@@ -166,7 +166,7 @@ class MethodRunner:
             if known is None and (reason := self._reason_to_skip(n)):
                 self.results[n] = self._record(n, "skipped", reason=reason)
                 return 0
-            if self._is_far_over_budget(n):
+            if self._is_exempt_and_slow(n):
                 self._admit_in_one_call(n)
                 return 1
             if known is None:
@@ -174,7 +174,7 @@ class MethodRunner:
                 self._costs[n] = _Cost(first_use.seconds, first_use.peak_bytes)
                 prepared = self._prepare(n)
                 known = self._first_record(n, prepared, first_use)
-                cold = self._as_if_unseen(n, prepared, first_use)
+                cold = self._prepare_in_fresh_worker(n, prepared, first_use)
             else:
                 cold = prepared = self._prepare(n)
         except WorkerError as error:
@@ -239,7 +239,7 @@ class MethodRunner:
 
         rounds = min(round_index + 1, self._settings.rounds)
         wanted = math.ceil(samples * rounds / 2)
-        if rounds < self._settings.rounds and self._is_far_over_budget(n):
+        if rounds < self._settings.rounds and self._is_exempt_and_slow(n):
             wanted = 0  # such a call is dear, and a later round may be quiet
         seconds = self.results[n].seconds or 0
         return MissingSamples(wanted, seconds, probes, partial(self.sample, n, round_index))
@@ -281,11 +281,11 @@ class MethodRunner:
     def _task(self, n: int) -> Task:
         return self._problem.at(n).task(self.method, self._settings.threads)
 
-    def _is_far_over_budget(self, n: int) -> bool:
+    def _is_exempt_and_slow(self, n: int) -> bool:
         """Say whether a size is timed only for `plain_reach`, and takes several time budgets."""
         times = {size: case.time for size, case in self.results.items() if case.status == "ok"}
         last = max((size for size in times if size <= n), default=None)
-        if last is None or not self._is_within_reach(n):
+        if last is None or not self._is_exempt_from_budget(n):
             return False
         seconds = times[last] * (n / last) ** self.method.traits.time_power
         return seconds > _FAR_OVER_BUDGET * self._settings.budget_seconds
@@ -310,7 +310,7 @@ class MethodRunner:
         self._answer = prepared.values
         self._unrecorded[n] = probed
 
-    def _is_within_reach(self, n: int) -> bool:
+    def _is_exempt_from_budget(self, n: int) -> bool:
         return self.method.text == RELAXATION and n <= self._settings.plain_reach
 
     def _prepare(self, n: int) -> Prepared:
@@ -329,7 +329,7 @@ class MethodRunner:
         self._held[n] = task.nbytes + (peak or 0)
         return prepared
 
-    def _as_if_unseen(self, n: int, prepared: Prepared, first_use: FirstUse) -> Prepared:
+    def _prepare_in_fresh_worker(self, n: int, prepared: Prepared, first_use: FirstUse) -> Prepared:
         """Set a size up in a new worker, if its first use may have left compiled code in this one.
 
         The first use's own time will not do, since tracing the memory slows it.
@@ -355,7 +355,7 @@ class MethodRunner:
             budget = memory(settings.memory_bytes)
             return f"about {memory(peak)}, over the memory budget of {budget}"
 
-        if self._is_within_reach(n):
+        if self._is_exempt_from_budget(n):
             return None
         # The most hopeful recent size decides, so that one bad number does not end a method.
         recent = [size for size in costs if size >= last / 1.5]
@@ -365,13 +365,13 @@ class MethodRunner:
             return f"about {duration(seconds)} a call, over the time budget of {budget}"
         return None
 
-    def _probe_after(self, size: int) -> int:
+    def _next_trial_size(self, size: int) -> int:
         cost = self._costs.get(size)
         if cost is None:  # nothing was tried, or the method failed there
-            return max(2 * size, growth.FIRST_PROBE)
+            return max(2 * size, growth.FIRST_TRIAL_SIZE)
         settings = self._settings
         shares = cost.seconds / settings.budget_seconds, cost.peak_bytes / settings.memory_bytes
-        return growth.next_probe(size, max(shares))
+        return growth.next_trial_size(size, max(shares))
 
     def _reason_to_skip(self, n: int) -> str | None:
         """Return why a size would exceed the budgets, or None.
@@ -380,25 +380,27 @@ class MethodRunner:
         """
         if refusal := self._problem.refusal(self.method):
             return refusal
-        probe = self._probe_after(max(self._costs, default=0))
-        while probe < n / growth.NEAR and not self._over_budget(probe):
+        trial = self._next_trial_size(max(self._costs, default=0))
+        while trial < n / growth.NEAR and not self._over_budget(trial):
             try:
-                task = self._problem.at(probe).task(self._for_probes(), self._settings.threads)
+                task = self._problem.at(trial).task(
+                    self._method_for_trials(), self._settings.threads
+                )
                 peak = self._running().call(SolverWorker.first_use, task).peak_bytes
-                seconds = self._running().call(SolverWorker.prepare, "probe", task).seconds
-                self._costs[probe] = _Cost(seconds, peak)
+                seconds = self._running().call(SolverWorker.prepare, "trial", task).seconds
+                self._costs[trial] = _Cost(seconds, peak)
             except HangError as error:
                 raise HangError(
-                    "died", f"{error}, on a trial at the smaller size {probe}"
+                    "died", f"{error}, on a trial at the smaller size {trial}"
                 ) from None
             except WorkerError as error:
                 if error.kind == "died":
                     self.close()
                     break
-            probe = self._probe_after(probe)
+            trial = self._next_trial_size(trial)
         return self._over_budget(n)
 
-    def _for_probes(self) -> Method:
+    def _method_for_trials(self) -> Method:
         """The method without any long planning, which a rough time is not worth."""
         option = self.method.benchmark_traits.quick_planning
         if not option:

@@ -129,7 +129,7 @@ class CommitComparer:
         ends = Both(older, newer)
         try:
             sides = Both(*(revision(end, self._top) for end in ends))
-            compared = compare_sides(sides, settings, self._solvers, kind=TwoSidedTests)
+            compared = compare_sides(sides, settings, self._solvers, rule=TwoSidedTests)
         except NoCasesError as error:
             failures = [Breakage(ends[role], None, str(error)) for role in error.roles]
             return Comparison(older, newer, {}, failures)

@@ -111,7 +111,7 @@ def _meant_to_compile(side: Side, tree: Path, built: Sequence[packaging.Distribu
 
 @dataclass(frozen=True)
 class Installation:
-    """What the project's own command made of one side.
+    """The Python environment that the ``--install`` command made for base or for head.
 
     Attributes
     ----------

@@ -34,7 +34,7 @@ print(json.dumps([sys.version_info[:2], sys.version, prefixes, sys.path, tools])
 
 @dataclass(frozen=True)
 class Interpreter:
-    """A Python. ``prefixes`` hold it, and ``tools`` are the packages that it has and we use."""
+    """A Python installation: its folders (``prefixes``), and its ``tools``, such as pytest."""
 
     python: str
     version: str

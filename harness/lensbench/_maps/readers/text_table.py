@@ -171,7 +171,7 @@ def _ragged(text: str, layout: _TextForm, path: Path) -> UsageError:
                 f"{path}, line {index + 1}, has {len(fields)} value(s) where the others have "
                 f"{layout.width}. Complete or remove that line."
             )
-    return UsageError(f"Cannot split the rows of {path}. LineStyle for a stray quotation mark.")
+    return UsageError(f"Cannot split the rows of {path}. Look for a stray quotation mark.")
 
 
 def _plain_rows(body: str, delimiter: str, has_names: bool) -> bytes:
