@@ -31,7 +31,13 @@ def types(session):
 @nox.session
 def tests(session):
     """Run the tests. None depends on a clock."""
-    run(session, "pytest", *(session.posargs or ["--numprocesses", "auto"]))
+    on_all_cores = [
+        "--numprocesses",
+        "auto",
+        "--dist",
+        "worksteal",
+    ]  # the gate's tests are the longest
+    run(session, "pytest", *(session.posargs or on_all_cores))
 
 
 @nox.session

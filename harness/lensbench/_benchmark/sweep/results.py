@@ -250,10 +250,10 @@ class Run:
     def timed(self, method: str, size_class: str | None = None) -> dict[int, Measurement]:
         """A method's good measurements, by rising size."""
         return {
-            each.n: each
-            for each in sorted(self.measurements, key=lambda each: each.n)
-            if (each.method, each.status) == (method, "ok")
-            and size_class in (None, each.size_class)
+            case.n: case
+            for case in sorted(self.measurements, key=lambda case: case.n)
+            if (case.method, case.status) == (method, "ok")
+            and size_class in (None, case.size_class)
         }
 
     def ratio(self, slow: str, fast: str, n: int) -> float | None:
