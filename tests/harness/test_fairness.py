@@ -41,7 +41,7 @@ def turns_in_a_pair(index):
         return SimpleNamespace(start_case=lambda name: timer, **steps, **state)
 
     dry_run = SideRun(collected, {"fast": Attempt(TIMED, SAMPLE, [SAMPLE])})
-    source = SimpleNamespace(start=start, layouts=1)
+    source = SimpleNamespace(start=start, setups_per_pair=1)
     benchmark = Benchmark(Case("fast", "test"), source, Both(dry_run, dry_run))
     pairs.measure_times([pairs.Pair(index, one_at_a_time=False)], {benchmark: 0})
     return turns
