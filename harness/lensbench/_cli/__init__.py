@@ -112,7 +112,7 @@ def _explain(error: Exception) -> str:
 class _PipeSafeStream:
     """An output stream that ignores a broken pipe.
 
-    A stream whose reader may leave, as head does. That must cost no file and no verdict.
+    The reader may leave, as head does. That must cost no file and no verdict.
     """
 
     def __init__(self, stream: TextIO) -> None:

@@ -234,7 +234,7 @@ def compare_sides(
             result = failed(EVERY_CASE, error.role, "broken", error.reason)
         except (OutOfTimeError, KeyboardInterrupt) as stop:
             stopped = "out of time" if isinstance(stop, OutOfTimeError) else "interrupted"
-            notes = (f"{stopped} before its verdict",)
+            notes = (f"{stopped} before its verdict", *map(str, stop.args))
             result = CaseResult(EVERY_CASE, "unclear", notes, is_acceptable=False)
     check = _bare_report(context, [result], stopped)
     return ComparisonResult(check, [result], _kept_files(context, {}))

@@ -188,7 +188,7 @@ def _rows(label: str, findings: list[Finding], threshold: float, most: int) -> l
     if len(rows) <= most + 1:  # "and 1 more" would take the row that it saves
         return rows
     rest = rows[most:]
-    count = f"and {sum(row.cases for row in rest)} more, which are in the JSON"
+    count = f"and {sum(row.cases for row in rest)} more, which --json lists"
     return [*rows[:most], _Row(label, count, is_count=True, folded=rest)]
 
 

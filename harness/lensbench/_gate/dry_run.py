@@ -11,7 +11,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from lensbench._output.progress import Progress, part_of, silent
-from lensbench._timing.child import at_once
+from lensbench._timing.child import OutOfTimeError, at_once
 from lensbench._timing.clock import Sample
 
 from .cases import Case, CaseResult, failed
@@ -189,7 +189,13 @@ def run_side(
                 name = waiting.pop(0)
                 done = len(attempts)
                 progress(done / (done + len(waiting) + 1), f"checking {name} on {role}")
-                attempts[name] = _attempt(runner, name)
+                try:
+                    attempts[name] = _attempt(runner, name)
+                except OutOfTimeError:
+                    raise OutOfTimeError(
+                        f"it was making its first calls of {name}. Raise --max-time, or leave "
+                        "that benchmark out with -k"
+                    ) from None
                 if role is Role.HEAD:
                     _warn_of_cost(name, attempts[name])
             peak_bytes = runner.child.peak_bytes() if runner.child else None

@@ -318,7 +318,9 @@ def _no_benchmarks(workspace: Workspace, deselected: int) -> NoCasesError:
             f"{problem}. Check --pytest, and give pytest's options after --.", *Role
         )
     remedy = "Check -k." if workspace.settings.keyword else "Give pytest's options after --."
-    return NoCasesError(f"{problem} ({deselected} deselected). {remedy}", *Role)
+    return NoCasesError(
+        f"{problem} among those selected ({deselected} deselected). {remedy}", *Role
+    )
 
 
 def dry_run_suite(workspace: Workspace, progress: Progress) -> DryRun:

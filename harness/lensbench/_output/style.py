@@ -52,7 +52,7 @@ _LEAST_PLOT_INCHES = 1.2
 class _PublishableFigure(Figure):
     """A matplotlib figure that is fit for a journal however it is saved.
 
-    Embeds TrueType fonts whoever saves it, and shows itself in a notebook without pyplot.
+    It embeds TrueType fonts whoever saves it, and shows itself in a notebook without pyplot.
     """
 
     def savefig(self, *arguments: Any, **options: Any) -> None:

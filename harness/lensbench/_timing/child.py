@@ -119,9 +119,8 @@ def at_once(steps: Sequence[Callable[[], Result]]) -> list[Result]:
 class Child:
     """A child process that runs a module of the harness, and answers requests.
 
-    Runs the ``main`` of a module of the harness, which talks back through `serve.Parent`.
-
-    ``program`` is that module. Its first part is the name by which the child imports the harness.
+    It runs the ``main`` of the module ``program``, which talks back through `serve.Parent`.
+    The first part of that name is the one by which the child imports the harness.
     ``environment`` is the child's whole environment, and ``log`` is given the end of what it has
     printed. Without one, it prints to our standard error.
     """

@@ -47,7 +47,7 @@ def is_digest(fingerprint: str) -> bool:
 class LoadedModules:
     """A record of the modules that a worker has loaded.
 
-    Remembers each module as it was when first seen, since its file may be edited later.
+    It keeps each module as it was when first seen, since its file may be edited later.
     """
 
     def __init__(self) -> None:
@@ -141,7 +141,7 @@ def _hides_python(root: str) -> bool:
 class ImportGuard:
     """An import finder that holds a worker to one side's copy of the project.
 
-    The first import finder. It takes this side's modules, and refuses other copies of them.
+    It comes first. It takes this side's modules, and refuses other copies of them.
     """
 
     def __init__(self, scope: Scope) -> None:

@@ -146,7 +146,7 @@ def spell_slowdown(probes: Sequence[float], level: float) -> float:
 class _ProbeHistory:
     """The speed of the probe in earlier runs on this machine.
 
-    What earlier runs saw. Without it, a run that falls wholly in a spell would look steady.
+    Without it, a run that falls wholly in a spell would look steady.
 
     ``samples`` were quiet by ``level``, and none has been in the last ``unseen_seconds`` of timing.
     ``slowdown`` is that of the last busy spell, at the time ``spell_at``.

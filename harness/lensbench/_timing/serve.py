@@ -52,7 +52,7 @@ def receive(pipe: IO[bytes]) -> Any:
 class Parent:
     """A child process's connection to its parent.
 
-    Takes over the descriptors that `child.Child` put on the command line.
+    It takes over the descriptors that `child.Child` put on the command line.
     """
 
     def __init__(self) -> None:

@@ -31,7 +31,7 @@ _BACKWARDS = 2  # each is the index of an even matrix, which the odd one follows
 class SmallPoisson:
     """A Poisson solver for small rectangles, by products with the cosine matrix.
 
-    The solver for one shape, of at least 16 columns. Not for two callers at once.
+    It is for one shape, of at least 16 columns. Not for two callers at once.
     """
 
     @np.errstate(under="ignore")

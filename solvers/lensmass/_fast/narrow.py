@@ -21,7 +21,7 @@ _U1, _U2, _SPECTRUM = range(3)  # the arrays of work
 class NarrowPoisson:
     """A Poisson solver for stacks of narrow fields.
 
-    The solver for stacks of one shape. Not for two callers at once.
+    It is for one shape. Not for two callers at once.
 
     With ``is_turned``, ``shape`` is that of the given fields, transposed.
     """

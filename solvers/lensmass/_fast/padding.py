@@ -44,7 +44,7 @@ JUMPS, MEANS, STRENGTHS = range(3)  # the rows of `DipoleLayer.layer`
 class DipoleLayer:
     """The dipole layer that corrects for padding rows to a fast length.
 
-    The dipole layer. The solver finds its jumps and means, and then needs its strengths.
+    The solver finds its jumps and means, and then needs its strengths.
 
     ``kernel`` turns the one into the other in `convolve`. It is empty where `by_fft` is quicker.
     """

@@ -143,7 +143,7 @@ class _ThreadWork:
 class Poisson:
     """A Poisson solver for a rectangle, by a cosine transform along x and elimination along y.
 
-    The solver for one shape and aspect a. Not for two callers at once.
+    It is for one shape and aspect a. Not for two callers at once.
     """
 
     @np.errstate(under="ignore")  # the high modes die away within a few rows

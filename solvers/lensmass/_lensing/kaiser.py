@@ -48,7 +48,7 @@ def _uneven_pixels(mask: Mask) -> Any:
 class KaiserField:
     """Computes u from the reduced shear on one grid, by Kaiser's relation.
 
-    The derivatives of one grid. Not for two callers at once.
+    Not for two callers at once.
     """
 
     def __init__(self, grid: Grid) -> None:

@@ -202,7 +202,7 @@ def _capacitance_factor(inside: Mask, cut: _Cut, aspect: float) -> Array:
 class _SourcePlan(NamedTuple):
     """The plan for forming the source f on the rectangle.
 
-    How to form f. Pixels in ``runs`` have the usual stencil, and the ``others`` do not.
+    Pixels in ``runs`` have the usual stencil, and the ``others`` do not.
 
     Each run is a start and a stop. Both are flat indices of the grid, and each has its ``targets``
     in the rectangle.

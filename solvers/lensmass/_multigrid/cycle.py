@@ -49,7 +49,7 @@ _LINE = 16  # entries; a whole number of vectors and of cache lines
 class Storage(NamedTuple):
     """The arrays of all the multigrid levels.
 
-    The levels, laid out for vector loops. They follow each other, with zeros between.
+    They are laid out for vector loops. They follow each other, with zeros between.
 
     Node p of a level is entry START + p // 2 of a row of ``cells``: the row of its quantity for an
     even node, and the next row for an odd one. All of a node's neighbours on the grid are then at

@@ -228,6 +228,17 @@ def test_a_time_limit_that_is_already_over_is_no_pass(suite):
     assert report["stopped"] == "out of time"
 
 
+def test_the_benchmark_that_uses_up_the_time_limit_is_named(suite, monkeypatch):
+    def out_of_time(*_):
+        raise OutOfTimeError
+
+    monkeypatch.setattr("lensbench._gate.dry_run._attempt", out_of_time)
+    suite.commit()
+    report = suite.check("--pytest", "tests")
+    assert report["status"] == 3
+    assert "test_double" in report["cases"][0]["notes"][1]
+
+
 def test_a_very_slow_benchmark_gets_a_warning_and_waits_for_the_rest(cli, suite, monkeypatch):
     def add(case, evidence):
         order.append(case._case.name.partition("::")[2])

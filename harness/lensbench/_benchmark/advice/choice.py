@@ -145,7 +145,7 @@ class Use(NamedTuple):
 class Proposal:
     """The grid that is proposed for one method, with the others that were considered.
 
-    One method's answer. ``first`` is the grid that the needs themselves name or imply.
+    ``first`` is the grid that the needs themselves name or imply.
 
     ``best`` is None if no grid meets the needs.
     """

@@ -30,7 +30,7 @@ _LEAST_BUSY_SAMPLES = 3
 class Cost(NamedTuple):
     """The time and the memory of one method on one grid.
 
-    Of one grid. ``peak_bytes`` counts the inputs, the set-up and the result.
+    ``peak_bytes`` counts the inputs, the set-up and the result.
 
     ``seconds`` are the quiet machine's, where ``is_quiet``. In a busy spell, a call takes
     ``slowdown`` times as long. ``waiting`` is the time that a call also spent in the queue for

@@ -87,7 +87,7 @@ class Candidate:
 class Range:
     """The limits on N that the budgets and the tolerance set for one method.
 
-    What one method allows. None where there is no such need, and 0 where no N meets it.
+    A limit is None where there is no such need, and 0 where no N meets it.
     """
 
     method: str

@@ -124,7 +124,7 @@ def _loops(seconds: float) -> int:
 class SolverWorker:
     """The part of a worker process that sets solvers up and times them on request.
 
-    The object in a worker process. It holds cases that are set up, each under a key.
+    It holds cases that are set up, each under a key.
     """
 
     def __init__(self, watch: Stopwatch = stopwatch, seed: int | None = None) -> None:

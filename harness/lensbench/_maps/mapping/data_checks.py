@@ -93,7 +93,7 @@ _AGREEMENT = 0.5  # the least correlation between the shapes of copies
 class _Neighbours:
     """Pairs of a catalogue's rows that are at nearly the same position.
 
-    Rows that are neighbours. Along a chain of copies, each row but the first is a ``second``.
+    Along a chain of copies, each row but the first is a ``second``.
     """
 
     first: Any

@@ -30,7 +30,7 @@ _STENCIL = 4  # rows that a derivative may reach
 class FiniteField:
     """The finite-field inversion of shear to kappa on one grid.
 
-    One solver, set up once for all the maps of a field. ``weights`` are 0 where it is cut.
+    Its solver is set up once for all the maps of a field. ``weights`` are 0 where it is cut.
 
     It takes one field or a stack. A result is NaN in a cut, and has zero mean in each region.
     """
@@ -155,7 +155,7 @@ _SIGNS_TOLERANCE = 1e-2
 class Convergence:
     """The maps of kappa and its B-mode that an inversion gives.
 
-    Maps that run on across bridged gaps.
+    They run on across bridged gaps.
 
     Attributes
     ----------

@@ -24,7 +24,7 @@ _METHODS = ("finite-field", KAISER_SQUIRES)
 class MapOptions:
     """The checked options of `reconstruct`.
 
-    As `reconstruct` takes them. Lengths are plain numbers, in the map's unit.
+    Lengths are plain numbers, in the map's unit.
     """
 
     smoothing: float | None

@@ -95,7 +95,7 @@ _PROFILE_RINGS = 10
 class Sectors:
     """The mean shear in sectors of rings around some centres.
 
-    The sectors that have data. Each sample belongs to the centre nearest to it.
+    Only sectors with data are kept. Each sample belongs to the centre nearest to it.
 
     Attributes
     ----------

@@ -65,7 +65,7 @@ def project(ra: Array, dec: Array, centre: tuple[float, float], shapes: Any) -> 
 class Frame:
     """The position and the pixel size of a grid, on the sky or on a plane.
 
-    A grid of square pixels. ``corner`` is (x, y); ``centre`` is None off the sky.
+    The pixels are square. ``corner`` is (x, y); ``centre`` is None off the sky.
     """
 
     shape: Shape
@@ -150,7 +150,7 @@ _ARCMINUTE = math.pi / 10800
 class ShearModel:
     """The relation between the measured ellipticity, the shear and kappa.
 
-    What the input is: gamma / (1 - f kappa), where ``spread`` is f.
+    The input is gamma / (1 - f kappa), where ``spread`` is f.
     """
 
     spread: float

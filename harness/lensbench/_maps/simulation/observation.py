@@ -143,7 +143,7 @@ class Setup:
 class Galaxies:
     """The galaxies of one simulated observation.
 
-    Arcminutes from the field's centre, and complex ellipticities.
+    Positions are in arcminutes from the field's centre, and ellipticities are complex.
     """
 
     x: Array

@@ -18,7 +18,7 @@ _MOST_TICKS = 5
 class Ticks:
     """The tick marks along one edge of a map.
 
-    Along one edge of a map. ``name`` is that of the coordinate, with its unit.
+    ``name`` is that of the coordinate, with its unit.
     """
 
     name: str
