@@ -36,7 +36,9 @@ def quiet_run(laws=LAWS, sizes=QUICK.sizes):
 
 @pytest.mark.slow
 def test_the_answer_fits_one_screen_and_the_files_have_the_rest(cli):
-    write_run(quiet_run(), Path("run"))
+    run = quiet_run()
+    fit_in_memory = [case for case in run.measurements if case.method != "kernel" or case.n <= 106]
+    write_run(replace(run, measurements=tuple(fit_in_memory)), Path("run"))
 
     result = cli("paper", "--from", "run", "--out", "out")
 
@@ -99,12 +101,27 @@ def test_an_order_holds_only_if_its_whole_interval_does(power, expected):
     [
         ({31: 34.5, 32: 30.6, 40: 21.7, 41: 22, 63: 21.1, 64: 21, 87: 21, 88: 19.7}, 40),
         ({31: 35.2, 32: 32.4, 40: 27.7, 41: 26.4, 51: 23.7, 63: 22.9, 76: 22.4, 88: 22}, 41),
+        (
+            {
+                31: 34.6,
+                32: 34.9,
+                40: 27.9,
+                41: 27.7,
+                51: 24.5,
+                63: 24.4,
+                64: 22.3,
+                87: 23.6,
+                88: 23.6,
+                106: 24.6,
+            },
+            41,
+        ),
         (dict.fromkeys((31, 32, 40, 41, 63, 64, 87, 88), 21), 31),
     ],
-    ids=["a step", "a gradual step", "no step"],
+    ids=["a step", "a gradual step", "one step and not two", "no step"],
 )
 def test_an_order_is_fitted_within_one_regime(rates, first):
-    """The rates are in GB/s. The first two sets were measured, on machines with 32 MB of cache."""
+    """The rates are in GB/s. The first three sets were measured, on machines with 32 MB of cache."""
     laws = {"any:method": lambda n: 16e-9 * n**4 / rates.get(n, 10)}
 
     order = fit_orders(quiet_run(laws, (14, *rates)))["any:method"]
@@ -112,6 +129,20 @@ def test_an_order_is_fitted_within_one_regime(rates, first):
     assert order.low < 4 < order.high
     assert order.first == first
     assert order.left_out == tuple(n for n in rates if n < first)
+
+
+def test_a_gentle_bend_over_a_wide_range_is_no_step():
+    """These are dct's nanoseconds per pixel. Its time cannot grow more slowly than its pixels."""
+    sizes = 23, 87, 88, 106, 121, 122, 172, 174, 256, 262, 263, 337, 338, 400, 473, 474, 512
+    sizes += 661, 662, 1013, 1014, 1024, 1417, 1418, 2048
+    costs = 16, 7.7, 7.51, 6.48, 5.9, 5.82, 5.38, 5.39, 3.44, 4.97, 5.03, 4.85, 4.75, 3.41, 4.54
+    costs += 4.46, 4.1, 5.15, 5.04, 5.05, 4.76, 4.41, 5.41, 5.51, 5.09
+    laws = {"any:method": lambda n: 1e-9 * costs[sizes.index(n)] * n**2}
+
+    order = fit_orders(quiet_run(laws, sizes))["any:method"]
+
+    assert order.low < 2 < order.high
+    assert order.left_out == ()
 
 
 def test_figure_1_has_three_curves_and_good_and_bad_sizes_end_together():

@@ -101,7 +101,7 @@ def answer(run: Run, claims: Sequence[Claim], folder: str = "FOLDER") -> Answer:
     table = Table("The paper's main claims", ["the paper says", "measured", "verdict"], rows)
     names = {claim.claim for claim in main}
     others = [claim for claim in claims if claim.claim not in names]
-    classes = "N is good if 2N - 1 has only small prime factors, and bad if 2N - 1 is prime."
+    classes = "N is good if 2N-1 has only small prime factors, and bad if 2N-1 is prime."
     has_moved = any(claim.verdict == "has moved" for claim in main)
     remarks = [
         f"{speed_up_sentence(run)} {classes}".strip(),

@@ -22,6 +22,7 @@ _SMALL = 30  # below this N, a call is mostly fixed overhead
 _OVERHEADS = 5  # a call counts if it takes at least this many times the overhead
 _TILT = 1.25  # a cache, or another run, may slow one end of a curve this much more than the other
 _LEAST_STEP = 1.25  # a smaller rise in the cost is within the tilt that an interval allows for
+_LEAST_BIAS = 0.2  # in the exponent. Over a wide range, a step moves the fit by less
 _STEP_RISK = 0.01  # low, since every place along the curve is tried
 _WIDEST_STEP = 2  # sizes: data that partly fit a cache lie between the two regimes
 _STEP_SPAN = 1.3  # in N, of those sizes
@@ -150,17 +151,21 @@ def _step_in(points: Sequence[Measurement], width: int) -> int | None:
     }
     best = min(fits, key=fits.__getitem__)
     _, height, standard_error = fits[best]
-    least = max(math.log(_LEAST_STEP), t_quantile(df, _STEP_RISK) * standard_error)
+    to_matter = max(math.log(_LEAST_STEP), _LEAST_BIAS * math.log(points[-1].n / points[0].n))
+    least = max(to_matter, t_quantile(df, _STEP_RISK) * standard_error)
     return best if height > least else None
 
 
 def _one_regime(points: Sequence[Measurement]) -> Sequence[Measurement]:
-    """Return the sizes on one side of any step: the side that spans the wider range of N."""
+    """Return the sizes on one side of any step: the side that spans the wider range of N.
+
+    Only one step is looked for. A second search would find the rest of a gradual one.
+    """
     for width in range(_WIDEST_STEP + 1):
         index = _step_in(points, width)
         if index is not None and points[index + width - 1].n <= _STEP_SPAN * points[index].n:
             sides = points[index + width :], points[:index]
-            return _one_regime(max(sides, key=lambda side: (len(side) > 2, side[-1].n / side[0].n)))
+            return max(sides, key=lambda side: (len(side) > 2, side[-1].n / side[0].n))
     return points
 
 
