@@ -121,7 +121,7 @@ def test_an_order_holds_only_if_its_whole_interval_does(power, expected):
     ids=["a step", "a gradual step", "one step and not two", "no step"],
 )
 def test_an_order_is_fitted_within_one_regime(rates, first):
-    """The rates are in GB/s. The first three sets were measured, on machines with 32 MB of cache."""
+    """The rates are in GB/s. The first three sets were measured, with 32 MB of cache."""
     laws = {"any:method": lambda n: 16e-9 * n**4 / rates.get(n, 10)}
 
     order = fit_orders(quiet_run(laws, (14, *rates)))["any:method"]
