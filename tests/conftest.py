@@ -9,6 +9,7 @@ import warnings
 from importlib import metadata
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -34,6 +35,13 @@ def private_cache(tmp_path_factory):
 def no_remembered_probe(private_cache):
     """One test's clock must not make another's look busy."""
     shutil.rmtree(Path(os.environ["LENSBENCH_CACHE"], "quiet"), ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def restored_environment():
+    """Dask's LocalCluster leaves variables in the environment, which later tests would inherit."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture(scope="session")

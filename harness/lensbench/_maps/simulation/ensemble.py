@@ -29,7 +29,7 @@ from .observation import Scene
 _BATCH = 20  # realisations
 _LARGE_BLOCK = 30_000_000  # bytes
 _LONGEST_FETCH = 600  # seconds. A fetch that runs out of time starts again from nothing
-_PATIENCE = 20  # seconds, for a scheduler and for a worker
+_TIMEOUT = 20  # seconds, for a scheduler and for a worker
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ def dask_engine(address: str) -> Iterator[Engine]:
     except ImportError:
         raise UsageError('--scheduler needs Dask. Run: pip install "dask[distributed]"') from None
     try:
-        client = Client(address, timeout=_PATIENCE, set_as_default=False)
+        client = Client(address, timeout=_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise UsageError(
             f"Cannot reach a Dask scheduler at {address!r} ({error}). Start one with "
@@ -152,7 +152,7 @@ def dask_engine(address: str) -> Iterator[Engine]:
         ) from None
     with _quiet(), client:
         try:
-            client.wait_for_workers(1, timeout=_PATIENCE)
+            client.wait_for_workers(1, timeout=_TIMEOUT)
         except TimeoutError:
             raise UsageError(f"The scheduler has no workers. Run: dask worker {address}") from None
         cluster = _DaskCluster(client, address)
@@ -195,7 +195,7 @@ class _DaskCluster:
     def _threads(self) -> int:
         with self._connected():
             ask = self._client.scheduler.ncores  # `nthreads`, with a limit on the wait
-            return sum(self._client.sync(ask, callback_timeout=_PATIENCE).values())
+            return sum(self._client.sync(ask, callback_timeout=_TIMEOUT).values())
 
     def submit(self, *task: Any) -> Any:
         with self._connected():
@@ -206,7 +206,7 @@ class _DaskCluster:
 
     def result(self, future: Any) -> Any:
         idle = 0  # seconds without any worker
-        while idle < _PATIENCE:
+        while idle < _TIMEOUT:
             with self._connected(), suppress(TimeoutError):
                 future.exception(timeout=1)  # which waits for the work, and fetches nothing
                 return future.result(timeout=_LONGEST_FETCH)
@@ -214,7 +214,7 @@ class _DaskCluster:
             if self._threads():
                 idle = 0
             if idle == 2:
-                warn(f"The scheduler has no worker left. Waiting {_PATIENCE} s for one.")
+                warn(f"The scheduler has no worker left. Waiting {_TIMEOUT} s for one.")
         raise ClusterLostError(
             f"The scheduler has no worker left. Run: dask worker {self._address}."
         )

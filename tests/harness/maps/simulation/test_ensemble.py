@@ -146,7 +146,7 @@ def test_a_lost_cluster_is_explained(cli, monkeypatch, lost, words):
             if is_first_batch:
                 cluster.sync(victim.close)
 
-        monkeypatch.setattr("lensbench._maps.simulation.ensemble._PATIENCE", 3)
+        monkeypatch.setattr("lensbench._maps.simulation.ensemble._TIMEOUT", 3)
         monkeypatch.setattr("lensbench._output.progress._lines", lambda: lose)
         where = "--scheduler", cluster.scheduler_address, "--out", "a"
         result = cli("ensemble", *OPTIONS, "-n", 2000, *where)
