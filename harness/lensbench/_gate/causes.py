@@ -88,7 +88,8 @@ class _SideCode:
 
     def _identity(self, place: _Place) -> tuple[_Identity, int]:
         """Return a function and its line. A lambda counts as the function that it is written in."""
-        name, line, file = place[2], place[1], Path(place[0])
+        file_name, line, name = place[:3]
+        file = Path(file_name)
         if file.is_relative_to(HARNESS):  # our loop, which called a compiled function itself
             return _Identity("", "the benchmarked call"), line
         shown = str(self._inner_path(file) or Path(*file.parts[-2:]))

@@ -48,6 +48,17 @@ def _spellings(function: Callable[..., object]) -> dict[str, str]:
     return spellings
 
 
+def _as_keywords(options: str, spellings: dict[str, str]) -> str:
+    """Return options that are written for a shell as Python's keyword arguments."""
+    keywords: list[str] = []
+    for word in shlex.split(options):
+        if word in spellings:
+            keywords.append(spellings[word])
+        else:
+            keywords[-1] += f"={word!r}"
+    return ", ".join(keywords)
+
+
 def with_arguments(
     text: str, function: Callable[..., object], renamed: dict[str, str] | None = None
 ) -> str:
@@ -65,13 +76,7 @@ def with_arguments(
     text = _FLAG.sub(lambda found: spelt(found[0]), text)
     if not advice:
         return text
-    keywords: list[str] = []
-    for word in shlex.split(advice):
-        if word in spellings:
-            keywords.append(spellings[word])
-        else:
-            keywords[-1] += f"={word!r}"
-    return f"{text}{_ADVICE}{', '.join(keywords)}"
+    return f"{text}{_ADVICE}{_as_keywords(advice, spellings)}"
 
 
 def _reword(error: Exception, function: Callable[..., object], renamed: dict[str, str]) -> None:
